@@ -1,0 +1,42 @@
+"""The k most different items of an endless stream, under category quotas."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from farflung.core.errors import InputError
+    from farflung.core.matroids import Laminar, Oracle, Partition, Quotas, Transversal, Uniform
+    from farflung.core.search.answer import Answer
+    from farflung.library import StreamCoreset, select
+
+__version__ = "0.1.0"
+__all__ = [
+    "Answer",
+    "InputError",
+    "Laminar",
+    "Oracle",
+    "Partition",
+    "Quotas",
+    "StreamCoreset",
+    "Transversal",
+    "Uniform",
+    "select",
+]
+
+_HOMES = {
+    "Answer": "core.search.answer",
+    "InputError": "core.errors",
+    "StreamCoreset": "library",
+    "select": "library",
+} | dict.fromkeys(["Laminar", "Oracle", "Partition", "Quotas", "Transversal", "Uniform"], "core.matroids")
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that commands which only talk to Kafka start without numba.
+    if name not in _HOMES:
+        raise AttributeError(f"module 'farflung' has no attribute {name!r}")
+    return getattr(import_module(f"farflung.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

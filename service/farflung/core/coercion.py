@@ -1,0 +1,110 @@
+"""From the arrays and lists that users pass to a batch of points. What they passed is never changed."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from farflung.core.arrays import Vectors
+from farflung.core.categories import Categories
+from farflung.core.errors import BadPointError, InputError
+from farflung.core.points import Points, id_column
+from farflung.core.problem import Problem
+
+MOST_SPARSE_DIMENSIONS = 2**28
+
+
+def as_points(problem: Problem, vectors: Any, ids: Any, categories: Any, first_position: int = 0) -> Points:
+    """Checked points. They may share memory with the arguments."""
+    matrix = problem.distance.adopt(as_vectors(vectors))
+    count = matrix.shape[0]
+    if count:
+        problem.distance.check_dim(matrix.shape[1])
+    points = Points(
+        matrix,
+        first_position + np.arange(count) if ids is None else _as_ids(_one_each("ids", ids, count)),
+        Categories.none(count) if categories is None else as_categories(_one_each("categories", categories, count)),
+    )
+    if count:
+        problem.check(points)
+    return points
+
+
+def as_vectors(given: Any) -> Vectors:
+    if sparse.issparse(given):
+        matrix = sparse.csr_array(given)
+    else:
+        matrix = _as_array(given)
+        if matrix.shape == (0,):
+            return np.empty((0, 0))
+    if matrix.ndim != 2 or (matrix.shape[0] and not 0 < matrix.shape[1] <= MOST_SPARSE_DIMENSIONS):
+        raise InputError(f"vectors must have one row of numbers for each point; got the shape {matrix.shape}.")
+    if matrix.dtype.kind not in "biuf":
+        raise InputError(f"vectors must hold real numbers; got {matrix.dtype}.")
+    # float32 where that holds every value of the type.
+    matrix = matrix.astype(np.float32 if np.can_cast(matrix.dtype, np.float32) else np.float64, copy=False)
+    if sparse.issparse(matrix) and not (matrix.has_canonical_format and matrix.data.all()):
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    return matrix
+
+
+def as_categories(given: Any) -> Categories:
+    """From one entry a point: a name, a collection of names, or None. Names are compared as text."""
+    if isinstance(given, np.ndarray) and given.ndim == 1 and given.dtype.kind in "iu":
+        names, codes = np.unique(given, return_inverse=True)
+        return Categories(tuple(map(str, names.tolist())), codes, np.arange(len(given) + 1))
+    entries = given.tolist() if isinstance(given, np.ndarray) else given
+    if set(map(type, entries)) == {str}:
+        code_of = {name: code for code, name in enumerate(dict.fromkeys(entries))}
+        if "" not in code_of:
+            codes = np.fromiter(map(code_of.__getitem__, entries), np.int64, len(entries))
+            return Categories(tuple(code_of), codes, np.arange(len(entries) + 1))
+    return Categories.from_lists([_names(entry) for entry in entries])
+
+
+def _names(entry: Any) -> list[str]:
+    if isinstance(entry, str | bytes) or not isinstance(entry, Iterable):
+        entry = [entry]
+    names = dict.fromkeys(map(_name, entry))
+    names.pop("", None)
+    return sorted(names) if isinstance(entry, set | frozenset) else list(names)
+
+
+def _name(value: Any) -> str:
+    """Empty for a missing value. A column of integers that has gaps arrives as floats."""
+    if isinstance(value, float | np.floating):
+        return "" if np.isnan(value) else str(int(value)) if float(value).is_integer() else str(value)
+    return "" if value is None else str(value)
+
+
+def _as_array(given: Any) -> NDArray[Any]:
+    try:
+        array = np.asarray(given)
+        return np.array(array.tolist()) if array.dtype == object else array
+    except ValueError as error:
+        lengths = [np.size(vector) for vector in given]
+        for row, length in enumerate(lengths):
+            if length != lengths[0]:
+                raise BadPointError(row, f"the vector has {length} numbers, but the first has {lengths[0]}.") from error
+        raise InputError(f"vectors must have one row of numbers for each point: {error}") from error
+
+
+def _one_each(name: str, given: Any, count: int) -> Any:
+    if isinstance(given, str | bytes | set | dict) or not isinstance(given, Iterable):
+        raise InputError(f"{name} must be a sequence with one entry for each vector; got {type(given).__name__}.")
+    column = np.asarray(given) if hasattr(given, "__array__") else list(given)
+    if len(column) != count:
+        raise InputError(f"There are {count:,} vectors but {len(column):,} {name}. Give one for each.")
+    return column
+
+
+def _as_ids(given: Any) -> NDArray[Any]:
+    if not isinstance(given, np.ndarray):
+        return id_column(given)
+    if given.ndim == 1 and given.dtype.kind in "iu" and np.can_cast(given.dtype, np.int64):
+        return given.astype(np.int64, copy=False)
+    return id_column(given.tolist())

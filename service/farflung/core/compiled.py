@@ -1,0 +1,26 @@
+"""How kernels are compiled: on first use, cached on disk, and run without the GIL."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def summing_kernel(function: Function) -> Function:
+    """A kernel whose sums may be reordered into SIMD lanes. NaN and infinity keep their meaning."""
+    return cast(Function, numba.njit(**_OPTIONS, fastmath={"reassoc", "contract"})(function))
+
+
+def leaf_kernel(function: Function) -> Function:
+    """A function for kernels only, which allocates nothing, so that calls to it need not count references."""
+    compiled_once_for_all_callers = register_jitable(error_model="numpy", _nrt=False)
+    return cast(Function, compiled_once_for_all_callers(function))

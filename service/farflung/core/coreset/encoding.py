@@ -1,0 +1,163 @@
+"""A summary as bytes. The layout is in docs/formats.md; equal states give equal bytes."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from farflung.core.arrays import Vectors
+from farflung.core.categories import Categories
+from farflung.core.coreset.clustering import Clustering
+from farflung.core.coreset.contenders import INSIDE, LEADER, Pool
+from farflung.core.coreset.plan import Plan
+from farflung.core.coreset.summary import Summary
+from farflung.core.distances import Metric, distance_for
+from farflung.core.envelope import Envelope
+from farflung.core.errors import FormatError, InputError
+from farflung.core.matroids import MATROIDS, Matroid
+from farflung.core.objectives import GUIDES
+from farflung.core.points import Points, id_column, objects
+from farflung.core.problem import Problem
+
+_ENVELOPE = Envelope(b"FFSUMMRY", version=1, what="summary")
+_DTYPES = ("<f4", "<f8", "<i8")
+
+
+def to_bytes(summary: Summary) -> bytes:
+    arrays: list[NDArray[Any]] = []
+    clustering = summary.clustering
+    batches = [clustering.centers, clustering.delegates, Points.concat(summary.pending)]
+    batches += [pool.points for pool in summary.pools]
+    header = {
+        "plan": summary.plan.describe(),
+        "seen": summary.seen,
+        "dim": summary.dim,
+        "sparse": summary.sparse,
+        "numbered": summary.numbered,
+        "scale": clustering.scale,
+        "worn": clustering.worn,
+        "batches": [_write_points(points, summary.sparse, arrays) for points in batches],
+    }
+    arrays += [clustering.radii, clustering.sizes, clustering.owners]
+    arrays += [column for pool in summary.pools for column in (pool.roles, pool.scores)]
+    arrays = [np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1) for array in arrays]
+    header["arrays"] = [[array.dtype.str, array.size] for array in arrays]
+    return _ENVELOPE.seal(json.dumps(header, separators=(",", ":")).encode(), *(array.data for array in arrays))
+
+
+def from_bytes(data: bytes, metric: Metric | None = None, matroid: Matroid | None = None) -> Summary:
+    """Functions are never stored, so a summary built with one needs it again as `metric` or `matroid`."""
+    text, body = _ENVELOPE.open(data)
+    try:
+        header = json.loads(text)
+        plan = _read_plan(header["plan"], metric, matroid)
+        return _read_summary(plan, header, _read_arrays(header["arrays"], body))
+    except _NeedsFunctionError:
+        raise
+    except (ValueError, TypeError, LookupError, AttributeError, StopIteration, OverflowError, RecursionError) as error:
+        raise FormatError(f"The summary's checksum holds, but its contents make no sense ({error}).") from error
+
+
+class _NeedsFunctionError(InputError):
+    pass
+
+
+def _write_points(points: Points, sparse: bool, arrays: list[NDArray[Any]]) -> dict[str, Any]:
+    categories, payloads = points.categories.compact(), points.payload_column().tolist()
+    vectors = points.laid_out(sparse=sparse).vectors
+    arrays += [categories.codes, categories.counts, _narrowest(vectors.data if sparse else vectors)]
+    if sparse:
+        arrays += [vectors.indices.astype(np.int64), vectors.indptr.astype(np.int64)]
+    has_payloads = any(payload is not None for payload in payloads)
+    return {"ids": points.ids.tolist(), "categories": categories.names, "payloads": payloads if has_payloads else None}
+
+
+def _narrowest(values: NDArray[Any]) -> NDArray[Any]:
+    """float32 where that loses nothing, whatever type the values came in."""
+    with np.errstate(over="ignore"):
+        singles = values.astype(np.float32, copy=False)
+    return singles if np.array_equal(singles, values) else values
+
+
+def _read_plan(stored: dict[str, Any], metric: Metric | None, matroid: Matroid | None) -> Plan:
+    settings = dict(stored)
+    k, metric_name, quotas = settings.pop("k"), settings.pop("metric"), dict(settings.pop("matroid"))
+    kind = quotas.pop("kind")
+    if metric_name == "callable":
+        if not callable(metric):
+            raise _NeedsFunctionError("This summary was built with a metric function. Pass the same one as metric.")
+    else:
+        metric = metric_name
+    if kind != "oracle":
+        matroid = MATROIDS[kind](**quotas)
+    elif matroid is None or matroid.name != "oracle":
+        raise _NeedsFunctionError("This summary was built with an oracle. Pass the same one as matroid.")
+    assert metric is not None
+    return Plan(Problem(k, distance_for(metric), matroid), **settings)
+
+
+def _read_arrays(shapes: list[tuple[str, int]], body: memoryview) -> Iterator[NDArray[Any]]:
+    offset = 0
+    for dtype, count in shapes:
+        _require(dtype in _DTYPES and count >= 0, "an unknown kind of array")
+        array = np.frombuffer(body, dtype, count, offset)
+        offset += array.nbytes
+        yield array.astype(array.dtype.newbyteorder("="))
+
+
+def _read_summary(plan: Plan, header: dict[str, Any], arrays: Iterator[NDArray[Any]]) -> Summary:
+    """Kernels trust their indices, so every one is checked here."""
+    seen, dim, sparse, scale = header["seen"], header["dim"], bool(header["sparse"]), float(header["scale"])
+    _require(type(seen) is int and seen >= 0 and 0 <= scale < np.inf, "a negative count or radius")
+    _require(dim is None or (type(dim) is int and plan.problem.distance.dim in (None, dim)), "a wrong dimension")
+    centers, delegates, pending, *contenders = (
+        _read_points(plan, batch, dim, sparse, arrays) for batch in header["batches"]
+    )
+    radii = _column(arrays, np.float64, len(centers), 0, np.inf)
+    sizes = _column(arrays, np.int64, len(centers), 0, seen)
+    owners = _column(arrays, np.int64, len(delegates), 0, len(centers) - 1)
+    clustering = Clustering(centers, radii, sizes, delegates, owners, scale, bool(header["worn"]))
+    pools = tuple(
+        Pool(points, _column(arrays, np.int64, len(points), LEADER, INSIDE), _column(arrays, np.float64, len(points), -1, np.inf))
+        for points, _ in zip(contenders, GUIDES, strict=True)
+    )
+    _require(all(not len(pool.points) or pool.scores[0] < 0 or pool.roles[0] == LEADER for pool in pools), "no leader")
+    _require(len(pending) < plan.block_size and (clustering.dropped >= 0).all(), "counts that disagree")
+    return Summary(plan, clustering, pools, (pending,), seen, dim, sparse, bool(header["numbered"]))
+
+
+def _read_points(plan: Plan, batch: dict[str, Any], dim: int, sparse: bool, arrays: Iterator[NDArray[Any]]) -> Points:
+    ids, names, payloads = id_column(batch["ids"]), batch["categories"], batch["payloads"]
+    _require(all(isinstance(name, str) for name in names), "a category that is not text")
+    codes = _column(arrays, np.int64, None, 0, len(names) - 1)
+    counts = _column(arrays, np.int64, len(ids), 0, len(codes))
+    _require(counts.sum() == len(codes) and (payloads is None or len(payloads) == len(ids)), "columns of unequal length")
+    values: Vectors = next(arrays)
+    _require(values.dtype.kind == "f", "vectors that are not numbers")
+    layout = [_column(arrays, np.int64, count, 0, np.inf) for count in ([len(values), len(ids) + 1] if sparse else [])]
+    if not len(ids):
+        return Points.empty()
+    if sparse:
+        vectors = csr_array((values, *layout), shape=(len(ids), dim))
+        vectors.check_format(full_check=True)
+    else:
+        vectors = values.reshape(len(ids), dim)
+    categories = Categories.from_counts(names, codes, counts)
+    points = Points(vectors, ids, categories, None if payloads is None else objects(payloads))
+    plan.problem.check(points)
+    return points
+
+
+def _column(arrays: Iterator[NDArray[Any]], dtype: type, count: int | None, least: float, most: float) -> NDArray[Any]:
+    array = next(arrays)
+    fitting = array.dtype == dtype and count in (None, len(array)) and ((least <= array) & (array <= most)).all()
+    _require(fitting, "a column of the wrong type, length or range")
+    return array
+
+
+def _require(condition: object, otherwise: str) -> None:
+    if not condition:
+        raise ValueError(otherwise)

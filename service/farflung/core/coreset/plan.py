@@ -1,0 +1,67 @@
+"""A summary's settings. With the sequence of points, they determine its state."""
+
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any
+
+from farflung.core.errors import InputError, one_of, real_number, whole_number
+from farflung.core.problem import Problem
+
+DEFAULT_CLUSTERS = 64
+MOST_KEPT_BY_EPSILON = 20_000
+_PAPER_C = 32
+
+
+@dataclass(frozen=True)
+class Plan:
+    problem: Problem
+    clusters: int | None = None
+    epsilon: float | None = None
+    block_size: int = 2048
+    growth: float = 1.02
+    delegate_rule: str = "independent"
+    contenders: int = 16
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            "block_size": whole_number("block_size", self.block_size, 1),
+            "growth": real_number("growth", self.growth, 1.001),
+            "delegate_rule": one_of("delegate_rule", self.delegate_rule, ["independent", "paper"]),
+            "contenders": whole_number("contenders", self.contenders, 0, 1000),
+        }
+        if self.epsilon is None:
+            checked["clusters"] = whole_number("clusters", DEFAULT_CLUSTERS if self.clusters is None else self.clusters, 1)
+        elif self.clusters is not None:
+            raise InputError("Give clusters, which fixes the size, or epsilon, which fixes the accuracy; not both.")
+        else:
+            checked["epsilon"] = real_number("epsilon", self.epsilon, 0)
+            if not 0 < self.epsilon < 1:
+                raise InputError(f"epsilon must lie between 0 and 1; got {self.epsilon!r}.")
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def separation(self, scale: float) -> float:
+        """Centers lie more than this apart. `scale` is the paper's R: a radius, or with epsilon, a diameter."""
+        return scale if self.epsilon is None else self.epsilon * scale / (_PAPER_C * self.problem.k)
+
+    def reach(self, scale: float) -> float:
+        """A point farther than this from every center becomes one."""
+        return self.separation(scale) * (min(self.growth, 2) if self.epsilon is None else 2)
+
+    def describe(self) -> dict[str, Any]:
+        """The settings as JSON values. Of a user's function only its kind is told."""
+        problem, matroid = self.problem, self.problem.matroid
+        assert is_dataclass(matroid)
+        quotas = {field.name: getattr(matroid, field.name) for field in fields(matroid)}
+        return {
+            "k": problem.k,
+            "metric": problem.distance.name,
+            "matroid": {"kind": matroid.name} | {name: value for name, value in quotas.items() if not callable(value)},
+        } | {field.name: getattr(self, field.name) for field in fields(self) if field.name != "problem"}
+
+    def difference(self, other: "Plan") -> str | None:
+        """The first setting in which the other plan differs, in words."""
+        theirs = other.describe()
+        for name, value in self.describe().items():
+            if theirs[name] != value:
+                return f"{name} = {theirs[name]}, not {value}"
+        return None

@@ -1,0 +1,128 @@
+"""A stream's whole summary, as an immutable value.
+
+Every change returns a new summary that shares most of the old one's arrays. So a failed update leaves nothing half
+done, and a search or a checkpoint can work on one while the stream goes on.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from farflung.core.arrays import is_sparse
+from farflung.core.coreset import sequential, stream
+from farflung.core.coreset.clustering import Clustering
+from farflung.core.coreset.contenders import Pool, race
+from farflung.core.coreset.plan import Plan
+from farflung.core.errors import InputError
+from farflung.core.objectives import GUIDES
+from farflung.core.points import Points, shared_ids
+from farflung.core.search.evidence import Evidence
+
+_MOST_PENDING_PARTS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    plan: Plan
+    clustering: Clustering = field(default_factory=Clustering)
+    pools: tuple[Pool, ...] = tuple(Pool() for _ in GUIDES)
+    pending: tuple[Points, ...] = ()
+    """The unfinished block. Only whole blocks are absorbed, so the state does not depend on how the input was cut."""
+    seen: int = 0
+    dim: int | None = None
+    sparse: bool = False
+    """Like `dim`, set by the first point. Later vectors are converted."""
+    numbered: bool = False
+    """Some ids are positions in this stream, which mean nothing in another."""
+
+    @classmethod
+    def sequential(cls, plan: Plan, points: Points) -> Self:
+        """The summary that SeqCoreset makes of points that are all at hand, and have passed `Problem.check`."""
+        clustering = sequential.reduce(plan, Clustering.of_singletons(plan.problem.candidates(points)))
+        return cls(plan, clustering, seen=len(points), dim=points.dim, sparse=is_sparse(points.vectors))
+
+    def extended(self, points: Points) -> Self:
+        """With these points, which have passed `Problem.check`, at the end of the stream. It copies what it keeps."""
+        if not len(points):
+            return self
+        if self.dim not in (None, points.dim):
+            raise InputError(f"These vectors have {points.dim} numbers, but those before them had {self.dim}.")
+        sparse = self.sparse if self.seen else is_sparse(points.vectors)
+        summary = replace(self, seen=self.seen + len(points), dim=points.dim, sparse=sparse)
+        pending, start = self.pending, 0
+        room = self.plan.block_size - sum(map(len, pending))
+        while start + room <= len(points):
+            block = Points.concat([*pending, points.between(start, start + room).laid_out(sparse=sparse)])
+            summary = summary._absorb(block)
+            pending, start, room = (), start + room, self.plan.block_size
+        if start < len(points):
+            pending = (*pending, points.take(np.arange(start, len(points))).laid_out(sparse=sparse))
+        return replace(summary, pending=(Points.concat(pending),) if len(pending) > _MOST_PENDING_PARTS else pending)
+
+    def merged(self, other: Self) -> Self:
+        """A summary of both streams, no larger than one of either."""
+        if difference := self.plan.difference(other.plan):
+            raise InputError(f"The other summary has {difference}. Only summaries with equal settings can be merged.")
+        if not self.seen or not other.seen:
+            return self if self.seen else replace(other, plan=self.plan)
+        self._check_disjoint(other)
+        clustering = sequential.reduce(self.plan, self.clustering.beside(other.clustering))
+        entrants = [self.clustering.delegates, other.clustering.delegates]
+        entrants += [pool.points for pool in self.pools + other.pools]
+        pools = tuple(
+            race(self.plan, guide, entrants, rivals) if self.plan.contenders else Pool()
+            for guide, *rivals in zip(GUIDES, self.pools, other.pools, strict=True)
+        )
+        theirs = Points.concat(other.pending)
+        both = replace(self, clustering=clustering, pools=pools, seen=self.seen + other.seen - len(theirs))
+        return both.extended(theirs)
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        clustering, problem = self.clustering, self.plan.problem
+        pending = Points.concat(self.pending)
+        current = self._without(pending)
+        held = [current.clustering.delegates, *(pool.points for pool in current.pools), problem.candidates(pending)]
+        lossy = clustering.dropped > 0
+        return Evidence(
+            points=Points.concat(held).latest(),
+            seen=self.seen,
+            incumbents=tuple(pool.leaders.keys() for pool in current.pools if len(pool.points)),
+            centers=clustering.centers.where(lossy),
+            radii=clustering.radii[lossy],
+            dropped=clustering.dropped[lossy],
+            intact=not current.clustering.worn,
+        )
+
+    def _absorb(self, block: Points) -> Self:
+        plan, summary = self.plan, self._without(block)
+        block = plan.problem.candidates(block)
+        if not len(block):
+            return summary
+        space = plan.problem.distance.prepare(block.vectors)
+        clustering, pools = stream.absorb(plan, summary.clustering, block, space), summary.pools
+        if plan.contenders:
+            pairs = zip(GUIDES, pools, strict=True)
+            pools = tuple(pool.absorb(plan, guide, block, space, clustering.delegates) for guide, pool in pairs)
+        return replace(summary, clustering=clustering, pools=pools)
+
+    def _without(self, newer: Points) -> Self:
+        """Without the absorbed points whose ids these take over."""
+        held = [self.clustering.delegates, *(pool.points for pool in self.pools)]
+        of_delegates, *of_pools = shared_ids(held, newer)
+        pools = tuple(pool.without(withdrawn) for pool, withdrawn in zip(self.pools, of_pools, strict=True))
+        return replace(self, clustering=self.clustering.without(of_delegates), pools=pools)
+
+    def _check_disjoint(self, other: Self) -> None:
+        if not self.plan.problem.distance.streams:
+            raise InputError("Summaries of two precomputed matrices cannot be merged: no distance joins their points.")
+        if self.numbered or other.numbered:
+            raise InputError("Only summaries whose points all came with ids can be merged. Pass ids to update.")
+        if (self.dim, self.sparse) != (other.dim, other.sparse):
+            ours, theirs = (f"{'sparse' if s.sparse else 'dense'} vectors of {s.dim} numbers" for s in (self, other))
+            raise InputError(f"The other summary holds {theirs}, and this one {ours}. They cannot be merged.")
+        (shared,) = shared_ids([self.evidence.points], other.evidence.points)
+        for clash in self.evidence.points.ids[shared][:1].tolist():
+            raise InputError(f"Both summaries hold the id {clash!r}. Only summaries of disjoint streams can be merged.")

@@ -1,0 +1,69 @@
+"""What every distance offers."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from farflung.core.arrays import Floats, Ints, Vectors, is_sparse, rows_beyond, slices
+from farflung.core.errors import InputError
+
+_LARGEST_COORDINATE = 1e100  # squares and their sums stay finite
+
+
+class Distance(ABC):
+    """`between`, `nearest` and `ceilings` take vectors that went through `prepare`.
+
+    `between` is exact to float64 and gives a pair the same value wherever it stands in a batch. Every decision rests
+    on it, which is what makes a summary independent of BLAS, threads and the cut of its input.
+    """
+
+    name: ClassVar[str]
+    dim: ClassVar[int | None] = None
+    """The only dimension that it takes, if there is one."""
+    negative_type: ClassVar[bool] = True
+    """Known to be a metric of negative type. Upper bounds are given only then."""
+    largest: ClassVar[float] = math.inf
+    spherical: ClassVar[bool] = False
+    """Proportional to the angle between two directions."""
+    streams: ClassVar[bool] = True
+    """A point means something without the batch that it came in."""
+
+    def adopt(self, vectors: Vectors) -> Vectors:
+        """The user's matrix in the form in which points carry it."""
+        return vectors
+
+    def check_dim(self, dim: int) -> None:
+        if self.dim not in (None, dim):
+            raise InputError(f"{self.name} takes vectors of {self.dim} numbers, not {dim}.")
+
+    def faults(self, vectors: Vectors) -> dict[int, str]:
+        """Why each row that this distance cannot measure is so."""
+        reason = "the vector holds NaN, infinity or a number above 1e100. Give finite numbers."
+        return dict.fromkeys(rows_beyond(vectors, _LARGEST_COORDINATE).tolist(), reason)
+
+    def prepare(self, vectors: Vectors) -> Vectors:
+        if is_sparse(vectors):
+            return vectors.astype(np.float64, copy=False)
+        return np.require(vectors, np.float64, ["C", "W"])
+
+    @abstractmethod
+    def between(self, few: Vectors, many: Vectors) -> Floats:
+        """All distances, with one row for each of `few`. Either side may be the longer; this order is faster."""
+
+    def ceilings(self, few: Vectors, many: Vectors) -> Floats:
+        """Like `between`, but allowed to overstate a little if that is quicker."""
+        return self.between(few, many)
+
+    def nearest(self, centers: Vectors, points: Vectors) -> tuple[Ints, Floats]:
+        """For each point, the first of its nearest centers and the distance to it."""
+        count = points.shape[0]
+        owners, gaps = np.empty(count, np.int64), np.empty(count)
+        for run in slices(count, centers.shape[0]):
+            owners[run], gaps[run] = self._nearest(centers, points[run])
+        return owners, gaps
+
+    def _nearest(self, centers: Vectors, points: Vectors) -> tuple[Ints, Floats]:
+        distances = self.between(centers, points)
+        return distances.argmin(axis=0), distances.min(axis=0)

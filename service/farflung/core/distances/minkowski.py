@@ -1,0 +1,26 @@
+"""The Euclidean and Manhattan distances."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from farflung.core.arrays import Floats, Vectors
+from farflung.core.distances.base import Distance
+from farflung.core.distances.chordal import Chordal
+from farflung.core.distances.differences import summed_differences
+
+
+class Euclidean(Chordal):
+    name = "euclidean"
+
+    def from_squared_chords(self, squares: NDArray[Any]) -> NDArray[Any]:
+        np.sqrt(squares, out=squares)
+        return squares
+
+
+class Manhattan(Distance):
+    name = "manhattan"
+
+    def between(self, few: Vectors, many: Vectors) -> Floats:
+        return summed_differences(few, many, squared=False)

@@ -1,0 +1,96 @@
+"""Angles between unit vectors: the cosine distance, and kilometres on the Earth."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from farflung.core.arrays import Floats, Vectors, dense, is_sparse
+from farflung.core.compiled import summing_kernel
+from farflung.core.distances.chordal import Chordal
+
+EARTH_RADIUS_KM = 6371.0088
+
+
+class Spherical(Chordal):
+    """angle = 2 asin(chord / 2), which unlike the arccosine of a product keeps its digits near 0."""
+
+    spherical = True
+
+    def from_squared_chords(self, squares: NDArray[Any]) -> NDArray[Any]:
+        np.minimum(squares, 4, out=squares)
+        np.sqrt(squares, out=squares)
+        squares *= 0.5
+        np.arcsin(squares, out=squares)
+        squares *= 2 * self.largest / math.pi
+        return squares
+
+    def between(self, few: Vectors, many: Vectors) -> Floats:
+        distances = super().between(few, many)
+        # The arcsine loses digits near 1, so nearly opposite vectors are measured from the antipode.
+        nearly_opposite = self.largest * (1 - 1e-5)
+        if distances.size and distances.max() > nearly_opposite:
+            rows = np.flatnonzero(distances.max(axis=1) > nearly_opposite)
+            from_antipode = self.largest - super().between(-few[rows], many)
+            distances[rows] = np.where(distances[rows] > nearly_opposite, from_antipode, distances[rows])
+        return distances
+
+
+class Cosine(Spherical):
+    """The angle divided by pi, as in the paper. 1 - cos is not a metric."""
+
+    name = "cosine"
+    largest = 1.0
+
+    def faults(self, vectors: Vectors) -> dict[int, str]:
+        reason = "the vector is zero, so it has no direction. Leave it out, or use another metric than cosine."
+        filled = np.diff(vectors.indptr) if is_sparse(vectors) else vectors.any(axis=1)
+        return dict.fromkeys(np.flatnonzero(filled == 0).tolist(), reason) | super().faults(vectors)
+
+    def prepare(self, vectors: Vectors) -> Vectors:
+        if is_sparse(vectors):
+            units = vectors.astype(np.float64)
+            _normalize_runs(units.data, units.indptr.astype(np.int64))
+        else:
+            units = np.array(vectors, np.float64, order="C")
+            _normalize_runs(units.reshape(-1), np.arange(len(units) + 1) * units.shape[1])
+        return units
+
+
+class Haversine(Spherical):
+    """Kilometres between (latitude, longitude) pairs in degrees."""
+
+    name = "haversine"
+    dim = 2
+    largest = math.pi * EARTH_RADIUS_KM
+
+    def faults(self, vectors: Vectors) -> dict[int, str]:
+        degrees = dense(vectors)
+        return {
+            row: f"{name} {degrees[row, column]:g} is not between -{limit} and {limit}. "
+            "Give (latitude, longitude), in degrees."
+            for column, name, limit in ((1, "longitude", 360), (0, "latitude", 90))
+            for row in np.flatnonzero(np.abs(degrees[:, column]) > limit).tolist()
+        } | super().faults(vectors)
+
+    def prepare(self, vectors: Vectors) -> Vectors:
+        latitude, longitude = np.radians(np.array(dense(vectors).reshape(-1, 2).T, np.float64, order="C"))
+        ring = np.cos(latitude)
+        return np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
+
+
+@summing_kernel
+def _normalize_runs(values: Floats, starts: NDArray[np.int64]) -> None:
+    for row in range(len(starts) - 1):
+        run = values[starts[row] : starts[row + 1]]
+        for _ in range(3):
+            square = 0.0
+            for c in range(len(run)):
+                square += run[c] * run[c]
+            tiny = square < 1e-200  # its squares underflow: magnify it and measure again
+            scale = 1e120 if tiny else 1 / math.sqrt(square)
+            for c in range(len(run)):
+                run[c] *= scale
+            if not tiny:
+                break

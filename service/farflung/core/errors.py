@@ -1,0 +1,48 @@
+"""What a caller can get wrong, and the checks that say so."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """A setting, request or point that cannot be used. The message gives the cause and the remedy."""
+
+
+class BadPointError(InputError):
+    """One row of a batch cannot be used."""
+
+    def __init__(self, row: int, reason: str) -> None:
+        super().__init__(row, reason)
+        self.row = row
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return f"row {self.row:,}: {self.reason}"
+
+
+class FormatError(InputError):
+    """Stored bytes are damaged, or are not what they were taken for."""
+
+
+class NewerFormatError(FormatError):
+    """Stored bytes are sound, but a later release wrote them."""
+
+
+def whole_number(name: str, value: object, least: int, most: int = 2**31 - 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        span = f"at most {most:,}" if isinstance(value, Integral) and int(value) > most else f"at least {least}"
+        raise InputError(f"{name} must be a whole number, {span}; got {value!r}.")
+    return int(value)
+
+
+def real_number(name: str, value: object, least: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not least <= float(value) < math.inf:
+        raise InputError(f"{name} must be a finite number, at least {least:g}; got {value!r}.")
+    return float(value)
+
+
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}.")
+    return value

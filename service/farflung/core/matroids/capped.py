@@ -1,0 +1,26 @@
+"""The settings that partition and transversal matroids share: a cap for each category."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from farflung.core.categories import Categories
+from farflung.core.errors import InputError, whole_number
+from farflung.core.matroids.base import Matroid, checked_caps
+from farflung.core.matroids.tracker import UNLIMITED
+
+
+@dataclass(frozen=True)
+class Capped(Matroid):
+    cap: int | None = None
+    caps: Mapping[Any, int] | None = None
+
+    def __post_init__(self) -> None:
+        if self.cap is None and self.caps is None:
+            raise InputError(f"A {self.name} matroid needs cap, for every category, or caps, by category.")
+        object.__setattr__(self, "cap", None if self.cap is None else whole_number("cap", self.cap, 0))
+        object.__setattr__(self, "caps", checked_caps("caps", self.caps))
+
+    def caps_of(self, categories: Categories) -> list[int]:
+        named, otherwise = self.caps or {}, UNLIMITED if self.cap is None else self.cap
+        return [named.get(name, otherwise) for name in categories.names]

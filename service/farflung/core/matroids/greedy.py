@@ -1,0 +1,69 @@
+"""The matroid greedy algorithm, in the forms that summaries and searches need."""
+
+import numpy as np
+
+from farflung.core.arrays import Floats, Ints, Mask
+from farflung.core.compiled import kernel
+from farflung.core.matroids.tracker import Tracker, add, clear, fits
+
+
+@kernel
+def greedy_per_run(chosen: Tracker, order: Ints, runs: Ints) -> Mask:
+    """Take each point of `order` that fits, starting afresh wherever `runs` changes value. One flag for each."""
+    taken = np.zeros(len(order), np.bool_)
+    for place, point in enumerate(order):
+        if place == 0 or runs[place] != runs[place - 1]:
+            clear(chosen)
+        if fits(chosen, point):
+            add(chosen, point)
+            taken[place] = True
+    return taken
+
+
+def greedy(chosen: Tracker, order: Ints) -> Ints:
+    """The points of `order` that fit, one after another. In order of weight, they are the heaviest independent set."""
+    return order[greedy_per_run(chosen, order, np.zeros(len(order), np.int64))]
+
+
+@kernel
+def greedy_layers(chosen: Tracker, order: Ints, depth: int, k: int) -> Ints:
+    """Peel `depth` greedy sets of up to k off `order`. Returns each entry's layer, or `depth` if it is in none."""
+    layers = np.full(len(order), depth)
+    for layer in range(depth):
+        clear(chosen)
+        taken = 0
+        for place, point in enumerate(order):
+            if layers[place] == depth and fits(chosen, point):
+                add(chosen, point)
+                layers[place] = layer
+                taken += 1
+                if taken == k:
+                    break
+    return layers
+
+
+@kernel
+def fit_beside(chosen: Tracker, order: Ints, settled: int) -> Mask:
+    """For each point, whether it fits beside those of the first `settled` points that come before it in `order`."""
+    clear(chosen)
+    fitting = np.zeros(len(order), np.bool_)
+    for point in order:
+        fitting[point] = fits(chosen, point)
+        if fitting[point] and point < settled:
+            add(chosen, point)
+    return fitting
+
+
+@kernel
+def add_best(chosen: Tracker, scores: Floats) -> int:
+    """Add and return the first point of highest score that fits, or -1. Those found not to fit are scored -inf."""
+    best, highest = -1, -np.inf
+    for point, score in enumerate(scores):
+        if score > highest:
+            if fits(chosen, point):
+                best, highest = point, score
+            else:
+                scores[point] = -np.inf
+    if best >= 0:
+        add(chosen, best)
+    return best

@@ -1,0 +1,76 @@
+"""Minimums as well as maximums by category."""
+
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+
+from farflung.core.categories import Categories
+from farflung.core.errors import InputError, whole_number
+from farflung.core.matroids.base import Matroid, category_faults, checked_caps
+from farflung.core.matroids.tracker import COUNTING, UNLIMITED, Tracker
+from farflung.core.points import Points
+
+
+@dataclass(frozen=True)
+class Quotas(Matroid):
+    """A set is feasible if the minimums can still be met within k, and the maximums hold.
+
+    `at_most` is a number for every category, or a mapping in which "*" stands for those not named.
+    """
+
+    at_least: Mapping[Any, int] | None = None
+    at_most: Mapping[Any, int] | int | None = None
+
+    name = "quotas"
+
+    def __post_init__(self) -> None:
+        at_most = self.at_most
+        if at_most is not None and not isinstance(at_most, Mapping):
+            at_most = {"*": whole_number("at_most", at_most, 0)}
+        object.__setattr__(self, "at_most", checked_caps("at_most", at_most))
+        object.__setattr__(self, "at_least", checked_caps("at_least", self.at_least))
+        for name, least in self._floors.items():
+            if least > (most := self._cap_of(name)):
+                raise InputError(f"The quotas ask for at least {least} of {name} but at most {most}. Change either.")
+
+    def tracker(self, points: Points, k: int) -> Tracker:
+        names = points.categories.names
+        floors = [self._floors.get(name, 0) for name in names]
+        return Tracker.empty(COUNTING, points.categories, list(map(self._cap_of, names)), k - self._reserved, floors)
+
+    def tracking_delegates(self, points: Points, k: int) -> AbstractContextManager[Tracker]:
+        """Each k gives another matroid, so a cluster keeps its minimums and k more points within the maximums.
+
+        A dropped point that an answer needs for a minimum then has a stand-in of its own category, and any other has
+        one that respects the maximums.
+        """
+        return self.tracking(points, self.delegate_limit(k))
+
+    def delegate_limit(self, k: int) -> int:
+        return k + self._reserved
+
+    def check(self, k: int) -> None:
+        if self._reserved > k:
+            raise InputError(f"The minimums add up to {self._reserved}, but k is {k}. Raise k, or lower them.")
+
+    def faults(self, categories: Categories) -> dict[int, str]:
+        return category_faults(self.name, categories)
+
+    def shortfall(self, answer: Points, k: int) -> str | None:
+        have = Counter(name for (name,) in answer.categories.lists())
+        unmet = [f"{least} of {name}, saw {have[name]}" for name, least in self._floors.items() if have[name] < least]
+        return "it needs " + "; needs ".join(unmet) if unmet else None
+
+    @property
+    def _floors(self) -> Mapping[str, int]:
+        return self.at_least or {}
+
+    @property
+    def _reserved(self) -> int:
+        return sum(self._floors.values())
+
+    def _cap_of(self, name: str) -> int:
+        assert isinstance(self.at_most, Mapping)
+        return self.at_most.get(name, self.at_most.get("*", UNLIMITED))

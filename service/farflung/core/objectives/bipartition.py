@@ -1,0 +1,112 @@
+"""`bipartition`: the lightest cut into two halves."""
+
+import math
+
+import numpy as np
+
+from farflung.core.arrays import Floats, Ints
+from farflung.core.compiled import kernel, leaf_kernel
+from farflung.core.objectives.base import Objective
+from farflung.core.objectives.moves import random_below, weight
+from farflung.core.objectives.sum import SUM
+
+_EXACT_UP_TO = 18
+_QUICK_STARTS, _CAREFUL_STARTS = 2, 100
+
+
+class Bipartition(Objective):
+    name = "bipartition"
+    guide = SUM
+    exact_up_to = _EXACT_UP_TO
+
+    def terms(self, k: int) -> int:
+        return k * k // 4
+
+    def work(self, k: int) -> tuple[int, int]:
+        descent = 200 + k * k * (2 + k // 16)
+        return _QUICK_STARTS * descent, math.comb(k, k // 2) * k * 2 if k <= _EXACT_UP_TO else _CAREFUL_STARTS * descent
+
+    @staticmethod
+    def lightest(distances: Floats, edges: Ints, careful: bool) -> float:
+        k = len(distances)
+        if careful and k <= _EXACT_UP_TO:
+            order = _lightest_cut(distances)
+        else:
+            order = _light_cut(distances, _CAREFUL_STARTS if careful else _QUICK_STARTS)
+        edge = 0
+        for i in range(k // 2):
+            for j in range(k // 2, k):
+                edges[edge, 0], edges[edge, 1] = order[i], order[j]
+                edge += 1
+        return weight(distances, edges)
+
+
+@kernel
+def _lightest_cut(distances: Floats) -> Ints:
+    """Try every half. Returns the points in an order whose first k // 2 are the best one."""
+    k, half = len(distances), len(distances) // 2
+    picked, best = np.full(half, -1), np.arange(half)
+    # Moving point p over, once `depth` others have gone, adds costs[depth, p] to cuts[depth].
+    costs, cuts = np.zeros((half, k)), np.zeros(half)
+    for i in range(k):
+        for j in range(k):
+            costs[0, i] += distances[i, j]
+    depth, least = 0, np.inf
+    while depth >= 0:
+        picked[depth] = point = picked[depth] + 1
+        if point > k - half + depth:
+            depth -= 1
+        elif depth + 1 < half:
+            cuts[depth + 1] = cuts[depth] + costs[depth, point]
+            for later in range(point + 1, k):
+                costs[depth + 1, later] = costs[depth, later] - 2 * distances[point, later]
+            depth += 1
+            picked[depth] = point
+        elif cuts[depth] + costs[depth, point] < least:
+            least, best = cuts[depth] + costs[depth, point], picked.copy()
+    order = np.arange(k)
+    for place, point in enumerate(best):
+        order[place], order[point] = order[point], order[place]
+    return order
+
+
+@kernel
+def _light_cut(distances: Floats, starts: int) -> Ints:
+    """The best of several descents from shuffled halves."""
+    k, random = len(distances), np.ones(1, np.int64)
+    order, best, leanings, least = np.arange(k), np.arange(k), np.empty(k), np.inf
+    for _ in range(starts):
+        cut = _descend(distances, order, leanings)
+        if cut < least:
+            least, best = cut, order.copy()
+        for place in range(1, k):
+            other = random_below(random, place + 1)
+            order[place], order[other] = order[other], order[place]
+    return best
+
+
+@leaf_kernel
+def _descend(distances: Floats, order: Ints, leanings: Floats) -> float:
+    """Exchange the best pair across the cut while that lightens it. A leaning is: to the second half minus the first."""
+    k, half, cut = len(order), len(order) // 2, 0.0
+    for point in range(k):
+        leanings[point] = 0.0
+        for place in range(k):
+            leanings[point] += distances[point, order[place]] * (1 if place >= half else -1)
+    for i in range(half):
+        for j in range(half, k):
+            cut += distances[order[i], order[j]]
+    negligible = 1e-12 * cut
+    while True:
+        left, right, saving = -1, -1, negligible
+        for i in range(half):
+            for j in range(half, k):
+                saved = leanings[order[i]] - leanings[order[j]] - 2 * distances[order[i], order[j]]
+                if saved > saving:
+                    left, right, saving = i, j, saved
+        if left < 0 or cut <= 0:
+            return cut
+        for point in range(k):
+            leanings[point] += 2 * (distances[order[left], point] - distances[order[right], point])
+        order[left], order[right] = order[right], order[left]
+        cut -= saving

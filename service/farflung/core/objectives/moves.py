@@ -1,0 +1,58 @@
+"""What the local searches share."""
+
+import numpy as np
+
+from farflung.core.arrays import Floats, Ints
+from farflung.core.compiled import leaf_kernel
+from farflung.core.matroids.tracker import Tracker, add, drop, fits
+
+BETTER = 1 + 1e-12
+"""A value must beat another by this factor to count as better, so that rounding cannot make a search cycle."""
+
+
+@leaf_kernel
+def swap(chosen: Tracker, members: Ints, slot: int, point: int) -> None:
+    drop(chosen, members[slot])
+    add(chosen, point)
+    members[slot] = point
+
+
+@leaf_kernel
+def random_below(state: Ints, limit: int) -> int:
+    """The next number of the MINSTD generator, whose state `state[0]` starts as a positive seed."""
+    state[0] = state[0] * 48271 % 2147483647
+    return int(state[0] % limit)
+
+
+@leaf_kernel
+def swap_at_random(chosen: Tracker, members: Ints, count: int, random: Ints) -> int:
+    """Try to put one of the `count` points in a member's place. Returns that member, or -1."""
+    for _ in range(4):
+        point, first = random_below(random, count), random_below(random, len(members))
+        is_member = False
+        for member in members:
+            is_member |= member == point
+        for turn in range(0 if is_member else len(members)):
+            slot = (first + turn) % len(members)
+            leaving = int(members[slot])
+            drop(chosen, leaving)
+            members[slot] = point if fits(chosen, point) else leaving
+            add(chosen, members[slot])
+            if members[slot] == point:
+                return leaving
+    return -1
+
+
+@leaf_kernel
+def gather(distances: Floats, members: Ints, among: Floats) -> None:
+    for i in range(len(members)):
+        for j in range(len(members)):
+            among[i, j] = distances[members[i], members[j]]
+
+
+@leaf_kernel
+def weight(distances: Floats, edges: Ints) -> float:
+    total = np.float64(0)
+    for edge in range(len(edges)):
+        total += distances[edges[edge, 0], edges[edge, 1]]
+    return float(total)

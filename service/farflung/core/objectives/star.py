@@ -1,0 +1,28 @@
+"""`star`: the summed distance from the most central point to the others."""
+
+import numpy as np
+
+from farflung.core.arrays import Floats, Ints
+from farflung.core.objectives.base import Objective
+from farflung.core.objectives.sum import SUM
+
+
+class Star(Objective):
+    name = "star"
+    guide = SUM
+
+    def terms(self, k: int) -> int:
+        return k - 1
+
+    @staticmethod
+    def lightest(distances: Floats, edges: Ints, careful: bool) -> float:
+        hub, least = 0, np.inf
+        for i in range(len(distances)):
+            total = 0.0
+            for j in range(len(distances)):
+                total += distances[i, j]
+            if total < least:
+                hub, least = i, total
+        for edge in range(len(edges)):
+            edges[edge, 0], edges[edge, 1] = hub, edge + (edge >= hub)
+        return least

@@ -1,0 +1,116 @@
+"""The columnar batch in which points travel, from a reader or codec to the answer."""
+
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from farflung.core.arrays import Ints, Mask, Vectors, dense, is_sparse, stack
+from farflung.core.categories import Categories
+from farflung.core.errors import BadPointError
+
+Id: TypeAlias = int | str
+
+
+def objects(values: Collection[Any]) -> NDArray[Any]:
+    """A 1-d array of Python objects, even when they are lists."""
+    return np.fromiter(values, object, len(values))
+
+
+def id_column(ids: Sequence[Any]) -> NDArray[Any]:
+    kinds = set(map(type, ids))
+    if not kinds <= {int, str}:
+        ids = [_plain_id(row, given) for row, given in enumerate(ids)]
+        kinds = set(map(type, ids))
+    if str not in kinds:
+        with suppress(OverflowError):
+            return np.array(ids, np.int64)
+    return objects(ids)
+
+
+def _plain_id(row: int, given: Any) -> Id:
+    if isinstance(given, bool) or not isinstance(given, int | np.integer | str):
+        raise BadPointError(row, f"the id is {given!r}. Ids must be whole numbers or text.")
+    return str(given) if isinstance(given, str) else int(given)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Points:
+    """A batch is never changed once made, so summaries and threads can share it."""
+
+    vectors: Vectors
+    ids: NDArray[Any]
+    """int64, or objects that are int or str. 7 and "7" are the same id."""
+    categories: Categories
+    payloads: NDArray[Any] | None = None
+
+    @classmethod
+    def empty(cls) -> Self:
+        return cls(np.empty((0, 0), np.float32), np.empty(0, np.int64), Categories.none(0))
+
+    @classmethod
+    def concat(cls, parts: Iterable[Self]) -> Self:
+        filled = [part for part in parts if len(part)]
+        if len(filled) <= 1:
+            return filled[0] if filled else cls.empty()
+        has_payloads = any(part.payloads is not None for part in filled)
+        return cls(
+            stack([part.vectors for part in filled]),
+            np.concatenate([part.ids for part in filled]),
+            Categories.concat([part.categories for part in filled]),
+            np.concatenate([part.payload_column() for part in filled]) if has_payloads else None,
+        )
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def dim(self) -> int:
+        return int(self.vectors.shape[1])
+
+    def payload_column(self) -> NDArray[Any]:
+        return np.full(len(self), None) if self.payloads is None else self.payloads
+
+    def take(self, rows: Ints) -> Self:
+        """A copy of these rows, which keeps nothing of the rest alive."""
+        payloads = None if self.payloads is None else self.payloads[rows]
+        return type(self)(self.vectors[rows], self.ids[rows], self.categories.take(rows), payloads)
+
+    def between(self, start: int, stop: int) -> Self:
+        """A view of these rows."""
+        if stop - start == len(self):
+            return self
+        payloads = None if self.payloads is None else self.payloads[start:stop]
+        categories = self.categories.take(np.arange(start, stop))
+        return type(self)(self.vectors[start:stop], self.ids[start:stop], categories, payloads)
+
+    def where(self, keep: Mask) -> Self:
+        return self if keep.all() else self.take(np.flatnonzero(keep))
+
+    def laid_out(self, *, sparse: bool) -> Self:
+        if is_sparse(self.vectors) == sparse:
+            return self
+        return replace(self, vectors=csr_array(self.vectors) if sparse else dense(self.vectors))
+
+    def keys(self) -> list[str]:
+        """The ids in the form in which they are compared."""
+        return list(map(str, self.ids.tolist()))
+
+    def latest(self) -> Self:
+        """Of the points that share an id, only the last."""
+        if self.ids.dtype != object and (self.ids[1:] > self.ids[:-1]).all():
+            return self
+        row_of = dict(zip(self.keys(), range(len(self)), strict=True))
+        return self if len(row_of) == len(self) else self.take(np.sort(np.fromiter(row_of.values(), np.int64)))
+
+
+def shared_ids(batches: Sequence[Points], other: Points) -> list[Mask]:
+    """For each batch, which of its points have an id that `other` has too."""
+    if all(points.ids.dtype != object for points in (*batches, other)):
+        return [np.isin(points.ids, other.ids) for points in batches]
+    known = set(other.keys()).__contains__
+    return [np.fromiter(map(known, points.keys()), bool, len(points)) for points in batches]

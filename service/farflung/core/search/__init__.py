@@ -1,0 +1,1 @@
+"""From the points that a summary holds to an answer."""

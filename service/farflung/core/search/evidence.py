@@ -1,0 +1,40 @@
+"""All that a search knows of a stream: the points kept, and where the dropped ones lie."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from farflung.core.arrays import Floats, Ints
+from farflung.core.points import Points
+
+
+@dataclass(frozen=True)
+class Evidence:
+    points: Points
+    """No two share an id, and each is feasible on its own."""
+    seen: int
+    incumbents: tuple[list[str], ...] = ()
+    """The keys of sets that were good before."""
+    centers: Points = field(default_factory=Points.empty)
+    """Those of the clusters that dropped something: `dropped[i]` points, all within `radii[i]` of center i."""
+    radii: Floats = field(default_factory=lambda: np.empty(0))
+    dropped: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    intact: bool = True
+    """Every dropped point still has a stand-in among its cluster's delegates."""
+
+    @classmethod
+    def union(cls, parts: Sequence[Self]) -> Self:
+        """Coresets compose: this is evidence of all their streams. Where ids clash, the later part wins."""
+        everything = Points.concat(part.points for part in parts)
+        points = everything.latest()
+        return cls(
+            points=points,
+            seen=sum(part.seen for part in parts),
+            incumbents=tuple(incumbent for part in parts for incumbent in part.incumbents),
+            centers=Points.concat(part.centers for part in parts),
+            radii=np.concatenate([part.radii for part in parts]),
+            dropped=np.concatenate([part.dropped for part in parts]),
+            intact=len(points) == len(everything) and all(part.intact for part in parts),
+        )

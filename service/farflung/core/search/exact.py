@@ -1,0 +1,159 @@
+"""Branch and bound, for any objective and any matroid.
+
+Two bounds prune a partial set. No objective exceeds its number of terms times the mean distance in the set, which
+is capped through the sum. And every objective grows with the distances, so it is capped by its value when phantoms,
+as far from everything as any candidate, fill the open places.
+"""
+
+import math
+
+import numpy as np
+
+from farflung.core.arrays import Floats, Ints, descending
+from farflung.core.compiled import kernel, leaf_kernel
+from farflung.core.matroids.tracker import Tracker, add, drop, fits, work_asked
+from farflung.core.objectives import Objective
+from farflung.core.objectives.moves import BETTER
+from farflung.core.objectives.witnesses import Lightest
+from farflung.core.search.field import Field
+
+MOST_POINTS = 5000
+_DEFAULT_MOST_POINTS, _DEFAULT_MOST_SETS = 600, 10**7
+_DEFAULT_STEPS, _DEMANDED_STEPS = 3 * 10**7, 3 * 10**9
+
+
+def search_exactly(field: Field, objective: Objective, members: Ints, *, demanded: bool) -> tuple[Ints, bool]:
+    """The best set found within the step budget, starting from `members`, and whether nothing can beat it."""
+    k, count = len(members), len(field)
+    if k < 2 or k == count:
+        return members, True
+    hopeful = count <= _DEFAULT_MOST_POINTS and math.comb(count, k) <= _DEFAULT_MOST_SETS
+    if count > MOST_POINTS or not (demanded or hopeful):
+        return members, False
+    farthest = np.array([np.sort(row)[:-k:-1] for row in field.matrix])
+    reaches = np.column_stack([np.zeros(count), np.cumsum(farthest, axis=1)])
+    steps = _DEMANDED_STEPS if demanded else _DEFAULT_STEPS
+    with field.tracking() as chosen:
+        best, finished = _branch_and_bound(
+            field.matrix,
+            reaches,
+            descending(reaches[:, -1]),
+            chosen,
+            members,
+            objective.value(field.among(members)),
+            objective.compiled,
+            objective.terms(k),
+            objective.work(k),
+            steps,
+        )
+    return best, finished and k <= objective.exact_up_to
+
+
+@kernel
+def _branch_and_bound(
+    distances: Floats,
+    reaches: Floats,
+    order: Ints,
+    chosen: Tracker,
+    start: Ints,
+    record: float,
+    lightest: Lightest,
+    terms: int,
+    work: tuple[int, int],
+    steps: int,
+) -> tuple[Ints, bool]:
+    """Depth first. `reaches[p, r]` is the sum of p's r largest distances; `record` is the value of `start`."""
+    k, count = len(start), len(distances)
+    best, members, edges, among = start.copy(), start.copy(), np.empty((terms, 2), np.int64), np.zeros((k, k))
+    # At each depth: the candidates still to try, their summed distances to the members, and the members' own sum.
+    candidates, cursor, end = np.empty((k + 1, count), np.int64), np.zeros(k + 1, np.int64), np.zeros(k + 1, np.int64)
+    pulls, sums, hopes, tops = np.zeros((k + 1, count)), np.zeros(k + 1), np.empty(count), np.empty(k)
+    for place, point in enumerate(order):
+        candidates[0, place] = point
+    depth, end[0] = 0, count
+
+    while steps > work_asked(chosen):
+        if end[depth] - cursor[depth] < k - depth:
+            if depth == 0:
+                return best, True
+            depth -= 1
+            drop(chosen, members[depth])
+            continue
+        members[depth] = newest = candidates[depth, cursor[depth]]
+        cursor[depth] += 1
+        add(chosen, newest)
+        _enter(among, distances, members, depth, newest)
+        sums[depth + 1] = sums[depth] + pulls[depth, newest]
+        inherited = candidates[depth, cursor[depth] : end[depth]]
+        depth += 1
+        open_places, listed, size = k - depth, candidates[depth], 0
+        for point in inherited:
+            if fits(chosen, point):
+                pulls[depth, point] = pulls[depth - 1, point] + distances[newest, point]
+                listed[size], hopes[size] = point, pulls[depth, point] + reaches[point, open_places - 1] / 2
+                size += 1
+        steps -= 50 + (10 + depth) * len(inherited)
+
+        needed = record * BETTER * (k * (k - 1) // 2) / terms - sums[depth]
+        size = _keep_those_that_can_reach(needed, open_places, listed[:size], hopes, tops)
+        _fill_with_phantoms(among, distances, reaches, members[:depth], listed[:size])
+        kept = 0
+        for point in listed[:size]:
+            _enter(among, distances, members, depth, point)
+            ceiling = lightest(among, edges, False)
+            steps -= work[0]
+            if ceiling > record * BETTER and open_places > 1:
+                listed[kept] = point
+                kept += 1
+            elif ceiling > record * BETTER:
+                steps -= work[1]
+                value = lightest(among, edges, True)
+                if value > record * BETTER:
+                    members[depth] = point
+                    best, record = members.copy(), value
+            if steps <= 0:
+                return best, False
+        cursor[depth], end[depth] = 0, kept
+    return best, False
+
+
+@leaf_kernel
+def _enter(among: Floats, distances: Floats, members: Ints, slot: int, point: int) -> None:
+    for earlier in range(slot):
+        among[slot, earlier] = among[earlier, slot] = distances[point, members[earlier]]
+
+
+@leaf_kernel
+def _keep_those_that_can_reach(needed: float, places: int, listed: Ints, hopes: Floats, tops: Floats) -> int:
+    """Keep at the front of `listed` the points that, with the best others, could add `needed` to the sum."""
+    if len(listed) < places:
+        return 0
+    for rank in range(places):
+        tops[rank] = -np.inf
+    for hope in hopes[: len(listed)]:
+        rank = places
+        while rank and hope > tops[rank - 1]:
+            rank -= 1
+            tops[rank + 1], tops[rank] = tops[rank], hope
+    for rank in range(places - 1):
+        needed -= tops[rank]
+    kept = 0
+    for place, point in enumerate(listed):
+        listed[kept] = point
+        kept += min(hopes[place], tops[places - 1]) > needed
+    return kept
+
+
+@leaf_kernel
+def _fill_with_phantoms(among: Floats, distances: Floats, reaches: Floats, members: Ints, listed: Ints) -> None:
+    widest = 0.0
+    for point in listed:
+        widest = max(widest, reaches[point, 1])
+    for slot in range(len(among)):
+        gap = widest
+        if slot < len(members):
+            gap = 0.0
+            for point in listed:
+                gap = max(gap, distances[members[slot], point])
+        for phantom in range(max(slot + 1, len(members)), len(among)):
+            among[slot, phantom] = among[phantom, slot] = gap
