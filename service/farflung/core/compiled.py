@@ -9,6 +9,7 @@ from numba.extending import register_jitable
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_LEAF_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
 def kernel(function: Function) -> Function:
@@ -22,5 +23,9 @@ def summing_kernel(function: Function) -> Function:
 
 def leaf_kernel(function: Function) -> Function:
     """A function for kernels only, which allocates nothing, so that calls to it need not count references."""
-    compiled_once_for_all_callers = register_jitable(error_model="numpy", _nrt=False)
-    return cast(Function, compiled_once_for_all_callers(function))
+    return cast(Function, register_jitable(**_LEAF_OPTIONS)(function))
+
+
+def inlined_kernel(function: Function) -> Function:
+    """A leaf so small and so busy that a call would cost more than its body."""
+    return cast(Function, register_jitable(**_LEAF_OPTIONS, forceinline=True)(function))

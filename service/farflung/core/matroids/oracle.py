@@ -51,18 +51,20 @@ class Oracle(Matroid):
     @contextmanager
     def tracking(self, points: Points, k: int) -> Iterator[Tracker]:
         chosen = self.tracker(points, k)
+        members = chosen.points["member"]
         failures: list[BaseException] = []
 
         def answer(count: int) -> bool:
             # An exception cannot cross a kernel. It waits here, while refusals bring the kernel to its end.
             try:
-                return not failures and bool(self.is_independent(Members(points, chosen.members[:count].copy())))
+                return not failures and bool(self.is_independent(Members(points, members[:count].copy())))
             except BaseException as failure:
                 failures.append(failure)
                 return False
 
         question = _Question(answer)
-        yield chosen._replace(oracle=ctypes.cast(question, ctypes.c_void_p).value or 0)
+        chosen.state["oracle"] = ctypes.cast(question, ctypes.c_void_p).value
+        yield chosen
         for failure in failures:
             if not isinstance(failure, Exception):
                 raise failure

@@ -14,86 +14,68 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 from farflung.core.arrays import Ints
 from farflung.core.categories import Categories
-from farflung.core.compiled import leaf_kernel
+from farflung.core.compiled import inlined_kernel, leaf_kernel
 
 COUNTING, MATCHING, ASKING = range(3)
 UNLIMITED = 2**40
-
-_SIZE, _SPARE, _EPOCH, _QUESTIONS = range(4)
 _NOBODY = -1
 
 
+def _record(*fields: str) -> np.dtype[Any]:
+    return np.dtype([(field, np.int64) for field in fields], align=True)
+
+
+# `spare`: the places left that no floor reserves. `oracle`: the address of a C function of the number of members.
+_STATE = _record("form", "size", "spare", "epoch", "oracle", "questions")
+# A point's groups are `links[start:stop]`. It sits in `seat`, where `next_sitter` chains it to the others.
+# `member` is not about this point: it is the list of members.
+_POINT = _record("start", "stop", "seat", "next_sitter", "member")
+# `floor`: the places reserved for the group. The last three serve the search for an augmenting path.
+_GROUP = _record("cap", "floor", "load", "first_sitter", "visited", "mover", "queued")
+
+
 class Tracker(NamedTuple):
-    form: int
-    starts: Ints
-    groups: Ints
-    """Point p's groups are `groups[starts[p]:starts[p + 1]]`."""
-    caps: Ints
-    floors: Ints
-    """Places reserved for each group. Only members beyond these use up the spare places."""
-    oracle: int
-    """The address of a C function that says whether the first n entries of `members` are independent."""
-    members: Ints
-    totals: Ints
-    loads: Ints
-    seats: Ints
-    """The group in which each member sits; the two arrays below chain each group's sitters."""
-    first_sitter: Ints
-    next_sitter: Ints
-    visited: Ints
-    movers: Ints
-    queue: Ints
+    """Few arrays, of records, because a kernel copies every array's descriptor at each call."""
+
+    state: Any
+    points: NDArray[Any]
+    groups: NDArray[Any]
+    links: Ints
 
     @classmethod
-    def empty(cls, form: int, groups: Categories, caps: Any, spare: int, floors: Any = None) -> "Tracker":
-        points, count = len(groups.starts) - 1, len(groups.names)
-        seated_points, seated_groups = (points, count) if form == MATCHING else (0, 0)
-        return cls(
-            form=form,
-            starts=groups.starts,
-            groups=groups.codes,
-            caps=np.array(caps, np.int64),
-            floors=np.zeros(count, np.int64) if floors is None else np.array(floors, np.int64),
-            oracle=0,
-            members=np.empty(points + 1, np.int64),
-            totals=np.array([0, spare, 1, 0]),
-            loads=np.zeros(count, np.int64),
-            seats=np.full(seated_points, _NOBODY),
-            first_sitter=np.full(seated_groups, _NOBODY),
-            next_sitter=np.empty(seated_points, np.int64),
-            visited=np.zeros(seated_groups, np.int64),
-            movers=np.empty(seated_groups, np.int64),
-            queue=np.empty(seated_groups, np.int64),
-        )
+    def empty(cls, form: int, groups: Categories, caps: Any, spare: int, floors: Any = 0) -> "Tracker":
+        state = np.array([(form, 0, spare, 1, 0, 0)], _STATE)
+        points, table = np.empty(len(groups.starts), _POINT), np.zeros(len(groups.names), _GROUP)
+        points["start"], points["stop"][:-1], points["seat"] = groups.starts, groups.starts[1:], _NOBODY
+        table["cap"], table["floor"], table["first_sitter"] = caps, floors, _NOBODY
+        return cls(state, points, table, groups.codes)
 
 
-@leaf_kernel
-def size(chosen: Tracker) -> int:
-    return int(chosen.totals[_SIZE])
-
-
-@leaf_kernel
+@inlined_kernel
 def work_asked(chosen: Tracker) -> int:
     """The work, in a search's steps, that calls to the oracle have cost so far."""
-    return int(chosen.totals[_QUESTIONS]) * 1000
+    return int(chosen.state[0].questions) * 1000
 
 
-@leaf_kernel
+@inlined_kernel
 def fits(chosen: Tracker, point: int) -> bool:
     """Would the set stay independent with this point, which is not a member?"""
-    if chosen.totals[_SPARE] == 0 and not _has_reserved_place(chosen, point):
+    state = chosen.state[0]
+    if state.spare == 0 and not _has_reserved_place(chosen, point):
         return False
-    if chosen.form == MATCHING:
+    if state.form == MATCHING:
         return _free_seat(chosen, point) != _NOBODY
-    if chosen.form == ASKING:
-        chosen.members[size(chosen)] = point
-        chosen.totals[_QUESTIONS] += 1
-        return bool(_call(chosen.oracle, size(chosen) + 1))
-    for entry in range(chosen.starts[point], chosen.starts[point + 1]):
-        if chosen.loads[chosen.groups[entry]] >= chosen.caps[chosen.groups[entry]]:
+    if state.form == ASKING:
+        chosen.points[state.size].member = point
+        state.questions += 1
+        return bool(_call(state.oracle, state.size + 1))
+    for link in range(chosen.points[point].start, chosen.points[point].stop):
+        group = chosen.groups[chosen.links[link]]
+        if group.load >= group.cap:
             return False
     return True
 
@@ -101,41 +83,43 @@ def fits(chosen: Tracker, point: int) -> bool:
 @leaf_kernel
 def add(chosen: Tracker, point: int) -> None:
     """Add a point that fits."""
-    chosen.totals[_SPARE] -= not _has_reserved_place(chosen, point)
-    chosen.members[size(chosen)] = point
-    chosen.totals[_SIZE] += 1
-    if chosen.form == MATCHING:
-        group = _free_seat(chosen, point)
-        while group != _NOBODY:  # back along the augmenting path, each mover leaves its seat to the one before
-            mover = chosen.movers[group]
-            vacated = _unseat(chosen, mover)
-            chosen.seats[mover], chosen.next_sitter[mover] = group, chosen.first_sitter[group]
-            chosen.first_sitter[group] = mover
-            chosen.loads[group] += 1
-            group = vacated
+    state = chosen.state[0]
+    state.spare -= not _has_reserved_place(chosen, point)
+    chosen.points[state.size].member = point
+    state.size += 1
+    if state.form == MATCHING:
+        seat = _free_seat(chosen, point)
+        while seat != _NOBODY:  # back along the augmenting path, each mover leaves its seat to the one before
+            group = chosen.groups[seat]
+            vacated = _unseat(chosen, group.mover)
+            chosen.points[group.mover].seat, chosen.points[group.mover].next_sitter = seat, group.first_sitter
+            group.first_sitter, seat = group.mover, vacated
+            group.load += 1
     else:
-        _count(chosen, point, 1)
+        for link in range(chosen.points[point].start, chosen.points[point].stop):
+            chosen.groups[chosen.links[link]].load += 1
 
 
 @leaf_kernel
 def drop(chosen: Tracker, member: int) -> None:
-    last = place = size(chosen) - 1
-    while chosen.members[place] != member:
-        place -= 1
-    chosen.members[place] = chosen.members[last]
-    chosen.totals[_SIZE] = last
-    if chosen.form == MATCHING:
+    state = chosen.state[0]
+    state.size = place = state.size - 1
+    if state.form == MATCHING:
         _unseat(chosen, member)
-        chosen.totals[_EPOCH] += 1  # a free seat reopens the dead ends
+        state.epoch += 1  # a free seat reopens the dead ends
     else:
-        _count(chosen, member, -1)
-    chosen.totals[_SPARE] += not _has_reserved_place(chosen, member)
+        for link in range(chosen.points[member].start, chosen.points[member].stop):
+            chosen.groups[chosen.links[link]].load -= 1
+    state.spare += not _has_reserved_place(chosen, member)
+    while chosen.points[place].member != member:
+        place -= 1
+    chosen.points[place].member = chosen.points[state.size].member
 
 
 @leaf_kernel
 def clear(chosen: Tracker) -> None:
-    while size(chosen):
-        drop(chosen, chosen.members[size(chosen) - 1])
+    while chosen.state[0].size:
+        drop(chosen, chosen.points[chosen.state[0].size - 1].member)
 
 
 @leaf_kernel
@@ -146,65 +130,60 @@ def reset(chosen: Tracker, members: Ints) -> None:
         add(chosen, member)
 
 
-@leaf_kernel
+@inlined_kernel
 def _has_reserved_place(chosen: Tracker, point: int) -> bool:
-    if chosen.starts[point] == chosen.starts[point + 1]:
+    if chosen.points[point].start == chosen.points[point].stop:
         return False
-    group = chosen.groups[chosen.starts[point]]
-    return bool(chosen.loads[group] < chosen.floors[group])
-
-
-@leaf_kernel
-def _count(chosen: Tracker, point: int, change: int) -> None:
-    for entry in range(chosen.starts[point], chosen.starts[point + 1]):
-        chosen.loads[chosen.groups[entry]] += change
+    group = chosen.groups[chosen.links[chosen.points[point].start]]
+    return bool(group.load < group.floor)
 
 
 @leaf_kernel
 def _free_seat(chosen: Tracker, point: int) -> int:
-    """Search breadth first for an augmenting path; return the group at its end, with the path in `movers`.
+    """Search breadth first for an augmenting path. Returns the group at its end, from which the movers lead back.
 
     Groups that a failed search visited stay dead ends until a member leaves, so a run of refusals costs little.
     """
+    groups = chosen.groups
     head, tail = 0, _enqueue_groups(chosen, point, 0)
     while head < tail:
-        group = int(chosen.queue[head])
+        seat = int(groups[head].queued)
         head += 1
-        if chosen.loads[group] < chosen.caps[group]:
+        if groups[seat].load < groups[seat].cap:
             for place in range(tail):
-                chosen.visited[chosen.queue[place]] = 0
-            return group
-        sitter = chosen.first_sitter[group]
+                groups[groups[place].queued].visited = 0
+            return seat
+        sitter = groups[seat].first_sitter
         while sitter != _NOBODY:
             tail = _enqueue_groups(chosen, sitter, tail)
-            sitter = chosen.next_sitter[sitter]
+            sitter = chosen.points[sitter].next_sitter
     return _NOBODY
 
 
-@leaf_kernel
+@inlined_kernel
 def _enqueue_groups(chosen: Tracker, mover: int, tail: int) -> int:
-    for entry in range(chosen.starts[mover], chosen.starts[mover + 1]):
-        group = chosen.groups[entry]
-        if chosen.visited[group] != chosen.totals[_EPOCH]:
-            chosen.visited[group], chosen.movers[group], chosen.queue[tail] = chosen.totals[_EPOCH], mover, group
+    for link in range(chosen.points[mover].start, chosen.points[mover].stop):
+        group = chosen.groups[chosen.links[link]]
+        if group.visited != chosen.state[0].epoch:
+            group.visited, group.mover, chosen.groups[tail].queued = chosen.state[0].epoch, mover, chosen.links[link]
             tail += 1
     return tail
 
 
-@leaf_kernel
+@inlined_kernel
 def _unseat(chosen: Tracker, point: int) -> int:
-    group = int(chosen.seats[point])
-    if group != _NOBODY:
-        sitter = chosen.first_sitter[group]
+    points, seat = chosen.points, int(chosen.points[point].seat)
+    if seat != _NOBODY:
+        sitter = chosen.groups[seat].first_sitter
         if sitter == point:
-            chosen.first_sitter[group] = chosen.next_sitter[point]
+            chosen.groups[seat].first_sitter = points[point].next_sitter
         else:
-            while chosen.next_sitter[sitter] != point:
-                sitter = chosen.next_sitter[sitter]
-            chosen.next_sitter[sitter] = chosen.next_sitter[point]
-        chosen.seats[point] = _NOBODY
-        chosen.loads[group] -= 1
-    return group
+            while points[sitter].next_sitter != point:
+                sitter = points[sitter].next_sitter
+            points[sitter].next_sitter = points[point].next_sitter
+        points[point].seat = _NOBODY
+        chosen.groups[seat].load -= 1
+    return seat
 
 
 def _typed_call(context: Any, address: Any, argument: Any) -> Any:

@@ -35,7 +35,7 @@ class Transversal(Capped):
     def assign(self, answer: Points) -> list[str]:
         chosen = self.tracker(answer, len(answer))
         greedy(chosen, np.arange(len(answer)))
-        return [answer.categories.names[seat] for seat in chosen.seats]
+        return [answer.categories.names[seat] for seat in chosen.points["seat"][:-1]]
 
 
 @kernel

@@ -32,8 +32,9 @@ class Min(Guide):
         return least
 
     def promise(self, to_members: Floats) -> Floats:
-        # A newcomer would take its nearest member's place, which leaves the second nearest.
-        return _second_least(to_members) if len(to_members) > 1 else to_members[0]
+        # A newcomer would take its nearest member's place. The next three, not just one, say whether it would still
+        # have room after the set has changed a little.
+        return _elbow_room(to_members)
 
     def climb(self, distances: Floats, chosen: Tracker, start: Ints, steps: int, seed: int) -> Ints:
         return _resolve_conflicts(distances, chosen, start, steps, seed)
@@ -43,13 +44,21 @@ MIN = Min()
 
 
 @kernel
-def _second_least(rows: Floats) -> Floats:
-    least, second = np.full(rows.shape[1], np.inf), np.full(rows.shape[1], np.inf)
+def _elbow_room(rows: Floats) -> Floats:
+    """Each column's mean of its second to fourth least, of those that it has."""
+    least, room = np.full((4, rows.shape[1]), np.inf), np.zeros(rows.shape[1])
+    first, second, third, fourth = least[0], least[1], least[2], least[3]
     for i in range(rows.shape[0]):
         for j in range(rows.shape[1]):
-            second[j] = min(second[j], max(least[j], rows[i, j]))
-            least[j] = min(least[j], rows[i, j])
-    return second
+            fourth[j] = min(fourth[j], max(third[j], rows[i, j]))
+            third[j] = min(third[j], max(second[j], rows[i, j]))
+            second[j] = min(second[j], max(first[j], rows[i, j]))
+            first[j] = min(first[j], rows[i, j])
+    ranks = range(min(1, len(rows) - 1), min(4, len(rows)))
+    for rank in ranks:
+        for j in range(len(room)):
+            room[j] += least[rank, j] / len(ranks)
+    return room
 
 
 @kernel

@@ -13,7 +13,7 @@ import numpy as np
 from farflung.core.arrays import Floats, Ints
 from farflung.core.compiled import kernel, leaf_kernel
 from farflung.core.matroids.tracker import Tracker, add, drop, fits, reset, work_asked
-from farflung.core.objectives.moves import BETTER, gather, random_below, swap_at_random
+from farflung.core.objectives.moves import BETTER, gather, random_below
 
 Lightest: TypeAlias = Callable[[Floats, Ints, bool], float]
 
@@ -36,19 +36,19 @@ def climb_by_witnesses(
     reset(chosen, members)
     gather(distances, members, among)
     value = record = lightest(among, witness, True)
-    slot, idle, banned = 0, 0, -1
+    slot, idle, tolerance = 0, 0, 0.0
 
     while steps > work_asked(chosen):
         slot, idle = (slot + 1) % k, idle + 1
-        holder = members[slot]
+        holder, floor = members[slot], value * (BETTER - tolerance * random_below(random, 1024) / 1024)
         drop(chosen, holder)
         for point in range(count):
-            ceilings[point] = -np.inf if point == banned else np.inf
+            ceilings[point] = np.inf
         for member in members:
             ceilings[member] = -np.inf
         steps -= _lower_ceilings(ceilings, distances, members, slot, witness, scratch)
         while steps > 0:
-            point = _most_hopeful(chosen, ceilings, value * BETTER)
+            point = _most_hopeful(chosen, ceilings, floor)
             if point < 0:
                 break
             members[slot] = point
@@ -59,7 +59,8 @@ def climb_by_witnesses(
             if reached > record * BETTER:  # a careless score may flatter, and the search would seek that out
                 reached = lightest(among, trial, True)
                 steps -= work[1]
-            if reached > value * BETTER:
+            if reached > floor:
+                tolerance *= 0.8 if reached < value else 1.0
                 holder, value, idle = point, reached, 0
                 witness, trial = trial, witness
                 break
@@ -68,19 +69,9 @@ def climb_by_witnesses(
         members[slot] = holder
         add(chosen, holder)
 
-        if value > record:
+        if value > record * BETTER:
             record, best = value, members.copy()
-        if idle == k:  # a local optimum: shake it, or the best set if this one is clearly worse
-            if value < 0.998 * record:
-                members = best.copy()
-                reset(chosen, members)
-            for _ in range(1 + random_below(random, 3)):
-                banned = swap_at_random(chosen, members, count, random)
-            gather(distances, members, among)
-            value, idle = lightest(among, witness, False), 0
-            if value > record:
-                value = lightest(among, witness, True)
-                steps -= work[1]
+        tolerance = min(1.0, tolerance * 1.02 if tolerance or idle < k else 1e-3 / k)
     return best
 
 

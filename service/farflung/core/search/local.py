@@ -11,7 +11,7 @@ import numpy as np
 from farflung.core.arrays import Floats, Ints, slices
 from farflung.core.compiled import kernel
 from farflung.core.matroids.greedy import add_best, greedy
-from farflung.core.matroids.tracker import Tracker, add, drop, fits, reset
+from farflung.core.matroids.tracker import Tracker, add, drop, fits
 from farflung.core.objectives import Objective
 from farflung.core.objectives.moves import BETTER
 from farflung.core.search.field import Field
@@ -72,7 +72,7 @@ def polish_sum(field: Field, members: Ints, gamma: float) -> Ints:
     members, runs = members.copy(), list(slices(len(field), 8 * len(members)))
     among, turn, quiet = field.among(members), 0, 0
     with field.tracking() as chosen:
-        reset(chosen, members)
+        greedy(chosen, members)
         while quiet < len(runs):
             run, turn, quiet = runs[turn % len(runs)], turn + 1, quiet + 1
             to_members = field.between(members, run)

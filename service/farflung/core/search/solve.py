@@ -21,7 +21,7 @@ from farflung.core.search.request import Search
 Clock = Callable[[], float]
 
 _ROUNDS = 2
-_STEPS_PER_MEMBER = 400_000
+_STEPS_PER_MEMBER = 250_000
 _STEPS_PER_TIMED_ROUND = 10**8
 
 
