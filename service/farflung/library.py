@@ -68,7 +68,13 @@ class StreamCoreset:
         self._state = replace(state.extended(points), numbered=state.numbered or (ids is None and len(points) > 0))
 
     def solve(
-        self, k: int | None = None, objective: str = "sum", *, gamma: float = 0, exact: bool = False, search_s: float = 0
+        self,
+        k: int | None = None,
+        objective: str = "sum",
+        *,
+        gamma: float = 0,
+        exact: bool = False,
+        search_s: float = 0,
     ) -> Answer:
         """The most diverse feasible set found, of any k up to the summary's.
 

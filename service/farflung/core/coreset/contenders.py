@@ -21,7 +21,6 @@ from farflung.core.search.local import best_of, farthest_first, improve
 LEADER, GATE, INSIDE = range(3)
 """Leaders are the incumbent answer. The gate is the pool's last layer, which a newcomer must get past."""
 
-_SLACK = 1.5
 _STEPS_PER_MEMBER = 200_000
 
 
@@ -51,7 +50,7 @@ class Pool:
         if not len(rows):
             return self
         points = Points.concat([self.points, block.take(rows)])
-        if len(points) > (_SLACK * plan.contenders + 1) * plan.problem.k:
+        if len(points) > plan.pool_limit:
             return race(plan, guide, [delegates, points], [self])
         return Pool(points, np.append(self.roles, np.full(len(rows), INSIDE)), np.append(self.scores, scores))
 

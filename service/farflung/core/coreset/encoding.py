@@ -121,7 +121,11 @@ def _read_summary(plan: Plan, header: dict[str, Any], arrays: Iterator[NDArray[A
     owners = _column(arrays, np.int64, len(delegates), 0, len(centers) - 1)
     clustering = Clustering(centers, radii, sizes, delegates, owners, scale, bool(header["worn"]))
     pools = tuple(
-        Pool(points, _column(arrays, np.int64, len(points), LEADER, INSIDE), _column(arrays, np.float64, len(points), -1, np.inf))
+        Pool(
+            points,
+            _column(arrays, np.int64, len(points), LEADER, INSIDE),
+            _column(arrays, np.float64, len(points), -1, np.inf),
+        )
         for points, _ in zip(contenders, GUIDES, strict=True)
     )
     _require(all(not len(pool.points) or pool.scores[0] < 0 or pool.roles[0] == LEADER for pool in pools), "no leader")
@@ -134,7 +138,9 @@ def _read_points(plan: Plan, batch: dict[str, Any], dim: int, sparse: bool, arra
     _require(all(isinstance(name, str) for name in names), "a category that is not text")
     codes = _column(arrays, np.int64, None, 0, len(names) - 1)
     counts = _column(arrays, np.int64, len(ids), 0, len(codes))
-    _require(counts.sum() == len(codes) and (payloads is None or len(payloads) == len(ids)), "columns of unequal length")
+    _require(
+        counts.sum() == len(codes) and (payloads is None or len(payloads) == len(ids)), "columns of unequal length"
+    )
     values: Vectors = next(arrays)
     _require(values.dtype.kind == "f", "vectors that are not numbers")
     layout = [_column(arrays, np.int64, count, 0, np.inf) for count in ([len(values), len(ids) + 1] if sparse else [])]

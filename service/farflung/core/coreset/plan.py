@@ -1,9 +1,11 @@
 """A summary's settings. With the sequence of points, they determine its state."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 from farflung.core.errors import InputError, one_of, real_number, whole_number
+from farflung.core.objectives import GUIDES
 from farflung.core.problem import Problem
 
 DEFAULT_CLUSTERS = 64
@@ -29,7 +31,9 @@ class Plan:
             "contenders": whole_number("contenders", self.contenders, 0, 1000),
         }
         if self.epsilon is None:
-            checked["clusters"] = whole_number("clusters", DEFAULT_CLUSTERS if self.clusters is None else self.clusters, 1)
+            checked["clusters"] = whole_number(
+                "clusters", DEFAULT_CLUSTERS if self.clusters is None else self.clusters, 1
+            )
         elif self.clusters is not None:
             raise InputError("Give clusters, which fixes the size, or epsilon, which fixes the accuracy; not both.")
         else:
@@ -38,6 +42,18 @@ class Plan:
                 raise InputError(f"epsilon must lie between 0 and 1; got {self.epsilon!r}.")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+    @property
+    def pool_limit(self) -> int:
+        """A pool of contenders is trimmed when it has grown by half."""
+        return (self.contenders * 3 // 2 + 1) * self.problem.k if self.contenders else 0
+
+    @property
+    def most_held(self) -> int:
+        """The most points that a summary holds between blocks, under the default delegate rule."""
+        per_cluster = 1 + self.problem.matroid.delegate_limit(self.problem.k)
+        clustered = self.clusters * per_cluster if self.clusters else 2 * MOST_KEPT_BY_EPSILON
+        return clustered + len(GUIDES) * self.pool_limit + self.block_size
 
     def separation(self, scale: float) -> float:
         """Centers lie more than this apart. `scale` is the paper's R: a radius, or with epsilon, a diameter."""
@@ -58,10 +74,8 @@ class Plan:
             "matroid": {"kind": matroid.name} | {name: value for name, value in quotas.items() if not callable(value)},
         } | {field.name: getattr(self, field.name) for field in fields(self) if field.name != "problem"}
 
-    def difference(self, other: "Plan") -> str | None:
-        """The first setting in which the other plan differs, in words."""
-        theirs = other.describe()
-        for name, value in self.describe().items():
-            if theirs[name] != value:
-                return f"{name} = {theirs[name]}, not {value}"
-        return None
+
+def first_difference(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str | None:
+    """The first setting in which theirs differ, in words."""
+    differing = (name for name in {**ours, **theirs} if ours.get(name) != theirs.get(name))
+    return next((f"{name} = {theirs.get(name)}, not {ours.get(name)}" for name in differing), None)

@@ -14,7 +14,7 @@ from farflung.core.arrays import is_sparse
 from farflung.core.coreset import sequential, stream
 from farflung.core.coreset.clustering import Clustering
 from farflung.core.coreset.contenders import Pool, race
-from farflung.core.coreset.plan import Plan
+from farflung.core.coreset.plan import Plan, first_difference
 from farflung.core.errors import InputError
 from farflung.core.objectives import GUIDES
 from farflung.core.points import Points, shared_ids
@@ -63,7 +63,7 @@ class Summary:
 
     def merged(self, other: Self) -> Self:
         """A summary of both streams, no larger than one of either."""
-        if difference := self.plan.difference(other.plan):
+        if difference := first_difference(self.plan.describe(), other.plan.describe()):
             raise InputError(f"The other summary has {difference}. Only summaries with equal settings can be merged.")
         if not self.seen or not other.seen:
             return self if self.seen else replace(other, plan=self.plan)

@@ -13,7 +13,9 @@ def summed_differences(few: Vectors, many: Vectors, *, squared: bool) -> Floats:
     """out[i, j] = sum over c of |few[i, c] - many[j, c]|, or of its square."""
     if not is_sparse(few) and not is_sparse(many):
         return _dense_sums(few, many, squared)
-    return _sparse_sums(_parts(few), _parts(many), np.zeros(few.shape[1]), squared)
+    left, right = _parts(few), _parts(many)
+    columns_in_use = 1 + max(left[1].max(initial=0), right[1].max(initial=0))
+    return _sparse_sums(left, right, np.zeros(columns_in_use), squared)
 
 
 def _parts(vectors: Vectors) -> _Csr:

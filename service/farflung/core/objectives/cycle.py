@@ -92,7 +92,9 @@ def _descend(distances: Floats, tour: Ints) -> float:
                     _reverse(tour, i + 1, j + 1)
                 elif (distances[a, after_b] + distances[b, c] + distances[b, d]) * BETTER < cut + distances[b, after_b]:
                     _rotate(tour, i + 1, i + 2, j + 1)
-                elif (distances[before_c, d] + distances[a, c] + distances[b, c]) * BETTER < cut + distances[before_c, c]:
+                elif (distances[before_c, d] + distances[a, c] + distances[b, c]) * BETTER < cut + distances[
+                    before_c, c
+                ]:
                     _rotate(tour, i + 1, j, j + 1)
                 else:
                     continue

@@ -1,7 +1,7 @@
 """Numbers that no feasible set of all the points seen can beat.
 
 Each objective is the weight of a lightest structure, so it is at most that of an average one: its number of terms
-times the set's mean distance. All bounds but the paper's therefore cap the mean distance.
+times the set's mean distance. Most bounds here therefore cap the sum of all distances.
 """
 
 from collections.abc import Iterable
@@ -12,6 +12,7 @@ import numpy as np
 from farflung.core.arrays import Floats, Ints, Vectors, descending, slices
 from farflung.core.matroids.greedy import greedy
 from farflung.core.objectives import Objective
+from farflung.core.objectives.min import MIN
 from farflung.core.objectives.sum import SUM
 from farflung.core.points import Points
 from farflung.core.problem import Problem
@@ -42,25 +43,31 @@ def upper_bound(
         return 0.0
     terms, pairs = objective.terms(k), SUM.terms(k)
     # The paper's Lemma 2: a dropped point's stand-in is within twice the radius, and an edge has two ends.
-    by_stand_ins = optimum + 4 * terms * evidence.radii.max(initial=0) if optimum is not None and evidence.intact else np.inf
+    by_stand_ins = (
+        optimum + 4 * terms * evidence.radii.max(initial=0) if optimum is not None and evidence.intact else np.inf
+    )
     if by_stand_ins == optimum:
         return by_stand_ins * _ROUNDING
 
-    total = pairs * _diameter_bound(evidence, field, members)
+    among, reaches = field.among(members), _reaches(evidence, field, members)
+    total = pairs * min(float((among + reaches + reaches[:, None]).max()), distance.largest)
+    if objective is MIN:  # with one ball fewer than points, two points share a ball
+        most_crowded = (among + np.diag(np.full(k, np.inf))).min(axis=1).argmin()
+        total = min(total, pairs * 2 * float(_reaches(evidence, field, np.delete(members, most_crowded)).max()))
     if distance.spherical:  # the angle is the chance that a random hyperplane parts a pair, and none parts more
         total = min(total, k * k // 4 * distance.largest)
     total = _tangent_bound(evidence, field, members, total, everything)
     return float(min(by_stand_ins, terms * total / pairs)) * _ROUNDING
 
 
-def _diameter_bound(evidence: Evidence, field: Field, members: Ints) -> float:
-    """Cover everything with a ball around each member; no two points are farther apart than two balls reach."""
-    distance, reach = field.problem.distance, np.zeros(len(members))
-    np.maximum.at(reach, *distance.nearest(field.space[members], field.space))
+def _reaches(evidence: Evidence, field: Field, members: Ints) -> Floats:
+    """The radii of balls around the members that together cover every point seen."""
+    distance, reaches = field.problem.distance, np.zeros(len(members))
+    np.maximum.at(reaches, *distance.nearest(field.space[members], field.space))
     if len(evidence.centers):
         owners, gaps = distance.nearest(field.space[members], distance.prepare(evidence.centers.vectors))
-        np.maximum.at(reach, owners, gaps + evidence.radii)
-    return min(float((field.among(members) + reach + reach[:, None]).max()), distance.largest)
+        np.maximum.at(reaches, owners, gaps + evidence.radii)
+    return reaches
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ class Evidence:
             seen=sum(part.seen for part in parts),
             incumbents=tuple(incumbent for part in parts for incumbent in part.incumbents),
             centers=Points.concat(part.centers for part in parts),
-            radii=np.concatenate([part.radii for part in parts]),
-            dropped=np.concatenate([part.dropped for part in parts]),
+            radii=np.concatenate([np.empty(0), *(part.radii for part in parts)]),
+            dropped=np.concatenate([np.empty(0, np.int64), *(part.dropped for part in parts)]),
             intact=len(points) == len(everything) and all(part.intact for part in parts),
         )

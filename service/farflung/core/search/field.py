@@ -41,7 +41,9 @@ class Field:
         space, count = self.space[members], len(members)
         upper, band = np.zeros((count, count)), 64
         for start in range(0, count, band):
-            upper[start : start + band, start:] = self.problem.distance.between(space[start : start + band], space[start:])
+            upper[start : start + band, start:] = self.problem.distance.between(
+                space[start : start + band], space[start:]
+            )
         upper = np.triu(upper, 1)
         return upper + upper.T
 

@@ -94,7 +94,9 @@ def _why_partial(field: Field, chosen: Points, seen: int) -> str:
         return "No points have been seen yet."
     reason = field.problem.matroid.shortfall(chosen, k)
     if reason is None:
-        reason = "there are no more points" if found == seen else "no other point has a new id and a place in the quotas"
+        reason = (
+            "there are no more points" if found == seen else "no other point has a new id and a place in the quotas"
+        )
     return f"Only {found} of {k} points can be chosen: {reason}."
 
 

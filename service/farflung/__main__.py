@@ -1,0 +1,3 @@
+from farflung.cli import main
+
+main()

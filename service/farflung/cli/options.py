@@ -1,0 +1,96 @@
+"""Flags made from pydantic models, so that each setting is declared, described and checked in one place."""
+
+import inspect
+import tomllib
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
+
+import typer
+from pydantic import BaseModel, Field, SecretStr, ValidationError
+from pydantic.fields import FieldInfo
+from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict
+
+from farflung.core.errors import InputError
+
+
+class Configurable(BaseSettings):
+    """Settings that also come from FARFLUNG_* variables and then from a TOML file."""
+
+    model_config = SettingsConfigDict(env_prefix="FARFLUNG_", env_ignore_empty=True, extra="ignore")
+
+    config: Path | None = Field(None, description="A TOML file with any flags of serve, as keys.")
+
+
+def with_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace each parameter that is a pydantic model by one flag for each of its fields."""
+    parameters = inspect.signature(command).parameters
+    models = {name: one.annotation for name, one in parameters.items() if _is_model(one.annotation)}
+    flags = {name: field for model in models.values() for name, field in model.model_fields.items()}
+    flags = {name: field for name, field in flags.items() if SecretStr not in get_args(field.annotation)}
+
+    @wraps(command)
+    def with_models(**given: Any) -> None:
+        passed = {name: value for name in flags if (value := given.pop(name)) is not None}
+        command(**given, **{name: _build(model, passed) for name, model in models.items()})
+
+    plain = [one.replace(kind=one.KEYWORD_ONLY) for name, one in parameters.items() if name not in models]
+    signature = inspect.Signature([*(_flag(name, field) for name, field in flags.items()), *plain])
+    vars(with_models)["__signature__"] = signature
+    with_models.__annotations__ = {name: one.annotation for name, one in signature.parameters.items()}
+    return with_models
+
+
+def _is_model(annotation: Any) -> bool:
+    return inspect.isclass(annotation) and issubclass(annotation, BaseModel)
+
+
+def _spelled(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _flag(name: str, field: FieldInfo) -> inspect.Parameter:
+    """Flags arrive as text and default to None; the model knows their types and defaults."""
+    kinds = get_args(field.annotation) or (field.annotation,)
+    choices = next((get_args(kind) for kind in (field.annotation, *kinds) if get_origin(kind) is Literal), ())
+    metavar = "|".join(choices) or ("N" if int in kinds else "X" if float in kinds else name.split("_")[-1].upper())
+    default = "" if field.is_required() or not field.default else f" [default: {field.default}]"
+    is_switch = field.annotation is bool
+    option = typer.Option(
+        None,
+        _spelled(name),
+        help=f"{field.description}{default}",
+        metavar=None if is_switch else metavar,
+        show_default=False,
+    )
+    annotation = bool | None if is_switch else str | None
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=option, annotation=annotation)
+
+
+def _build(model: type[BaseModel], passed: dict[str, Any]) -> BaseModel:
+    values = {name: value for name, value in passed.items() if name in model.model_fields}
+    if issubclass(model, Configurable):
+        values = EnvSettingsSource(model)() | values
+        values = (_read_toml(Path(values["config"])) if "config" in values else {}) | values
+    try:
+        return model(**values)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        name = str(problem["loc"][0])
+        if problem["type"] == "missing":
+            raise InputError(f"{_spelled(name)} is required. {model.model_fields[name].description}") from None
+        shown = "" if SecretStr in get_args(model.model_fields[name].annotation) else f" {problem['input']!r}"
+        raise InputError(f"{_spelled(name)}{shown}: {problem['msg']}. {model.model_fields[name].description}") from None
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    from farflung.cli.serve import ServeOptions  # one file serves every command, so serve's keys are all known
+
+    try:
+        table = {key.replace("-", "_"): value for key, value in tomllib.loads(path.read_text("utf-8-sig")).items()}
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {path} as TOML: {error}.") from error
+    for unknown in table.keys() - ServeOptions.model_fields.keys():
+        raise InputError(f'{path}: "{unknown}" is not a setting. The keys are the flags of `farflung serve --help`.')
+    return table

@@ -1,0 +1,108 @@
+"""The flags that state a problem, which `serve` and `select` share."""
+
+import importlib
+import json
+import re
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pydantic import BaseModel, Field
+
+from farflung.core.errors import InputError, one_of
+
+if TYPE_CHECKING:
+    from farflung.core.coreset.plan import Plan
+    from farflung.core.matroids import Matroid
+
+Counts = str | dict[str, int] | None
+
+
+class ProblemOptions(BaseModel):
+    k: int = Field(description="How many points to pick.")
+    metric: str = Field(
+        "euclidean", description="euclidean, manhattan, cosine, haversine, jaccard; for a file also precomputed."
+    )
+    matroid: str | None = Field(
+        None,
+        description="uniform, partition, transversal, laminar, quotas, or module:function; else as the caps imply.",
+    )
+    cap: int | None = Field(None, description="The most points from any one category.")
+    caps: Counts = Field(None, description="Caps by category: a=2,b=1, a file of them, or for a file, proportional.")
+    at_least: Counts = Field(None, description="Minimums by category: a=2,b=1, or a file of them.")
+    clusters: int | None = Field(None, description="The most centers in a summary; 64.")
+    epsilon: float | None = Field(None, description="Instead of --clusters: keep enough to be within 1 - epsilon.")
+    contenders: int = Field(16, description="Keep this many times k promising points, for sum and again for min.")
+
+    def plan(self, *, category_lists: bool = False) -> "Plan":
+        from farflung.core.coreset.plan import Plan
+        from farflung.core.distances import distance_for
+        from farflung.core.problem import Problem
+
+        problem = Problem(self.k, distance_for(self.metric), self._matroid(category_lists))
+        return Plan(problem, self.clusters, self.epsilon, contenders=self.contenders)
+
+    def _matroid(self, category_lists: bool) -> "Matroid":
+        from farflung.core import matroids
+
+        caps, at_least = _counts("--caps", self.caps), _counts("--at-least", self.at_least)
+        given = [
+            flag
+            for flag, value in (("--cap", self.cap), ("--caps", caps), ("--at-least", at_least))
+            if value is not None
+        ]
+        implied = "quotas" if at_least else "uniform" if not given else "transversal" if category_lists else "partition"
+        kind = self.matroid or implied
+        usable = {"partition": 2, "transversal": 2, "laminar": 2, "quotas": 3}.get(kind, 0)
+        if ":" not in kind:
+            one_of("--matroid", kind, matroids.MATROIDS)
+        for flag in set(given) - set(["--cap", "--caps", "--at-least"][:usable]):
+            raise InputError(f"{flag} has no meaning with --matroid {kind}. Leave out one of them.")
+        with_wildcard = ({} if self.cap is None else {"*": self.cap}) | dict(caps or {})
+        match kind:
+            case "uniform":
+                return matroids.Uniform()
+            case "partition":
+                return matroids.Partition(self.cap, caps)
+            case "transversal":
+                return matroids.Transversal(1 if self.cap is None else self.cap, caps)
+            case "laminar":
+                return matroids.Laminar(with_wildcard)
+            case "quotas":
+                return matroids.Quotas(at_least, with_wildcard)
+        return matroids.Oracle(_imported(kind))
+
+
+def _counts(flag: str, given: Counts) -> Mapping[str, Any] | None:
+    """From a=2,b=1, or from a file that holds a JSON object, or a name and a number on each line."""
+    if not isinstance(given, str):
+        return given
+    if given == "proportional":
+        raise InputError(f"{flag} proportional works only as --caps of `select`, which can count the file first.")
+    if "=" in given:
+        return dict(_entry(flag, entry) for entry in given.split(",") if entry.strip())
+    try:
+        text = Path(given).read_text("utf-8-sig")
+        if text.lstrip().startswith("{"):
+            return dict(json.loads(text))
+    except (OSError, ValueError) as error:
+        raise InputError(f"{flag} takes a=2,b=1 or a file, but {given} cannot be read as one ({error}).") from error
+    return dict(
+        _entry(f"{given}, line {number}", line) for number, line in enumerate(text.splitlines(), 1) if line.strip()
+    )
+
+
+def _entry(place: str, entry: str) -> tuple[str, int]:
+    if not (found := re.fullmatch(r'\s*"?(.+?)"?\s*[=,;\t]\s*(\d+)\s*', entry)):
+        raise InputError(f"{place}: {entry.strip()!r} is not a category and a whole number, such as sport=2.")
+    return found[1], int(found[2])
+
+
+def _imported(reference: str) -> Any:
+    module, _, function = reference.partition(":")
+    sys.path.append(str(Path.cwd()))
+    try:
+        return getattr(importlib.import_module(module), function)
+    except Exception as error:
+        raise InputError(f"--matroid {reference} cannot be loaded ({error!r}). Give it as module:function.") from error

@@ -1,0 +1,73 @@
+"""A reply, for a person or as JSON."""
+
+import json
+import math
+from typing import Annotated, Any
+
+import typer
+
+from farflung.cli.terminal import printable, say
+from farflung.core.errors import InputError
+from farflung.messages.models import ChosenPoint, Reply
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
+
+_MOST_PAYLOAD_COLUMNS = 6
+_MOST_CELL_CHARACTERS = 200
+
+
+def report(reply: Reply, *, as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(json.loads(reply.to_json())))  # escaped down to ASCII, so safe on any terminal
+    if reply.status == "error":
+        raise InputError(reply.message)
+    if not as_json:
+        if reply.points:
+            print_table([_cells(point) for point in reply.points])
+        print(_verdict(reply))
+    if reply.message:
+        say(f"Warning: {reply.message}")
+
+
+def print_table(rows: list[dict[str, Any]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    console, table = Console(), Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    headings = list(dict.fromkeys(heading for row in rows for heading in row))
+    for heading in headings:
+        table.add_column(Text(printable(heading)), overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(row.get(heading, ""))) for heading in headings))
+    if not console.is_terminal:
+        console.width = 10_000  # in a pipe, one row stays one line
+    console.print(table)
+
+
+def _cells(point: ChosenPoint) -> dict[str, Any]:
+    cells: dict[str, Any] = {"id": point.id}
+    if point.categories:
+        cells["categories"] = ", ".join(point.categories)
+    if point.assigned is not None:
+        cells["assigned"] = point.assigned
+    payload = point.payload if isinstance(point.payload, dict) else {"payload": point.payload}
+    for name, value in list(payload.items())[:_MOST_PAYLOAD_COLUMNS]:
+        if value is not None:
+            text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+            cut = text if len(text) <= _MOST_CELL_CHARACTERS else text[:_MOST_CELL_CHARACTERS] + "..."
+            cells[f"payload.{name}" if name in cells else name] = cut
+    return cells
+
+
+def _verdict(reply: Reply) -> str:
+    value = reply.value or 0.0
+    line = f"{printable(reply.objective)} {'=' if reply.value_exact else 'is about'} {value:,.7g}"
+    if reply.upper_bound and reply.value_exact:
+        share = value / reply.upper_bound
+        line += (
+            ", the best possible" if share > 1 - 1e-8 else f", at least {math.floor(100 * share)}% of the best possible"
+        )
+    counts = f"{len(reply.points):,} of {reply.seen:,} points; {reply.kept:,} kept"
+    return f"\n{line}. {counts}" + (f"; {reply.lag:,} messages not yet read." if reply.lag else ".")

@@ -1,0 +1,50 @@
+"""What every command needs of a terminal: safe text, progress, signals and an exit status."""
+
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from farflung.core.errors import InputError
+from farflung.kafka.errors import BrokerError
+
+
+def printable(text: object) -> str:
+    """Control characters are spelled out, so that users' text can neither steer a terminal nor forge a log line."""
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in str(text))
+
+
+def say(line: object) -> None:
+    """For people. Standard output is kept for the result."""
+    print(printable(line), file=sys.stderr, flush=True)
+
+
+def exit_status(command: Callable[[], object]) -> int:
+    """2 for the user's mistakes and 1 for the world's, each told in one line. A bug keeps its traceback."""
+    try:
+        command()
+    except InputError as error:
+        say(error)
+        return 2
+    except (BrokerError, OSError) as error:
+        say(error)
+        return 1
+    return 0
+
+
+def interrupt_on_termination() -> None:
+    """Let SIGTERM and a closed terminal unwind the stack as Ctrl-C does, so that child processes are stopped."""
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.default_int_handler)
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """Gives a function of the share done. The bar shows only on a terminal."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+        task = progress.add_task(label, total=1)
+        yield lambda share: progress.update(task, completed=share)

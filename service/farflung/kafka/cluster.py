@@ -1,0 +1,78 @@
+"""Topics: whether they exist, and where their logs start and end."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from kafka import IsolationLevel, KafkaAdminClient, OffsetSpec, TopicPartition, errors
+
+from farflung.kafka.connection import Connection
+from farflung.kafka.errors import BrokerError
+from farflung.kafka.library import TIMEOUT_MS, client_settings, translated
+
+
+@dataclass(frozen=True)
+class Topic:
+    name: str
+    id: str
+    """Tells a topic from a later one of the same name."""
+    partitions: int
+
+
+@dataclass(frozen=True)
+class NewTopic:
+    partitions: int
+    settings: Mapping[str, str] = field(default_factory=dict)
+
+
+class Cluster:
+    """Threads may share one."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        with translated(connection):
+            self._admin = KafkaAdminClient(**client_settings(connection), request_timeout_ms=TIMEOUT_MS)
+
+    def describe(self, name: str) -> Topic | None:
+        with translated(self._connection):
+            (found,) = self._admin.describe_topics([name])
+            failure = errors.for_code(found["error_code"])
+            if failure is errors.UnknownTopicOrPartitionError:
+                return None
+            if failure is not errors.NoError:
+                raise failure(name)
+        return Topic(name, str(found["topic_id"]), len(found["partitions"]))
+
+    def ensure(self, name: str, new: NewTopic) -> Topic:
+        """Only a missing topic is created, so existing ones need no right to create."""
+        if topic := self.describe(name):
+            return topic
+        with translated(self._connection):
+            try:
+                self._admin.create_topics({name: {"num_partitions": new.partitions, "configs": dict(new.settings)}})
+            except errors.TopicAlreadyExistsError:
+                pass
+            except errors.AuthorizationError as error:
+                raise BrokerError(f"The topic {name} is missing, and Kafka denies creating it. Create it.") from error
+            self._admin.wait_for_topics([name], TIMEOUT_MS)
+        return self.ensure(name, new)
+
+    def delete(self, names: list[str]) -> None:
+        with translated(self._connection):
+            self._admin.delete_topics(names, raise_errors=False)
+
+    def starts(self, topic: Topic) -> dict[int, int]:
+        return self._offsets(topic, OffsetSpec.EARLIEST)
+
+    def ends(self, topic: Topic, *, committed: bool = True) -> dict[int, int]:
+        """By partition, the offset after the last message; if `committed`, that of the first open transaction."""
+        return self._offsets(topic, OffsetSpec.LATEST, committed)
+
+    def close(self) -> None:
+        self._admin.close()
+
+    def _offsets(self, topic: Topic, which: OffsetSpec, committed: bool = False) -> dict[int, int]:
+        asked = {TopicPartition(topic.name, partition): which for partition in range(topic.partitions)}
+        isolation = IsolationLevel.READ_COMMITTED if committed else IsolationLevel.READ_UNCOMMITTED
+        with translated(self._connection):
+            found = self._admin.list_partition_offsets(asked, isolation, TIMEOUT_MS)
+        return {place.partition: entry.offset for place, entry in found.items()}

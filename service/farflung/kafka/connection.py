@@ -1,0 +1,52 @@
+"""How to reach a cluster, and which service on it is meant."""
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, Field, FilePath, SecretStr
+
+from farflung.core.errors import InputError
+from farflung.messages.topics import TOPIC_PATTERN, Topics
+
+
+class Connection(BaseModel):
+    brokers: str = Field(
+        "localhost:9092", pattern=r"^[^\s,/]+(, ?[^\s,/]+)*$", description="Kafka brokers, as host:port,host:port."
+    )
+    name: str = Field(
+        "farflung", pattern=TOPIC_PATTERN, max_length=200, description="Prefixes the topics and names the group."
+    )
+    points_topic: str | None = Field(None, pattern=TOPIC_PATTERN, description="The topic of points; NAME.points.")
+    tls: bool = Field(False, description="Connect over TLS. Any --tls-* file implies it.")
+    tls_ca: FilePath | None = Field(None, description="PEM certificates to trust, instead of the system's.")
+    tls_cert: FilePath | None = Field(None, description="This client's PEM certificate.")
+    tls_key: FilePath | None = Field(None, description="This client's PEM key.")
+    sasl: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = Field(None, description="The SASL mechanism.")
+    sasl_user: str | None = Field(None, description="The SASL user name.")
+    sasl_password: SecretStr | None = None
+    sasl_password_file: FilePath | None = Field(None, description="Holds the password; or FARFLUNG_SASL_PASSWORD.")
+
+    @property
+    def topics(self) -> Topics:
+        return Topics.of(self.name, self.points_topic)
+
+    @property
+    def uses_tls(self) -> bool:
+        return bool(self.tls or self.tls_ca or self.tls_cert or self.tls_key)
+
+    def credentials(self) -> tuple[str, str] | None:
+        password = read_secret(self.sasl_password, self.sasl_password_file)
+        if not (self.sasl or self.sasl_user or password):
+            return None
+        if not (self.sasl and self.sasl_user and password):
+            raise InputError("SASL needs --sasl, --sasl-user, and --sasl-password-file or FARFLUNG_SASL_PASSWORD.")
+        return self.sasl_user, password
+
+
+def read_secret(given: SecretStr | None, file: Path | None) -> str | None:
+    """Secrets come from the environment or a file, never from a flag, which any user of the machine could see."""
+    if file is None:
+        return given.get_secret_value() if given else None
+    if secret := file.read_text().rstrip("\r\n"):
+        return secret
+    raise InputError(f"{file} is empty. Write the secret into it.")

@@ -1,0 +1,85 @@
+"""kafka-python's settings and exceptions, in farflung's terms."""
+
+import logging
+import ssl
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from kafka import errors
+
+from farflung.core.errors import InputError
+from farflung.kafka.connection import Connection
+from farflung.kafka.errors import BrokerError, OutOfRangeError, TooLargeError, UnavailableError
+
+TIMEOUT_MS = 5_000
+
+_PASSING = (errors.RetriableError, errors.CommitFailedError, errors.RebalanceInProgressError, OSError)
+
+
+class _Complaints(logging.Handler):
+    """The client tells why it cannot connect only in its log, and then raises a bare time-out."""
+
+    reason, at = "", 0.0
+
+    def emit(self, record: logging.LogRecord) -> None:
+        for argument in record.args if isinstance(record.args, tuple) else ():
+            if isinstance(argument, Exception):
+                self.reason, self.at = " ".join(str(argument).split())[:200], time.monotonic()
+
+    def recent(self) -> str:
+        return self.reason if time.monotonic() - self.at < 2 * TIMEOUT_MS / 1000 else ""
+
+
+_complaints = _Complaints(logging.WARNING)
+logging.getLogger("kafka").addHandler(_complaints)
+logging.getLogger("kafka").propagate = False  # it logs every retry; the caller reports an outage once
+
+
+def client_settings(connection: Connection) -> dict[str, Any]:
+    credentials = connection.credentials()
+    settings: dict[str, Any] = {
+        "bootstrap_servers": [address.strip() for address in connection.brokers.split(",")],
+        "client_id": connection.name,
+        "bootstrap_timeout_ms": TIMEOUT_MS,
+        "reconnect_backoff_max_ms": 1_000,
+        "security_protocol": ("SASL_" if credentials else "") + ("SSL" if connection.uses_tls else "PLAINTEXT"),
+    }
+    if connection.uses_tls:
+        settings["ssl_context"] = _tls_context(connection)
+    if credentials:
+        settings["sasl_mechanism"] = connection.sasl
+        settings["sasl_plain_username"], settings["sasl_plain_password"] = credentials
+    return settings
+
+
+def _tls_context(connection: Connection) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=connection.tls_ca)
+        if connection.tls_cert:
+            context.load_cert_chain(connection.tls_cert, connection.tls_key, password="")
+    except OSError as error:
+        raise InputError(f"The --tls-* files cannot be loaded ({error}). Give unencrypted PEM files.") from error
+    return context
+
+
+@contextmanager
+def translated(connection: Connection) -> Iterator[None]:
+    try:
+        yield
+    except (errors.OffsetOutOfRangeError, errors.LogTruncationError) as error:
+        raise OutOfRangeError(str(error)) from error
+    except (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError) as error:
+        raise TooLargeError("A message is larger than Kafka takes. Make it smaller, or raise the limit.") from error
+    except errors.AuthorizationError as error:
+        raise BrokerError(f"Kafka denied access ({error}). Grant the ACLs in docs/security.md.") from error
+    except errors.FencedInstanceIdError as error:
+        raise BrokerError("Another instance has this --instance-id. Give each its own.") from error
+    except _PASSING as error:
+        raise UnavailableError(
+            f"Cannot reach Kafka at {connection.brokers} ({_complaints.recent() or error}). "
+            "Check --brokers, TLS and SASL, or start a broker with `farflung broker`."
+        ) from error
+    except errors.KafkaError as error:
+        raise BrokerError(f"Kafka at {connection.brokers} failed with {error}.") from error

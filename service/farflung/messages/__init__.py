@@ -1,0 +1,1 @@
+"""What travels over Kafka and HTTP: pydantic models, and codecs between bytes and the core's types."""

@@ -1,0 +1,141 @@
+"""The messages. schemas/ is generated from these models."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from farflung.messages import limits
+from farflung.messages.topics import TOPIC_PATTERN
+
+Name = Annotated[
+    Annotated[str, Field(max_length=limits.NAME_CHARACTERS)] | Annotated[int, Field(ge=-(2**127), lt=2**128)],
+    Field(union_mode="left_to_right"),
+]
+Names = Annotated[
+    Name | Annotated[list[Name], Field(max_length=limits.CATEGORIES_PER_POINT)], Field(union_mode="left_to_right")
+]
+
+
+class SparseVector(BaseModel):
+    """The non-zero coordinates of a vector."""
+
+    model_config = ConfigDict(strict=True)
+
+    indices: list[int] = Field(fail_fast=True, description="Positions, from 0, each at most once.")
+    values: list[float] = Field(fail_fast=True)
+
+    def fault(self, dim: int) -> str | None:
+        if len(self.indices) != len(self.values):
+            return f"the vector has {len(self.indices)} indices but {len(self.values)} values."
+        if self.indices and not 0 <= min(self.indices) <= max(self.indices) < dim:
+            return f"the vector's indices must lie between 0 and {dim - 1}."
+        return "the vector gives an index twice." if len(set(self.indices)) != len(self.indices) else None
+
+
+Vector = Annotated[Annotated[list[float], Field(fail_fast=True)] | SparseVector, Field(union_mode="left_to_right")]
+
+
+class Point(BaseModel):
+    """One item of the stream. Other fields are ignored."""
+
+    model_config = ConfigDict(strict=True)
+
+    id: Name | None = Field(None, description='Else the key, else "partition:offset". 7 and "7" are the same id.')
+    vector: Vector = Field(description="Finite numbers; for haversine, latitude and longitude in degrees.")
+    categories: Names | None = Field(None, description="The categories that quotas count.")
+    category: Names | None = Field(None, description="Short for one category.")
+    payload: Any = Field(None, description="Any JSON value. It comes back with the point.")
+
+
+class SearchFields(BaseModel):
+    """How to search: what a request, /solution, `query` and `select` share."""
+
+    objective: str = Field("sum", max_length=64, description="sum, star, tree, cycle, bipartition or min.")
+    gamma: float = Field(
+        0, ge=0, allow_inf_nan=False, description="sum ends where no swap gains more than this share of its value."
+    )
+    exact: bool = Field(False, description="Spend a few seconds, if need be, to prove the answer best of those kept.")
+
+
+class Request(SearchFields):
+    """A request for the current selection. Every field is optional."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    request_id: Name | None = Field(None, description="Comes back in the reply, and is its key.")
+    k: int | None = Field(None, ge=1, description="How many points; at most the service's k, which is the default.")
+    search_s: float = Field(0, ge=0, le=limits.SEARCH_SECONDS, description="Search for this many seconds more.")
+    wait_s: float = Field(
+        0, ge=0, le=limits.WAIT_SECONDS, description="Wait up to this long for all that was published before."
+    )
+    reply_to: str | None = Field(None, pattern=TOPIC_PATTERN, description="The topic for the reply; NAME.replies.")
+
+
+class ChosenPoint(BaseModel):
+    id: int | str
+    categories: list[str]
+    assigned: str | None = Field(None, description="Under a transversal matroid, the category whose place it takes.")
+    payload: Any = None
+
+
+class Reply(BaseModel):
+    """The answer to one request."""
+
+    request_id: int | str | None = None
+    status: Literal["ok", "partial", "error"] = Field(description="partial: fewer than k points are feasible.")
+    message: str | None = Field(None, description="Why the status is not ok, or what else a reader should know.")
+    objective: str | None = None
+    k: int | None = None
+    value: float | None = None
+    value_exact: bool | None = Field(None, description="False where the value is a heuristic's, perhaps a little high.")
+    best_on_summary: bool | None = Field(None, description="Proven to be the best of the points kept.")
+    upper_bound: float | None = Field(None, description="No feasible set of all the points seen beats this.")
+    points: list[ChosenPoint] = []
+    seen: int | None = Field(None, description="Points accepted.")
+    kept: int | None = Field(None, description="Points held.")
+    lag: int | None = Field(None, description="Messages that are not yet in this answer.")
+    offsets: dict[str, int] | None = Field(None, description="By partition, the first offset not in this answer.")
+    skipped: int | None = Field(None, description="Offsets lost to retention and passed over by --on-gap skip.")
+
+    @classmethod
+    def error(cls, message: str, request_id: int | str | None = None) -> "Reply":
+        return cls(request_id=request_id, status="error", message=message)
+
+    def to_json(self) -> bytes:
+        """Fields that do not apply are left out."""
+        return self.model_dump_json(exclude_unset=True).encode()
+
+
+class Reject(BaseModel):
+    """The headers of a reject. Its key and value are those of the message that could not be used."""
+
+    model_config = ConfigDict(alias_generator=lambda name: f"farflung.{name}", validate_by_name=True)
+
+    reason: str = Field(description="What is wrong, and how to mend it.")
+    topic: str
+    partition: str
+    offset: str
+    truncated: str | None = Field(None, description="The value's full length, if the broker took only its start.")
+
+    def headers(self) -> list[tuple[str, bytes]]:
+        return [(name, text.encode()) for name, text in self.model_dump(by_alias=True, exclude_none=True).items()]
+
+
+def explain(error: ValidationError) -> str:
+    """The problem that reaches deepest into the message, as one short sentence."""
+    problem = max(error.errors(include_url=False, include_input=False), key=lambda found: len(found["loc"]))
+    if problem["type"] == "json_invalid":
+        return f"the message is not JSON ({problem['msg'].removeprefix('Invalid JSON: ')})."
+    if not problem["loc"]:
+        return "the message must be a JSON object."
+    field, *rest = problem["loc"]
+    # The other steps of a location name the branches of a union.
+    place = f'"{str(field)[:80]}"' + "".join(
+        f"[{step}]" if isinstance(step, int) else f".{step}" if step in SparseVector.model_fields else ""
+        for step in rest
+    )
+    if problem["type"] == "missing":
+        return f"{place} is missing."
+    if problem["type"] == "extra_forbidden":
+        return f"{place} is not a known field. The fields are {', '.join(Request.model_fields)}."
+    return f"{place}: {problem['msg'][0].lower()}{problem['msg'][1:]}."

@@ -1,0 +1,65 @@
+"""The files of schemas/. `make schemas` writes them anew."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from farflung import __version__
+from farflung.core.objectives import OBJECTIVES
+from farflung.messages.models import Point, Reject, Reply, Request
+
+_MODELS: dict[str, type[BaseModel]] = {"point": Point, "request": Request, "reply": Reply, "reject": Reject}
+_CHANNELS = {"points": "point", "control": "request", "replies": "reply", "rejects": "reject"}
+
+
+def schema_files() -> dict[str, str]:
+    documents = {f"{name}.schema.json": _json_schema(model) for name, model in _MODELS.items()}
+    documents["asyncapi.json"] = _async_api()
+    return {name: json.dumps(document, indent=2) + "\n" for name, document in documents.items()}
+
+
+def _json_schema(model: type[BaseModel]) -> dict[str, Any]:
+    schema = {"$schema": "https://json-schema.org/draft/2020-12/schema"} | model.model_json_schema()
+    if model is Request:
+        schema["properties"]["objective"]["enum"] = list(OBJECTIVES)
+    return schema
+
+
+def _message(name: str) -> dict[str, Any]:
+    schema = {"$ref": f"./{name}.schema.json"}
+    if name == "reject":
+        return {"headers": schema, "contentType": "application/octet-stream"}
+    return {"payload": schema}
+
+
+def _async_api() -> dict[str, Any]:
+    def channel(name: str) -> dict[str, Any]:
+        return {"channel": {"$ref": f"#/channels/{name}"}}
+
+    return {
+        "asyncapi": "3.0.0",
+        "info": {"title": "farflung", "version": __version__},
+        "defaultContentType": "application/json",
+        "servers": {"local": {"host": "localhost:9092", "protocol": "kafka"}},
+        "channels": {
+            topic: {
+                "address": f"{{name}}.{topic}",
+                "parameters": {"name": {"description": "The service's --name.", "default": "farflung"}},
+                "messages": {message: _message(message)},
+            }
+            for topic, message in _CHANNELS.items()
+        },
+        "operations": {
+            "takePoint": {"action": "receive"} | channel("points"),
+            "answerRequest": {"action": "receive", "reply": channel("replies")} | channel("control"),
+            "rejectMessage": {"action": "send"} | channel("rejects"),
+        },
+    }
+
+
+if __name__ == "__main__":
+    for file_name, text in schema_files().items():
+        Path(sys.argv[1], file_name).write_text(text)

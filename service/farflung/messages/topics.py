@@ -1,0 +1,32 @@
+"""The names of a service's topics and consumer groups."""
+
+from dataclasses import dataclass
+
+TOPIC_PATTERN = r"^[A-Za-z0-9._-]{1,249}$"
+
+
+@dataclass(frozen=True)
+class Topics:
+    points: str
+    control: str
+    replies: str
+    rejects: str
+    state: str
+    points_group: str
+    control_group: str
+
+    @property
+    def all(self) -> list[str]:
+        return [self.points, self.control, self.replies, self.rejects, self.state]
+
+    @classmethod
+    def of(cls, name: str, points: str | None = None) -> "Topics":
+        return cls(
+            points=points or f"{name}.points",
+            control=f"{name}.control",
+            replies=f"{name}.replies",
+            rejects=f"{name}.rejects",
+            state=f"{name}.state",
+            points_group=name,
+            control_group=f"{name}.control",
+        )

@@ -1,0 +1,1 @@
+"""Checkpoints: their format, their files, and their chunks on the state topic."""

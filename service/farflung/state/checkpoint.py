@@ -1,0 +1,66 @@
+"""A partition's summary together with the offset that it reaches. Saving them as one is what makes it exactly once."""
+
+from dataclasses import dataclass
+
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError
+
+from farflung.core.coreset import encoding
+from farflung.core.coreset.summary import Summary
+from farflung.core.envelope import Envelope
+from farflung.core.errors import FormatError
+from farflung.core.matroids import Matroid
+
+_ENVELOPE = Envelope(b"FFCHECKP", version=1, what="checkpoint")
+
+Rank = tuple[int, int]
+
+
+class Header(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True)
+
+    topic: str
+    topic_id: str
+    partition: int = Field(ge=0)
+    generation: int = Field(ge=0)
+    """Within a generation, the summary is a function of the offset. A rebuild or a skipped gap starts a new one."""
+    offset: int = Field(ge=0)
+    """The next one to read."""
+    skipped: int = Field(ge=0)
+    """How many offsets were lost to retention and passed over."""
+    settings: dict[str, JsonValue]
+    """All that decides how messages become a summary."""
+
+    @property
+    def rank(self) -> Rank:
+        """Of two checkpoints of a partition, the higher is the one to use."""
+        return self.generation, self.offset
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    header: Header
+    summary: Summary
+
+    def to_bytes(self) -> bytes:
+        return _ENVELOPE.seal(self.header.model_dump_json().encode(), encoding.to_bytes(self.summary))
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A checkpoint whose checksum holds, with its summary not yet decoded."""
+
+    header: Header
+    body: memoryview
+    source: str
+
+    @classmethod
+    def parse(cls, data: bytes, source: str) -> "Stored":
+        header, body = _ENVELOPE.open(data)
+        try:
+            return cls(Header.model_validate_json(header), body, source)
+        except ValidationError as error:
+            raise FormatError("The checkpoint's checksum holds, but its header makes no sense.") from error
+
+    def decode(self, matroid: Matroid) -> Checkpoint:
+        """`matroid` is used only if the summary was built with an oracle."""
+        return Checkpoint(self.header, encoding.from_bytes(self.body, matroid=matroid))

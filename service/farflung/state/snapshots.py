@@ -1,0 +1,110 @@
+"""Checkpoints as messages on the compacted state topic.
+
+A snapshot is a run of chunks and then a manifest. Compaction keeps each key's last value, so a key names the
+generation, partition, offset and content: no writer, however stale, can overwrite another's snapshot with other bytes.
+"""
+
+import hashlib
+import re
+import threading
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from farflung.core.errors import FormatError, NewerFormatError
+from farflung.state.checkpoint import Header, Rank, Stored
+
+CHUNK_BYTES = 2**19
+_MANIFEST = "manifest"
+_KEY = re.compile(rb"(\d{1,19})/(\d{1,9})/(\d{1,19})/([0-9a-f]{16})/(\d{1,9}|manifest)")
+
+
+class _Name(NamedTuple):
+    generation: int
+    partition: int
+    offset: int
+    digest: str
+
+    @property
+    def rank(self) -> Rank:
+        return self.generation, self.offset
+
+    def key(self, part: int | str) -> bytes:
+        return "/".join(map(str, [*self, part])).encode()
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+def cut(header: Header, data: bytes) -> tuple[list[tuple[bytes, bytes]], tuple[bytes, bytes]]:
+    """A checkpoint's chunks and its manifest, as keys and values. The manifest holds the number of chunks."""
+    name = _Name(header.generation, header.partition, header.offset, _digest(data))
+    starts = range(0, len(data), CHUNK_BYTES)
+    chunks = [(name.key(number), data[start : start + CHUNK_BYTES]) for number, start in enumerate(starts)]
+    return chunks, (name.key(_MANIFEST), str(len(chunks)).encode())
+
+
+@dataclass
+class _Shelf:
+    """What is known of one partition's snapshots."""
+
+    keys: dict[bytes, Rank] = field(default_factory=dict)
+    chunks: dict[_Name, dict[str, bytes]] = field(default_factory=dict)
+    best: Stored | None = None
+
+
+class Assembler:
+    """Follows the state topic, and holds each partition's highest complete snapshot. Threads may share one."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._shelves: defaultdict[int, _Shelf] = defaultdict(_Shelf)
+
+    def take(self, key: bytes | None, value: bytes | None) -> Stored | None:
+        """Take the topic's next message. Returns the snapshot that it completes, if that is its partition's best."""
+        if not (parsed := _KEY.fullmatch(key or b"")):
+            return None
+        name, part = _Name(int(parsed[1]), int(parsed[2]), int(parsed[3]), parsed[4].decode()), parsed[5].decode()
+        with self._lock:
+            shelf = self._shelves[name.partition]
+            if value is None:
+                shelf.keys.pop(parsed[0], None)
+                shelf.chunks.pop(name, None)
+                return None
+            shelf.keys[parsed[0]] = name.rank
+            if shelf.best and name.rank <= shelf.best.header.rank:
+                return None
+            if part != _MANIFEST:
+                shelf.chunks.setdefault(name, {})[part] = value
+            elif stored := _assemble(name, shelf.chunks.pop(name, {}), value):
+                shelf.best = stored
+                shelf.chunks = {other: parts for other, parts in shelf.chunks.items() if other.rank > name.rank}
+                return stored
+        return None
+
+    def find(self, partition: int) -> tuple[list[Stored], list[str]]:
+        """As `Store.load`."""
+        with self._lock:
+            shelf = self._shelves[partition]
+            if shelf.best:
+                return [shelf.best], []
+            return [], ["The state topic holds only parts of a snapshot."] if shelf.keys else []
+
+    def outranked(self, header: Header) -> list[bytes]:
+        """The keys that may be tombstoned once this checkpoint's manifest is on the topic."""
+        with self._lock:
+            return [key for key, rank in self._shelves[header.partition].keys.items() if rank < header.rank]
+
+
+def _assemble(name: _Name, chunks: dict[str, bytes], manifest: bytes) -> Stored | None:
+    data = b"".join(chunks.get(str(number), b"") for number in range(len(chunks)))
+    if manifest != str(len(chunks)).encode() or _digest(data) != name.digest:
+        return None
+    try:
+        stored = Stored.parse(data, "the state topic")
+    except NewerFormatError as error:
+        raise NewerFormatError(f"The state topic, partition {name.partition}: {error}") from error
+    except FormatError:
+        return None
+    return stored if (stored.header.partition, stored.header.rank) == (name.partition, name.rank) else None

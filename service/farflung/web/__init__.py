@@ -1,0 +1,1 @@
+"""HTTP: probes, Prometheus metrics, and the current answer."""

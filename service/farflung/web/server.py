@@ -1,0 +1,86 @@
+"""A small HTTP server with a bounded number of connections, each of bounded patience."""
+
+import logging
+import socket
+import sys
+import threading
+from contextlib import suppress
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from socketserver import ThreadingTCPServer
+from typing import Any
+
+from farflung.core.errors import InputError
+from farflung.messages import limits
+from farflung.web.routes import Routes
+
+log = logging.getLogger(__name__)
+
+_BUSY = b"HTTP/1.0 503 Service Unavailable\r\nRetry-After: 1\r\n\r\nToo many connections. Try again.\n"
+
+
+def split_address(address: str) -> tuple[str, int]:
+    host, _, port = address.rpartition(":")
+    return host.strip("[]") or "127.0.0.1", int(port)
+
+
+class WebServer(ThreadingTCPServer):
+    allow_reuse_address = True
+    daemon_threads = True
+    request_queue_size = 128
+
+    def __init__(self, host: str, port: int, routes: Routes) -> None:
+        self.routes = routes
+        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        self._places = threading.BoundedSemaphore(limits.HTTP_CONNECTIONS)
+        try:
+            super().__init__((host, port), _Handler)
+        except (OSError, OverflowError) as error:
+            raise InputError(f"Cannot listen on {host}:{port} ({error}). Pass another --http.") from error
+
+    def start(self) -> None:
+        threading.Thread(target=self.serve_forever, name="http", daemon=True).start()
+        log.info("HTTP on %s:%s.", *self.server_address[:2])
+        if not self.routes.on_loopback and not self.routes.token:
+            log.warning("Anyone who can reach this address can read /solution. Set --http-token-file to stop that.")
+
+    def process_request(self, request: Any, client_address: Any) -> None:
+        if self._places.acquire(blocking=False):
+            super().process_request(request, client_address)
+            return
+        with suppress(OSError):
+            request.sendall(_BUSY)
+        self.shutdown_request(request)
+
+    def process_request_thread(self, request: Any, client_address: Any) -> None:
+        try:
+            super().process_request_thread(request, client_address)
+        finally:
+            self._places.release()
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        if not isinstance(sys.exception(), OSError):  # a client that hung up is no news
+            log.exception("An HTTP request failed.")
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: WebServer
+    timeout = 10
+
+    def do_GET(self) -> None:
+        response = self.server.routes.get(self.path, {name.lower(): value for name, value in self.headers.items()})
+        self.send_response_only(response.status)
+        self.send_header("Content-Type", response.content_type)
+        self.send_header("Content-Length", str(len(response.body)))
+        self.send_header("X-Content-Type-Options", "nosniff")
+        if response.status == HTTPStatus.UNAUTHORIZED:
+            self.send_header("WWW-Authenticate", "Bearer")
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(response.body)
+
+    def do_HEAD(self) -> None:
+        self.do_GET()
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """No line per request."""

@@ -1,0 +1,91 @@
+"""The consuming loop: messages in, summaries forward, rejects out."""
+
+import logging
+import time
+from collections.abc import Sequence
+from functools import reduce
+
+from farflung.core.coreset.summary import Summary
+from farflung.kafka.errors import OutOfRangeError, UnavailableError
+from farflung.kafka.reader import Reader
+from farflung.messages.points import PointDecoder
+from farflung.messages.record import Record
+from farflung.state.checkpoint import Checkpoint
+from farflung.worker.board import Board
+from farflung.worker.patience import Patience
+from farflung.worker.rejects import Rejects
+from farflung.worker.restorer import Restorer
+
+log = logging.getLogger(__name__)
+
+
+class Intake:
+    def __init__(
+        self,
+        reader: Reader,
+        decoder: PointDecoder,
+        rejects: Rejects,
+        restorer: Restorer,
+        board: Board,
+        patience: Patience,
+    ) -> None:
+        self._reader, self._decoder, self._rejects = reader, decoder, rejects
+        self._restorer, self._board, self._patience = restorer, board, patience
+        self._partitions: dict[int, Checkpoint] = {}
+        self._next_commit = 0.0
+
+    def run(self) -> None:
+        while True:
+            self._patience.pause(0)
+            try:
+                polled = self._reader.poll(0.2)
+            except (OutOfRangeError, UnavailableError):
+                # Trust no position after a failed poll: seek to what the summaries have really seen.
+                self._patience.pause(0.2)
+                self._take_over(self._board.owned)
+                continue
+            if polled.assignment is not None:
+                self._reassign(polled.assignment)
+            for partition, position in polled.positions.items():
+                self._advance(self._partitions[partition], polled.records.get(partition, ()), position)
+            self._commit_for_lag_monitors()
+
+    def _reassign(self, partitions: frozenset[int]) -> None:
+        self._take_over(partitions)
+        log.info("Consuming partitions: %s.", ", ".join(map(str, sorted(partitions))) or "none, so standing by")
+        self._board.owned = partitions
+        if self._board.not_ready:
+            self._board.not_ready = None
+            log.info("Ready.")
+
+    def _take_over(self, partitions: frozenset[int]) -> None:
+        self._partitions = self._restorer.take_over(partitions) if partitions else {}
+        for partition, checkpoint in self._partitions.items():
+            self._board.post(checkpoint, save=self._restorer.may_save(checkpoint))
+            self._reader.start(partition, checkpoint.header.offset)
+
+    def _advance(self, checkpoint: Checkpoint, records: Sequence[Record], position: int) -> None:
+        header = checkpoint.header
+        if position <= header.offset:
+            return
+        # 1. Decode, and put the rejects on their topic. If we stop here, they are sent again: at least once.
+        decoded = self._decoder.decode(header.partition, records)
+        self._rejects.send(header.partition, decoded.rejects)
+        # 2. Only now may a checkpoint pass them. Summary and offset move together, as one value.
+        summary = reduce(Summary.extended, decoded.batches, checkpoint.summary)
+        self._partitions[header.partition] = advanced = Checkpoint(
+            header.model_copy(update={"offset": position}), summary
+        )
+        self._board.accepted += summary.seen - checkpoint.summary.seen
+        self._board.rejected += len(decoded.rejects)
+        self._board.post(advanced, save=self._restorer.may_save(advanced))
+
+    def _commit_for_lag_monitors(self) -> None:
+        """The service never reads these offsets back."""
+        if time.monotonic() >= self._next_commit:
+            self._next_commit = time.monotonic() + 2
+            saved = self._board.saved
+            if offsets := {
+                partition: (saved[partition].offset, "") for partition in self._partitions if partition in saved
+            }:
+                self._reader.commit(offsets, wait=False)

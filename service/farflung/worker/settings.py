@@ -1,0 +1,21 @@
+"""The service's own settings, beside the problem and the connection."""
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+
+class WorkerSettings(BaseModel):
+    dim: int | None = Field(None, ge=1, description="The length of the vectors. Required, except for haversine.")
+    state_dir: Path = Field(Path("farflung-state"), description="This instance's folder for checkpoints.")
+    partitions: int = Field(1, ge=1, le=10_000, description="Partitions of the topic of points, if it must be made.")
+    checkpoint_seconds: float = Field(5, ge=0.05, le=86_400, description="The time between checkpoints.")
+    rebuild: bool = Field(False, description="Replay the topic from its start into new summaries.")
+    on_gap: Literal["stop", "skip"] = Field("stop", description="What to do if retention removed unread messages.")
+    instance_id: str | None = Field(
+        None, pattern=r"^[A-Za-z0-9._-]{1,249}$", description="A stable name, for static group membership."
+    )
+    session_seconds: float = Field(10, ge=1, le=1800, description="Others take over after this long a silence.")
+    reply_topics: str | None = Field(None, description="Patterns for reply_to, separated by commas; NAME.replies*.")
+    summary_mb: int = Field(1024, ge=1, description="The most that one partition's summary may hold, in MiB.")

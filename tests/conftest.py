@@ -1,0 +1,35 @@
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from farflung.kafka.provision import any_kafka
+from tests.support.service import Rig
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    if "FARFLUNG_DATA" not in os.environ:
+        pytest.skip("FARFLUNG_DATA does not name the folder of real data")
+    return Path(os.environ["FARFLUNG_DATA"])
+
+
+@pytest.fixture(scope="session")
+def brokers():
+    with any_kafka(os.environ.get("FARFLUNG_TEST_BROKERS"), print) as address:
+        yield address
+
+
+@pytest.fixture
+def rig(brokers, tmp_path):
+    with Rig(brokers, tmp_path) as rig:
+        yield rig

@@ -1,0 +1,92 @@
+"""Stored summaries: old ones open, and any bytes give a summary or a clean refusal."""
+
+import json
+import struct
+import zlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+import farflung as ff
+from farflung.core.errors import FormatError, NewerFormatError
+
+STORED = Path(__file__).parent.parent / "stored"
+
+
+def sample(make_vectors=np.asarray):
+    summary = ff.StreamCoreset(3, "cosine", ff.Transversal(caps={"b": 2}), clusters=3, block_size=8, contenders=1)
+    ids = [f"é{n}" if n % 2 else n for n in range(30)]
+    vectors = np.array([[1 + n % 7, n * n % 11, 0.1 * n] for n in range(30)])
+    summary.update(make_vectors(vectors), ids, [["a", "b"][: 1 + n % 2] if n % 3 else "c" for n in range(30)])
+    return summary
+
+
+def resealed(data):
+    return bytes(data[:-4]) + struct.pack("<I", zlib.crc32(data[:-4]))
+
+
+@pytest.mark.parametrize("layout", ["dense", "sparse"])
+def test_a_summary_of_format_1_opens_whole(layout):
+    data = (STORED / f"summary-1-{layout}.bin").read_bytes()
+    summary, expected = ff.StreamCoreset.from_bytes(data), json.loads((STORED / "summary-1.json").read_text())
+    answer = summary.solve()
+    assert (summary.seen, len(summary), summary.delegates) == (
+        expected["seen"],
+        expected["kept"],
+        expected["delegates"],
+    )
+    assert (answer.ids, answer.value) == (expected["ids"], pytest.approx(expected["value"]))
+    assert summary.to_bytes() == data
+
+
+def test_every_truncation_and_every_flipped_byte_is_refused():
+    data = sample().to_bytes()
+    for place in range(len(data)):
+        for damaged in (data[:place], data[:place] + bytes([data[place] ^ 0x10]) + data[place + 1 :]):
+            with pytest.raises(FormatError) as refusal:
+                ff.StreamCoreset.from_bytes(damaged)
+            assert refusal.type is FormatError
+
+
+def test_a_newer_format_says_to_upgrade():
+    data = bytearray(sample().to_bytes())
+    data[8] += 1
+    with pytest.raises(NewerFormatError, match="Upgrade"):
+        ff.StreamCoreset.from_bytes(resealed(data))
+
+
+SAMPLES = [sample().to_bytes(), sample(sparse.csr_array).to_bytes()]
+
+
+@given(st.sampled_from(SAMPLES), st.randoms(use_true_random=False))
+@settings(max_examples=600)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_changed_bytes_under_a_right_checksum_give_a_working_summary_or_a_refusal(original, random):
+    data = bytearray(original)
+    data[random.randrange(8, len(data))] = random.choice([*b'0129-."', 0, 1, 127, 255])
+    try:
+        summary = ff.StreamCoreset.from_bytes(resealed(data))
+    except FormatError:
+        return
+    summary.update(np.ones((8, 3)), range(100, 108), ["a"] * 8)
+    assert len(summary.solve().ids) <= summary.k
+
+
+def test_functions_are_not_stored_and_must_be_passed_again():
+    oracle, metric = ff.Oracle(lambda ids: True), lambda a, b: abs(a - b).sum()
+    summary = ff.StreamCoreset(2, metric, oracle)
+    summary.update([[0], [3], [1]])
+    with pytest.raises(ff.InputError, match="Pass the same one as metric"):
+        ff.StreamCoreset.from_bytes(summary.to_bytes(), matroid=oracle)
+    with pytest.raises(ff.InputError, match="Pass the same one as matroid"):
+        ff.StreamCoreset.from_bytes(summary.to_bytes(), metric=metric)
+    assert ff.StreamCoreset.from_bytes(summary.to_bytes(), metric=metric, matroid=oracle).solve().value == 3
+
+
+def test_an_empty_summary_round_trips():
+    summary = ff.StreamCoreset.from_bytes(ff.StreamCoreset(4, matroid=ff.Quotas({"a": 1}, 2)).to_bytes())
+    assert (summary.seen, summary.delegates, summary.solve().status) == (0, [], "partial")

@@ -1,0 +1,143 @@
+"""Brute force over all the points, against exact search, the (1 - epsilon) guarantee and the upper bounds."""
+
+import numpy as np
+import pytest
+
+import farflung as ff
+from tests.support import brute
+
+
+def check_feasible(answer, rules, matrix, k, size):
+    assert len(set(answer.ids)) == len(answer.ids) == size
+    assert rules.allows(answer.ids, k)
+    assert answer.status == ("ok" if size == k else "partial")
+    assert answer.value == pytest.approx(brute.value(answer.objective, matrix, answer.ids), abs=1e-9)
+
+
+@pytest.mark.parametrize("kind", brute.KINDS)
+@pytest.mark.parametrize("objective", brute.OBJECTIVES)
+def test_exact_search_equals_brute_force(objective, kind, monkeypatch):
+    monkeypatch.setattr("farflung.core.search.solve.improve", lambda field, objective, members, *_: members)
+    for seed in range(10):  # without local search, which would find these optima alone
+        random, metric, k = np.random.default_rng(seed), brute.METRICS[seed % 5], 2 + seed % 4
+        vectors, rules = brute.random_vectors(metric, random, 12), brute.random_rules(kind, random, 12)
+        matrix, sets = brute.distances(metric, vectors), rules.largest_sets(12, k)
+        answer = ff.select(
+            vectors, k, metric, categories=rules.categories, matroid=rules.matroid, objective=objective, exact=True
+        )
+        check_feasible(answer, rules, matrix, k, len(sets[0]))
+        assert answer.best_on_summary
+        assert answer.value == pytest.approx(brute.values(objective, matrix, sets).max())
+        assert answer.upper_bound == pytest.approx(answer.value)
+
+
+@pytest.mark.parametrize("delegate_rule", ["independent", "paper"])
+@pytest.mark.parametrize("method", ["stream", "sequential", "merged"])
+@pytest.mark.parametrize("kind", brute.KINDS)
+def test_the_coreset_holds_an_answer_within_epsilon_of_the_best(kind, method, delegate_rule):
+    epsilon, count, dropped = 0.2, 24, 0
+    settings = {"epsilon": epsilon, "block_size": 2, "contenders": 0, "delegate_rule": delegate_rule}
+    for seed in range(4):
+        random, k = np.random.default_rng(seed), 3
+        vectors = brute.random_vectors("euclidean", random, count, clumps=2 + seed % 2, spread=0.001)
+        rules, matrix = brute.random_rules(kind, random, count), brute.distances("euclidean", vectors)
+        sets = rules.largest_sets(count, k)
+        summary = summarize(vectors, rules, k, "euclidean", 2 if method == "merged" else 1, settings)
+        for objective in brute.PAPER_OBJECTIVES:
+            if method == "sequential":
+                problem = {"categories": rules.categories, "matroid": rules.matroid, "objective": objective}
+                answer = ff.select(vectors, k, method=method, exact=True, **problem, **settings)
+            else:
+                answer = summary.solve(objective=objective, exact=True)
+            check_feasible(answer, rules, matrix, k, len(sets[0]))
+            assert answer.value >= (1 - epsilon) * brute.values(objective, matrix, sets).max()
+        dropped += count - answer.kept
+    assert dropped >= 24
+
+
+@pytest.mark.parametrize("kind", brute.KINDS)
+def test_every_feasible_set_of_any_smaller_k_has_stand_ins_in_its_own_clusters(kind):
+    """The lemma behind the guarantee, checked directly: coincident points make the clusters plain to see."""
+    for seed in range(6):
+        random, count = np.random.default_rng(seed), 14
+        sites, rules = random.integers(0, 2, count), brute.random_rules(kind, random, count)
+        summary = summarize(sites[:, None], rules, 4, "euclidean", 1, {"block_size": 1, "contenders": 0})
+        kept = {point for delegates in summary.delegates for point in delegates}
+        assert len(kept) < count
+        for k in (2, 3, 4):
+            sets = rules.largest_sets(count, k)
+            assert {sites[list(ids)].sum() for ids in sets} == {
+                sites[list(ids)].sum() for ids in sets if kept >= set(ids)
+            }
+
+
+def summarize(vectors, rules, k, metric, parts, settings):
+    summaries = []
+    for rows in np.array_split(np.arange(len(vectors)), parts):
+        summaries.append(ff.StreamCoreset(k, metric, rules.matroid, **settings))
+        summaries[-1].update(vectors[rows], rows, [rules.categories[row] for row in rows])
+    for other in summaries[1:]:
+        summaries[0].merge(other)
+    return summaries[0]
+
+
+@pytest.mark.parametrize("metric", brute.METRICS)
+@pytest.mark.parametrize("kind", brute.KINDS)
+def test_brute_force_never_beats_the_upper_bound(kind, metric):
+    """30 x 20 x 6 = 3,600 cases."""
+    beaten_answers = lossy = 0
+    for seed in range(20):
+        random, count = np.random.default_rng([seed, len(kind), len(metric)]), 14
+        vectors = brute.random_vectors(metric, random, count, clumps=[None, 3, 5][seed % 3], spread=0.1)
+        rules, matrix = brute.random_rules(kind, random, count), brute.distances(metric, vectors)
+        k = int(random.integers(2, 5))
+        settings = {
+            "clusters": int(random.integers(1, 4)),
+            "block_size": int(random.integers(1, 5)),
+            "contenders": int(seed % 4 == 0),
+            "growth": [1.02, 2][seed % 2],
+        }
+        summary = summarize(vectors, rules, k + seed % 2, metric, 1 + seed % 3, settings)
+        sets = rules.largest_sets(count, k)
+        for objective in brute.OBJECTIVES:
+            if seed % 5:
+                answer = summary.solve(k, objective)
+            else:  # with a second pass
+                problem = {"categories": rules.categories, "matroid": rules.matroid, "objective": objective}
+                answer = ff.select(vectors, k, metric, method=["stream", "sequential"][seed % 2], **problem, **settings)
+            check_feasible(answer, rules, matrix, k, len(sets[0]))
+            best = brute.values(objective, matrix, sets).max()
+            assert best <= answer.upper_bound
+            beaten_answers += best > answer.value * (1 + 1e-9)
+            lossy += answer.kept < count
+    assert lossy > 100
+    assert beaten_answers > 10  # else the bound was never needed
+
+
+@pytest.mark.parametrize("kind", brute.KINDS[:5])
+def test_the_bound_holds_for_the_live_points_after_ids_were_replaced(kind):
+    for seed in range(25):
+        random = np.random.default_rng(seed)
+        vectors, rules = brute.random_vectors("euclidean", random, 20, clumps=3), brute.random_rules(kind, random, 20)
+        ids = random.integers(0, 12, 20)
+        summary = ff.StreamCoreset(3, matroid=rules.matroid, clusters=3, block_size=1 + seed % 4, contenders=seed % 2)
+        summary.update(vectors, ids, rules.categories)
+        live = {point_id: row for row, point_id in enumerate(ids.tolist())}
+        answer, matrix = summary.solve(), brute.distances("euclidean", vectors)
+        assert answer.value == pytest.approx(brute.value("sum", matrix, [live[point_id] for point_id in answer.ids]))
+        sets = [rows for rows in rules.largest_sets(20, 3) if set(rows) <= set(live.values())]
+        if sets and len(sets[0]) == len(answer.ids):
+            assert brute.values("sum", matrix, sets).max() <= answer.upper_bound
+
+
+@pytest.mark.parametrize("method", ["stream", "full"])
+def test_the_bound_on_a_large_field_is_tight_and_holds(method):
+    vectors = np.random.default_rng(0).normal(size=(6000, 8))
+    answer = ff.select(vectors, 10, method=method)
+    assert 0.95 * answer.upper_bound <= answer.value
+    assert ff.select(vectors, 10, method="full", search_s=0.3).value <= answer.upper_bound
+
+
+def test_there_is_no_bound_where_the_triangle_inequality_is_unknown():
+    assert ff.select(1 - np.eye(4), 2, "precomputed").upper_bound is None
+    assert ff.select(np.eye(4), 2, lambda a, b: ((a - b) ** 2).sum()).upper_bound is None

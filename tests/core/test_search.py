@@ -1,0 +1,97 @@
+"""Local search, contenders and the budget of exact search."""
+
+import numpy as np
+import pytest
+
+import farflung as ff
+from farflung.core.coercion import as_points
+from farflung.core.distances import distance_for
+from farflung.core.problem import Problem
+from farflung.core.search.evidence import Evidence
+from farflung.core.search.request import Search
+from farflung.core.search.solve import solve
+from tests.support import brute
+
+
+@pytest.mark.parametrize("gamma", [0, 0.01])
+@pytest.mark.parametrize("kind", brute.KINDS)
+def test_sum_ends_where_no_swap_gains_more_than_gamma(kind, gamma, monkeypatch):
+    monkeypatch.setattr("farflung.core.search.solve.improve", lambda field, objective, members, *_: members)
+    monkeypatch.setattr("farflung.core.arrays._CELLS_AT_ONCE", 4000)  # so that the points come in several runs
+    random, count, k = np.random.default_rng(0), 700, 4
+    vectors, rules = random.normal(size=(count, 12)), brute.random_rules(kind, random, count)
+    answer = ff.select(vectors, k, categories=rules.categories, matroid=rules.matroid, method="full", gamma=gamma)
+    swaps = [
+        [*(kept for kept in answer.ids if kept != leaving), point]
+        for leaving in answer.ids
+        for point in set(range(count)) - set(answer.ids)
+    ]
+    reached = brute.values("sum", brute.distances("euclidean", vectors), [ids for ids in swaps if rules.allows(ids, k)])
+    assert reached.max() <= answer.value * (1 + gamma + 1e-9)
+
+
+@pytest.mark.parametrize("objective", brute.OBJECTIVES)
+def test_local_search_alone_finds_small_optima(objective, monkeypatch):
+    monkeypatch.setattr("farflung.core.search.solve.search_exactly", lambda f, o, members, demanded: (members, False))
+    for seed, kind in enumerate(brute.KINDS):
+        random = np.random.default_rng(seed)
+        vectors, rules = random.normal(size=(17, 6)), brute.random_rules(kind, random, 17)
+        answer = ff.select(vectors, 4, categories=rules.categories, matroid=rules.matroid, objective=objective)
+        best = brute.values(objective, brute.distances("euclidean", vectors), rules.largest_sets(17, 4)).max()
+        assert answer.value == pytest.approx(best)
+
+
+def test_a_hopeless_exact_search_ends_and_says_so(monkeypatch):
+    monkeypatch.setattr("farflung.core.search.exact._DEMANDED_STEPS", 10**7)
+    vectors = np.random.default_rng(0).normal(size=(400, 30))
+    answer = ff.select(vectors, 20, exact=True)
+    assert (answer.status, answer.best_on_summary) == ("ok", False)
+    assert "ran out of steps" in answer.message
+    assert answer.value >= ff.select(vectors, 20).value
+
+
+def test_exact_search_runs_unasked_where_it_fits():
+    vectors = np.random.default_rng(0).normal(size=(300, 3))
+    assert ff.select(vectors[:30], 4).best_on_summary
+    assert not ff.select(vectors, 20).best_on_summary
+
+
+def test_only_search_s_looks_at_the_clock_and_it_stops_in_time():
+    problem = Problem(12, distance_for("euclidean"), ff.Uniform())
+    evidence = Evidence(as_points(problem, np.random.default_rng(0).normal(size=(200, 9)), None, None), 200)
+    ticks = iter(range(10))
+    plain = solve(problem, evidence, Search(), ticks.__next__)
+    longer = solve(problem, evidence, Search(search_s=2), ticks.__next__)
+    assert next(ticks) == 3
+    assert longer.value >= plain.value
+
+
+@pytest.mark.parametrize("objective", ["sum", "min"])
+@pytest.mark.parametrize("parts", [1, 4])
+def test_contenders_reach_what_delegates_alone_do_not(objective, parts):
+    random = np.random.default_rng(0)
+    vectors, categories = random.normal(size=(8000, 60)), random.integers(0, 12, 8000)
+
+    def reached(contenders):
+        summaries = [
+            ff.StreamCoreset(10, matroid=ff.Partition(cap=1), clusters=8, block_size=250, contenders=contenders)
+            for _ in range(parts)
+        ]
+        for summary, rows in zip(summaries, np.split(np.arange(8000), parts), strict=True):
+            summary.update(vectors[rows], rows, categories[rows])
+        for other in summaries[1:]:
+            summaries[0].merge(other)
+        assert len(summaries[0]) < 600
+        return summaries[0].solve(objective=objective).value
+
+    full = ff.select(
+        vectors, 10, categories=categories, matroid=ff.Partition(cap=1), objective=objective, method="full"
+    )
+    assert reached(0) < 0.95 * full.value < 0.985 * full.value < reached(16)
+
+
+def test_copies_do_not_crowd_the_contenders():
+    summary = ff.StreamCoreset(4, clusters=1, block_size=4000, contenders=5)
+    vectors = np.repeat(np.random.default_rng(0).normal(size=(400, 30)), 10, axis=0)
+    summary.update(vectors)
+    assert all(len(np.unique(pool.points.vectors, axis=0)) >= 20 for pool in summary._state.pools)

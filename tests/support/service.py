@@ -1,0 +1,191 @@
+"""Real services, in processes of their own, on a real broker."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+import uuid
+from contextlib import ExitStack, closing
+from functools import cached_property
+
+import numpy as np
+from prometheus_client.parser import text_string_to_metric_families
+
+from farflung.kafka.broker import free_port
+from farflung.kafka.client import Client
+from farflung.kafka.cluster import Cluster, NewTopic
+from farflung.kafka.connection import Connection
+from farflung.kafka.reader import Reader
+from farflung.kafka.writer import Outgoing, Writer
+from farflung.messages.models import Request
+from farflung.state.store import Store
+
+PROBLEM = ["--k", "5", "--dim", "4", "--cap", "2"]
+_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def until(condition, seconds=60):
+    """Poll until the condition gives something true, and return that."""
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"still not so after {seconds} s"
+        time.sleep(0.05)
+    return result
+
+
+def environment(extra=None):
+    return {name: value for name, value in os.environ.items() if not name.startswith("FARFLUNG_")} | (extra or {})
+
+
+def farflung(*arguments, env=None, **options):
+    command = [sys.executable, "-m", "farflung", *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=240, env=environment(env), **options)
+
+
+def http_get(address, path, headers=None):
+    try:
+        with _DIRECT.open(
+            urllib.request.Request(f"http://{address}{path}", headers=headers or {}), timeout=60
+        ) as reply:
+            return reply.status, reply.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()
+    except OSError:
+        return None, ""
+
+
+def point_messages(count, first=0, partitions=1):
+    """The same point for the same number, whenever it is asked for."""
+    for n in range(first, first + count):
+        vector = np.random.default_rng(n).normal(size=4).tolist()
+        value = json.dumps({"id": n, "vector": vector, "category": "abcd"[n % 7 % 4], "payload": {"n": n}})
+        yield Outgoing(str(n).encode(), value.encode(), partition=n % partitions)
+
+
+class Instance:
+    def __init__(self, flags, folder, env=None, launcher=("-m", "farflung")):
+        self.folder, self.http = folder, f"127.0.0.1:{free_port()}"
+        self._log = folder.parent / f"{folder.name}-{uuid.uuid4().hex[:6]}.log"
+        command = [sys.executable, *launcher, "serve", "--state-dir", folder, "--http", self.http, *map(str, flags)]
+        with self._log.open("w") as log:
+            self.process = subprocess.Popen(command, stderr=log, env=environment(env))
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def ready(self):
+        until(lambda: self.process.poll() is not None or self.get("/readyz")[0] == 200, 200)
+        assert self.process.poll() is None, self.log
+        return self
+
+    def get(self, path, headers=None):
+        return http_get(self.http, path, headers)
+
+    def solution(self, query="wait_s=50"):
+        return json.loads(self.get(f"/solution?{query}")[1])
+
+    def samples(self, name):
+        families = text_string_to_metric_families(self.get("/metrics")[1])
+        return {"".join(s.labels.values()): s.value for family in families for s in family.samples if s.name == name}
+
+    def metric(self, name, label=""):
+        return self.samples(name).get(label, 0)
+
+    @property
+    def partitions(self):
+        return set(map(int, self.samples("farflung_lag_messages")))
+
+    def stop(self):
+        self.process.send_signal(signal.SIGTERM)
+        return self.process.wait(30)
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def refusal(self):
+        """The last line of a service that stops by itself over bad input."""
+        assert self.process.wait(200) == 2, self.log
+        assert "Traceback" not in self.log
+        return self.log.splitlines()[-1]
+
+    def checkpoints(self):
+        store = Store(self.folder)
+        sound = {partition: store.load(partition)[0] for partition in store.partitions()}
+        return {partition: max(found, key=lambda one: one.header.rank) for partition, found in sound.items() if found}
+
+
+class Rig(ExitStack):
+    """One service name on a broker, with all that a test starts under it."""
+
+    def __init__(self, brokers, folder):
+        super().__init__()
+        self.folder = folder
+        self.connection = Connection(brokers=brokers, name=f"test-{uuid.uuid4().hex[:10]}")
+        self.topics = self.connection.topics
+        self.flags = ["--brokers", brokers, "--name", self.connection.name]
+
+    def launch(self, *flags, name="state", problem=PROBLEM, **options):
+        quick = ["--checkpoint-seconds", 0.3, "--session-seconds", 4]
+        instance = Instance([*self.flags, *problem, *quick, *flags], self.folder / name, **options)
+        self.callback(lambda: print(f"--- {name} ---\n{instance.log}"))
+        self.callback(instance.kill)
+        return instance
+
+    def serve(self, *flags, **options):
+        return self.launch(*flags, **options).ready()
+
+    @cached_property
+    def cluster(self):
+        return self.enter_context(closing(Cluster(self.connection)))
+
+    @cached_property
+    def writer(self):
+        return self.enter_context(closing(Writer(self.connection, linger_ms=5)))
+
+    @cached_property
+    def client(self):
+        return self.enter_context(Client(self.connection))
+
+    def create(self, topic, partitions=1, **settings):
+        return self.cluster.ensure(
+            topic, NewTopic(partitions, {key.replace("_", "."): str(value) for key, value in settings.items()})
+        )
+
+    def publish(self, count, first=0, partitions=1):
+        self.writer.write(self.topics.points, point_messages(count, first, partitions))
+
+    def send(self, topic, *values):
+        encoded = [value if isinstance(value, bytes) else json.dumps(value).encode() for value in values]
+        self.writer.write(topic, [Outgoing(None, value) for value in encoded])
+
+    def query(self, **fields):
+        return self.client.query(Request(**{"wait_s": 50} | fields))
+
+    def read(self, name):
+        """All that a topic holds now, by partition."""
+        topic = self.cluster.describe(name)
+        positions, ends = self.cluster.starts(topic), self.cluster.ends(topic)
+        records = {partition: [] for partition in ends}
+        with closing(Reader(self.connection, name)) as reader:
+            reader.assign(positions)
+            deadline = time.monotonic() + 120
+            while any(positions[partition] < end for partition, end in ends.items()):
+                assert time.monotonic() < deadline
+                polled = reader.poll(0.1)
+                positions |= polled.positions
+                for partition, found in polled.records.items():
+                    records[partition] += found
+        return records
+
+    def replies(self, count, topic=None):
+        def enough():
+            records = self.read(topic or self.topics.replies)[0]
+            return records if len(records) >= count else None
+
+        return [json.loads(record.value) for record in until(enough)]
