@@ -18,7 +18,7 @@ def folder():
     return Path(os.environ["FARFLUNG_DATA"])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Task:
     name: str
     metric: str
@@ -36,6 +36,8 @@ class Task:
         summary = ff.StreamCoreset(k, self.metric, self.matroid, **settings)
         summary.update(self.vectors, first_id + np.arange(len(self.vectors)), self.categories)
         return summary
+
+    shared_summary = cache(summary)
 
 
 @cache

@@ -5,6 +5,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 from pathlib import Path
 
 import pytest
+
+pytest.register_assert_rewrite("tests.support")
 from hypothesis import HealthCheck, settings
 
 from farflung.kafka.provision import any_kafka

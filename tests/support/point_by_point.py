@@ -16,7 +16,7 @@ class PointByPoint:
         return self.epsilon * self.R / (32 * self.k) if self.epsilon else self.R
 
     def add(self, x):
-        if not self._independent([x]):
+        if not self.rules.allows([x], self.k):
             return
         nearest = min(self.delegates, key=lambda z: self.d[x, z], default=None)
         if nearest is None or self.d[x, nearest] > self.separation * (2 if self.epsilon else self.growth):

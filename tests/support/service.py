@@ -146,7 +146,7 @@ class Rig(ExitStack):
 
     @cached_property
     def writer(self):
-        return self.enter_context(closing(Writer(self.connection, linger_ms=5)))
+        return self.enter_context(closing(Writer(self.connection, in_order=True)))
 
     @cached_property
     def client(self):

@@ -29,8 +29,8 @@ class Layout:
             raise InputError(f'{path} has no column "{wanted}" for {flag}.{hint} It has {_listed(names)}.')
 
         usual = ([spelled[name] for name in choice] for choice in _USUAL_VECTORS if spelled.keys() >= set(choice))
-        vector = [named("--vector", name) for name in fields.vector_fields] or next(usual, None)
-        if vector is None:
+        vector = [named("--vector", name) for name in fields.vector_fields] or next(usual, [])
+        if not vector:
             raise InputError(f"{path}: name the vector's column, or columns, with --vector. It has {_listed(names)}.")
         category = spelled.get("categories") or spelled.get("category")
         return cls(

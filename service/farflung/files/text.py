@@ -32,7 +32,7 @@ def read_csv(path: Path) -> Iterator[Chunk]:
                 for row, (_, cells) in enumerate(run):
                     if any(map(str.strip, cells[len(names) :])):
                         faults[row] = (
-                            f"it has {len(cells)} cells under {len(names)} headings. Quote cells that hold {delimiter!r}."
+                            f"it has {len(cells)} cells under {len(names)} headings. Quote a cell with {delimiter!r}."
                         )
                     table.append([cell.strip() for cell in cells[: len(names)]] + [""] * (len(names) - len(cells)))
                 columns = {name: column for name, column in zip(names, zip(*table, strict=True), strict=True) if name}

@@ -62,7 +62,7 @@ class Client:
 
     @cached_property
     def _writer(self) -> Writer:
-        return self._open.enter_context(closing(Writer(self._connection, linger_ms=5)))
+        return self._open.enter_context(closing(Writer(self._connection, in_order=True)))
 
     @cached_property
     def _points(self) -> Topic:

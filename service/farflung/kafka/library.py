@@ -25,7 +25,7 @@ class _Complaints(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         for argument in record.args if isinstance(record.args, tuple) else ():
-            if isinstance(argument, Exception):
+            if isinstance(argument, Exception) and not isinstance(argument, errors.KafkaTimeoutError):
                 self.reason, self.at = " ".join(str(argument).split())[:200], time.monotonic()
 
     def recent(self) -> str:
@@ -71,7 +71,7 @@ def translated(connection: Connection) -> Iterator[None]:
     except (errors.OffsetOutOfRangeError, errors.LogTruncationError) as error:
         raise OutOfRangeError(str(error)) from error
     except (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError) as error:
-        raise TooLargeError("A message is larger than Kafka takes. Make it smaller, or raise the limit.") from error
+        raise TooLargeError(str(error)) from error
     except errors.AuthorizationError as error:
         raise BrokerError(f"Kafka denied access ({error}). Grant the ACLs in docs/security.md.") from error
     except errors.FencedInstanceIdError as error:

@@ -61,6 +61,7 @@ class Reader:
             self._rebalances = _Rebalances(self._consumer)
             if group:
                 self._consumer.subscribe([topic], listener=self._rebalances)
+                self._consumer.partitions_for_topic(topic)  # or the first assignment may be made of no partitions
 
     def assign(self, offsets: Mapping[int, int]) -> None:
         """Without a group: read these partitions, from these offsets."""
@@ -102,7 +103,7 @@ class Reader:
         """The group's offset, and the note left with it."""
         with translated(self._connection):
             found = self._consumer.committed(self._place(partition), metadata=True, timeout_ms=TIMEOUT_MS)
-        return None if found is None else (found.offset, found.metadata or "")
+        return None if found is None or found.offset is None else (found.offset, found.metadata or "")
 
     def commit(self, offsets: Mapping[int, tuple[int, str]], *, wait: bool) -> bool:
         """Returns whether it worked. It fails when the partitions have moved on, and then it no longer matters."""
@@ -132,6 +133,9 @@ class _Rebalances(ConsumerRebalanceListener):
         self._news: frozenset[int] | None = None
 
     def on_partitions_revoked(self, revoked: Collection[TopicPartition]) -> None:
+        # kafka-python 3.0 forgets a rejoin that new metadata set off, if it outlasts one poll; the member then owns
+        # nothing for good. Java's client had the same bug (KAFKA-9815), and this is its cure.
+        self._consumer._coordinator.request_rejoin()  # type: ignore[attr-defined]
         if revoked:
             self._note([])
 

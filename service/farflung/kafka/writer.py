@@ -8,7 +8,7 @@ from typing import NamedTuple
 from kafka import KafkaProducer
 
 from farflung.kafka.connection import Connection
-from farflung.kafka.errors import BrokerError
+from farflung.kafka.errors import BrokerError, TooLargeError
 from farflung.kafka.library import TIMEOUT_MS, client_settings, translated
 
 _DELIVERY_MS = 15_000
@@ -24,14 +24,16 @@ class Outgoing(NamedTuple):
 class Writer:
     """Threads may share one. Keys are partitioned by murmur2, as in Java."""
 
-    def __init__(self, connection: Connection, *, batch_bytes: int = 2**18, linger_ms: int = 0) -> None:
+    def __init__(self, connection: Connection, *, in_order: bool = False) -> None:
+        """If `in_order`, a retry neither repeats nor reorders a message; but then one failure ends the writer."""
         self._connection = connection
         with translated(connection):
             self._producer = KafkaProducer(
                 **client_settings(connection),
                 allow_auto_create_topics=False,
-                batch_size=batch_bytes,
-                linger_ms=linger_ms,
+                enable_idempotence=in_order,
+                batch_size=2**18,
+                linger_ms=5 if in_order else 0,
                 max_request_size=4 * 2**20,
                 max_block_ms=TIMEOUT_MS,
                 request_timeout_ms=2 * TIMEOUT_MS,
@@ -41,6 +43,12 @@ class Writer:
 
     def write(self, topic: str, messages: Iterable[Outgoing]) -> None:
         """Return once the broker has them all. After an error, any of them may have arrived."""
+        try:
+            self._write(topic, messages)
+        except TooLargeError as error:
+            raise TooLargeError(f"A message is larger than {topic} takes. Raise its max.message.bytes.") from error
+
+    def _write(self, topic: str, messages: Iterable[Outgoing]) -> None:
         with translated(self._connection):
             receipts = [
                 self._producer.send(topic, message.value, message.key, message.headers, message.partition)

@@ -122,8 +122,9 @@ class Reject(BaseModel):
 
 
 def explain(error: ValidationError) -> str:
-    """The problem that reaches deepest into the message, as one short sentence."""
-    problem = max(error.errors(include_url=False, include_input=False), key=lambda found: len(found["loc"]))
+    """One short sentence. Of a union's complaints, it gives that of the branch which the value came closest to."""
+    problems = error.errors(include_url=False, include_input=False)
+    problem = max(problems, key=lambda found: (not found["type"].endswith("_type"), len(found["loc"])))
     if problem["type"] == "json_invalid":
         return f"the message is not JSON ({problem['msg'].removeprefix('Invalid JSON: ')})."
     if not problem["loc"]:

@@ -65,7 +65,7 @@ class PointDecoder:
         if len(value) > limits.MESSAGE_BYTES:
             raise _UnusableError(f"the message has {len(value):,} bytes; the limit is {limits.MESSAGE_BYTES:,}.")
         point = self._parse(value)
-        vector = [getattr(point, name) for name in self._coordinates] if self._coordinates else point.vector
+        vector: Any = [getattr(point, name) for name in self._coordinates] if self._coordinates else point.vector
         if type(vector) is not list:
             if fault := vector.fault(self._dim):
                 raise _UnusableError(fault)

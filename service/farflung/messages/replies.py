@@ -20,7 +20,7 @@ def reply_with(answer: Answer, **context: Any) -> Reply:
         if answer.payloads[row] is not None:
             point.payload = from_json(answer.payloads[row])
     shared = ("status", "objective", "k", "value", "value_exact", "best_on_summary", "upper_bound", "seen", "kept")
-    fields = {name: getattr(answer, name) for name in shared} | {"points": points} | context
+    fields: dict[str, Any] = {name: getattr(answer, name) for name in shared} | {"points": points} | context
     if message := " ".join(filter(None, [answer.message, fields.pop("message", None)])):
         fields["message"] = message
     return Reply(**fields)

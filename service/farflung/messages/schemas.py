@@ -22,7 +22,7 @@ def schema_files() -> dict[str, str]:
 
 
 def _json_schema(model: type[BaseModel]) -> dict[str, Any]:
-    schema = {"$schema": "https://json-schema.org/draft/2020-12/schema"} | model.model_json_schema()
+    schema: dict[str, Any] = {"$schema": "https://json-schema.org/draft/2020-12/schema"} | model.model_json_schema()
     if model is Request:
         schema["properties"]["objective"]["enum"] = list(OBJECTIVES)
     return schema

@@ -63,7 +63,7 @@ class Answerer:
         return reply_with(answer, request_id=request.request_id, lag=lag, offsets=offsets, **(gap if skipped else {}))
 
     def refresh_metrics(self, patience: Patience) -> None:
-        """Keep the value of `sum`, and of any objective asked for, current. It takes at most a twentieth of the time."""
+        """Keep the value of `sum`, and of any objective asked for, current, in at most a twentieth of the time."""
         while True:
             began = time.monotonic()
             for objective in self._watched if not self._board.not_ready else ():

@@ -32,7 +32,7 @@ class Intake:
         self._reader, self._decoder, self._rejects = reader, decoder, rejects
         self._restorer, self._board, self._patience = restorer, board, patience
         self._partitions: dict[int, Checkpoint] = {}
-        self._next_commit = 0.0
+        self._has_joined, self._next_commit = False, 0.0
 
     def run(self) -> None:
         while True:
@@ -54,8 +54,8 @@ class Intake:
         self._take_over(partitions)
         log.info("Consuming partitions: %s.", ", ".join(map(str, sorted(partitions))) or "none, so standing by")
         self._board.owned = partitions
-        if self._board.not_ready:
-            self._board.not_ready = None
+        if not self._has_joined:
+            self._has_joined, self._board.not_ready = True, None
             log.info("Ready.")
 
     def _take_over(self, partitions: frozenset[int]) -> None:

@@ -127,8 +127,8 @@ class Clustering:
 def check_size(plan: Plan, kept: int) -> None:
     if plan.epsilon is not None and kept > MOST_KEPT_BY_EPSILON:
         raise InputError(
-            f"epsilon = {plan.epsilon:g} would keep more than {MOST_KEPT_BY_EPSILON:,} of these points, as it does with "
-            "most real data. Set clusters instead (64 is the default), which bounds the size."
+            f"epsilon = {plan.epsilon:g} would keep more than {MOST_KEPT_BY_EPSILON:,} of these points, as it does "
+            "with most real data. Set clusters instead (64 is the default), which bounds the size."
         )
 
 

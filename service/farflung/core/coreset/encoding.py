@@ -48,7 +48,7 @@ def to_bytes(summary: Summary) -> bytes:
     return _ENVELOPE.seal(json.dumps(header, separators=(",", ":")).encode(), *(array.data for array in arrays))
 
 
-def from_bytes(data: bytes, metric: Metric | None = None, matroid: Matroid | None = None) -> Summary:
+def from_bytes(data: bytes | memoryview, metric: Metric | None = None, matroid: Matroid | None = None) -> Summary:
     """Functions are never stored, so a summary built with one needs it again as `metric` or `matroid`."""
     text, body = _ENVELOPE.open(data)
     try:

@@ -30,7 +30,8 @@ class Chordal(Distance):
         if is_sparse(few) or is_sparse(many):
             return self.between(few, many)
         squares, _ = _overstated_squares(few, many)
-        return np.multiply(self.from_squared_chords(squares), 1 + 1e-5, dtype=np.float64)
+        ceilings: Floats = np.multiply(self.from_squared_chords(squares), 1 + 1e-5, dtype=np.float64)
+        return ceilings
 
     def _nearest(self, centers: Vectors, points: Vectors) -> tuple[Ints, Floats]:
         if is_sparse(centers) or is_sparse(points):

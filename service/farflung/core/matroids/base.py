@@ -49,7 +49,7 @@ class Matroid(ABC):
 
     def eligible(self, points: Points, k: int) -> Mask:
         """The points that are feasible on their own. The others can be in no answer."""
-        with self.tracking_delegates(points, k) as chosen:
+        with self.tracking(points, k) as chosen:
             return fit_beside(chosen, np.arange(len(points)), 0)
 
     def assign(self, answer: Points) -> list[str] | None:

@@ -87,7 +87,10 @@ def _light_cut(distances: Floats, starts: int) -> Ints:
 
 @leaf_kernel
 def _descend(distances: Floats, order: Ints, leanings: Floats) -> float:
-    """Exchange the best pair across the cut while that lightens it. A leaning is: to the second half minus the first."""
+    """Exchange the best pair across the cut while that lightens it.
+
+    A point's leaning is its summed distance to the second half, less that to the first.
+    """
     k, half, cut = len(order), len(order) // 2, 0.0
     for point in range(k):
         leanings[point] = 0.0

@@ -3,8 +3,8 @@
 import numpy as np
 
 from farflung.core.arrays import Floats, Ints
-from farflung.core.compiled import leaf_kernel
-from farflung.core.matroids.tracker import Tracker, add, drop, fits
+from farflung.core.compiled import kernel, leaf_kernel
+from farflung.core.matroids.tracker import Tracker, add, drop, fits, reset
 
 BETTER = 1 + 1e-12
 """A value must beat another by this factor to count as better, so that rounding cannot make a search cycle."""
@@ -24,23 +24,24 @@ def random_below(state: Ints, limit: int) -> int:
     return int(state[0] % limit)
 
 
-@leaf_kernel
-def swap_at_random(chosen: Tracker, members: Ints, count: int, random: Ints) -> int:
-    """Try to put one of the `count` points in a member's place. Returns that member, or -1."""
-    for _ in range(4):
+@kernel
+def shaken(chosen: Tracker, start: Ints, count: int, swaps: int, random: Ints) -> Ints:
+    """`start` after up to so many random swaps with the `count` points. `chosen` is left holding it."""
+    members = start.copy()
+    reset(chosen, members)
+    for _ in range(swaps):
         point, first = random_below(random, count), random_below(random, len(members))
         is_member = False
         for member in members:
             is_member |= member == point
         for turn in range(0 if is_member else len(members)):
             slot = (first + turn) % len(members)
-            leaving = int(members[slot])
-            drop(chosen, leaving)
-            members[slot] = point if fits(chosen, point) else leaving
+            drop(chosen, members[slot])
+            members[slot] = point if fits(chosen, point) else members[slot]
             add(chosen, members[slot])
             if members[slot] == point:
-                return leaving
-    return -1
+                break
+    return members
 
 
 @leaf_kernel

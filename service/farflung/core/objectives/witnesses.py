@@ -13,7 +13,7 @@ import numpy as np
 from farflung.core.arrays import Floats, Ints
 from farflung.core.compiled import kernel, leaf_kernel
 from farflung.core.matroids.tracker import Tracker, add, drop, fits, reset, work_asked
-from farflung.core.objectives.moves import BETTER, gather, random_below
+from farflung.core.objectives.moves import BETTER, gather, random_below, shaken
 
 Lightest: TypeAlias = Callable[[Floats, Ints, bool], float]
 
@@ -36,10 +36,10 @@ def climb_by_witnesses(
     reset(chosen, members)
     gather(distances, members, among)
     value = record = lightest(among, witness, True)
-    slot, idle, tolerance = 0, 0, 0.0
+    slot, idle, stale, tolerance = 0, 0, 0, 0.0
 
     while steps > work_asked(chosen):
-        slot, idle = (slot + 1) % k, idle + 1
+        slot, idle, stale = (slot + 1) % k, idle + 1, stale + 1
         holder, floor = members[slot], value * (BETTER - tolerance * random_below(random, 1024) / 1024)
         drop(chosen, holder)
         for point in range(count):
@@ -69,8 +69,14 @@ def climb_by_witnesses(
         members[slot] = holder
         add(chosen, holder)
 
+        if stale > 100 * k:
+            members, stale = shaken(chosen, best, count, 2 + random_below(random, 1 + k // 3), random), 0
+            gather(distances, members, among)
+            value = lightest(among, witness, True)
+            steps -= work[1]
         if value > record * BETTER:
-            record, best = value, members.copy()
+            record, best, stale = value, members.copy(), 0
+        # From the first local optimum on, small losses are tolerated: so many that about one turn in twelve takes one.
         tolerance = min(1.0, tolerance * 1.02 if tolerance or idle < k else 1e-3 / k)
     return best
 

@@ -47,7 +47,7 @@ def upper_bound(
         optimum + 4 * terms * evidence.radii.max(initial=0) if optimum is not None and evidence.intact else np.inf
     )
     if by_stand_ins == optimum:
-        return by_stand_ins * _ROUNDING
+        return float(by_stand_ins) * _ROUNDING
 
     among, reaches = field.among(members), _reaches(evidence, field, members)
     total = pairs * min(float((among + reaches + reaches[:, None]).max()), distance.largest)

@@ -68,9 +68,10 @@ def _branch_and_bound(
     # At each depth: the candidates still to try, their summed distances to the members, and the members' own sum.
     candidates, cursor, end = np.empty((k + 1, count), np.int64), np.zeros(k + 1, np.int64), np.zeros(k + 1, np.int64)
     pulls, sums, hopes, tops = np.zeros((k + 1, count)), np.zeros(k + 1), np.empty(count), np.empty(k)
-    for place, point in enumerate(order):
-        candidates[0, place] = point
-    depth, end[0] = 0, count
+    for point in order:
+        candidates[0, end[0]] = point
+        end[0] += fits(chosen, point)
+    depth = 0
 
     while steps > work_asked(chosen):
         if end[depth] - cursor[depth] < k - depth:

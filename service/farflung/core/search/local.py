@@ -55,7 +55,7 @@ def improve(field: Field, objective: Objective, members: Ints, steps: int, seeds
     """One round of so many steps for each seed. The set never gets worse."""
     if not 2 <= len(members) < len(field):
         return members
-    small, rows, near, listed_for = is_small(field), np.arange(len(field)), field, None
+    small, rows, near, listed_for = is_small(field), np.arange(len(field)), field, members[:0]
     for seed in seeds:
         if not small and not np.array_equal(listed_for, members):
             rows = np.sort(shortlist(field, field.promise(objective.guide, members), members))

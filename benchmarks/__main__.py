@@ -1,0 +1,24 @@
+import importlib
+import os
+import platform
+import sys
+from pathlib import Path
+
+NAMES = ["quality", "orders", "mdplib", "rivals", "paper", "sparse", "service", "soak"]
+
+
+def processor():
+    info = Path("/proc/cpuinfo")
+    names = [line for line in info.read_text().splitlines() if line.startswith("model name")] if info.exists() else []
+    return names[0].partition(": ")[2] if names else platform.processor()
+
+
+if unknown := set(sys.argv[1:]) - set(NAMES):
+    sys.exit(f"There is no benchmark {unknown.pop()}. They are: {', '.join(NAMES)}.")
+print(
+    f"{processor()}, {os.cpu_count()} cores, {platform.system()}, Python {platform.python_version()}, one BLAS thread"
+)
+for name in sys.argv[1:] or NAMES:
+    benchmark = importlib.import_module(f"benchmarks.{name}")
+    print(f"\n## {name}\n\n{benchmark.__doc__}\n", flush=True)
+    benchmark.run()

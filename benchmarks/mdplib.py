@@ -1,0 +1,21 @@
+"""MDPLIB's instances with `method="full", search_s=2`, against the best published values."""
+
+import csv
+
+import numpy as np
+
+import farflung as ff
+from benchmarks.data import folder
+from benchmarks.report import table
+
+
+def run():
+    row, reached = table("Instance", "Objective", "k", "Best known", "Found", "Ratio"), []
+    for known in csv.DictReader((folder() / "mdplib" / "best_known.csv").read_text().splitlines()):
+        points, best = np.load(folder() / "mdplib" / known["file"]), float(known["best_known"])
+        value = ff.select(
+            points, int(known["k"]), known["metric"], objective=known["objective"], method="full", search_s=2
+        ).value
+        reached.append(round(value, len(known["best_known"].partition(".")[2])) >= best)
+        row(known["file"], known["objective"], known["k"], best, f"{value:.4f}", f"{value / best:.5f}")
+    print(f"\n{sum(reached)} of {len(reached)} reach the best known value, to its rounding.")

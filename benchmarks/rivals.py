@@ -1,0 +1,80 @@
+"""Glosses, k = 25, one per category. Each runs in a process of its own, after a small run that compiles it."""
+
+from functools import partial
+
+import numpy as np
+
+from benchmarks.baselines import Plain
+from benchmarks.data import load, references
+from benchmarks.report import in_own_process, table, timed
+
+K = 25
+
+
+def farflung(task, objective, method):
+    return task.select(K, objective=objective, method=method).ids
+
+
+def farthest_first(task, objective):
+    return Plain(task).farthest_first(K, 0)
+
+
+def pyversity(task, objective):
+    from pyversity import diversify
+
+    strategy = {"sum": "msd", "min": "mmr"}[objective]
+    return diversify(task.vectors, np.ones(len(task.vectors)), K, strategy, diversity=1.0).indices.tolist()
+
+
+def max_div(task, objective, seconds):
+    import max_div as rival
+
+    labels = np.array(task.categories)
+    problem = rival.MaxDivProblem.new(
+        task.vectors,
+        k=K,
+        # It has no angular distance. On unit vectors the Euclidean one orders pairs alike.
+        distance_metric=rival.DistanceMetric.l2_euclidean(),
+        diversity_metric={
+            "sum": rival.DiversityMetric.MEAN_PAIRWISE_DISTANCE,
+            "min": rival.DiversityMetric.MIN_SEPARATION,
+        }[objective],
+        constraints=[
+            rival.Constraint(set(np.flatnonzero(labels == label).tolist()), 0, 1) for label in np.unique(labels)
+        ],
+    )
+    budget = rival.seconds(seconds if len(labels) > 5000 else 0.5)
+    solver = rival.MaxDivSolverBuilder(problem).with_preset(budget).build()
+    return solver.solve(verbosity=rival.Verbosity.SILENT).i_selected.tolist()
+
+
+RIVALS = {
+    "farflung, stream": partial(farflung, method="stream"),
+    "farflung, full": partial(farflung, method="full"),
+    "max-div, 10 s of search": partial(max_div, seconds=10),
+    "pyversity (MSD, MMR)": pyversity,
+    "farthest-first": farthest_first,
+}
+
+
+def measure(name, objective):
+    task = load("glosses")
+    RIVALS[name](task.rows(np.arange(0, len(task.vectors), 9)), objective)
+    return timed(RIVALS[name], task, objective)
+
+
+def run():
+    row, plain = table("Objective", "Tool", "Lift", "Seconds", "Peak MB", "Kept the quotas"), Plain(load("glosses"))
+    for reference in references():
+        if reference.data == "glosses" and reference.objective in ("sum", "min"):
+            for name in RIVALS:
+                (rows, seconds), megabytes = in_own_process(measure, name, reference.objective)
+                lift = reference.lift(plain.value(reference.objective, rows))
+                row(
+                    reference.objective,
+                    name,
+                    lift,
+                    f"{seconds:.1f}",
+                    megabytes,
+                    "yes" if plain.feasible(rows) else "no",
+                )

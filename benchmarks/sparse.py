@@ -1,0 +1,34 @@
+"""The shape of the paper's Songs: 240,000 synthetic bags of words over 5,000 terms, 16 genres, k = 22."""
+
+import numpy as np
+from scipy import sparse
+
+import farflung as ff
+from benchmarks.report import in_own_process, table, timed
+
+SONGS, TERMS, WORDS, AT_ONCE = 240_000, 5_000, 120, 10_000
+
+
+def bags():
+    random, frequencies = np.random.default_rng(0), 1 / np.arange(5, TERMS + 5)
+    parts = []
+    for _ in range(SONGS // AT_ONCE):
+        words = random.choice(TERMS, AT_ONCE * WORDS, p=frequencies / frequencies.sum()).astype(np.int32)
+        songs = np.arange(AT_ONCE, dtype=np.int32).repeat(WORDS)
+        parts.append(sparse.csr_array((np.ones(len(words), np.float32), (songs, words)), shape=(AT_ONCE, TERMS)))
+    return sparse.vstack(parts, format="csr"), random.integers(0, 16, SONGS)
+
+
+def measure(method):
+    vectors, genres = bags()
+    problem = {"matroid": ff.Partition(cap=2), "method": method}
+    ff.select(vectors[:3000], 22, "cosine", categories=genres[:3000], **problem)
+    answer, seconds = timed(ff.select, vectors, 22, "cosine", categories=genres, **problem)
+    return answer.value, seconds, vectors.nnz / SONGS
+
+
+def run():
+    row = table("Method", "Words a bag", "`sum`", "Seconds", "Peak MB, with the input", "Share of the dense matrix")
+    for method in ("stream", "sequential", "full"):
+        (value, seconds, words), megabytes = in_own_process(measure, method)
+        row(method, round(words), value, f"{seconds:.1f}", megabytes, megabytes / (SONGS * TERMS * 4 / 1e6))

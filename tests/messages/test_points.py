@@ -1,0 +1,139 @@
+"""Any bytes are a point or a reject, whatever their neighbours are."""
+
+import json
+from collections import namedtuple
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pydantic import ValidationError
+from scipy import sparse
+
+import farflung as ff
+from farflung.core.coercion import as_points
+from farflung.core.coreset.encoding import to_bytes
+from farflung.core.distances import distance_for
+from farflung.core.points import Points
+from farflung.core.problem import Problem
+from farflung.messages.fields import Fields
+from farflung.messages.models import Request, explain
+from farflung.messages.points import PointDecoder, encode_points
+
+Record = namedtuple("Record", ["offset", "key", "value"])
+PROBLEM = Problem(3, distance_for("cosine"), ff.Transversal())
+GOOD = {"vector": [1, 0.5], "category": "a"}
+
+
+def decode(*messages, key=None, **fields):
+    values = [json.dumps(message).encode() if isinstance(message, dict) else message for message in messages]
+    records = [Record(offset, key, value) for offset, value in enumerate(values)]
+    return PointDecoder(PROBLEM, 2, Fields(**fields), 10_000).decode(4, records)
+
+
+@pytest.mark.parametrize(
+    ("message", "says"),
+    [
+        (b"", "not JSON"),
+        (None, "no value"),
+        (b"[1, 2]", "must be a JSON object"),
+        (b'{"vector": [1, 2], "category": "a", "payload": ' + b"[" * 500 + b"]" * 500 + b"}", "recursion limit"),
+        (b" " * 2**20 + b"{}", "the limit is 1,048,576"),
+        ({"category": "a"}, '"vector" is missing'),
+        (GOOD | {"vector": [1, "2"]}, '"vector"[1]: input should be a valid number'),
+        (GOOD | {"vector": [1, True]}, '"vector"[1]'),
+        (GOOD | {"vector": [1]}, "has 1 numbers, but this service takes 2"),
+        (GOOD | {"vector": [0, 0]}, "the vector is zero"),
+        (GOOD | {"vector": [1, float("inf")]}, "infinity"),
+        (GOOD | {"vector": [1, 10**400]}, "vector"),
+        (GOOD | {"vector": {"indices": [2], "values": [1]}}, "between 0 and 1"),
+        (GOOD | {"vector": {"indices": [1, 1], "values": [1, 2]}}, "index twice"),
+        (GOOD | {"vector": {"indices": [1], "values": []}}, "1 indices but 0 values"),
+        (GOOD | {"vector": {"indices": [1], "values": [0]}}, "the vector is zero"),
+        (GOOD | {"id": 1.5}, '"id"'),
+        (GOOD | {"id": "x" * 2000}, '"id": string should have at most 1024'),
+        (GOOD | {"category": ""}, "no category"),
+        (GOOD | {"categories": ["b"]}, "both"),
+        ({"vector": [1, 1], "categories": list(range(1001))}, "at most 1000"),
+        (GOOD | {"payload": "x" * 10_000}, "--summary-mb"),
+    ],
+    ids=lambda value: str(value)[:40],
+)
+def test_a_bad_message_is_rejected_alone_with_its_reason(message, says):
+    decoded = decode(GOOD, message, GOOD)
+    ((record, reason),) = decoded.rejects
+    assert (record.offset, Points.concat(decoded.batches).ids.tolist()) == (1, ["4:0", "4:2"])
+    assert says in reason
+
+
+def test_the_id_is_the_field_else_the_key_else_the_place():
+    def ids(*messages, key=None):
+        return decode(*messages, key=key).batches[0].ids.tolist()
+
+    assert ids(GOOD | {"id": 0}, GOOD | {"id": "007"}, GOOD, key=b"k") == [0, "007", "k"]
+    assert ids(GOOD, key=b"\x00\xff") == ["0x00ff"]
+
+
+def test_a_payload_keeps_its_value():
+    payload = {"big": 2**80, "text": "é\u2028\x1b", "nested": [None, False, 0.1, {}]}
+    kept = decode(GOOD | {"payload": payload}, GOOD | {"payload": 0}, GOOD).batches[0].payloads
+    assert (json.loads(kept[0]), kept[1], kept[2]) == (payload, "0", None)
+
+
+def test_named_fields_replace_the_usual_ones():
+    message = {"e": [0, 2], "sku": "s", "tags": ["x", 3], "vector": "ignored", "id": 1.5, "category": "ignored"}
+    (points,) = decode(message, vector="e", id="sku", category="tags").batches
+    assert (points.vectors.tolist(), points.ids.tolist(), points.categories.lists()) == ([[0, 2]], ["s"], [["x", "3"]])
+
+
+@pytest.mark.parametrize("layout", [np.asarray, sparse.csr_array])
+def test_what_is_encoded_decodes_to_the_same_points(layout):
+    vectors = np.array([[0.1, 0], [1e-30, 3]], np.float32)
+    points = as_points(PROBLEM, layout(vectors), [7, "é"], [["a", "b"], "c"])
+    keys, values = zip(*encode_points(points, with_ids=True), strict=True)
+    (decoded,) = decode(*values).batches
+    assert (keys, decoded.ids.tolist(), decoded.categories.lists()) == (
+        (b"7", "é".encode()),
+        [7, "é"],
+        [["a", "b"], ["c"]],
+    )
+    assert sparse.issparse(decoded.vectors) == sparse.issparse(points.vectors)
+    assert np.array_equal(decoded.laid_out(sparse=False).vectors, vectors)
+
+
+JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["indices", "values", "x"]), inner),
+    max_leaves=6,
+)
+SPARSE = st.fixed_dictionaries({"indices": st.just([1]), "values": st.lists(st.floats(), min_size=1, max_size=1)})
+FIELDS = st.dictionaries(
+    st.sampled_from(["id", "vector", "category", "categories", "payload"]), JSON | SPARSE, max_size=2
+)
+MESSAGES = st.binary(max_size=30) | FIELDS.map(lambda fields: json.dumps(GOOD | fields).encode())
+
+
+@given(st.lists(MESSAGES, max_size=8))
+@settings(max_examples=300)
+def test_any_messages_give_the_same_summary_together_or_one_by_one(values):
+    records = [Record(offset, None, value) for offset, value in enumerate(values)]
+    decoder, outcomes = PointDecoder(PROBLEM, 2, Fields(), 10_000), []
+    for polls in ([records], [[record] for record in records]):
+        summary, rejects = ff.StreamCoreset(3, "cosine", ff.Transversal(), block_size=3, contenders=0)._state, []
+        for decoded in (decoder.decode(0, poll) for poll in polls):
+            rejects += decoded.rejects
+            for batch in decoded.batches:
+                summary = summary.extended(batch)
+        assert summary.seen + len(rejects) == len(values)
+        outcomes.append((to_bytes(summary), rejects))
+    assert outcomes[0] == outcomes[1]
+
+
+@given(st.binary(max_size=30) | st.dictionaries(st.sampled_from([*Request.model_fields, "x"]), JSON).map(json.dumps))
+@settings(max_examples=200)
+def test_any_bytes_are_a_request_or_get_a_short_explanation(value):
+    try:
+        outcome = Request.model_validate_json(value, strict=True).model_dump_json()
+    except ValidationError as error:
+        outcome = explain(error)
+    assert 0 < len(outcome) < 400

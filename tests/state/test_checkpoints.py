@@ -1,0 +1,110 @@
+"""Checkpoints as bytes, as files and as chunks."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import farflung as ff
+from farflung.core.errors import FormatError
+from farflung.state import snapshots
+from farflung.state.checkpoint import Checkpoint, Header, Stored
+from farflung.state.inventory import inventory
+from farflung.state.snapshots import Assembler, cut
+from farflung.state.store import Store
+
+STORED = Path(__file__).parent.parent / "stored"
+
+
+def checkpoint(offset, generation=0, shift=0):
+    summary = ff.StreamCoreset(2)
+    summary.update(np.arange(offset)[:, None] + shift)
+    header = Header(topic="t", topic_id="id", partition=3, generation=generation, offset=offset, skipped=0, settings={})
+    return Checkpoint(header, summary._state)
+
+
+def messages(saved):
+    chunks, manifest = cut(saved.header, saved.to_bytes())
+    return [*chunks, manifest]
+
+
+@pytest.fixture(autouse=True)
+def small_chunks(monkeypatch):
+    monkeypatch.setattr(snapshots, "CHUNK_BYTES", 400)
+
+
+def test_a_checkpoint_and_a_snapshot_of_format_1_open_whole():
+    assembler, lines = Assembler(), (STORED / "state-topic-1.txt").read_text().splitlines()
+    *_, from_topic = [assembler.take(key.encode(), bytes.fromhex(value)) for key, value in map(str.split, lines)]
+    for stored in (from_topic, Stored.parse((STORED / "checkpoint-1.bin").read_bytes(), "")):
+        opened = stored.decode(None)
+        points = opened.summary.evidence.points
+        assert (opened.header.partition, opened.header.offset, opened.header.settings["dim"]) == (0, 3, 2)
+        assert (points.ids.tolist(), points.vectors.tolist()) == (["a", 7], [[0.1, 2], [3, 4]])
+        assert (points.categories.lists(), points.payloads.tolist()) == ([["x"], ["y"]], ['{"title":"é"}', None])
+
+
+def test_every_truncation_is_refused():
+    data = checkpoint(5).to_bytes()
+    for length in range(len(data)):
+        with pytest.raises(FormatError):
+            Stored.parse(data[:length], "")
+
+
+@given(st.binary(max_size=200))
+def test_any_bytes_after_the_magic_are_refused(tail):
+    with pytest.raises(FormatError):
+        Stored.parse(b"FFCHECKP" + tail, "")
+
+
+def test_a_draft_is_synced_before_it_is_renamed_and_the_folder_after(tmp_path, monkeypatch):
+    steps, store, real_replace = [], Store(tmp_path), os.replace
+    store.save(3, b"old")
+    monkeypatch.setattr(
+        os,
+        "fsync",
+        lambda fd: steps.append("folder" if os.fstat(fd).st_ino == tmp_path.stat().st_ino else os.fstat(fd).st_size),
+    )
+    monkeypatch.setattr(os, "replace", lambda old, new: steps.append(Path(new).suffix) or real_replace(old, new))
+    store.save(3, b"newer")
+    assert steps == [5, ".previous", ".checkpoint", "folder"]
+    assert [file.read_bytes() for file in store.files(3)] == [b"newer", b"old"]
+
+
+def test_a_file_of_another_partition_is_not_taken_and_inspect_shows_damage(tmp_path):
+    store = Store(tmp_path)
+    store.save(3, checkpoint(5).to_bytes()[:-1])
+    store.save(4, checkpoint(5).to_bytes())
+    assert store.load(4) == ([], [f"{store.files(4)[0]}: It belongs to partition 3."])
+    assert [entry["status"] for entry in inventory(tmp_path)] == ["unusable", "ok"]
+
+
+@given(st.randoms(use_true_random=False))
+def test_however_writers_interleave_and_fail_the_highest_complete_snapshot_wins(random):
+    saved = [checkpoint(90), checkpoint(40), checkpoint(20, generation=1), checkpoint(20, generation=1, shift=1)]
+    writers = [messages(one) for one in saved]
+    complete = []
+    for one, sent in zip(saved, writers, strict=True):
+        if random.random() < 0.5:
+            del sent[random.randrange(len(sent))]
+        else:
+            complete.append(one)
+    assembler = Assembler()
+    while any(writers):
+        assembler.take(*random.choice([sent for sent in writers if sent]).pop(0))
+    found, damaged = assembler.find(3)
+    highest = [one.to_bytes() for one in complete if one.header.rank == max(other.header.rank for other in complete)]
+    assert found[0].decode(None).to_bytes() in highest if complete else (found, len(damaged)) == ([], 1)
+
+
+def test_only_lower_snapshots_are_tombstoned():
+    assembler, low, own, high = Assembler(), messages(checkpoint(10))[:-1], checkpoint(20), messages(checkpoint(5, 1))
+    for message in low + messages(own) + high:
+        assembler.take(*message)
+    assert assembler.outranked(own.header) == [key for key, _ in low]
+    for key, _ in low:
+        assembler.take(key, None)
+    assert assembler.outranked(own.header) == []

@@ -1,0 +1,57 @@
+"""What a topic should lead to: its messages through the library, with no service, checkpoint or fault between."""
+
+import json
+from dataclasses import replace
+
+import farflung as ff
+from farflung.core.coreset.encoding import to_bytes
+from farflung.core.search.evidence import Evidence
+from farflung.core.search.request import Search
+from farflung.core.search.solve import solve
+from tests.support.service import point_messages, until
+
+
+def summaries_of(numbers, partitions):
+    """For the points of these numbers, as `Rig.publish` sends them."""
+    summaries = {partition: ff.StreamCoreset(5, matroid=ff.Partition(cap=2)) for partition in range(partitions)}
+    points = [json.loads(next(point_messages(1, n)).value) for n in numbers]
+    for partition, summary in summaries.items():
+        own = [point for point in points if point["id"] % partitions == partition]
+        summary.update(*([point[name] for point in own] for name in ("vector", "id", "category")))
+    return summaries
+
+
+def assert_undisturbed(rig, instances, numbers, partitions):
+    """`seen`, the answer, and the bytes of every summary on disk are those of an undisturbed run."""
+    numbers = range(numbers) if isinstance(numbers, int) else numbers
+    expected = summaries_of(numbers, partitions)
+    states = [summary._state for summary in expected.values()]
+    answer = solve(states[0].plan.problem, Evidence.union([state.evidence for state in states]), Search(), None)
+    for reply in [rig.query().model_dump(), *(instance.solution() for instance in instances)]:
+        assert (reply["seen"], reply["lag"]) == (len(numbers), 0)
+        assert [point["id"] for point in reply["points"]] == answer.ids
+        assert (reply["value"], reply["upper_bound"]) == (answer.value, answer.upper_bound)
+        assert all(point["payload"] == {"n": point["id"]} for point in reply["points"])
+
+    def saved(partition):
+        found = [instance.checkpoints().get(partition) for instance in instances]
+        return next((one for one in found if one and one.header.offset == reply["offsets"][str(partition)]), None)
+
+    for partition, summary in expected.items():
+        assert _without_payloads(until(lambda partition=partition: saved(partition))) == summary.to_bytes()
+
+
+def _without_payloads(stored):
+    """The library takes no payloads. They were checked in the reply."""
+
+    def bare(points):
+        return replace(points, payloads=None)
+
+    summary = stored.decode(None).summary
+    summary = replace(
+        summary,
+        clustering=replace(summary.clustering, delegates=bare(summary.clustering.delegates)),
+        pools=tuple(replace(pool, points=bare(pool.points)) for pool in summary.pools),
+        pending=tuple(map(bare, summary.pending)),
+    )
+    return to_bytes(summary)

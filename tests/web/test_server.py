@@ -1,0 +1,84 @@
+"""The HTTP server on loopback, in front of a stand-in for the service."""
+
+import json
+import socket
+from contextlib import ExitStack
+from dataclasses import replace
+
+import pytest
+
+from farflung.messages import limits
+from farflung.messages.models import Reply
+from farflung.messages.status import Status
+from farflung.web.metrics import Metrics
+from farflung.web.routes import Routes
+from farflung.web.server import WebServer
+from tests.support.service import http_get, until
+
+READY = Status(None, 0, 0, {}, {}, 0, 0)
+
+
+@pytest.fixture
+def serve():
+    def start(status=READY, token=None, on_loopback=True):
+        def echo(request):
+            return Reply(status="ok", k=request.k, objective=request.objective, best_on_summary=request.exact)
+
+        server = WebServer(
+            "127.0.0.1", 0, Routes(lambda: status, echo, Metrics(lambda: status).registry, token, on_loopback)
+        )
+        stack.enter_context(server).start()
+        stack.callback(server.shutdown)
+        return f"127.0.0.1:{server.server_address[1]}"
+
+    with ExitStack() as stack:
+        yield start
+
+
+def test_request_fields_come_as_query_parameters(serve):
+    address = serve()
+    status, body = http_get(address, "/solution?k=3&objective=min&exact=true")
+    assert (status, json.loads(body)) == (200, {"status": "ok", "k": 3, "objective": "min", "best_on_summary": True})
+    for query in ("k=0", "k=", "gamma=nan", "kk=1"):
+        status, body = http_get(address, f"/solution?{query}")
+        assert (status, json.loads(body)["status"]) == (400, "error")
+    assert http_get(address, "/other")[0] == 404
+
+
+def test_until_it_is_ready_it_is_only_alive(serve):
+    address = serve(replace(READY, not_ready="restoring"))
+    assert [http_get(address, path)[0] for path in ("/livez", "/readyz", "/solution", "/metrics")] == [
+        200,
+        503,
+        503,
+        200,
+    ]
+
+
+def test_a_token_guards_all_but_the_probes(serve):
+    address, paths = serve(token="s3cret"), ("/livez", "/readyz", "/solution", "/metrics")
+    for header in ({}, {"Authorization": "Bearer s3cre"}, {"Authorization": "Bearer é"}):
+        assert [http_get(address, path, header)[0] for path in paths] == [200, 200, 401, 401]
+    assert {http_get(address, path, {"Authorization": "Bearer s3cret"})[0] for path in paths} == {200}
+
+
+def test_on_loopback_a_foreign_host_header_is_refused(serve):
+    address = serve()
+    hosts = ["localhost:1", "[::1]:1", "127.0.0.1", "evil.example", "localhost.evil.example", "[bad"]
+    assert [http_get(address, "/solution", {"Host": host})[0] for host in hosts] == [200] * 3 + [421] * 3
+
+
+def test_beyond_loopback_any_host_is_served_with_a_warning_unless_there_is_a_token(serve, caplog):
+    serve(on_loopback=False, token="t")
+    assert "Anyone" not in caplog.text
+    assert http_get(serve(on_loopback=False), "/solution", {"Host": "farflung.internal"})[0] == 200
+    assert "Anyone who can reach" in caplog.text
+
+
+def test_connections_past_the_limit_are_refused_at_once(serve):
+    address = serve()
+    with ExitStack() as idle:
+        for _ in range(limits.HTTP_CONNECTIONS + 1):
+            last = idle.enter_context(socket.create_connection(("127.0.0.1", int(address.split(":")[1])), 5))
+        assert last.recv(12) == b"HTTP/1.0 503"
+    until(lambda: http_get(address, "/livez")[0] == 200)
