@@ -144,7 +144,7 @@ def test_a_summary_never_outgrows_its_plan_even_with_ever_new_categories():
     for step in range(60):
         summary.update(random.normal(size=(70, 5)) * (1 + step), categories=step * 70 + np.arange(70))
         assert len(summary) <= summary._state.plan.most_held
-    assert len(summary._state.clustering.delegates.categories.names) <= 24
+    assert len(summary._state.clustering.delegates.categories.names) <= 128
 
 
 @pytest.mark.parametrize("block_size", [1, 3, 100])

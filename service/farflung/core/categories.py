@@ -8,6 +8,8 @@ import numpy as np
 
 from farflung.core.arrays import Ints
 
+_FEW_NAMES = 128  # carrying so many unused costs less than finding them
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Categories:
@@ -38,12 +40,15 @@ class Categories:
 
     @classmethod
     def concat(cls, parts: Sequence[Self]) -> Self:
+        counts = np.concatenate([part.counts for part in parts])
+        if all(part.names == parts[0].names for part in parts):
+            return cls.from_counts(parts[0].names, np.concatenate([part.codes for part in parts]), counts)
         code_of: dict[str, int] = {}
         codes = [
             np.array([code_of.setdefault(name, len(code_of)) for name in part.names], np.int64)[part.codes]
             for part in parts
         ]
-        return cls.from_counts(code_of, np.concatenate(codes), np.concatenate([part.counts for part in parts]))
+        return cls.from_counts(code_of, np.concatenate(codes), counts)
 
     @property
     def counts(self) -> Ints:
@@ -51,12 +56,13 @@ class Categories:
         return self.starts[1:] - self.starts[:-1]
 
     def take(self, rows: Ints) -> Self:
-        counts = self.starts[rows + 1] - self.starts[rows]
+        firsts = self.starts[rows]
+        counts = self.starts[1:][rows] - firsts
         starts = np.zeros(len(rows) + 1, np.int64)
-        np.cumsum(counts, out=starts[1:])
-        entries = np.arange(starts[-1]) + np.repeat(self.starts[rows] - starts[:-1], counts)
+        counts.cumsum(out=starts[1:])
+        entries = np.arange(starts[-1]) + (firsts - starts[:-1]).repeat(counts)
         taken = type(self)(self.names, self.codes[entries], starts)
-        return taken.compact() if len(self.names) > len(entries) else taken
+        return taken.compact() if len(self.names) > max(len(entries), _FEW_NAMES) else taken
 
     def compact(self) -> Self:
         """The one form that equal categories share: only the names in use, in order of first use."""

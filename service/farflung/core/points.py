@@ -111,6 +111,9 @@ class Points:
 def shared_ids(batches: Sequence[Points], other: Points) -> list[Mask]:
     """For each batch, which of its points have an id that `other` has too."""
     if all(points.ids.dtype != object for points in (*batches, other)):
-        return [np.isin(points.ids, other.ids) for points in batches]
+        lowest = other.ids.min(initial=np.iinfo(np.int64).max)  # ids that only rise, as positions do, need no search
+        return [
+            np.isin(points.ids, other.ids) if (reached := points.ids >= lowest).any() else reached for points in batches
+        ]
     known = set(other.keys()).__contains__
     return [np.fromiter(map(known, points.keys()), bool, len(points)) for points in batches]

@@ -2,13 +2,14 @@
 
 import codecs
 import csv
-import json
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import Any, TextIO, TypeVar
+
+from pydantic_core import from_json
 
 from farflung.core.errors import InputError
 from farflung.files.chunk import CHARACTERS, ROWS, Chunk
@@ -48,9 +49,12 @@ def read_json_lines(path: Path) -> Iterator[Chunk]:
             faults = {}
             for row, (_, line) in enumerate(run):
                 try:
-                    value = json.loads(line)
-                except (ValueError, RecursionError) as error:
-                    value, faults[row] = {}, f"it is not JSON ({getattr(error, 'msg', error)}). Give one object a line."
+                    value = from_json(line)
+                except ValueError as error:
+                    value, faults[row] = (
+                        {},
+                        f"it is not JSON ({str(error).replace('line 1 ', '')}). Give one object a line.",
+                    )
                 if not isinstance(value, dict):
                     value, faults[row] = {}, "it is not a JSON object. Give one object a line."
                 objects.append(value)

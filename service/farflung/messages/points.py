@@ -1,5 +1,6 @@
 """Point messages to batches of points, and back."""
 
+import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, groupby
@@ -19,7 +20,7 @@ from farflung.messages.fields import Fields
 from farflung.messages.models import Name, Names, Point, SparseVector, Vector, explain
 from farflung.messages.record import Record
 
-_Row = tuple[Record, Id, list[float] | SparseVector, Any, str | None]
+_Row = tuple[Record, Id, bytes | SparseVector, Any, str | None]
 
 
 class _UnusableError(Exception):
@@ -38,6 +39,7 @@ class PointDecoder:
     def __init__(self, problem: Problem, dim: int, fields: Fields, most_extra_bytes: int) -> None:
         self._problem, self._dim, self._most_extra_bytes = problem, dim, most_extra_bytes
         self._coordinates = [f"coordinate_{n}" for n in range(len(fields.vector_fields))] if _is_spread(fields) else []
+        self._pack = struct.Struct(f"{dim}d").pack
         self._parse = _model_for(fields, self._coordinates).__pydantic_validator__.validate_json
 
     def decode(self, partition: int, records: Sequence[Record]) -> Decoded:
@@ -73,6 +75,8 @@ class PointDecoder:
             raise _UnusableError(f"the vector has {len(vector)} numbers, but this service takes {self._dim}.")
         elif self._dim > limits.DENSE_DIMENSIONS:
             raise _UnusableError(f"vectors of over {limits.DENSE_DIMENSIONS:,} dimensions must be sent as sparse.")
+        else:
+            vector = self._pack(*vector)  # at once, while its floats are still in the processor's cache
         point_id, categories = point.id, point.categories
         if point_id is None:
             point_id = _id_from(record.key) if record.key else f"{partition}:{record.offset}"
@@ -86,7 +90,7 @@ class PointDecoder:
             self._check_size(len(to_json([point_id, categories])) + len(payload or ""), vector)
         return record, point_id, vector, categories, payload
 
-    def _check_size(self, extra: int, vector: list[float] | SparseVector) -> None:
+    def _check_size(self, extra: int, vector: bytes | SparseVector) -> None:
         if self._dim > limits.DENSE_DIMENSIONS and isinstance(vector, SparseVector):
             extra += 16 * len(vector.indices)
         if extra > self._most_extra_bytes:
@@ -96,10 +100,8 @@ class PointDecoder:
             )
 
     def _matrix(self, vectors: Sequence[Any]) -> Vectors:
-        if type(vectors[0]) is list:
-            return np.fromiter(chain.from_iterable(vectors), np.float64, len(vectors) * self._dim).reshape(
-                -1, self._dim
-            )
+        if type(vectors[0]) is bytes:
+            return np.frombuffer(bytearray().join(vectors)).reshape(-1, self._dim)
         values = np.fromiter(chain.from_iterable(vector.values for vector in vectors), np.float64)
         indices = np.fromiter(chain.from_iterable(vector.indices for vector in vectors), np.int64)
         starts = np.cumsum([0, *(len(vector.indices) for vector in vectors)])

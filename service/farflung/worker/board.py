@@ -66,18 +66,8 @@ class Board:
         return unsaved
 
     def status(self) -> Status:
-        view, partitions = self.view(), {}
-        lags = view.lags
-        for partition in sorted(self.owned & view.checkpoints.keys()):
-            header, summary = view.checkpoints[partition].header, view.checkpoints[partition].summary
-            saved = self.saved.get(partition)
-            partitions[partition] = PartitionStatus(
-                lag=lags[partition],
-                checkpoint_lag=header.offset - (saved.offset if saved and saved.generation == header.generation else 0),
-                centers=len(summary.clustering.centers),
-                delegates=len(summary.clustering.delegates),
-                radius=summary.plan.separation(summary.clustering.scale),
-            )
+        view = self.view()
+        partitions = {partition: self._partition_status(view, partition) for partition in sorted(self.owned)}
         return Status(
             not_ready=self.not_ready,
             accepted=self.accepted,
@@ -86,4 +76,18 @@ class Board:
             solutions=dict(self.solutions),
             last_checkpoint=self.last_checkpoint,
             checkpoint_failures=self.checkpoint_failures,
+        )
+
+    def _partition_status(self, view: View, partition: int) -> PartitionStatus:
+        lag = view.lags.get(partition, 0)
+        if partition not in view.checkpoints:
+            return PartitionStatus(lag, checkpoint_lag=0, centers=0, delegates=0, radius=0)
+        header, summary = view.checkpoints[partition].header, view.checkpoints[partition].summary
+        saved = self.saved.get(partition)
+        return PartitionStatus(
+            lag=lag,
+            checkpoint_lag=header.offset - (saved.offset if saved and saved.generation == header.generation else 0),
+            centers=len(summary.clustering.centers),
+            delegates=len(summary.clustering.delegates),
+            radius=summary.plan.separation(summary.clustering.scale),
         )

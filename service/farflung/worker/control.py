@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pydantic import ValidationError
 from pydantic_core import from_json
@@ -71,7 +71,7 @@ class Control:
         if polled.assignment is not None:
             self._resume(polled.assignment)
         # Whatever was published before these requests is before these offsets.
-        ends = self._watcher.ends_now() if polled.records else {}
+        ends = self._watcher.ends() if polled.records else {}
         for partition, records in polled.records.items():
             for record in records:
                 place = partition, record.offset
@@ -86,7 +86,7 @@ class Control:
         self._ledgers, self._committed = {}, {}
         if not partitions:
             return
-        topic = self._patience.insist(lambda: self._cluster.describe(self._topic.name)) or self._topic
+        topic = replace(self._topic, partitions=max(partitions) + 1)
         starts, ends = self._patience.insist(lambda: (self._cluster.starts(topic), self._cluster.ends(topic)))
         commits = self._patience.insist(
             lambda: {partition: self._reader.committed(partition) for partition in partitions}

@@ -48,6 +48,8 @@ class Intake:
                 self._reassign(polled.assignment)
             for partition, position in polled.positions.items():
                 self._advance(self._partitions[partition], polled.records.get(partition, ()), position)
+            if self._is_outranked():
+                self._take_over(self._board.owned)
             self._commit_for_lag_monitors()
 
     def _reassign(self, partitions: frozenset[int]) -> None:
@@ -61,7 +63,7 @@ class Intake:
     def _take_over(self, partitions: frozenset[int]) -> None:
         self._partitions = self._restorer.take_over(partitions) if partitions else {}
         for partition, checkpoint in self._partitions.items():
-            self._board.post(checkpoint, save=self._restorer.may_save(checkpoint))
+            self._post(checkpoint)
             self._reader.start(partition, checkpoint.header.offset)
 
     def _advance(self, checkpoint: Checkpoint, records: Sequence[Record], position: int) -> None:
@@ -78,7 +80,19 @@ class Intake:
         )
         self._board.accepted += summary.seen - checkpoint.summary.seen
         self._board.rejected += len(decoded.rejects)
-        self._board.post(advanced, save=self._restorer.may_save(advanced))
+        self._post(advanced)
+
+    def _post(self, checkpoint: Checkpoint) -> None:
+        if self._restorer.may_post(checkpoint):
+            self._board.post(checkpoint, save=True)
+
+    def _is_outranked(self) -> bool:
+        """An earlier owner's last checkpoint may arrive late. If it began a newer generation, ours lead nowhere."""
+        known = self._board.view().checkpoints
+        return any(
+            partition in known and known[partition].header.generation > own.header.generation
+            for partition, own in self._partitions.items()
+        )
 
     def _commit_for_lag_monitors(self) -> None:
         """The service never reads these offsets back."""

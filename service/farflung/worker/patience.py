@@ -3,6 +3,7 @@
 import logging
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TypeVar
 
 from farflung.kafka.errors import UnavailableError
@@ -37,15 +38,14 @@ class Patience:
         except UnavailableError as error:
             if self._count(1) == 1:
                 log.warning("%s Still trying.", error)
-        while True:
-            self.pause(1)
-            try:
-                result = attempt()
-            except UnavailableError:
-                continue
-            if self._count(-1) == 0:
+        try:
+            while True:
+                self.pause(1)
+                with suppress(UnavailableError):
+                    return attempt()
+        finally:
+            if self._count(-1) == 0 and not self.stop.is_set():
                 log.info("Kafka answers again.")
-            return result
 
     def _count(self, change: int) -> int:
         with self._lock:

@@ -48,26 +48,28 @@ class Restorer:
 
     def take_over(self, partitions: Collection[int]) -> dict[int, Checkpoint]:
         self._follower.catch_up()
-        starts = self._watcher.starts()
-        resumed = {partition: self._resume(partition, starts[partition]) for partition in sorted(partitions)}
-        ends = self._watcher.last_offsets()  # asked after, so that no checkpoint of a live owner can be past them
+        ends, starts = self._watcher.ends(max(partitions) + 1), self._watcher.starts()
+        resumed = {
+            partition: self._resume(partition, starts[partition], ends[partition]) for partition in sorted(partitions)
+        }
+        ends = self._watcher.last_offsets()  # asked last, so that no checkpoint of a live owner can be past them
         return {
             partition: self._recovery.within_log(checkpoint, starts[partition], ends[partition], now_ms())
             for partition, checkpoint in resumed.items()
         }
 
-    def may_save(self, checkpoint: Checkpoint) -> bool:
-        """A rebuilt summary replaces the old one only when it has come as far. Nothing read leaves nothing to save."""
+    def may_post(self, checkpoint: Checkpoint) -> bool:
+        """A rebuilt summary replaces the old one only when it has come as far. Nothing read leaves nothing to post."""
         header = checkpoint.header
         return header.rank > (0, 0) and header.offset >= self._replacing.get(header.partition, 0)
 
-    def _resume(self, partition: int, start: int) -> Checkpoint:
+    def _resume(self, partition: int, start: int, end: int) -> Checkpoint:
         found, damaged = self._stored(partition)
         held = self._board.view().checkpoints.get(partition)
         known = [checkpoint.header for checkpoint in (*found, held) if checkpoint]
         if self._rebuild and all(header.generation < self._rebuilt_generation for header in known):
             log.info("Partition %d: rebuilding from the start of the topic.", partition)
-            self._replacing[partition] = min(self._board.ends[partition], max([0, *(old.offset for old in known)]))
+            self._replacing[partition] = min(end, max([0, *(old.offset for old in known)]))
             return self._recovery.fresh(partition, generation=self._rebuilt_generation)
         if checkpoint := self._restore(partition, found, damaged):
             return checkpoint

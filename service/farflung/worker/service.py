@@ -1,5 +1,6 @@
 """Starts the service's threads in order, and stops them in bounded time."""
 
+import gc
 import logging
 import threading
 import time
@@ -66,8 +67,8 @@ class Service:
         """Serve until `stop`, or until a thread fails, whose error is then raised. Each reply's time is observed."""
         self._answerer.observe_duration = observe_duration
         self._spawn("start", self._start)
-        while not self._patience.stop.wait(0.5):
-            pass
+        while not self._patience.stop.is_set():
+            time.sleep(0.05)  # not `wait`, whose lock a signal handler on this thread could find taken
         self._board.not_ready = "stopping"
         deadline = time.monotonic() + _SHUTDOWN_SECONDS
         for name, thread in list(self._threads.items()):
@@ -101,6 +102,10 @@ class Service:
         board.not_ready = "compiling"
         log.info("Loading kernels. The first start on a machine compiles them, which takes half a minute.")
         warm_up(self._plan.problem.distance)
+
+        # Polls make garbage by the million, but no cycles. Spare the collector from walking numba's objects for them.
+        gc.freeze()
+        gc.set_threshold(50_000)
 
         board.not_ready = "waiting for Kafka"
         cluster = patience.insist(lambda: Cluster(self._connection))

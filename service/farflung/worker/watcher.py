@@ -20,18 +20,23 @@ class Watcher:
 
     def run(self) -> None:
         while True:
-            self._patience.insist(self._look)
+            self.ends()
             self._patience.pause(1)
 
+    def ends(self, least_partitions: int = 0) -> Mapping[int, int]:
+        """Fresh from the broker. One that has not yet heard of so many partitions is asked again."""
+        while len(ends := self._patience.insist(self._look)) < least_partitions:
+            self._patience.pause(0.2)
+        return ends
+
     def ends_now(self) -> Mapping[int, int]:
-        """Fresh from the broker; or, rather than wait for one that is away, as last seen."""
+        """As `ends`; but rather than wait for a broker that is away, as last seen."""
         with suppress(UnavailableError, CannotResumeError):
             if not self._patience.outage:
                 return self._look()
         return self._board.ends
 
     def starts(self) -> dict[int, int]:
-        self._patience.insist(self._look)
         return self._patience.insist(lambda: self._cluster.starts(self.topic))
 
     def last_offsets(self) -> dict[int, int]:

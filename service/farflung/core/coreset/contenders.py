@@ -21,7 +21,7 @@ from farflung.core.search.local import best_of, farthest_first, improve
 LEADER, GATE, INSIDE = range(3)
 """Leaders are the incumbent answer. The gate is the pool's last layer, which a newcomer must get past."""
 
-_STEPS_PER_MEMBER = 200_000
+_STEPS_PER_MEMBER = 100_000
 
 
 @dataclass(frozen=True, eq=False)

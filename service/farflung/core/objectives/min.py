@@ -66,7 +66,7 @@ def _resolve_conflicts(distances: Floats, chosen: Tracker, start: Ints, steps: i
     k, count = len(start), len(distances)
     random, members, best = np.full(1, seed), start.copy(), start.copy()
     weights, burdens = np.ones((count, count), np.int32), np.zeros(count, np.int64)
-    moved, troubled = np.zeros(count, np.int64), np.empty(k, np.int64)
+    moved, ranks, troubled = np.zeros(count, np.int64), np.empty(count, np.int64), np.empty(k, np.int64)
     for point in range(count):
         weights[point, point] = 0
     reset(chosen, members)
@@ -87,7 +87,7 @@ def _resolve_conflicts(distances: Floats, chosen: Tracker, start: Ints, steps: i
             wander = random_below(random, 50) == 0
             slot = random_below(random, k) if wander else troubled[random_below(random, conflicts)]
             leaving = members[slot]
-            point = _least_burdened(distances, chosen, weights, record, burdens, moved, move, leaving)
+            point = _least_burdened(distances, chosen, weights, record, burdens, moved, move, leaving, ranks)
             if point >= 0:
                 swap(chosen, members, slot, point)
                 _burden(burdens, distances, weights, record, leaving, -1)
@@ -125,15 +125,18 @@ def _least_burdened(
     moved: Ints,
     move: int,
     leaving: int,
+    ranks: Ints,
 ) -> int:
     """The best stand-in for `leaving`; among equals, the longest idle. `moved` is negative for members."""
+    for point in range(len(ranks)):
+        burden = burdens[point] - weights[leaving, point] * (distances[leaving, point] <= record)
+        barred = (moved[point] < 0) | (moved[point] >= move - 1)
+        ranks[point] = 2**62 if barred else (burden << 32) + moved[point]
     best, least = -1, 2**62
     drop(chosen, leaving)
-    for point in range(len(burdens)):
-        burden = burdens[point] - weights[leaving, point] * (distances[leaving, point] <= record)
-        rank = (burden << 32) + moved[point]
-        if rank < least and 0 <= moved[point] < move - 1 and fits(chosen, point):
-            best, least = point, rank
+    for point in range(len(ranks)):
+        if ranks[point] < least and fits(chosen, point):
+            best, least = point, ranks[point]
     add(chosen, leaving)
     return best
 

@@ -16,7 +16,7 @@ from farflung.core.objectives import Objective
 from farflung.core.objectives.moves import BETTER
 from farflung.core.search.field import Field
 
-_SHORTLIST = 400
+_SHORTLIST, _LONGEST_SHORTLIST = 400, 1200
 
 
 def farthest_first(field: Field, begin: Ints | None = None) -> Ints:
@@ -43,12 +43,17 @@ def best_of(field: Field, objective: Objective, sets: Iterable[Ints]) -> Ints:
 
 def shortlist(field: Field, scores: Floats, members: Ints) -> Ints:
     """The members, then the best-scored other points that the quotas leave a chance."""
-    others, _ = field.layers(scores, members, max(4, _SHORTLIST // len(members)))
+    others, _ = field.layers(scores, members, _depth(len(members)))
     return np.concatenate([members, others])
 
 
 def is_small(field: Field) -> bool:
-    return len(field) <= max(_SHORTLIST * 3 // 2, 5 * field.problem.k)
+    return len(field) <= max(_SHORTLIST * 3 // 2, (1 + _depth(field.problem.k)) * field.problem.k)
+
+
+def _depth(k: int) -> int:
+    """Four candidates for each place if the matrix allows, and never fewer than one."""
+    return max(1, min(4, _LONGEST_SHORTLIST // k), _SHORTLIST // k)
 
 
 def improve(field: Field, objective: Objective, members: Ints, steps: int, seeds: Iterable[int]) -> Ints:

@@ -35,10 +35,10 @@ def solve(
     problem, objective = search.narrow(problem), OBJECTIVES[search.objective]
     field = Field(problem, evidence.points)
     members = _start(field, objective, evidence)
-    steps = _STEPS_PER_MEMBER * min(len(members), len(field) // 16 + 1)
+    steps = _STEPS_PER_MEMBER * min(max(len(members), 20), len(field) // 16 + 1)  # a tiny field needs few
     if objective.guide is not objective:
         guided = improve(field, objective.guide, _start(field, objective.guide, evidence), steps, [1])
-        members, steps = best_of(field, objective, [members, guided]), steps * max(1, len(members) // 12)
+        members, steps = best_of(field, objective, [members, guided]), steps * min(8, 1 + len(members) // 16)
     members = improve(field, objective, members, steps, range(1, 1 + _ROUNDS))
     members, proven = search_exactly(field, objective, members, demanded=search.exact)
     if search.search_s and not proven:

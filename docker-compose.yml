@@ -1,0 +1,52 @@
+# Kafka, the service and Prometheus. Every port is published on loopback only.
+services:
+  kafka:
+    image: apache/kafka:4.1.1
+    ports:
+      - 127.0.0.1:9092:9092
+    environment:
+      # The image needs the whole KRaft environment once any of it is set.
+      KAFKA_NODE_ID: 1
+      KAFKA_PROCESS_ROLES: broker,controller
+      KAFKA_LISTENERS: HOST://:9092,INSIDE://:19092,CONTROLLER://:9093
+      KAFKA_ADVERTISED_LISTENERS: HOST://localhost:9092,INSIDE://kafka:19092
+      KAFKA_LISTENER_SECURITY_PROTOCOL_MAP: HOST:PLAINTEXT,INSIDE:PLAINTEXT,CONTROLLER:PLAINTEXT
+      KAFKA_INTER_BROKER_LISTENER_NAME: INSIDE
+      KAFKA_CONTROLLER_LISTENER_NAMES: CONTROLLER
+      KAFKA_CONTROLLER_QUORUM_VOTERS: 1@localhost:9093
+      KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR: 1
+      KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR: 1
+      KAFKA_TRANSACTION_STATE_LOG_MIN_ISR: 1
+      KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS: 0
+      KAFKA_AUTO_CREATE_TOPICS_ENABLE: "false"
+      KAFKA_LOG_DIRS: /var/lib/kafka/data
+    volumes:
+      - topics:/var/lib/kafka/data
+
+  farflung:
+    build:
+      context: .
+      dockerfile: deploy/Dockerfile
+    depends_on:
+      - kafka
+    ports:
+      - 127.0.0.1:9464:9464
+    environment:
+      FARFLUNG_BROKERS: kafka:19092
+      FARFLUNG_K: 25
+      FARFLUNG_METRIC: haversine
+      FARFLUNG_CAP: 1
+    volumes:
+      - checkpoints:/state
+    stop_grace_period: 15s
+
+  prometheus:
+    image: prom/prometheus:v3.5.0
+    ports:
+      - 127.0.0.1:9090:9090
+    volumes:
+      - ./deploy/prometheus.yml:/etc/prometheus/prometheus.yml:ro
+
+volumes:
+  topics:
+  checkpoints:
