@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from farflung.core.arrays import Vectors
-from farflung.core.coercion import as_points
+from farflung.core.coercion import as_ids, as_points
 from farflung.core.coreset import encoding, methods
 from farflung.core.coreset.plan import Plan
 from farflung.core.coreset.summary import Summary
@@ -66,6 +66,13 @@ class StreamCoreset:
             raise InputError("A precomputed matrix holds all the points, so its summary takes only one update.")
         points = as_points(state.plan.problem, vectors, ids, categories, state.seen)
         self._state = replace(state.extended(points), numbered=state.numbered or (ids is None and len(points) > 0))
+
+    def remove(self, ids: Any) -> None:
+        """Delete points: they are in no later answer, and nothing of them is kept. Unknown ids are passed over.
+
+        Points that were dropped in their favour cannot come back, so many deletions wear a summary out.
+        """
+        self._state = self._state.removed(as_ids(ids))
 
     def solve(
         self,

@@ -62,13 +62,13 @@ def decode(*messages, key=None, **fields):
 def test_a_bad_message_is_rejected_alone_with_its_reason(message, says):
     decoded = decode(GOOD, message, GOOD)
     ((record, reason),) = decoded.rejects
-    assert (record.offset, Points.concat(decoded.batches).ids.tolist()) == (1, ["4:0", "4:2"])
+    assert (record.offset, Points.concat(decoded.changes).ids.tolist()) == (1, ["4:0", "4:2"])
     assert says in reason
 
 
 def test_the_id_is_the_field_else_the_key_else_the_place():
     def ids(*messages, key=None):
-        return decode(*messages, key=key).batches[0].ids.tolist()
+        return decode(*messages, key=key).changes[0].ids.tolist()
 
     assert ids(GOOD | {"id": 0}, GOOD | {"id": "007"}, GOOD, key=b"k") == [0, "007", "k"]
     assert ids(GOOD, key=b"\x00\xff") == ["0x00ff"]
@@ -76,13 +76,13 @@ def test_the_id_is_the_field_else_the_key_else_the_place():
 
 def test_a_payload_keeps_its_value():
     payload = {"big": 2**80, "text": "é\u2028\x1b", "nested": [None, False, 0.1, {}]}
-    kept = decode(GOOD | {"payload": payload}, GOOD | {"payload": 0}, GOOD).batches[0].payloads
+    kept = decode(GOOD | {"payload": payload}, GOOD | {"payload": 0}, GOOD).changes[0].payloads
     assert (json.loads(kept[0]), kept[1], kept[2]) == (payload, "0", None)
 
 
 def test_named_fields_replace_the_usual_ones():
     message = {"e": [0, 2], "sku": "s", "tags": ["x", 3], "vector": "ignored", "id": 1.5, "category": "ignored"}
-    (points,) = decode(message, vector="e", id="sku", category="tags").batches
+    (points,) = decode(message, vector="e", id="sku", category="tags").changes
     assert (points.vectors.tolist(), points.ids.tolist(), points.categories.lists()) == ([[0, 2]], ["s"], [["x", "3"]])
 
 
@@ -91,7 +91,7 @@ def test_what_is_encoded_decodes_to_the_same_points(layout):
     vectors = np.array([[0.1, 0], [1e-30, 3]], np.float32)
     points = as_points(PROBLEM, layout(vectors), [7, "é"], [["a", "b"], "c"])
     keys, values = zip(*encode_points(points, with_ids=True), strict=True)
-    (decoded,) = decode(*values).batches
+    (decoded,) = decode(*values).changes
     assert (keys, decoded.ids.tolist(), decoded.categories.lists()) == (
         (b"7", "é".encode()),
         [7, "é"],
@@ -110,21 +110,20 @@ SPARSE = st.fixed_dictionaries({"indices": st.just([1]), "values": st.lists(st.f
 FIELDS = st.dictionaries(
     st.sampled_from(["id", "vector", "category", "categories", "payload"]), JSON | SPARSE, max_size=2
 )
-MESSAGES = st.binary(max_size=30) | FIELDS.map(lambda fields: json.dumps(GOOD | fields).encode())
+MESSAGES = st.none() | st.binary(max_size=30) | FIELDS.map(lambda fields: json.dumps(GOOD | fields).encode())
 
 
-@given(st.lists(MESSAGES, max_size=8))
+@given(st.lists(MESSAGES, max_size=16))
 @settings(max_examples=300)
 def test_any_messages_give_the_same_summary_together_or_one_by_one(values):
-    records = [Record(offset, None, value) for offset, value in enumerate(values)]
+    records = [Record(offset, b"%d" % (offset % 5), value) for offset, value in enumerate(values)]
     decoder, outcomes = PointDecoder(PROBLEM, 2, Fields(), 10_000), []
     for polls in ([records], [[record] for record in records]):
         summary, rejects = ff.StreamCoreset(3, "cosine", ff.Transversal(), block_size=3, contenders=0)._state, []
         for decoded in (decoder.decode(0, poll) for poll in polls):
             rejects += decoded.rejects
-            for batch in decoded.batches:
-                summary = summary.extended(batch)
-        assert summary.seen + len(rejects) == len(values)
+            summary = decoded.applied_to(summary)
+        assert summary.seen + len(rejects) + values.count(None) == len(values)
         outcomes.append((to_bytes(summary), rejects))
     assert outcomes[0] == outcomes[1]
 

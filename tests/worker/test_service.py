@@ -88,6 +88,23 @@ def test_a_reject_too_large_for_its_topic_is_cut_and_says_so(rig):
     assert [rejects[str(offset).encode()].value for offset in range(1, 9)] == [b"y" * 40_000] * 8
 
 
+def test_a_tombstone_withdraws_a_point_from_answers_and_checkpoints_for_good(rig):
+    service = rig.serve("--instance-id", "only")
+    rig.publish(5000)
+    withdrawn = [point.id for point in rig.query().points] + [0]  # the first point is a center
+    rig.writer.write(rig.topics.points, [Outgoing(str(point_id).encode(), None) for point_id in withdrawn])
+    after = rig.query()
+    assert (after.status, after.seen) == ("ok", 5000)
+    assert not {point.id for point in after.points} & set(withdrawn)
+    assert service.metric("farflung_points_total", "deleted") == len(withdrawn)
+    until(lambda: service.metric("farflung_checkpoint_lag_messages", "0") == 0)
+    saved = bytes(service.checkpoints()[0].body)
+    assert not [n for n in withdrawn if np.random.default_rng(n).normal(size=4).tobytes() in saved]
+    service.kill()
+    rig.serve("--instance-id", "only")
+    assert rig.query().points == after.points
+
+
 def test_bad_requests_get_error_replies(rig):
     rig.serve()
     bad = {

@@ -24,7 +24,7 @@ def as_points(problem: Problem, vectors: Any, ids: Any, categories: Any, first_p
         problem.distance.check_dim(matrix.shape[1])
     points = Points(
         matrix,
-        first_position + np.arange(count) if ids is None else _as_ids(_one_each("ids", ids, count)),
+        first_position + np.arange(count) if ids is None else as_ids(_one_each("ids", ids, count)),
         Categories.none(count) if categories is None else as_categories(_one_each("categories", categories, count)),
     )
     if count:
@@ -102,9 +102,11 @@ def _one_each(name: str, given: Any, count: int) -> Any:
     return column
 
 
-def _as_ids(given: Any) -> NDArray[Any]:
+def as_ids(given: Any) -> NDArray[Any]:
+    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
+        raise InputError(f"ids must be a collection of ids, such as [{given!r}].")
     if not isinstance(given, np.ndarray):
-        return id_column(given)
+        return id_column(list(given))
     if given.ndim == 1 and given.dtype.kind in "iu" and np.can_cast(given.dtype, np.int64):
         return given.astype(np.int64, copy=False)
     return id_column(given.tolist())

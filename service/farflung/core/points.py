@@ -108,12 +108,10 @@ class Points:
         return self if len(row_of) == len(self) else self.take(np.sort(np.fromiter(row_of.values(), np.int64)))
 
 
-def shared_ids(batches: Sequence[Points], other: Points) -> list[Mask]:
-    """For each batch, which of its points have an id that `other` has too."""
-    if all(points.ids.dtype != object for points in (*batches, other)):
-        lowest = other.ids.min(initial=np.iinfo(np.int64).max)  # ids that only rise, as positions do, need no search
-        return [
-            np.isin(points.ids, other.ids) if (reached := points.ids >= lowest).any() else reached for points in batches
-        ]
-    known = set(other.keys()).__contains__
+def shared_ids(batches: Sequence[Points], ids: NDArray[Any]) -> list[Mask]:
+    """For each batch, which of its points have one of these ids."""
+    if ids.dtype != object and all(points.ids.dtype != object for points in batches):
+        lowest = ids.min(initial=np.iinfo(np.int64).max)  # ids that only rise, as positions do, need no search
+        return [np.isin(points.ids, ids) if (reached := points.ids >= lowest).any() else reached for points in batches]
+    known = set(map(str, ids.tolist())).__contains__
     return [np.fromiter(map(known, points.keys()), bool, len(points)) for points in batches]

@@ -7,12 +7,14 @@ from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import BaseModel, Field, ValidationError, create_model
 from pydantic_core import from_json, to_json
 from scipy.sparse import csr_array
 
 from farflung.core.arrays import Vectors, is_sparse
 from farflung.core.coercion import as_categories, as_vectors
+from farflung.core.coreset.summary import Summary
 from farflung.core.points import Id, Points, id_column, objects
 from farflung.core.problem import Problem
 from farflung.messages import limits
@@ -20,7 +22,8 @@ from farflung.messages.fields import Fields
 from farflung.messages.models import Name, Names, Point, SparseVector, Vector, explain
 from farflung.messages.record import Record
 
-_Row = tuple[Record, Id, bytes | SparseVector, Any, str | None]
+_Row = tuple[Record, Id, bytes | SparseVector | None, Any, str | None]
+"""A message, and its id, vector, categories and payload. A tombstone has no vector."""
 
 
 class _UnusableError(Exception):
@@ -29,8 +32,18 @@ class _UnusableError(Exception):
 
 @dataclass(frozen=True)
 class Decoded:
-    batches: list[Points]
+    changes: list[Points | NDArray[Any]]
+    """In the stream's order: batches of points, and arrays of the ids to delete."""
     rejects: list[tuple[Record, str]]
+
+    @property
+    def deleted(self) -> int:
+        return sum(len(change) for change in self.changes if not isinstance(change, Points))
+
+    def applied_to(self, summary: Summary) -> Summary:
+        for change in self.changes:
+            summary = summary.extended(change) if isinstance(change, Points) else summary.removed(change)
+        return summary
 
 
 class PointDecoder:
@@ -43,7 +56,8 @@ class PointDecoder:
         self._parse = _model_for(fields, self._coordinates).__pydantic_validator__.validate_json
 
     def decode(self, partition: int, records: Sequence[Record]) -> Decoded:
-        rows, batches, rejects = [], [], []
+        changes: list[Points | NDArray[Any]] = []
+        rows, rejects = [], []
         for record in records:
             try:
                 rows.append(self._row(partition, record))
@@ -53,17 +67,22 @@ class PointDecoder:
                 rejects.append((record, str(error)))
         for _, run in groupby(rows, lambda row: type(row[2])):
             origins, ids, vectors, categories, payloads = zip(*run, strict=True)
+            if vectors[0] is None:
+                changes.append(objects(ids))
+                continue
             payload_column = objects(payloads) if any(payloads) else None
             points = Points(self._matrix(vectors), id_column(ids), as_categories(categories), payload_column)
             points, faults = self._problem.sift(points)
-            batches.append(points)
+            changes.append(points)
             rejects += [(origins[row], reason) for row, reason in faults.items()]
-        return Decoded(batches, sorted(rejects, key=lambda reject: reject[0].offset))
+        return Decoded(changes, sorted(rejects, key=lambda reject: reject[0].offset))
 
     def _row(self, partition: int, record: Record) -> _Row:
         value = record.value
         if value is None:
-            raise _UnusableError("the message has no value. Send a JSON object with a vector.")
+            if not record.key:
+                raise _UnusableError("the message has no value and no key. To delete a point, send its id as the key.")
+            return record, _id_from(record.key), None, None, None
         if len(value) > limits.MESSAGE_BYTES:
             raise _UnusableError(f"the message has {len(value):,} bytes; the limit is {limits.MESSAGE_BYTES:,}.")
         point = self._parse(value)

@@ -18,6 +18,7 @@ class Status:
     """Why the service cannot answer yet, or None if it can."""
     accepted: int
     rejected: int
+    deleted: int
     partitions: dict[int, PartitionStatus]
     """Those that this instance consumes."""
     solutions: dict[str, tuple[float, float | None]]

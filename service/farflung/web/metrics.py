@@ -44,6 +44,7 @@ class Metrics(Collector):
         )
         points.add_metric(["accepted"], status.accepted)
         points.add_metric(["rejected"], status.rejected)
+        points.add_metric(["deleted"], status.deleted)
         yield points
 
         for name, (meaning, read) in _BY_PARTITION.items():

@@ -13,6 +13,7 @@ from farflung.core.search.request import Search
 from farflung.core.search.solve import solve
 from farflung.messages.models import Reply, Request
 from farflung.messages.replies import reply_with
+from farflung.state.checkpoint import Rank
 from farflung.worker.board import Board, View
 from farflung.worker.patience import Patience
 
@@ -23,7 +24,7 @@ _REFRESH_SECONDS = 5
 
 @dataclass(frozen=True)
 class _Memo:
-    state: tuple[tuple[int, int, int], ...]
+    state: tuple[tuple[int, Rank], ...]
     evidence: Evidence
     answers: dict[Search, Answer] = field(default_factory=dict)
 
@@ -72,7 +73,7 @@ class Answerer:
 
     def _answer(self, view: View, search: Search) -> Answer:
         ordered = sorted(view.checkpoints.items())
-        state = tuple((partition, held.header.generation, held.summary.seen) for partition, held in ordered)
+        state = tuple((partition, held.header.rank) for partition, held in ordered)
         memo = self._memo
         if not memo or memo.state != state or search not in memo.answers:
             with self._turns:

@@ -40,7 +40,7 @@ class Board:
         self.owned: frozenset[int] = frozenset()
         self.saved: Mapping[int, Header] = {}
         self.solutions: Mapping[str, tuple[float, float | None]] = {}
-        self.accepted = self.rejected = self.checkpoint_failures = 0
+        self.accepted = self.rejected = self.deleted = self.checkpoint_failures = 0
         self.last_checkpoint = 0.0
 
     def post(self, checkpoint: Checkpoint, *, save: bool = False) -> None:
@@ -72,6 +72,7 @@ class Board:
             not_ready=self.not_ready,
             accepted=self.accepted,
             rejected=self.rejected,
+            deleted=self.deleted,
             partitions=partitions,
             solutions=dict(self.solutions),
             last_checkpoint=self.last_checkpoint,

@@ -3,9 +3,7 @@
 import logging
 import time
 from collections.abc import Sequence
-from functools import reduce
 
-from farflung.core.coreset.summary import Summary
 from farflung.kafka.errors import OutOfRangeError, UnavailableError
 from farflung.kafka.reader import Reader
 from farflung.messages.points import PointDecoder
@@ -74,11 +72,12 @@ class Intake:
         decoded = self._decoder.decode(header.partition, records)
         self._rejects.send(header.partition, decoded.rejects)
         # 2. Only now may a checkpoint pass them. Summary and offset move together, as one value.
-        summary = reduce(Summary.extended, decoded.batches, checkpoint.summary)
+        summary = decoded.applied_to(checkpoint.summary)
         self._partitions[header.partition] = advanced = Checkpoint(
             header.model_copy(update={"offset": position}), summary
         )
         self._board.accepted += summary.seen - checkpoint.summary.seen
+        self._board.deleted += decoded.deleted
         self._board.rejected += len(decoded.rejects)
         self._post(advanced)
 

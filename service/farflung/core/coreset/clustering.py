@@ -30,6 +30,8 @@ class Clustering:
     """The paper's R."""
     worn: bool = False
     """A delegate was withdrawn from a cluster that had dropped points, which may have lost their stand-in."""
+    uncovered: bool = False
+    """The last center was deleted, so nothing says any more where the points that it had dropped lie."""
 
     @classmethod
     def of_singletons(cls, points: Points) -> Self:
@@ -102,6 +104,7 @@ class Clustering:
             np.concatenate([self.owners, other.owners + len(self.centers)]),
             max(self.scale, other.scale),
             self.worn or other.worn,
+            self.uncovered or other.uncovered,
         )
 
     def without(self, withdrawn: Mask) -> Self:

@@ -39,6 +39,7 @@ def to_bytes(summary: Summary) -> bytes:
         "numbered": summary.numbered,
         "scale": clustering.scale,
         "worn": clustering.worn,
+        "uncovered": clustering.uncovered,
         "batches": [_write_points(points, summary.sparse, arrays) for points in batches],
     }
     arrays += [clustering.radii, clustering.sizes, clustering.owners]
@@ -119,7 +120,9 @@ def _read_summary(plan: Plan, header: dict[str, Any], arrays: Iterator[NDArray[A
     radii = _column(arrays, np.float64, len(centers), 0, np.inf)
     sizes = _column(arrays, np.int64, len(centers), 0, seen)
     owners = _column(arrays, np.int64, len(delegates), 0, len(centers) - 1)
-    clustering = Clustering(centers, radii, sizes, delegates, owners, scale, bool(header["worn"]))
+    clustering = Clustering(
+        centers, radii, sizes, delegates, owners, scale, bool(header["worn"]), bool(header["uncovered"])
+    )
     pools = tuple(
         Pool(
             points,

@@ -6,18 +6,20 @@ done, and a search or a checkpoint can work on one while the stream goes on.
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from farflung.core.arrays import is_sparse
 from farflung.core.coreset import sequential, stream
 from farflung.core.coreset.clustering import Clustering
 from farflung.core.coreset.contenders import Pool, race
+from farflung.core.coreset.deletion import without_center
 from farflung.core.coreset.plan import Plan, first_difference
 from farflung.core.errors import InputError
 from farflung.core.objectives import GUIDES
-from farflung.core.points import Points, shared_ids
+from farflung.core.points import Points, objects, shared_ids
 from farflung.core.search.evidence import Evidence
 
 _MOST_PENDING_PARTS = 64
@@ -61,6 +63,27 @@ class Summary:
             pending = (*pending, points.take(np.arange(start, len(points))).laid_out(sparse=sparse))
         return replace(summary, pending=(Points.concat(pending),) if len(pending) > _MOST_PENDING_PARTS else pending)
 
+    def removed(self, ids: NDArray[Any]) -> Self:
+        """With nothing left of the points of these ids. Those that it does not hold need no removing."""
+        pending = Points.concat(self.pending)
+        of_pending, of_centers, of_delegates = shared_ids(
+            [pending, self.clustering.centers, self.clustering.delegates], ids
+        )
+        summary = replace(self, pending=(pending.where(~of_pending),))
+        if of_centers.any():
+            # One at a time: a center's heir may be the next to go, and the state must not depend on the grouping.
+            in_clusters = {
+                *self.clustering.centers.where(of_centers).keys(),
+                *self.clustering.delegates.where(of_delegates).keys(),
+            }
+            for key in filter(in_clusters.__contains__, map(str, ids.tolist())):
+                summary = summary._without(objects([key]))
+                while key in (keys := summary.clustering.centers.keys()):
+                    summary = replace(
+                        summary, clustering=without_center(self.plan, summary.clustering, keys.index(key))
+                    )
+        return summary._without(ids)
+
     def merged(self, other: Self) -> Self:
         """A summary of both streams, no larger than one of either."""
         if difference := first_difference(self.plan.describe(), other.plan.describe()):
@@ -83,7 +106,7 @@ class Summary:
     def evidence(self) -> Evidence:
         clustering, problem = self.clustering, self.plan.problem
         pending = Points.concat(self.pending)
-        current = self._without(pending)
+        current = self._without(pending.ids)
         held = [current.clustering.delegates, *(pool.points for pool in current.pools), problem.candidates(pending)]
         lossy = clustering.dropped > 0
         return Evidence(
@@ -94,10 +117,11 @@ class Summary:
             radii=clustering.radii[lossy],
             dropped=clustering.dropped[lossy],
             intact=not current.clustering.worn,
+            covered=not clustering.uncovered,
         )
 
     def _absorb(self, block: Points) -> Self:
-        plan, summary = self.plan, self._without(block)
+        plan, summary = self.plan, self._without(block.ids)
         block = plan.problem.candidates(block)
         if not len(block):
             return summary
@@ -108,10 +132,10 @@ class Summary:
             pools = tuple(pool.absorb(plan, guide, block, space, clustering.delegates) for guide, pool in pairs)
         return replace(summary, clustering=clustering, pools=pools)
 
-    def _without(self, newer: Points) -> Self:
-        """Without the absorbed points whose ids these take over."""
+    def _without(self, ids: NDArray[Any]) -> Self:
+        """Without the delegates and contenders of these ids."""
         held = [self.clustering.delegates, *(pool.points for pool in self.pools)]
-        of_delegates, *of_pools = shared_ids(held, newer)
+        of_delegates, *of_pools = shared_ids(held, ids)
         pools = tuple(pool.without(withdrawn) for pool, withdrawn in zip(self.pools, of_pools, strict=True))
         return replace(self, clustering=self.clustering.without(of_delegates), pools=pools)
 
@@ -123,6 +147,6 @@ class Summary:
         if (self.dim, self.sparse) != (other.dim, other.sparse):
             ours, theirs = (f"{'sparse' if s.sparse else 'dense'} vectors of {s.dim} numbers" for s in (self, other))
             raise InputError(f"The other summary holds {theirs}, and this one {ours}. They cannot be merged.")
-        (shared,) = shared_ids([self.evidence.points], other.evidence.points)
+        (shared,) = shared_ids([self.evidence.points], other.evidence.points.ids)
         for clash in self.evidence.points.ids[shared][:1].tolist():
             raise InputError(f"Both summaries hold the id {clash!r}. Only summaries of disjoint streams can be merged.")

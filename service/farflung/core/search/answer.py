@@ -14,7 +14,7 @@ class Answer:
     ids: list[Id]
     value: float
     upper_bound: float | None
-    """No feasible set of all the points seen beats this. None where the triangle inequality may fail."""
+    """No feasible set of all the points seen beats this. None where no bound is known to hold."""
     status: Literal["ok", "partial"]
     """`partial` if fewer than k points are feasible; `message` says why."""
     objective: str

@@ -37,7 +37,7 @@ def upper_bound(
     `optimum` is the field's best value, if proven. `everything` is the whole stream again, if it can be had.
     """
     distance, k = field.problem.distance, len(members)
-    if not distance.negative_type:
+    if not distance.negative_type or not evidence.covered:
         return None
     if k < 2:
         return 0.0

@@ -23,6 +23,8 @@ class Evidence:
     dropped: Ints = field(default_factory=lambda: np.empty(0, np.int64))
     intact: bool = True
     """Every dropped point still has a stand-in among its cluster's delegates."""
+    covered: bool = True
+    """Every dropped point is within one of the radii."""
 
     @classmethod
     def union(cls, parts: Sequence[Self]) -> Self:
@@ -37,4 +39,5 @@ class Evidence:
             radii=np.concatenate([np.empty(0), *(part.radii for part in parts)]),
             dropped=np.concatenate([np.empty(0, np.int64), *(part.dropped for part in parts)]),
             intact=len(points) == len(everything) and all(part.intact for part in parts),
+            covered=all(part.covered for part in parts),
         )
