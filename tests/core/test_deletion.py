@@ -68,6 +68,15 @@ def test_once_the_last_center_is_deleted_there_is_no_bound():
     assert (summary.solve().value, summary.solve().upper_bound) == (1, None)
 
 
+def test_an_answer_that_deletions_made_partial_says_so_and_claims_no_bound():
+    summary = ff.StreamCoreset(2, matroid=ff.Partition(cap=1), clusters=1, block_size=1, contenders=0)
+    summary.update([[0], [0], [0]], categories=["a", "b", "b"])
+    summary.remove([1])
+    answer = summary.solve()
+    assert (answer.ids, answer.upper_bound) == ([0], None)
+    assert "after deletions" in answer.message
+
+
 def test_one_id_must_come_in_a_collection():
     with pytest.raises(ff.InputError, match=r"such as \['a1'\]"):
         ff.StreamCoreset(2).remove("a1")

@@ -138,6 +138,14 @@ def test_the_bound_on_a_large_field_is_tight_and_holds(method):
     assert ff.select(vectors, 10, method="full", search_s=0.3).value <= answer.upper_bound
 
 
+@pytest.mark.parametrize("parts", [1, 3])
+def test_one_pass_over_euclidean_points_far_from_the_origin_proves_much(parts):
+    vectors = 1000 + np.random.default_rng(0).normal(size=(9000, 64))
+    rules = brute.Rules(ff.Uniform(), [[]] * len(vectors), None)
+    answer = summarize(vectors, rules, 10, "euclidean", parts, {}).solve()
+    assert ff.select(vectors, 10, method="full").value <= answer.upper_bound <= answer.value / 0.85
+
+
 def test_there_is_no_bound_where_the_triangle_inequality_is_unknown():
     assert ff.select(1 - np.eye(4), 2, "precomputed").upper_bound is None
     assert ff.select(np.eye(4), 2, lambda a, b: ((a - b) ** 2).sum()).upper_bound is None

@@ -97,8 +97,10 @@ def test_laminar_wildcards_give_way_to_longer_paths():
     assert chosen.count("eu/de") <= 2
 
 
-def test_categories_and_caps_are_compared_as_text():
-    answer = ff.select(LINE, 5, categories=np.arange(12) % 2, matroid=ff.Partition(caps={0: 1, "1": 2}))
+@pytest.mark.parametrize("caps", [{0: 1, "1": 2}, {0.0: 1, b"1": 2}, {"*": 1, 1: 2}])
+@pytest.mark.parametrize("kind", [int, float, "S1"])
+def test_categories_and_caps_are_compared_as_text(kind, caps):
+    answer = ff.select(LINE, 5, categories=(np.arange(12) % 2).astype(kind), matroid=ff.Partition(caps=caps))
     assert sorted(answer.categories) == [["0"], ["1"], ["1"]]
 
 

@@ -114,6 +114,12 @@ def test_a_stream_that_starts_with_equal_points_still_finds_its_scale(mode):
     assert len(summary.centers) <= mode.get("clusters", 41)
 
 
+def test_a_radius_that_starts_subnormal_still_grows():
+    summary = ff.StreamCoreset(2, "manhattan", clusters=2, block_size=4, contenders=0)
+    summary.update([[0], [5e-324], [1], [3]])
+    assert summary.radius >= 1
+
+
 def test_small_steps_keep_the_centers_that_doubling_loses_in_high_dimension():
     vectors = np.random.default_rng(0).normal(size=(2048, 200))
     vectors[1:32] *= 0.9

@@ -1,6 +1,7 @@
 """Files in each format, clean and not."""
 
 import json
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
@@ -70,6 +71,38 @@ def test_json_lines_keep_the_types_of_ids_and_may_be_sparse(tmp_path):
     points = read(tmp_path / "a.jsonl", "\n".join(map(json.dumps, rows)))
     assert (points.ids.tolist(), points.payloads.tolist()) == ([7, "x"], ["[1]", None])
     assert (points.vectors.indices.tolist(), points.vectors.data.tolist()) == ([900], [2])
+
+
+@pytest.mark.parametrize(
+    ("cell", "names"),
+    [
+        ("['a' 'b']", ["a", "b"]),
+        ('["a, b","it\'s"]', ["a, b", "it's"]),
+        ("[1 2]", ["1", "2"]),
+        ("[draft]", ["[draft]"]),
+    ],
+)
+def test_categories_may_be_a_list_in_one_cell(tmp_path, cell, names):
+    assert (
+        read(tmp_path / "a.csv", 'vector,categories\n1,"{}"\n'.format(cell.replace('"', '""'))).categories.of(0)
+        == names
+    )
+
+
+def test_parquet_types_that_python_lacks(tmp_path):
+    columns = {
+        "id": pa.array([Decimal("7")]),
+        "category": [b"a"],
+        "vector": [[1]],
+        "at": pa.array([2**40], pa.timestamp("s")),
+    }
+    pq.write_table(pa.table(columns), tmp_path / "a.parquet")
+    points = read(tmp_path / "a.parquet")
+    assert (points.ids.tolist(), points.categories.of(0), list(json.loads(points.payloads[0]))) == (
+        ["7"],
+        ["a"],
+        ["at"],
+    )
 
 
 def test_npy_and_npz(tmp_path):

@@ -86,6 +86,15 @@ def test_named_fields_replace_the_usual_ones():
     assert (points.vectors.tolist(), points.ids.tolist(), points.categories.lists()) == ([[0, 2]], ["s"], [["x", "3"]])
 
 
+@pytest.mark.parametrize("vector", ["e", "lat,lon"])
+def test_named_fields_still_take_what_publish_writes(vector):
+    published = {"id": 7, "vector": [1, 2], "categories": ["a"]}
+    decoded = decode(published, published | {"vector": [1, 2, 3]}, vector=vector, id="sku", category="land")
+    (points,), ((_, reason),) = decoded.changes, decoded.rejects
+    assert (points.vectors.tolist(), points.ids.tolist(), points.categories.lists()) == ([[1, 2]], [7], [["a"]])
+    assert "has 3 numbers" in reason
+
+
 @pytest.mark.parametrize("layout", [np.asarray, sparse.csr_array])
 def test_what_is_encoded_decodes_to_the_same_points(layout):
     vectors = np.array([[0.1, 0], [1e-30, 3]], np.float32)

@@ -92,12 +92,18 @@ def test_however_writers_interleave_and_fail_the_highest_complete_snapshot_wins(
             del sent[random.randrange(len(sent))]
         else:
             complete.append(one)
-    assembler = Assembler()
+    assembler, manifests = Assembler(), any(sent[-1][0].endswith(b"manifest") for sent in writers)
     while any(writers):
         assembler.take(*random.choice([sent for sent in writers if sent]).pop(0))
     found, damaged = assembler.find(3)
     highest = [one.to_bytes() for one in complete if one.header.rank == max(other.header.rank for other in complete)]
-    assert found[0].decode(None).to_bytes() in highest if complete else (found, len(damaged)) == ([], 1)
+    assert found[0].decode(None).to_bytes() in highest if complete else (found, len(damaged)) == ([], manifests)
+
+
+def test_chunks_without_a_manifest_are_not_even_damage():
+    assembler = Assembler()
+    assembler.take(*messages(checkpoint(10))[0])
+    assert assembler.find(3) == ([], [])
 
 
 def test_only_lower_snapshots_are_tombstoned():

@@ -2,6 +2,8 @@
 
 import json
 import socket
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -20,12 +22,12 @@ READY = Status(None, 0, 0, 0, {}, {}, 0, 0)
 
 @pytest.fixture
 def serve():
-    def start(status=READY, token=None, on_loopback=True):
+    def start(status=READY, token=None, on_loopback=True, answer=None):
         def echo(request):
             return Reply(status="ok", k=request.k, objective=request.objective, best_on_summary=request.exact)
 
         server = WebServer(
-            "127.0.0.1", 0, Routes(lambda: status, echo, Metrics(lambda: status).registry, token, on_loopback)
+            "127.0.0.1", 0, Routes(lambda: status, answer or echo, Metrics(lambda: status).registry, token, on_loopback)
         )
         stack.enter_context(server).start()
         stack.callback(server.shutdown)
@@ -73,6 +75,18 @@ def test_beyond_loopback_any_host_is_served_with_a_warning_unless_there_is_a_tok
     assert "Anyone" not in caplog.text
     assert http_get(serve(on_loopback=False), "/solution", {"Host": "farflung.internal"})[0] == 200
     assert "Anyone who can reach" in caplog.text
+
+
+def test_slow_searches_never_shut_out_the_probes(serve):
+    release, searching = threading.Event(), []
+    address = serve(answer=lambda request: searching.append(request) or (release.wait(30) and None))
+    with ThreadPoolExecutor(limits.HTTP_SOLUTIONS) as callers:
+        for _ in range(limits.HTTP_SOLUTIONS):
+            callers.submit(http_get, address, "/solution")
+        until(lambda: len(searching) == limits.HTTP_SOLUTIONS)
+        statuses = [http_get(address, path)[0] for path in ("/solution", "/livez")]
+        release.set()
+    assert (statuses, len(searching)) == ([503, 200], limits.HTTP_SOLUTIONS)
 
 
 def test_connections_past_the_limit_are_refused_at_once(serve):

@@ -38,6 +38,14 @@ def test_retention_passed_our_offset(rig):
     assert (reply.skipped, reply.message) == (500, "Retention removed 500 messages before they were read.")
 
 
+def test_retention_passed_a_partition_that_was_empty_and_whose_settings_were_free_to_change(rig):
+    assert rig.serve("--k", 3).stop() == 0
+    assert rig.serve().stop() == 0
+    rig.publish(100)
+    trim(rig, 60)
+    assert "retention removed 60" in rig.launch().refusal()
+
+
 def test_an_empty_disk_takes_over_although_retention_removed_the_early_points(rig):
     consumed_and_stopped(rig, 5000)
     trim(rig, 5000)

@@ -156,6 +156,13 @@ def test_a_reply_too_large_for_the_broker_comes_without_payloads(rig):
     assert len(service.solution()["points"][0]["payload"]) == 400_000
 
 
+def test_the_deepest_payload_that_is_accepted_comes_back(rig):
+    rig.serve()
+    payload = json.loads("[" * 199 + "]" * 199)
+    rig.send(rig.topics.points, {"vector": [1, 2, 3, 4], "category": "a", "payload": payload})
+    assert rig.query().points[0].payload == payload
+
+
 def test_floods_of_requests_and_bad_messages_do_not_starve_consuming(rig):
     service = rig.serve()
     rig.send(rig.topics.control, *({"request_id": n, "gamma": n / 1e6} for n in range(400)))

@@ -11,6 +11,15 @@ from farflung.core.arrays import Ints
 _FEW_NAMES = 128  # carrying so many unused costs less than finding them
 
 
+def category_name(value: object) -> str:
+    """The text by which a category is compared; empty for a missing one. Integers with gaps arrive as floats."""
+    if isinstance(value, float | np.floating):
+        return "" if np.isnan(value) else str(int(value)) if float(value).is_integer() else str(value)
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    return "" if value is None else str(value)
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Categories:
     """Point i belongs to `names[code]` for each code in `codes[starts[i]:starts[i + 1]]`.

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from farflung.core.arrays import Vectors
-from farflung.core.categories import Categories
+from farflung.core.categories import Categories, category_name
 from farflung.core.errors import BadPointError, InputError
 from farflung.core.points import Points, id_column
 from farflung.core.problem import Problem
@@ -69,16 +69,9 @@ def as_categories(given: Any) -> Categories:
 def _names(entry: Any) -> list[str]:
     if isinstance(entry, str | bytes) or not isinstance(entry, Iterable):
         entry = [entry]
-    names = dict.fromkeys(map(_name, entry))
+    names = dict.fromkeys(map(category_name, entry))
     names.pop("", None)
     return sorted(names) if isinstance(entry, set | frozenset) else list(names)
-
-
-def _name(value: Any) -> str:
-    """Empty for a missing value. A column of integers that has gaps arrives as floats."""
-    if isinstance(value, float | np.floating):
-        return "" if np.isnan(value) else str(int(value)) if float(value).is_integer() else str(value)
-    return "" if value is None else str(value)
 
 
 def _as_array(given: Any) -> NDArray[Any]:

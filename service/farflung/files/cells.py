@@ -1,10 +1,13 @@
 """From a chunk's columns to vectors, ids and categories. A cell that cannot be used is noted, and never guessed at."""
 
 import ast
+import json
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pyarrow as pa
@@ -21,6 +24,7 @@ from farflung.messages.models import SparseVector
 
 Faults = dict[int, str]
 
+_LIST_ITEM = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|-?\d+""")
 _GROUPED_OR_DECIMAL = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 
 
@@ -77,6 +81,8 @@ def read_ids(chunk: Chunk, name: str, faults: Faults) -> NDArray[Any]:
     for row, given in enumerate(ids):
         if type(given) is float and given.is_integer():
             ids[row] = int(given)
+        elif isinstance(given, UUID | Decimal):
+            ids[row] = str(given)
         elif type(given) not in (int, str) or given == "":
             problem = "is empty" if given in (None, "") else f"is {_shown(given)}"
             faults.setdefault(row, f'"{name}" {problem}, but an id must be a whole number or text.')
@@ -94,11 +100,10 @@ def read_categories(chunk: Chunk, name: str) -> Categories:
 
 
 def category_cell(cell: Any) -> Any:
-    """A list, if the cell is one written out as JSON or Python would."""
-    if isinstance(cell, str) and cell.startswith("["):
-        with suppress(ValueError, SyntaxError, MemoryError, RecursionError):
-            if isinstance(names := ast.literal_eval(cell), list):
-                return names
+    """A list, if the cell is one as JSON or Python writes it, or as numpy does, without commas."""
+    if isinstance(cell, str) and cell[:1] + cell[-1:] == "[]" and not _LIST_ITEM.sub("", cell[1:-1]).strip(", \r\n"):
+        with suppress(ValueError, SyntaxError):
+            return [json.loads(item) if item[0] == '"' else ast.literal_eval(item) for item in _LIST_ITEM.findall(cell)]
     return cell
 
 

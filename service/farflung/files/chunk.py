@@ -1,6 +1,7 @@
 """A run of a file's rows, before anything is known of what its columns mean."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -33,8 +34,21 @@ class Chunk:
         """A column, or some rows of it, as Python values. One that this chunk lacks is all None."""
         column = self.columns.get(name, [None] * len(self))
         if isinstance(column, pa.Array):
-            return list((column if rows is None else column.take(pa.array(rows, pa.int64()))).to_pylist())
+            return _python_values(column if rows is None else column.take(pa.array(rows, pa.int64())))
         return list(column) if rows is None else [column[row] for row in rows]
+
+
+def _python_values(column: Any) -> list[Any]:
+    """Arrow's times reach further and finer than Python's. Those become text, or within a nested value, None."""
+    with suppress(ValueError, OverflowError):
+        return list(column.to_pylist())
+    with suppress(pa.ArrowException):
+        return list(column.cast(pa.string()).to_pylist())
+    values = [None] * len(column)
+    for row, cell in enumerate(column):
+        with suppress(ValueError, OverflowError):
+            values[row] = cell.as_py()
+    return values
 
 
 def is_matrix(column: Column) -> bool:

@@ -1,13 +1,12 @@
 """A service as its users see it: publish points, ask for the selection."""
 
+import json
 import time
 import uuid
 from collections.abc import Iterable
 from contextlib import ExitStack, closing
 from functools import cached_property
 from typing import Self
-
-from pydantic import ValidationError
 
 from farflung.kafka.cluster import Cluster, Topic
 from farflung.kafka.connection import Connection
@@ -79,6 +78,6 @@ class Client:
 
 def _parsed(value: bytes | None) -> Reply:
     try:
-        return Reply.model_validate_json(value or b"")
-    except ValidationError as error:
+        return Reply.model_validate(json.loads(value or b""))  # a payload may nest deeper than pydantic's parser goes
+    except (ValueError, RecursionError) as error:
         raise BrokerError("The message with this request's id is not a reply. Check who writes there.") from error

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, Field, ValidationError, create_model
+from pydantic import AliasChoices, AliasPath, BaseModel, Field, ValidationError, create_model
 from pydantic_core import from_json, to_json
 from scipy.sparse import csr_array
 
@@ -86,7 +86,9 @@ class PointDecoder:
         if len(value) > limits.MESSAGE_BYTES:
             raise _UnusableError(f"the message has {len(value):,} bytes; the limit is {limits.MESSAGE_BYTES:,}.")
         point = self._parse(value)
-        vector: Any = [getattr(point, name) for name in self._coordinates] if self._coordinates else point.vector
+        vector: Any = point.vector
+        if self._coordinates and (type(vector) is not list or len(vector) == self._dim):
+            vector = [getattr(point, name) for name in self._coordinates]
         if type(vector) is not list:
             if fault := vector.fault(self._dim):
                 raise _UnusableError(fault)
@@ -160,16 +162,20 @@ def _is_spread(fields: Fields) -> bool:
 
 
 def _model_for(fields: Fields, coordinates: list[str]) -> type[BaseModel]:
-    """`Point`, reading its parts from the fields that the user named."""
-    unread = (None, Field(None, validation_alias="\0"))
+    """`Point`, reading its parts from the fields that the user named, or else from those that `publish` writes."""
     changes: dict[str, Any] = {}
     if fields.id:
-        changes["id"] = (Name | None, Field(None, validation_alias=fields.id))
+        changes["id"] = (Name | None, Field(None, validation_alias=AliasChoices(fields.id, "id")))
     if fields.category:
-        changes |= {"categories": (Names | None, Field(None, validation_alias=fields.category)), "category": unread}
+        changes["categories"] = (
+            Names | None,
+            Field(None, validation_alias=AliasChoices(fields.category, "categories")),
+        )
+        changes["category"] = (None, Field(None, validation_alias="\0"))  # no longer read
     if coordinates:
-        sources = zip(coordinates, fields.vector_fields, strict=True)
-        changes |= {name: (float, Field(validation_alias=source)) for name, source in sources} | {"vector": unread}
+        for place, (name, source) in enumerate(zip(coordinates, fields.vector_fields, strict=True)):
+            changes[name] = (float, Field(validation_alias=AliasChoices(source, AliasPath("vector", place))))
+        changes["vector"] = (Any, None)
     elif fields.vector:
-        changes["vector"] = (Vector, Field(validation_alias=fields.vector))
+        changes["vector"] = (Vector, Field(validation_alias=AliasChoices(fields.vector, "vector")))
     return create_model("Point", __base__=Point, **changes)

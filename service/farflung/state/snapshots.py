@@ -89,7 +89,8 @@ class Assembler:
             shelf = self._shelves[partition]
             if shelf.best:
                 return [shelf.best], []
-            return [], ["The state topic holds only parts of a snapshot."] if shelf.keys else []
+            was_whole = any(key.endswith(_MANIFEST.encode()) for key in shelf.keys)
+            return [], ["The state topic has a manifest whose chunks are missing or damaged."] if was_whole else []
 
     def outranked(self, header: Header) -> list[bytes]:
         """The keys that may be tombstoned once this checkpoint's manifest is on the topic."""

@@ -2,8 +2,9 @@
 
 import hmac
 import ipaddress
+import threading
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from http import HTTPStatus
 from typing import NamedTuple
 from urllib.parse import parse_qsl, urlsplit
@@ -11,6 +12,7 @@ from urllib.parse import parse_qsl, urlsplit
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, generate_latest
 from pydantic import ValidationError
 
+from farflung.messages import limits
 from farflung.messages.models import Reply, Request, explain
 from farflung.messages.status import Status
 
@@ -35,10 +37,12 @@ def is_loopback(host: str) -> bool:
 @dataclass(frozen=True)
 class Routes:
     status: Callable[[], Status]
-    answer: Callable[[Request], Reply]
+    answer: Callable[[Request], Reply | None]
     registry: CollectorRegistry
     token: str | None
     on_loopback: bool
+    # Fewer than the connections, so that slow searches never shut out the probes.
+    _places: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(limits.HTTP_SOLUTIONS))
 
     def get(self, target: str, headers: Mapping[str, str]) -> Response:
         path, _, query = target.partition("?")
@@ -74,7 +78,16 @@ class Routes:
             return HTTPStatus.BAD_REQUEST, Reply.error(f"Bad request: {explain(error)}")
         if reason := self.status().not_ready:
             return HTTPStatus.SERVICE_UNAVAILABLE, Reply.error(f"Not ready: {reason}. Ask again.", request.request_id)
-        reply = self.answer(request)
+        reply = None
+        if self._places.acquire(blocking=False):
+            try:
+                reply = self.answer(request)
+            finally:
+                self._places.release()
+        if reply is None:
+            return HTTPStatus.SERVICE_UNAVAILABLE, Reply.error(
+                "Too many searches at once. Ask again.", request.request_id
+            )
         return HTTPStatus.BAD_REQUEST if reply.status == "error" else HTTPStatus.OK, reply
 
 

@@ -1,6 +1,5 @@
 """Answers for the whole topic, from the summaries on the board."""
 
-import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -17,7 +16,6 @@ from farflung.state.checkpoint import Rank
 from farflung.worker.board import Board, View
 from farflung.worker.patience import Patience
 
-_SEARCHES_AT_ONCE = 2
 _ANSWERS_REMEMBERED = 32
 _REFRESH_SECONDS = 5
 
@@ -35,7 +33,6 @@ class Answerer:
     def __init__(self, problem: Problem, board: Board) -> None:
         self._problem, self._board = problem, board
         self.observe_duration: Callable[[float], None] = lambda seconds: None
-        self._turns = threading.Semaphore(_SEARCHES_AT_ONCE)
         self._memo: _Memo | None = None
         self._watched = frozenset(["sum"])
 
@@ -74,14 +71,11 @@ class Answerer:
     def _answer(self, view: View, search: Search) -> Answer:
         ordered = sorted(view.checkpoints.items())
         state = tuple((partition, held.header.rank) for partition, held in ordered)
-        memo = self._memo
-        if not memo or memo.state != state or search not in memo.answers:
-            with self._turns:
-                memo = self._memo
-                if not memo or memo.state != state or len(memo.answers) >= _ANSWERS_REMEMBERED:
-                    self._memo = memo = _Memo(state, Evidence.union([held.summary.evidence for _, held in ordered]))
-                if search not in memo.answers:
-                    memo.answers[search] = solve(self._problem, memo.evidence, search, time.monotonic)
+        memo = self._memo  # two threads may make the same one, which costs time and nothing else
+        if not memo or memo.state != state or len(memo.answers) >= _ANSWERS_REMEMBERED:
+            self._memo = memo = _Memo(state, Evidence.union([held.summary.evidence for _, held in ordered]))
+        if search not in memo.answers:
+            memo.answers[search] = solve(self._problem, memo.evidence, search, time.monotonic)
         answer = memo.answers[search]
         if search.k == self._problem.k:
             self._watched |= {search.objective}

@@ -30,6 +30,13 @@ class _Waiting:
     request: Request
     targets: Mapping[int, int]
     deadline: float
+    expiry: float
+    """When, by the wall clock, nobody can still be waiting for it."""
+
+
+def _expiry(record: Record, wait_s: float) -> float:
+    sent = record.timestamp / 1000 if record.timestamp > 0 else time.time()
+    return sent + wait_s + limits.STALE_REQUEST_SECONDS
 
 
 class Control:
@@ -77,7 +84,9 @@ class Control:
                 place = partition, record.offset
                 if self._ledgers[partition].admit(record.offset) and place not in self._waiting:
                     if request := self._accept(record):
-                        self._waiting[place] = _Waiting(request, ends, time.monotonic() + request.wait_s)
+                        self._waiting[place] = _Waiting(
+                            request, ends, time.monotonic() + request.wait_s, _expiry(record, request.wait_s)
+                        )
                     else:
                         self._ledgers[partition].open.remove(record.offset)
 
@@ -106,14 +115,13 @@ class Control:
 
     def _accept(self, record: Record) -> Request | None:
         """The request, unless it is too old for anyone to be waiting, or has been given an error."""
-        age = time.time() - record.timestamp / 1000 if record.timestamp > 0 else 0
         try:
             request = Request.model_validate_json(record.value or b"", strict=True)
         except ValidationError as error:
-            if age <= limits.STALE_REQUEST_SECONDS:
+            if time.time() <= _expiry(record, 0):
                 self._refuse_unreadable(record, f"Bad request: {explain(error)}")
             return None
-        if age > request.wait_s + limits.STALE_REQUEST_SECONDS:
+        if time.time() > _expiry(record, request.wait_s):
             return None
         topic = None
         try:
@@ -149,7 +157,8 @@ class Control:
             if partition in self._ledgers and (waiting.deadline <= began or view.reaches(waiting.targets)):
                 if time.monotonic() > began + 1:
                     return True
-                self._replies.send(self._answerer.reply(waiting.request), waiting.request.reply_to)
+                if time.time() <= waiting.expiry:
+                    self._replies.send(self._answerer.reply(waiting.request), waiting.request.reply_to)
                 self._ledgers[partition].open.remove(offset)
                 del self._waiting[partition, offset]
         return False

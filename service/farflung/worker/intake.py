@@ -82,7 +82,7 @@ class Intake:
         self._post(advanced)
 
     def _post(self, checkpoint: Checkpoint) -> None:
-        if self._restorer.may_post(checkpoint):
+        if not self._restorer.holds_back(checkpoint):
             self._board.post(checkpoint, save=True)
 
     def _is_outranked(self) -> bool:

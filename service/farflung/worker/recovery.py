@@ -46,6 +46,8 @@ class Recovery:
             if held and held.header.rank >= header.rank:
                 break
             if objection := self.objection(header):
+                if header.rank == (0, 0):  # it has read nothing, and only notes that the log then began at 0
+                    return self.fresh(header.partition) if header.topic_id == self.topic_id else None
                 raise CannotResumeError(
                     f"The checkpoint of partition {header.partition} in {stored.source} {objection}."
                 )

@@ -32,6 +32,7 @@ class Restorer:
         self._rebuild = rebuild
         self._rebuilt_generation = now_ms()
         self._replacing: dict[int, int] = {}
+        self._rebuilding: dict[int, Checkpoint] = {}
         self._reported: set[str] = set()
 
     def survey(self) -> None:
@@ -58,16 +59,22 @@ class Restorer:
             for partition, checkpoint in resumed.items()
         }
 
-    def may_post(self, checkpoint: Checkpoint) -> bool:
-        """A rebuilt summary replaces the old one only when it has come as far. Nothing read leaves nothing to post."""
-        header = checkpoint.header
-        return header.rank > (0, 0) and header.offset >= self._replacing.get(header.partition, 0)
+    def holds_back(self, checkpoint: Checkpoint) -> bool:
+        """A rebuilt summary replaces the old one only when it has come as far. Until then it waits here."""
+        partition = checkpoint.header.partition
+        if checkpoint.header.offset < self._replacing.get(partition, 0):
+            self._rebuilding[partition] = checkpoint
+        else:
+            self._rebuilding.pop(partition, None)
+        return partition in self._rebuilding
 
     def _resume(self, partition: int, start: int, end: int) -> Checkpoint:
         found, damaged = self._stored(partition)
         held = self._board.view().checkpoints.get(partition)
         known = [checkpoint.header for checkpoint in (*found, held) if checkpoint]
         if self._rebuild and all(header.generation < self._rebuilt_generation for header in known):
+            if partition in self._rebuilding:
+                return self._rebuilding[partition]
             log.info("Partition %d: rebuilding from the start of the topic.", partition)
             self._replacing[partition] = min(end, max([0, *(old.offset for old in known)]))
             return self._recovery.fresh(partition, generation=self._rebuilt_generation)

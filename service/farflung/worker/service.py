@@ -57,6 +57,7 @@ class Service:
         self._stream_settings = plan.describe() | {"dim": dim} | fields.model_dump(include=set(Fields.model_fields))
         self._store, self._board, self._patience = Store(settings.state_dir), Board(), Patience()
         self._answerer = Answerer(plan.problem, self._board)
+        self._turns = threading.Semaphore(2)
         self._watcher: Watcher | None = None
         self._threads: dict[str, threading.Thread] = {}
         self._failures: list[BaseException] = []
@@ -84,8 +85,8 @@ class Service:
     def status(self) -> Status:
         return self._board.status()
 
-    def answer(self, request: Request) -> Reply:
-        """For a caller that can be kept waiting, once the service is ready."""
+    def answer(self, request: Request) -> Reply | None:
+        """For callers on other threads, once the service is ready. None if too many of them are searching."""
         assert self._watcher is not None
         try:
             self._answerer.search_for(request)
@@ -95,7 +96,12 @@ class Service:
         while not self._board.view().reaches(targets) and time.monotonic() < deadline:
             if self._patience.stop.wait(0.02):
                 break
-        return self._answerer.reply(request)
+        if not self._turns.acquire(timeout=5):
+            return None
+        try:
+            return self._answerer.reply(request)
+        finally:
+            self._turns.release()
 
     def _start(self) -> None:
         board, patience, settings, topics = self._board, self._patience, self._settings, self._connection.topics

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from farflung.core.arrays import Vectors
+from farflung.core.ball import Ball
 from farflung.core.categories import Categories
 from farflung.core.coreset.clustering import Clustering
 from farflung.core.coreset.contenders import INSIDE, LEADER, Pool
@@ -40,6 +41,7 @@ def to_bytes(summary: Summary) -> bytes:
         "scale": clustering.scale,
         "worn": clustering.worn,
         "uncovered": clustering.uncovered,
+        "ball": summary.ball and [summary.ball.radius, *summary.ball.center.tolist()],
         "batches": [_write_points(points, summary.sparse, arrays) for points in batches],
     }
     arrays += [clustering.radii, clustering.sizes, clustering.owners]
@@ -133,7 +135,14 @@ def _read_summary(plan: Plan, header: dict[str, Any], arrays: Iterator[NDArray[A
     )
     _require(all(not len(pool.points) or pool.scores[0] < 0 or pool.roles[0] == LEADER for pool in pools), "no leader")
     _require(len(pending) < plan.block_size and (clustering.dropped >= 0).all(), "counts that disagree")
-    return Summary(plan, clustering, pools, (pending,), seen, dim, sparse, bool(header["numbered"]))
+    ball = None if header["ball"] is None else _read_ball(header["ball"], dim)
+    return Summary(plan, clustering, pools, (pending,), seen, dim, sparse, bool(header["numbered"]), ball)
+
+
+def _read_ball(stored: list[float], dim: int) -> Ball:
+    numbers = np.array(stored, np.float64)
+    _require(numbers.shape == (1 + dim,) and np.isfinite(numbers).all() and numbers[0] >= 0, "a wrong ball")
+    return Ball(numbers[1:], float(numbers[0]))
 
 
 def _read_points(plan: Plan, batch: dict[str, Any], dim: int, sparse: bool, arrays: Iterator[NDArray[Any]]) -> Points:

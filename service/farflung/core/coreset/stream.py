@@ -10,6 +10,8 @@ from farflung.core.coreset.plan import Plan
 from farflung.core.distances import Distance
 from farflung.core.points import Points
 
+_LEAST_THAT_GROWS = 1e-300  # a subnormal number times 1.02 may round back to itself
+
 
 def absorb(plan: Plan, clustering: Clustering, block: Points, space: Vectors) -> Clustering:
     """Take in a block, whose prepared vectors are `space`, in runs that end wherever R must grow."""
@@ -70,7 +72,7 @@ def _next_radius(plan: Plan, clustering: Clustering) -> float:
     distance = plan.problem.distance
     centers = distance.prepare(clustering.centers.vectors)
     closest = float(distance.between(centers, centers)[np.triu_indices(len(clustering.centers), 1)].min())
-    radius = clustering.scale * plan.growth or closest
+    radius = max(clustering.scale * plan.growth or closest, _LEAST_THAT_GROWS)
     while radius < closest:
         radius *= plan.growth
     return radius

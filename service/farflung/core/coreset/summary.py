@@ -12,11 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farflung.core.arrays import is_sparse
+from farflung.core.ball import Ball
 from farflung.core.coreset import sequential, stream
 from farflung.core.coreset.clustering import Clustering
 from farflung.core.coreset.contenders import Pool, race
 from farflung.core.coreset.deletion import without_center
 from farflung.core.coreset.plan import Plan, first_difference
+from farflung.core.distances.minkowski import Euclidean
 from farflung.core.errors import InputError
 from farflung.core.objectives import GUIDES
 from farflung.core.points import Points, objects, shared_ids
@@ -38,6 +40,8 @@ class Summary:
     """Like `dim`, set by the first point. Later vectors are converted."""
     numbered: bool = False
     """Some ids are positions in this stream, which mean nothing in another."""
+    ball: Ball | None = None
+    """Around all that was absorbed, if the vectors are dense and Euclidean."""
 
     @classmethod
     def sequential(cls, plan: Plan, points: Points) -> Self:
@@ -99,7 +103,8 @@ class Summary:
             for guide, *rivals in zip(GUIDES, self.pools, other.pools, strict=True)
         )
         theirs = Points.concat(other.pending)
-        both = replace(self, clustering=clustering, pools=pools, seen=self.seen + other.seen - len(theirs))
+        ball = Ball.around_all([part.ball for part in (self, other) if part.ball or len(part.clustering.centers)])
+        both = replace(self, clustering=clustering, pools=pools, ball=ball, seen=self.seen + other.seen - len(theirs))
         return both.extended(theirs)
 
     @cached_property
@@ -118,6 +123,7 @@ class Summary:
             dropped=clustering.dropped[lossy],
             intact=not current.clustering.worn,
             covered=not clustering.uncovered,
+            ball=self.ball,
         )
 
     def _absorb(self, block: Points) -> Self:
@@ -130,7 +136,10 @@ class Summary:
         if plan.contenders:
             pairs = zip(GUIDES, pools, strict=True)
             pools = tuple(pool.absorb(plan, guide, block, space, clustering.delegates) for guide, pool in pairs)
-        return replace(summary, clustering=clustering, pools=pools)
+        ball = self.ball.widened_for(space) if self.ball else None
+        if isinstance(plan.problem.distance, Euclidean) and not (self.sparse or ball or len(self.clustering.centers)):
+            ball = Ball.around(space)
+        return replace(summary, clustering=clustering, pools=pools, ball=ball)
 
     def _without(self, ids: NDArray[Any]) -> Self:
         """Without the delegates and contenders of these ids."""

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from farflung.core.arrays import Ints, Mask
-from farflung.core.categories import Categories
+from farflung.core.categories import Categories, category_name
 from farflung.core.errors import InputError, whole_number
 from farflung.core.matroids.greedy import fit_beside
 from farflung.core.matroids.tracker import Tracker
@@ -67,7 +67,7 @@ def checked_caps(name: str, caps: Any) -> dict[str, int]:
         return {}
     if not isinstance(caps, Mapping):
         raise InputError(f"{name} must map categories to numbers, such as {{'sport': 2}}; got {caps!r}.")
-    return dict(sorted((str(key), whole_number(f"{name}[{key!r}]", cap, 0)) for key, cap in caps.items()))
+    return dict(sorted((category_name(key), whole_number(f"{name}[{key!r}]", cap, 0)) for key, cap in caps.items()))
 
 
 def category_faults(name: str, categories: Categories, *, several: bool = False) -> dict[int, str]:

@@ -22,5 +22,6 @@ class Capped(Matroid):
         object.__setattr__(self, "caps", checked_caps("caps", self.caps))
 
     def caps_of(self, categories: Categories) -> list[int]:
-        named, otherwise = self.caps or {}, UNLIMITED if self.cap is None else self.cap
+        named = self.caps or {}
+        otherwise = named.get("*", UNLIMITED if self.cap is None else self.cap)
         return [named.get(name, otherwise) for name in categories.names]

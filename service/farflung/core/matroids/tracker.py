@@ -58,7 +58,7 @@ class Tracker(NamedTuple):
 @inlined_kernel
 def work_asked(chosen: Tracker) -> int:
     """The work, in a search's steps, that calls to the oracle have cost so far."""
-    return int(chosen.state[0].questions) * 1000
+    return int(chosen.state[0].questions) * 200
 
 
 @inlined_kernel

@@ -11,7 +11,13 @@ from farflung.core.objectives.moves import random_below, weight
 from farflung.core.objectives.sum import SUM
 
 _EXACT_UP_TO = 18
-_QUICK_STARTS, _CAREFUL_STARTS = 2, 100
+_QUICK_STARTS = 2
+
+
+@kernel
+def _careful_starts(k: int) -> int:
+    """Fewer beyond k = 100, as each costs more."""
+    return max(_QUICK_STARTS, min(100, 10**8 // k**3))
 
 
 class Bipartition(Objective):
@@ -24,7 +30,9 @@ class Bipartition(Objective):
 
     def work(self, k: int) -> tuple[int, int]:
         descent = 200 + k * k * (2 + k // 16)
-        return _QUICK_STARTS * descent, math.comb(k, k // 2) * k * 2 if k <= _EXACT_UP_TO else _CAREFUL_STARTS * descent
+        return _QUICK_STARTS * descent, math.comb(k, k // 2) * k * 2 if k <= _EXACT_UP_TO else _careful_starts(
+            k
+        ) * descent
 
     @staticmethod
     def lightest(distances: Floats, edges: Ints, careful: bool) -> float:
@@ -32,7 +40,7 @@ class Bipartition(Objective):
         if careful and k <= _EXACT_UP_TO:
             order = _lightest_cut(distances)
         else:
-            order = _light_cut(distances, _CAREFUL_STARTS if careful else _QUICK_STARTS)
+            order = _light_cut(distances, _careful_starts(k) if careful else _QUICK_STARTS)
         edge = 0
         for i in range(k // 2):
             for j in range(k // 2, k):

@@ -9,7 +9,12 @@ from farflung.core.objectives.min import MIN
 from farflung.core.objectives.moves import BETTER, random_below, weight
 
 _EXACT_UP_TO = 16
-_KICKS = 60
+
+
+@kernel
+def _kicks(k: int) -> int:
+    """Fewer beyond k = 100, as each costs more."""
+    return min(60, 600_000 // (k * k))
 
 
 class Cycle(Objective):
@@ -22,12 +27,12 @@ class Cycle(Objective):
 
     def work(self, k: int) -> tuple[int, int]:
         quick = 200 + 15 * k * k
-        return quick, (k * k << k) // 4 if k <= _EXACT_UP_TO else _KICKS * quick // 2
+        return quick, (k * k << k) // 4 if k <= _EXACT_UP_TO else (1 + _kicks(k) // 2) * quick
 
     @staticmethod
     def lightest(distances: Floats, edges: Ints, careful: bool) -> float:
         k = len(distances)
-        tour = _held_karp(distances) if careful and k <= _EXACT_UP_TO else _short_tour(distances, _KICKS * careful)
+        tour = _held_karp(distances) if careful and k <= _EXACT_UP_TO else _short_tour(distances, _kicks(k) * careful)
         for edge in range(k):
             edges[edge, 0], edges[edge, 1] = tour[edge], tour[(edge + 1) % k]
         return weight(distances, edges)

@@ -39,6 +39,8 @@ def upper_bound(
     distance, k = field.problem.distance, len(members)
     if not distance.negative_type or not evidence.covered:
         return None
+    if k < field.problem.k and not evidence.intact:  # a larger set may be feasible among the dropped points
+        return None
     if k < 2:
         return 0.0
     terms, pairs = objective.terms(k), SUM.terms(k)
@@ -56,6 +58,8 @@ def upper_bound(
         total = min(total, pairs * 2 * float(_reaches(evidence, field, np.delete(members, most_crowded)).max()))
     if distance.spherical:  # the angle is the chance that a random hyperplane parts a pair, and none parts more
         total = min(total, k * k // 4 * distance.largest)
+    if evidence.ball:
+        total = min(total, evidence.ball.widened_for(field.space).most_sum(k))
     total = _tangent_bound(evidence, field, members, total, everything)
     return float(min(by_stand_ins, terms * total / pairs)) * _ROUNDING
 

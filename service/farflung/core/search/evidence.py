@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from farflung.core.arrays import Floats, Ints
+from farflung.core.ball import Ball
 from farflung.core.points import Points
 
 
@@ -25,6 +26,8 @@ class Evidence:
     """Every dropped point still has a stand-in among its cluster's delegates."""
     covered: bool = True
     """Every dropped point is within one of the radii."""
+    ball: Ball | None = None
+    """Around every dropped point."""
 
     @classmethod
     def union(cls, parts: Sequence[Self]) -> Self:
@@ -40,4 +43,5 @@ class Evidence:
             dropped=np.concatenate([np.empty(0, np.int64), *(part.dropped for part in parts)]),
             intact=len(points) == len(everything) and all(part.intact for part in parts),
             covered=all(part.covered for part in parts),
+            ball=Ball.around_all([part.ball for part in parts if len(part.centers)]),
         )

@@ -21,6 +21,7 @@ from farflung.core.search.request import Search
 Clock = Callable[[], float]
 
 _ROUNDS = 2
+_MOST_STEPS = 4 * 10**8
 _STEPS_PER_MEMBER = 250_000
 _STEPS_PER_TIMED_ROUND = 10**8
 
@@ -39,7 +40,7 @@ def solve(
     if objective.guide is not objective:
         guided = improve(field, objective.guide, _start(field, objective.guide, evidence), steps, [1])
         members, steps = best_of(field, objective, [members, guided]), steps * min(8, 1 + len(members) // 16)
-    members = improve(field, objective, members, steps, range(1, 1 + _ROUNDS))
+    members = improve(field, objective, members, min(steps, _MOST_STEPS), range(1, 1 + _ROUNDS))
     members, proven = search_exactly(field, objective, members, demanded=search.exact)
     if search.search_s and not proven:
         members = improve(field, objective, members, _STEPS_PER_TIMED_ROUND, _seeds_for(search.search_s, clock))
@@ -50,7 +51,7 @@ def solve(
     chosen, value = field.points.take(members), objective.value(field.among(members))
     value_exact = len(members) <= objective.exact_up_to
     bound = upper_bound(evidence, field, objective, members, value if proven and value_exact else None, everything)
-    remarks = [_why_partial(field, chosen, evidence.seen)] if len(members) < problem.k else []
+    remarks = [_why_partial(field, chosen, evidence)] if len(members) < problem.k else []
     if search.exact and not proven:
         remarks.append(_why_unproven(field, objective, len(members)))
     return Answer(
@@ -88,10 +89,15 @@ def _seeds_for(seconds: float, clock: Clock) -> Iterator[int]:
             return
 
 
-def _why_partial(field: Field, chosen: Points, seen: int) -> str:
-    k, found = field.problem.k, len(chosen)
+def _why_partial(field: Field, chosen: Points, evidence: Evidence) -> str:
+    k, found, seen = field.problem.k, len(chosen), evidence.seen
     if not seen:
         return "No points have been seen yet."
+    if not evidence.intact:
+        return (
+            f"Only {found} of {k} points can be chosen from those still kept, after deletions or replacements. "
+            "A summary rebuilt from the live points may find more."
+        )
     reason = field.problem.matroid.shortfall(chosen, k)
     if reason is None:
         reason = (

@@ -1,0 +1,43 @@
+"""A ball around every point of a Euclidean stream.
+
+Clusters' radii add up at each merge, and in high dimension soon say little. One fixed ball does not drift.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from farflung.core.arrays import Floats, Vectors
+from farflung.core.distances.minkowski import Euclidean
+
+_FEWEST_TO_AVERAGE = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Ball:
+    center: Floats
+    radius: float
+
+    @classmethod
+    def around(cls, space: Floats) -> "Ball":
+        """At the mean; but that of a few points could give away one that is deleted later, so then at the origin."""
+        center = space.mean(axis=0) if len(space) >= _FEWEST_TO_AVERAGE else np.zeros(space.shape[1])
+        return cls(center, 0.0).widened_for(space)
+
+    @classmethod
+    def around_all(cls, balls: Sequence["Ball | None"]) -> "Ball | None":
+        """None if any is unknown."""
+        known = [ball for ball in balls if ball]
+        if not known or len(known) < len(balls):
+            return None
+        centers = np.array([ball.center for ball in known])
+        center = centers.mean(axis=0)
+        return cls(center, float((Euclidean().between(center[None], centers)[0] + [b.radius for b in known]).max()))
+
+    def widened_for(self, space: Vectors) -> "Ball":
+        return Ball(self.center, float(Euclidean().between(self.center[None], space).max(initial=self.radius)))
+
+    def most_sum(self, k: int) -> float:
+        """The squared distances among k points inside add up to at most (k * radius)^2; then Cauchy-Schwarz."""
+        return k * self.radius * float(np.sqrt(k * (k - 1) / 2))
