@@ -88,7 +88,7 @@ def test_every_command_works_with_each_mechanism_and_only_the_documented_rights(
 def test_a_wrong_password_is_named_but_not_shown(secured):
     done = farflung("query", *secured[1], "--sasl", "PLAIN", env={"FARFLUNG_SASL_PASSWORD": "hunter2"})
     assert (done.returncode, done.stderr.count("\n")) == (1, 1)
-    assert "Authentication" in done.stderr
+    assert "the SASL user and password" in done.stderr
     assert "hunter2" not in done.stderr
 
 

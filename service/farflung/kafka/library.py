@@ -3,6 +3,7 @@
 import logging
 import ssl
 import time
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -21,18 +22,22 @@ _PASSING = (errors.RetriableError, errors.CommitFailedError, errors.RebalanceInP
 class _Complaints(logging.Handler):
     """The client tells why it cannot connect only in its log, and then raises a bare time-out."""
 
-    reason, at = "", 0.0
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self._latest: deque[tuple[float, str]] = deque(maxlen=100)
 
     def emit(self, record: logging.LogRecord) -> None:
         for argument in record.args if isinstance(record.args, tuple) else ():
             if isinstance(argument, Exception) and not isinstance(argument, errors.KafkaTimeoutError):
-                self.reason, self.at = " ".join(str(argument).split())[:200], time.monotonic()
+                self._latest.append((time.monotonic(), " ".join(str(argument).split())[:200]))
 
     def recent(self) -> str:
-        return self.reason if time.monotonic() - self.at < 2 * TIMEOUT_MS / 1000 else ""
+        """Several, since a refusal and the hang-up that follows it come in either order."""
+        since = time.monotonic() - 2 * TIMEOUT_MS / 1000
+        return "; ".join(list(dict.fromkeys(reason for at, reason in self._latest.copy() if at > since))[:3])
 
 
-_complaints = _Complaints(logging.WARNING)
+_complaints = _Complaints()
 logging.getLogger("kafka").addHandler(_complaints)
 logging.getLogger("kafka").propagate = False  # it logs every retry; the caller reports an outage once
 
@@ -77,9 +82,11 @@ def translated(connection: Connection) -> Iterator[None]:
     except errors.FencedInstanceIdError as error:
         raise BrokerError("Another instance has this --instance-id. Give each its own.") from error
     except _PASSING as error:
+        # A broker hangs up on a wrong password, often before the client has read why.
+        remedy = "and the SASL user and password" if connection.sasl else "or start a broker with `farflung broker`"
         raise UnavailableError(
             f"Cannot reach Kafka at {connection.brokers} ({_complaints.recent() or error}). "
-            "Check --brokers, TLS and SASL, or start a broker with `farflung broker`."
+            f"Check --brokers and TLS, {remedy}."
         ) from error
     except errors.KafkaError as error:
         raise BrokerError(f"Kafka at {connection.brokers} failed with {error}.") from error
