@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_info
 
 from benchmarks import targets
 
-NAMES = ["quality", "orders", "changes", "mdplib", "paper", "sparse"]
+NAMES = ["quality", "sweep", "dispersion", "orders", "changes", "mdplib", "paper", "sparse"]
 NAMES += ["speed", "rivals", "service", "resources", "spark", "soak", "rolling"]
 
 

@@ -13,8 +13,8 @@ CLUSTERS = [8, 16, 32, 64, 128, 256]
 RANKS = {"glosses": 45, "emotions": 28}
 WAYS = {
     "sequential": {"method": "sequential", "contenders": 0},
-    "stream": {"contenders": 0},
-    "stream with contenders": {},
+    "stream": {"method": "stream", "contenders": 0},
+    "stream with contenders": {"method": "stream"},
 }
 PLOT = Path(__file__).parent.parent / "docs" / "images" / "clusters.png"
 

@@ -11,27 +11,19 @@ from benchmarks.report import table, timed
 
 
 def run():
-    row = table("Data", "Objective", "k", "Lift", "Kept", "Proven", "Search, ms", "No contenders", "Sequential")
+    streamed = "`stream`: lift", "proven", "kept", "search, ms"
+    row = table("Data", "Objective", "k", "`auto`: lift", "proven", *streamed, "No contenders", "Sequential")
     for reference in references():
         task, k, objective = load(reference.data), reference.k, reference.objective
-        answer = task.select(k, objective=objective)
+        auto, stream = (task.select(k, objective=objective, method=method) for method in ("auto", "stream"))
         search_seconds = min(timed(task.shared_summary(k).solve, objective=objective)[1] for _ in range(3))
         others = (
             task.shared_summary(k, contenders=0).solve(objective=objective),
             task.select(k, objective=objective, method="sequential", contenders=0),
         )
+        figures = (one for a in (auto, stream) for one in (reference.lift(a.value), a.value / a.upper_bound))
         lifts = (reference.lift(other.value) for other in others)
-        proven = answer.value / answer.upper_bound
-        row(
-            task.name,
-            objective,
-            k,
-            reference.lift(answer.value),
-            answer.kept,
-            proven,
-            round(1000 * search_seconds),
-            *lifts,
-        )
+        row(task.name, objective, k, *figures, stream.kept, round(1000 * search_seconds), *lifts)
 
     row = table("Data", "k", "Summary's k", "Cap", "Lift, `sum`", "Lift, `min`", "Kept")
     for name in ("cities", "glosses", "emotions"):

@@ -62,7 +62,7 @@ def libcoral(task, objective):
 
 RIVALS = {
     "farflung, stream": partial(farflung, method="stream"),
-    "farflung, full": partial(farflung, method="full"),
+    "farflung, auto": partial(farflung, method="auto"),
     "max-div, 10 s of search": partial(max_div, seconds=10),
     **{f"max-div lazy, {n} s of search": partial(max_div, seconds=n, storage="lazy") for n in (15, 30, 60)},
     "libcoral": libcoral,

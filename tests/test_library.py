@@ -8,7 +8,7 @@ import farflung as ff
 from tests.support import brute
 
 SQUARE = [[0, 0], [0, 1], [1, 0], [1, 1]]
-METHODS = ["stream", "sequential", "full"]
+METHODS = ["auto", "stream", "sequential", "full"]
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -47,7 +47,7 @@ class TestEdges:
         ({"k": 2.5}, "k must be a whole number"),
         ({"metric": "cosin"}, "one of euclidean"),
         ({"objective": "max"}, "one of sum"),
-        ({"method": "fast"}, "one of stream"),
+        ({"method": "fast"}, "one of auto"),
         ({"matroid": "partition"}, "farflung.Partition"),
         ({"clusters": 3, "epsilon": 0.5}, "not both"),
         ({"epsilon": 1}, "between 0 and 1"),

@@ -40,6 +40,27 @@ def test_a_summary_of_format_1_opens_whole(layout):
         expected["delegates"],
     )
     assert (answer.ids, answer.value) == (expected["ids"], pytest.approx(expected["value"]))
+    again = ff.StreamCoreset.from_bytes(summary.to_bytes())
+    assert (again.delegates, again.solve()) == (summary.delegates, answer)
+
+
+def test_a_summary_of_format_1_goes_on_and_gains_a_net():
+    """It has the first 10 rows of the raster."""
+    raster = np.indices((60, 60)).reshape(2, -1).T
+    summary = ff.StreamCoreset.from_bytes((STORED / "summary-1-raster.bin").read_bytes())
+    assert (summary.seen, summary._state.net) == (600, None)
+    summary.update(raster[600:])
+    answer = summary.solve(objective="min")
+    assert summary._state.net
+    assert 0.9 * 59 / np.sqrt(2) <= answer.value <= 59 / np.sqrt(2) <= answer.upper_bound
+
+
+def test_a_summary_of_format_2_opens_whole():
+    data = (STORED / "summary-2.bin").read_bytes()
+    summary = ff.StreamCoreset.from_bytes(data)
+    net = summary._state.net
+    assert (summary.seen, len(summary), len(net.points), net.separation) == (300, 60, 37, 2.23606797749979)
+    assert np.array_equal(net.points.vectors, np.column_stack(np.divmod(net.points.ids, 30)))
     assert summary.to_bytes() == data
 
 

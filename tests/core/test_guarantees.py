@@ -19,7 +19,7 @@ def check_feasible(answer, rules, matrix, k, size):
 @pytest.mark.parametrize("kind", brute.KINDS)
 @pytest.mark.parametrize("objective", brute.OBJECTIVES)
 def test_exact_search_equals_brute_force(objective, kind, monkeypatch):
-    monkeypatch.setattr("farflung.core.search.effort.improve", lambda field, objective, members, *_: members)
+    monkeypatch.setattr("farflung.core.search.effort.improve", lambda field, members, **_: members)
     for seed in range(10):  # without local search, which would find these optima alone
         random, metric, k = np.random.default_rng(seed), brute.METRICS[seed % 5], 2 + seed % 4
         vectors, rules = brute.random_vectors(metric, random, 12), brute.random_rules(kind, random, 12)

@@ -16,7 +16,7 @@ from tests.support import brute
 @pytest.mark.parametrize("gamma", [0, 0.01])
 @pytest.mark.parametrize("kind", brute.KINDS)
 def test_sum_ends_where_no_swap_gains_more_than_gamma(kind, gamma, monkeypatch):
-    monkeypatch.setattr("farflung.core.search.effort.improve", lambda field, objective, members, *_: members)
+    monkeypatch.setattr("farflung.core.search.effort.improve", lambda field, members, **_: members)
     monkeypatch.setattr("farflung.core.arrays._CELLS_AT_ONCE", 4000)  # so that the points come in several runs
     random, count, k = np.random.default_rng(0), 700, 4
     vectors, rules = random.normal(size=(count, 12)), brute.random_rules(kind, random, count)
@@ -91,7 +91,7 @@ def test_contenders_reach_what_delegates_alone_do_not(objective, parts):
 
 
 def test_copies_do_not_crowd_the_contenders():
-    summary = ff.StreamCoreset(4, clusters=1, block_size=4000, contenders=5)
+    summary = ff.StreamCoreset(4, clusters=1, block_size=2000, contenders=5)
     vectors = np.repeat(np.random.default_rng(0).normal(size=(400, 30)), 10, axis=0)
     summary.update(vectors)
     assert all(len(np.unique(pool.points.vectors, axis=0)) >= 20 for pool in summary._state.pools)

@@ -24,12 +24,14 @@ for metric, dtype in product(["euclidean", "manhattan", "cosine", "haversine", "
     ff.select(vectors.astype(dtype), 4, metric, matroid=ff.Transversal(), categories=labels.tolist())
     if metric != "haversine":
         ff.select(csr_array(vectors.astype(dtype)), 4, metric)
-for objective, method in product(OBJECTIVES, ["stream", "sequential", "full"]):
+for objective, method in product(OBJECTIVES, ["auto", "stream", "sequential", "full"]):
     ff.select(vectors, 4, objective=objective, method=method, matroid=ff.Partition(cap=1), categories=labels[:, 0])
 summary = ff.StreamCoreset(4)
 summary.update(vectors, scores=random.random(2500))
 summary.remove(summary.solve(avoid=vectors[:2], min_distance=3, relevance=0.5).ids)
 ff.StreamCoreset.from_bytes(summary.to_bytes()).solve(exact=True)
+ff.select(vectors, 60, objective="min", method="stream", block_size=500, contenders=2, clusters=4)
+ff.select(vectors, 4, objective="min", exact=True)
 print(len(ahead), *sorted(loaded() - ahead), sep="\\n")
 """
 

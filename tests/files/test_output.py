@@ -248,3 +248,12 @@ def test_long_vectors_are_drawn_on_their_principal_plane(kind):
     view = View.of(kind(data[3:]), kind(data[:3]), Layout(None, None, None, ()), "euclidean", None)
     left, strengths, _ = np.linalg.svd(data - data.mean(axis=0), full_matrices=False)
     assert np.allclose(abs(np.vstack([view.chosen, view.data])), abs(left * strengths)[:, :2])
+
+
+def test_the_table_says_when_points_of_a_sum_nearly_coincide(select):
+    Path("a.csv").write_text("x,y\n0,0\n0,0.01\n5,1\n9,0\n9,0\n")
+    assert "4 of these points coincide" in (table := select("a.csv --k 4").out)
+    assert "min_distance" in table
+    assert "--objective min" in table
+    assert select("a.csv --k 4 --json").reply["near_copies"] == 4
+    assert "coincide" not in select("a.csv --k 2").out + select("a.csv --k 4 --objective min").out

@@ -152,7 +152,8 @@ def test_functions_reach_the_executors(frame):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "full"}, "every row to the driver"),
+        ({"method": "full"}, "search the rows on the driver"),
+        ({"method": "auto"}, "search the rows on the driver"),
         ({"metric": "precomputed"}, "cannot be split"),
         ({"metric": "haversine"}, "2 numbers, not 1"),
         ({"matroid": ff.Partition(cap=1)}, "need categories"),

@@ -47,6 +47,13 @@ def test_a_checkpoint_and_a_snapshot_of_format_1_open_whole():
         assert (points.categories.lists(), points.payloads.tolist()) == ([["x"], ["y"]], ['{"title":"é"}', None])
 
 
+def test_a_checkpoint_of_format_2_opens_whole():
+    data = (STORED / "checkpoint-2.bin").read_bytes()
+    opened = Stored.parse(data, "").decode(None)
+    assert (opened.header.offset, opened.summary.seen, len(opened.summary.net.points)) == (300, 300, 37)
+    assert opened.to_bytes() == data
+
+
 def test_every_truncation_is_refused():
     data = checkpoint(5).to_bytes()
     for length in range(len(data)):

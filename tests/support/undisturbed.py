@@ -42,15 +42,4 @@ def assert_undisturbed(rig, instances, numbers, partitions):
 
 def _without_payloads(stored):
     """The library takes no payloads. They were checked in the reply."""
-
-    def bare(points):
-        return replace(points, payloads=None)
-
-    summary = stored.decode(None).summary
-    summary = replace(
-        summary,
-        clustering=replace(summary.clustering, delegates=bare(summary.clustering.delegates)),
-        pools=tuple(replace(pool, points=bare(pool.points)) for pool in summary.pools),
-        pending=tuple(map(bare, summary.pending)),
-    )
-    return to_bytes(summary)
+    return to_bytes(stored.decode(None).summary.with_each_batch(lambda points: replace(points, payloads=None)))

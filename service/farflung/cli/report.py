@@ -42,6 +42,11 @@ def report(
     if not as_json:
         if reply.points:
             print_table([_cells(point, headings, more or {}) for point, more in zip_longest(reply.points, extras)])
+        if reply.near_copies:
+            print(
+                f"\n{reply.near_copies:,} of these points coincide with another, or nearly so, which sum allows. "
+                "To keep them apart, pass --min-distance (min_distance in a request) or --objective min."
+            )
         print(_verdict(reply))
     if reply.message:
         say(f"Warning: {reply.message}")

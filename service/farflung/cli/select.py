@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class SelectOptions(SearchFields):
-    method: str = Field("stream", description="stream (bounded memory), sequential or full (both hold the file).")
+    method: str = Field("auto", description="auto or stream (bounded memory), sequential or full (hold the file).")
     search_seconds: float = Field(0, ge=0, allow_inf_nan=False, description="Search for this much longer.")
 
     def search(self, k: int) -> "Search":

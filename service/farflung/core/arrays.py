@@ -13,6 +13,8 @@ Mask: TypeAlias = NDArray[np.bool_]
 Vectors: TypeAlias = Any
 """One vector a row: a 2-d ndarray, or a SciPy CSR array with sorted indices and no stored zeros."""
 
+NO_ROWS: Ints = np.empty(0, np.int64)
+
 _CELLS_AT_ONCE = 1 << 21
 _FEWEST_TO_AVERAGE = 16
 

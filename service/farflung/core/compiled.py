@@ -14,6 +14,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _LEAF_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": True, "_nrt": False}
+_REORDERING = {"reassoc", "contract"}
 
 lesser = np.fmin
 """For `a[j] = min(a[j], b)` in a busy loop. LLVM turns that into a masked store, five times as slow on AMD Zen 3."""
@@ -25,7 +26,7 @@ def kernel(function: Function) -> Function:
 
 def summing_kernel(function: Function) -> Function:
     """A kernel whose sums may be reordered into SIMD lanes. NaN and infinity keep their meaning."""
-    return _cached(partial(numba.njit, **_OPTIONS, fastmath={"reassoc", "contract"}), function)
+    return _cached(partial(numba.njit, **_OPTIONS, fastmath=_REORDERING), function)
 
 
 def pointer_to(function: Function, signature: str) -> Function:
@@ -36,6 +37,11 @@ def pointer_to(function: Function, signature: str) -> Function:
 def leaf_kernel(function: Function) -> Function:
     """A function for kernels only, which allocates nothing, so that calls to it need not count references."""
     return _for_kernels(function, **_LEAF_OPTIONS)
+
+
+def summing_leaf_kernel(function: Function) -> Function:
+    """A leaf whose sums may be reordered, as in `summing_kernel`."""
+    return _for_kernels(function, **_LEAF_OPTIONS, fastmath=_REORDERING, forceinline=True)
 
 
 def inlined_kernel(function: Function) -> Function:
@@ -69,3 +75,13 @@ def _typed_call(context: Any, address: Any, argument: Any) -> Any:
 
 
 call_address = intrinsic(_typed_call)
+
+
+def _typed_trailing_zeros(context: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.Constant(ir.IntType(1), 0))
+
+    return types.int64(types.uint64), generate
+
+
+trailing_zeros = intrinsic(_typed_trailing_zeros)

@@ -111,14 +111,18 @@ class Points:
 
     def latest(self) -> Self:
         """Of the points that share an id, only the last."""
-        if self.ids.dtype != object:
-            if (self.ids[1:] > self.ids[:-1]).all() or np.diff(np.sort(self.ids)).all():
-                return self
-            order, is_last = np.argsort(self.ids, kind="stable"), np.ones(len(self), bool)
+        return self.where(self.is_latest())
+
+    def is_latest(self) -> Mask:
+        is_last = np.ones(len(self), bool)
+        if self.ids.dtype == object:
+            row_of = dict(zip(self.keys(), range(len(self)), strict=True))
+            if len(row_of) < len(self):
+                is_last = np.isin(np.arange(len(self)), np.fromiter(row_of.values(), np.int64))
+        elif not (self.ids[1:] > self.ids[:-1]).all() and not np.diff(np.sort(self.ids)).all():
+            order = np.argsort(self.ids, kind="stable")
             is_last[order[:-1]] = np.diff(self.ids[order]) != 0
-            return self.where(is_last)
-        row_of = dict(zip(self.keys(), range(len(self)), strict=True))
-        return self if len(row_of) == len(self) else self.take(np.sort(np.fromiter(row_of.values(), np.int64)))
+        return is_last
 
     def _rows(self, rows: Ints | slice, categories: Categories) -> Self:
         optional = (None if column is None else column[rows] for column in (self.payloads, self.scores, self.times))
@@ -141,3 +145,10 @@ def shared_ids(batches: Sequence[Points], ids: NDArray[Any]) -> list[Mask]:
         return [np.isin(points.ids, ids) if (reached := points.ids >= lowest).any() else reached for points in batches]
     known = set(map(str, ids.tolist())).__contains__
     return [np.fromiter(map(known, points.keys()), bool, len(points)) for points in batches]
+
+
+def rows_with(points: Points, ids: NDArray[Any]) -> Ints:
+    """The rows that have these ids, each once, in the order of `ids`."""
+    (named,) = shared_ids([points], ids)
+    row_of = dict(zip(map(str, points.ids[named].tolist()), np.flatnonzero(named).tolist(), strict=True))
+    return np.array([row_of.pop(key) for key in map(str, ids.tolist()) if key in row_of] if row_of else [], np.int64)

@@ -8,11 +8,12 @@ from farflung.core.categories import Categories
 from farflung.core.coreset.plan import Plan
 from farflung.core.coreset.summary import Summary
 from farflung.core.distances import Distance
-from farflung.core.matroids import Uniform
+from farflung.core.matroids import Partition, Uniform
 from farflung.core.objectives import OBJECTIVES
 from farflung.core.points import Points
 from farflung.core.problem import Problem
 from farflung.core.search.field import Field
+from farflung.core.search.greedy import spread
 from farflung.core.search.local import polish_sum
 from farflung.core.search.request import Search
 from farflung.core.search.solve import solve
@@ -31,3 +32,6 @@ def warm_up(distance: Distance, *, sparse: bool) -> None:
     polish_sum(Field(problem, typed), np.arange(problem.k), gamma=0)
     for objective in OBJECTIVES:
         solve(problem, summary.evidence, Search(objective=objective), clock=float)
+    field = Field(replace(problem, matroid=Partition(cap=1)), typed)
+    spread(field, count)
+    field.nearest(field.space)

@@ -22,12 +22,13 @@ def select(
     scores: Any = None,
     matroid: Matroid | None = None,
     objective: str = "sum",
-    method: str = "stream",
+    method: str = "auto",
     **options: Unpack[SelectOptions],
 ) -> Answer:
     """The k most different of these points. Arguments are those of `StreamCoreset`, its `update` and its `solve`.
 
-    `method` is "stream" (one pass into a summary), "sequential" (the paper's SeqCoreset) or "full" (search them all).
+    `method` is "stream" (one pass into a summary), "sequential" (the paper's SeqCoreset), "full" (search them all), or
+    "auto", which is "full" for up to some hundred thousand points and beyond that improves on "stream".
     """
     of_summary, of_search = split(options)
     plan, search = plan_for(k, metric, matroid, of_summary), Search(k, objective, **of_search)

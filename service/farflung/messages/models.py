@@ -142,6 +142,7 @@ class Reply(BaseModel):
     best_on_summary: bool | None = Field(None, description="Proven to be the best of the points kept.")
     upper_bound: float | None = Field(None, description="No feasible set of all the points seen beats this.")
     points: list[ChosenPoint] = []
+    near_copies: int | None = Field(None, description="Under sum, how many points nearly coincide with another.")
     seen: int | None = Field(None, description="Points accepted.")
     kept: int | None = Field(None, description="Points held.")
     lag: int | None = Field(None, description="Messages that are not yet in this answer.")

@@ -23,6 +23,8 @@ def reply_with(answer: Answer, **context: Any) -> Reply:
             point.payload = from_json(answer.payloads[row])
     shared = ("status", "objective", "k", "value", "value_exact", "best_on_summary", "upper_bound", "seen", "kept")
     fields: dict[str, Any] = {name: getattr(answer, name) for name in shared} | {"points": points} | context
+    if answer.near_copies:
+        fields["near_copies"] = answer.near_copies
     if message := " ".join(filter(None, [answer.message, fields.pop("message", None)])):
         fields["message"] = message
     return Reply(**fields)

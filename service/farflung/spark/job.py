@@ -25,8 +25,8 @@ class Job:
     """Making one runs the pass that summarizes the frame."""
 
     def __init__(self, source: PointFrame, plan: Plan, method: str, search: Search) -> None:
-        if method == "full":
-            raise InputError("The method full would bring every row to the driver. Choose stream or sequential.")
+        if method in ("auto", "full"):
+            raise InputError(f"The method {method} would search the rows on the driver. Choose stream or sequential.")
         rounds = Summarizing(plan, one_of("method", method, METHODS), search)
         source.read_for(plan.problem)
         root = source.fold(rounds.leaf, rounds.merge)
@@ -77,9 +77,4 @@ def _with_payloads(summary: Summary, payloads: Mapping[str, str | None]) -> Summ
     def filled(points: Points) -> Points:
         return replace(points, payloads=objects(list(map(payloads.get, points.keys()))))
 
-    return replace(
-        summary,
-        clustering=replace(summary.clustering, delegates=filled(summary.clustering.delegates)),
-        pools=tuple(replace(pool, points=filled(pool.points)) for pool in summary.pools),
-        pending=tuple(map(filled, summary.pending)),
-    )
+    return summary.with_each_batch(filled)

@@ -11,7 +11,8 @@ from farflung.core.envelope import Envelope
 from farflung.core.errors import FormatError
 from farflung.core.matroids import Matroid
 
-_ENVELOPE = Envelope(b"FFCHECKP", version=1, what="checkpoint")
+# Its version rises with the summary's. An older release then stops here, and does not take the body for damaged.
+_ENVELOPE = Envelope(b"FFCHECKP", version=2, what="checkpoint")
 
 Rank = tuple[int, int]
 

@@ -11,7 +11,8 @@ _LEAST_EXTRA_BYTES = 256
 def extra_bytes_per_point(blank: Summary | Window, dim: int, megabytes: int) -> int:
     """What the budget leaves each point beyond a dense vector, for its id, categories and payload."""
     plan = blank.plan
-    most_held = plan.most_held * blank.most_parts
+    # A net's surplus is left out, so that what a message may carry does not depend on whether the stream needs one.
+    most_held = (plan.most_held - plan.net_surplus) * blank.most_parts
     if plan.problem.k > limits.K:
         raise InputError(f"--k is {plan.problem.k:,}; the service takes at most {limits.K:,}.")
     if not plan.problem.distance.streams:

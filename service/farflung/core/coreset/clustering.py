@@ -9,7 +9,7 @@ from farflung.core.arrays import Floats, Ints, Mask, ascending, descending
 from farflung.core.coreset.plan import MOST_KEPT_BY_EPSILON, Plan
 from farflung.core.errors import InputError
 from farflung.core.matroids.greedy import greedy_per_run
-from farflung.core.points import Points
+from farflung.core.points import Points, shared_ids
 
 
 def _no_counts() -> Ints:
@@ -95,6 +95,27 @@ class Clustering:
         delegates, owners = self.delegates.take(own_first), owners[own_first]
         merged = replace(self, centers=centers, radii=radii, sizes=sizes)
         return merged._with_delegates(plan, delegates, owners, _choose_delegates(plan, delegates, owners))
+
+    def preferring(self, plan: Plan, points: Points) -> Self:
+        """With these absorbed points as delegates in place of others, as far as the scores and the quotas allow.
+
+        Any order of offering gives the guarantee. Only clusters that have dropped k or more trade, because no bound
+        counts further, and so it does not matter in which cluster a point was once counted.
+        """
+        if plan.epsilon is not None or plan.delegate_rule == "paper" or not len(self.centers):
+            return self
+        (preferred,), (held,) = shared_ids([self.delegates], points.ids), shared_ids([points], self.delegates.ids)
+        distance, points = plan.problem.distance, points.where(~held)
+        if not len(points):
+            return self
+        owners, gaps = distance.nearest(*map(distance.prepare, (self.centers.vectors, points.vectors)))
+        trades = (gaps <= self.radii[owners]) & (self.dropped >= plan.problem.k)[owners]
+        offered = Points.concat(
+            [self.delegates.where(preferred), points.where(trades), self.delegates.where(~preferred)]
+        )
+        owners = np.concatenate([self.owners[preferred], owners[trades], self.owners[~preferred]])
+        traded = self._with_delegates(plan, offered, owners, _choose_delegates(plan, offered, owners))
+        return replace(traded, sizes=traded.delegate_counts + self.dropped)
 
     def beside(self, other: "Clustering") -> "Clustering":
         return Clustering(

@@ -16,13 +16,16 @@ from farflung.core.coreset.plan import Plan
 from farflung.core.objectives import Guide
 from farflung.core.points import Points
 from farflung.core.search.field import Field
-from farflung.core.search.local import best_of, farthest_first, improve
+from farflung.core.search.greedy import farthest_first
+from farflung.core.search.local import best_of, improve
 
 LEADER, GATE, INSIDE = range(3)
 """Leaders are the incumbent answer. The gate is the pool's last layer, which a newcomer must get past."""
 
 _TURNOVER = 1.5
 """A pool is raced once so many times its size have come in."""
+_MANY = 400
+"""More leaders than this get no more search: their value hardly depends on it, while intake waits."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,10 +124,12 @@ def race(plan: Plan, guide: Guide, delegates: Points, entrants: Sequence[Points]
     field = Field(plan.problem, Points.concat([delegates, *entrants]).latest())
     if not len(field):
         return Pool()
-    starts = (farthest_first(field, rows) for rows in field.rows_of([pool.leaders for pool in pools]))
-    leaders = best_of(field, guide, starts)
-    steps = guide.race_steps * min(len(leaders), len(field) // 64 + 1)
-    leaders = improve(field, guide, leaders, steps, [1, 2])
+    begins = [rows for rows in field.rows_of([pool.leaders for pool in pools]) if len(rows)]
+    if guide.is_local or not begins:  # once the stream has moved on, no few swaps mend an even spread
+        begins.append(field.end)
+    leaders = best_of(field, guide, (farthest_first(field, rows) for rows in begins))
+    steps = guide.race_steps * min(len(leaders), _MANY, len(field) // 64 + 1)
+    leaders = improve(field, guide, leaders, steps, [1, 2] if len(leaders) <= _MANY else [1])
     distance, scores = plan.problem.distance, field.promise(guide, leaders)
     middle = distance.middle(distance.prepare(delegates.vectors))  # they are the nearest thing to a fair sample
     if middle is not None:

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -13,6 +14,7 @@ from farflung.core.arrays import Vectors
 from farflung.core.ball import Ball
 from farflung.core.coreset.clustering import Clustering
 from farflung.core.coreset.contenders import INSIDE, LEADER, Pool
+from farflung.core.coreset.net import NOT_IN_GATE, Net
 from farflung.core.coreset.packing import read_arrays, read_column, read_points, require, write_points
 from farflung.core.coreset.plan import Plan
 from farflung.core.coreset.summary import Summary
@@ -22,10 +24,11 @@ from farflung.core.envelope import Envelope
 from farflung.core.errors import FormatError, InputError, whole_number
 from farflung.core.matroids import MATROIDS, Matroid
 from farflung.core.objectives import GUIDES
-from farflung.core.points import Points
+from farflung.core.points import Points, rows_with, shared_ids
 from farflung.core.problem import Problem
+from farflung.core.search.field import Field
 
-_ENVELOPE = Envelope(b"FFSUMMRY", version=1, what="summary")
+_ENVELOPE = Envelope(b"FFSUMMRY", version=2, what="summary")
 _WINDOW_ENVELOPE = Envelope(b"FFWINDOW", version=1, what="window")
 
 
@@ -52,9 +55,21 @@ def to_bytes(summary: Summary | Window) -> bytes:
     }
     arrays += [clustering.radii, clustering.sizes, clustering.owners]
     arrays += [column for pool in summary.pools for column in (pool.roles, pool.scores)]
+    header["high_dimensional_at"] = summary.high_dimensional_at
+    header["net"] = summary.net and _write_net(summary.net, clustering.delegates, summary.sparse, arrays)
     arrays = [np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1) for array in arrays]
     header["arrays"] = [[array.dtype.str, array.size] for array in arrays]
     return _ENVELOPE.seal(json.dumps(header, separators=(",", ":")).encode(), *(array.data for array in arrays))
+
+
+def _write_net(net: Net, delegates: Points, sparse: bool, arrays: list[NDArray[Any]]) -> dict[str, Any]:
+    """Most of its points are delegates too, and are not stored again."""
+    (shared,) = shared_ids([net.points], delegates.ids)
+    rows = len(delegates) + np.cumsum(~shared) - 1
+    rows[shared] = rows_with(delegates, net.points.ids[shared])
+    batch = write_points(net.points.where(~shared), sparse, arrays)
+    arrays += [rows, net.radii, net.gate]
+    return {"separation": net.separation, "batch": batch}
 
 
 def from_bytes(data: bytes | memoryview, metric: Metric | None = None, matroid: Matroid | None = None) -> Summary:
@@ -143,7 +158,25 @@ def _read_summary(plan: Plan, header: dict[str, Any], arrays: Iterator[NDArray[A
     require(len(pending) < plan.block_size and (clustering.dropped >= 0).all(), "counts that disagree")
     lost = whole_number("lost", header["lost"], 0, 2**63)
     ball = None if header["ball"] is None else _read_ball(header["ball"], dim)
-    return Summary(plan, clustering, pools, (pending,), seen, dim, sparse, bool(header["numbered"]), ball, lost)
+    summary = Summary(plan, clustering, pools, (pending,), seen, dim, sparse, bool(header["numbered"]), ball, lost)
+    # Version 1 has neither. Its summary finds out at the next block whether it needs a net.
+    net = header.get("net") and _read_net(summary, header["net"], arrays)
+    return replace(summary, net=net or None, high_dimensional_at=_read_length(header.get("high_dimensional_at")))
+
+
+def _read_net(summary: Summary, stored: dict[str, Any], arrays: Iterator[NDArray[Any]]) -> Net:
+    own = read_points(summary.plan.problem, stored["batch"], summary.dim or 0, summary.sparse, arrays)
+    points = Points.concat([summary.clustering.delegates, own])
+    rows = read_column(arrays, np.int64, None, 0, len(points) - 1)
+    radii = read_column(arrays, np.float64, len(rows), 0, np.inf)
+    gate = read_column(arrays, np.float64, len(rows), NOT_IN_GATE, np.inf)
+    require(summary.plan.keeps_net and 0 < len(rows) == len(np.unique(rows)), "a net that cannot be")
+    return Net(Field(summary.plan.problem, points.take(rows)), radii, gate, _read_length(stored["separation"]))
+
+
+def _read_length(stored: float | None) -> float | None:
+    require(stored is None or stored >= 0, "a negative distance")
+    return None if stored is None else float(stored)
 
 
 def _read_middle(plan: Plan, stored: list[float], dim: int) -> Vectors:

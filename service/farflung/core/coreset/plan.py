@@ -11,6 +11,8 @@ from farflung.core.problem import Problem
 DEFAULT_CLUSTERS = 64
 MOST_KEPT_BY_EPSILON = 20_000
 _PAPER_C = 32
+_LARGE_NET = 2**14
+"""Beyond this a net takes less than its room, since its tree is built anew for each block that adds to it."""
 
 
 @dataclass(frozen=True)
@@ -49,11 +51,30 @@ class Plan:
         return (self.contenders * 3 // 2 + 1) * self.problem.k if self.contenders else 0
 
     @property
+    def keeps_net(self) -> bool:
+        """Its balls mean something only under the triangle inequality."""
+        return bool(self.contenders) and self.problem.distance.negative_type
+
+    def net_limit(self, other_delegates: int) -> int:
+        """The net has the room of one pool and of the delegates, less so many of those as are not among its points."""
+        room = self._room_shared_with_net + self.net_surplus
+        return max(self.pool_limit, min(room - other_delegates, max(_LARGE_NET, self.pool_limit * 3 // 2)))
+
+    @property
+    def net_surplus(self) -> int:
+        """What brings a net's room up to that of a block: even five points need a fine net to find their places."""
+        return max(0, self.block_size - self._room_shared_with_net) if self.keeps_net else 0
+
+    @property
+    def _room_shared_with_net(self) -> int:
+        return (self.clusters or 0) * self.problem.matroid.delegate_limit(self.problem.k) + self.pool_limit
+
+    @property
     def most_held(self) -> int:
         """The most points that a summary holds between blocks, under the default delegate rule."""
         per_cluster = 1 + self.problem.matroid.delegate_limit(self.problem.k)
         clustered = self.clusters * per_cluster if self.clusters else 2 * MOST_KEPT_BY_EPSILON
-        return clustered + len(GUIDES) * self.pool_limit + self.block_size
+        return clustered + len(GUIDES) * self.pool_limit + self.net_surplus + self.block_size
 
     def separation(self, scale: float) -> float:
         """Centers lie more than this apart. `scale` is the paper's R: a radius, or with epsilon, a diameter."""

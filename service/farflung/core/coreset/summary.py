@@ -5,7 +5,7 @@ done, and a search or a checkpoint can work on one while the stream goes on.
 """
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from itertools import chain
@@ -21,15 +21,17 @@ from farflung.core.coreset.changes import Change, take_commuting
 from farflung.core.coreset.clustering import Clustering
 from farflung.core.coreset.contenders import Pool, race
 from farflung.core.coreset.deletion import without_center
+from farflung.core.coreset.net import Net
 from farflung.core.coreset.plan import Plan, first_difference
 from farflung.core.coreset.survey import Survey, survey
 from farflung.core.errors import InputError
-from farflung.core.objectives import GUIDES
-from farflung.core.points import Points, objects, shared_ids
-from farflung.core.search.evidence import Evidence
+from farflung.core.objectives import GUIDES, Guide
+from farflung.core.points import Points, objects, rows_with, shared_ids
+from farflung.core.search.evidence import Balls, Evidence
 
 _MOST_PENDING_PARTS = 64
 _MOST_AT_ONCE = 2**16
+_GROWTH_TO_LOOK_AGAIN = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,11 @@ class Summary:
     ball: Ball | None = None
     """Around all that was absorbed, if the vectors are dense and Euclidean."""
     lost: int = 0
-    """How many delegates and contenders were deleted or replaced after others had been dropped in their favour."""
+    """How many kept points were deleted or replaced after others had been dropped in their favour."""
+    net: Net | None = None
+    """While the stream is low-dimensional. The pool for `min` is then empty."""
+    high_dimensional_at: float | None = None
+    """The clustering's scale when the stream was last found not to be."""
 
     @classmethod
     def sequential(cls, plan: Plan, points: Points) -> Self:
@@ -57,11 +63,14 @@ class Summary:
             return cls(plan)
         candidates, distance = plan.problem.candidates(points), plan.problem.distance
         clustering = sequential.reduce(plan, Clustering.of_singletons(candidates))
-        pools = tuple(race(plan, guide, candidates, [], [Pool()]) if plan.contenders else Pool() for guide in GUIDES)
         ball = Ball.around(distance.prepare(candidates.vectors)) if distance.has_ball(candidates.vectors) else None
-        return cls(
-            plan, clustering, pools, seen=len(points), dim=points.dim, sparse=is_sparse(points.vectors), ball=ball
+        summary = cls(plan, clustering, seen=len(points), dim=points.dim, sparse=is_sparse(points.vectors), ball=ball)
+        net = (
+            Net.of(plan.problem, candidates.take(np.arange(len(candidates))))
+            if plan.keeps_net and len(candidates)
+            else None
         )
+        return replace(summary, net=net)._raced(candidates, [], [summary])._within_room()
 
     def extended(self, points: Points) -> Self:
         """With these points, which have passed `Problem.check`, at the end of the stream. It copies what it keeps."""
@@ -89,7 +98,7 @@ class Summary:
         of_pending, of_centers, of_delegates = shared_ids(
             [pending, self.clustering.centers, self.clustering.delegates], ids
         )
-        summary = replace(self, pending=(pending.where(~of_pending),))
+        summary = replace(self, pending=(pending.where(~of_pending),))._without_net_points(ids)
         if of_centers.any():
             # One at a time: a center's heir may be the next to go, and the state must not depend on the grouping.
             in_clusters = {
@@ -120,14 +129,13 @@ class Summary:
         self.evidence.check_disjoint(other.evidence)
         clustering = sequential.reduce(self.plan, self.clustering.beside(other.clustering))
         delegates = Points.concat([self.clustering.delegates, other.clustering.delegates])
-        entrants = [pool.points for pool in self.pools + other.pools]
-        pools = tuple(
-            race(self.plan, guide, delegates, entrants, rivals) if self.plan.contenders else Pool()
-            for guide, *rivals in zip(GUIDES, self.pools, other.pools, strict=True)
-        )
+        entrants = [points for part in (self, other) for points in part._chosen[1:]]
+        nets = [net for part in (self, other) if (self.net or other.net) and (net := part.net or part._first_net())]
         theirs = Points.concat(other.pending)
         ball = Ball.around_all([part.ball for part in (self, other) if part.ball or len(part.clustering.centers)])
-        both = replace(self, clustering=clustering, pools=pools, ball=ball, seen=self.seen + other.seen - len(theirs))
+        both = replace(self, clustering=clustering, ball=ball, seen=self.seen + other.seen - len(theirs))
+        both = replace(both, net=Net.union(self.plan.problem, nets) if len(nets) == 2 else None)
+        both = both._raced(delegates, entrants, [self, other])._within_room()
         return replace(both, lost=self.lost + other.lost).extended(theirs)
 
     # To those who hold either, a summary is a window of one pane that never expires.
@@ -163,7 +171,7 @@ class Summary:
         pending = Points.concat(self.pending)
         current = self._without(pending.ids)
         held = [*current._chosen, problem.candidates(pending)]
-        lossy = clustering.dropped > 0
+        lossy, net = clustering.dropped > 0, current.net
         return Evidence(
             points=Points.concat(held).latest(),
             seen=self.seen,
@@ -174,6 +182,19 @@ class Summary:
             intact=not current.clustering.worn,
             covered=not clustering.uncovered,
             ball=self.ball,
+            nets=(Balls(net.points.vectors, net.radii, np.full(len(net.radii), self.seen)),)
+            if net and lossy.any()
+            else (),
+        )
+
+    def with_each_batch(self, change: Callable[[Points], Points]) -> Self:
+        """With another form of the same points wherever one can be in an answer, such as one with payloads."""
+        return replace(
+            self,
+            clustering=replace(self.clustering, delegates=change(self.clustering.delegates)),
+            pools=tuple(replace(pool, points=change(pool.points)) for pool in self.pools),
+            pending=tuple(map(change, self.pending)),
+            net=self.net and self.net.with_points(change(self.net.points)),
         )
 
     def check_dim(self, points: Points) -> None:
@@ -182,7 +203,8 @@ class Summary:
 
     @property
     def _chosen(self) -> list[Points]:
-        return [self.clustering.delegates, *(pool.points for pool in self.pools)]
+        in_net = self.net.points if self.net else Points.empty()
+        return [self.clustering.delegates, *(pool.points for pool in self.pools), in_net]
 
     def _absorb(self, blocks: Points) -> Self:
         """Several blocks go together only if none of their points replaces another or is left out."""
@@ -191,6 +213,7 @@ class Summary:
             singly = (blocks.between(start, start + size) for start in range(0, len(blocks), size))
             return reduce(type(self)._absorb, singly, self)
         while len(points):
+            summary = summary._with_net_if_of_use()
             seen = survey(self.plan, summary.clustering, summary.pools, summary.ball, points)
             summary = summary._absorb_surveyed(points.between(0, seen.length), seen)
             points = points.between(seen.length, len(points))
@@ -201,20 +224,77 @@ class Summary:
         clustering = stream.absorb(plan, self.clustering, points, seen.owners, seen.gaps)
         if plan.contenders:
             races = zip(pools, GUIDES, seen.hopefuls, strict=True)
-            pools = tuple(pool.absorb(plan, guide, points, rows, clustering.delegates) for pool, guide, rows in races)
+            pools = tuple(
+                pool if self._has_net_for(guide) else pool.absorb(plan, guide, points, rows, clustering.delegates)
+                for pool, guide, rows in races
+            )
         ball = self.ball and self.ball.covering(points.vectors, seen.from_ball)
         if distance.has_ball(points.vectors) and not (ball or len(self.clustering.centers)):
             ball = Ball.around(distance.prepare(points.vectors))
-        return replace(self, clustering=clustering, pools=pools, ball=ball)
+        # With a net these points are one block, since a survey stops wherever a pool is empty.
+        summary = replace(self, clustering=clustering, pools=pools, ball=ball, net=self.net and self.net.absorb(points))
+        grown = any(len(new) and new is not old for old, new in zip(self._chosen, summary._chosen, strict=True))
+        return summary._within_room() if grown else summary
+
+    def _has_net_for(self, guide: Guide) -> bool:
+        return guide.is_local and self.net is not None
+
+    def _raced(self, delegates: Points, entrants: Sequence[Points], rivals: Sequence[Self]) -> Self:
+        """With new pools out of these points, starting from the leaders of `rivals`."""
+        pools = tuple(
+            race(self.plan, guide, delegates, entrants, [rival.pools[at] for rival in rivals])
+            if self.plan.contenders and not self._has_net_for(guide)
+            else Pool()
+            for at, guide in enumerate(GUIDES)
+        )
+        return replace(self, pools=pools)
+
+    def _first_net(self) -> Net | None:
+        return Net.covering(self.plan.problem, Points.concat(self._chosen).latest(), self.clustering)
+
+    def _with_net_if_of_use(self) -> Self:
+        """A stream starts with a net. One that lost it can turn low-dimensional only by growing to a larger scale."""
+        scale, last = self.clustering.scale, self.high_dimensional_at
+        if self.net or not self.plan.keeps_net or (last is not None and scale <= _GROWTH_TO_LOOK_AGAIN * last):
+            return self
+        net = self._first_net()
+        if not net or (self.clustering.dropped.any() and not net.is_of_use):
+            return replace(self, high_dimensional_at=scale)
+        pools = tuple(Pool() if guide.is_local else pool for guide, pool in zip(GUIDES, self.pools, strict=True))
+        return replace(self, net=net, pools=pools, high_dimensional_at=None)
+
+    def _within_room(self) -> Self:
+        """A crowded net is thinned. In high dimension, where none of its size is fine enough, a pool takes over."""
+        plan, clustering, net = self.plan, self.clustering, self.net
+        if not net or not net.is_crowded(plan, clustering):
+            return self
+        if net.is_of_use:
+            net, clustering = net.within_room(plan, clustering)
+            return replace(self, clustering=clustering, net=net)
+        pools = tuple(
+            race(plan, guide, clustering.delegates, [net.points], [pool]) if guide.is_local else pool
+            for guide, pool in zip(GUIDES, self.pools, strict=True)
+        )
+        return replace(self, net=None, pools=pools, high_dimensional_at=clustering.scale)
 
     def _without(self, ids: NDArray[Any]) -> Self:
-        """Without the delegates and contenders of these ids."""
-        of_delegates, *of_pools = masks = shared_ids(self._chosen, ids)
-        if not (count := sum(map(np.count_nonzero, masks))):
+        """Without the delegates, contenders and points of the net that have these ids."""
+        of_delegates, *of_pools, of_net = masks = shared_ids(self._chosen, ids)
+        if not any(mask.any() for mask in masks):
             return self
-        lost = self.lost + int(count) * bool(self.clustering.dropped.any())
+        summary = self._without_net_points(ids) if of_net.any() else self
         pools = tuple(pool.without(withdrawn) for pool, withdrawn in zip(self.pools, of_pools, strict=True))
-        return replace(self, clustering=self.clustering.without(of_delegates), pools=pools, lost=lost)
+        summary = summary._having_lost(sum(map(np.count_nonzero, [of_delegates, *of_pools])))
+        return replace(summary, clustering=self.clustering.without(of_delegates), pools=pools)
+
+    def _without_net_points(self, ids: NDArray[Any]) -> Self:
+        """In the order of `ids`, so that the state does not depend on how they were grouped."""
+        if not self.net or not len(rows := rows_with(self.net.points, ids)):
+            return self
+        return replace(self._having_lost(len(rows)), net=self.net.without(rows))
+
+    def _having_lost(self, count: int) -> Self:
+        return replace(self, lost=self.lost + int(count) * bool(self.clustering.dropped.any()))
 
     def check_mergeable(self, other: Self) -> None:
         if difference := first_difference(self.plan.describe(), other.plan.describe()):

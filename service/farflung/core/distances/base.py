@@ -29,6 +29,8 @@ class Distance(ABC):
     largest: ClassVar[float] = math.inf
     spherical: ClassVar[bool] = False
     """Proportional to the angle between two directions."""
+    norm: ClassVar[int | None] = None
+    """1 or 2 if it rises with that norm of the straight line between prepared vectors."""
     needs_direction: ClassVar[bool] = False
     streams: ClassVar[bool] = True
     """A point means something without the batch that it came in."""
@@ -69,6 +71,13 @@ class Distance(ABC):
     @abstractmethod
     def between(self, few: Vectors, many: Vectors) -> Floats:
         """All distances, with one row for each of `few`. Either side may be the longer; this order is faster."""
+
+    def to_straight(self, distances: Floats) -> Floats:
+        """The lengths, by `norm`, of the lines that span these distances. Infinities stay as they are."""
+        return distances
+
+    def from_straight(self, lengths: Floats) -> Floats:
+        return lengths
 
     def lens(self, landmarks: Vectors) -> Lens:
         return Lens(self, landmarks)

@@ -23,6 +23,8 @@ _LARGEST_SQUARE = 1e30  # float32 holds a few of them added up
 
 
 class Chordal(Distance):
+    norm = 2
+
     @abstractmethod
     def from_squared_chords(self, squares: Floats) -> Floats:
         """The distances for these squared straight-line lengths. May overwrite them."""

@@ -1,13 +1,14 @@
 """A quick, rough look at many points from a few landmarks, which never sees a point as nearer than it is."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from farflung.core.arrays import Ints, Vectors
+from farflung.core.arrays import Floats, Ints, Vectors
 from farflung.core.compiled import kernel, lesser
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 Rough: TypeAlias = NDArray[Any]
 
 _CELLS_IN_CACHE = 2**17
+_ATTEMPTS = 2
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,22 @@ def tiles(stop: int, landmarks: int, start: int = 0) -> Iterator[slice]:
     """
     step = 16 * (max(4, _CELLS_IN_CACHE // max(1, landmarks) // 16) | 1)
     return (slice(first, min(first + step, stop)) for first in range(start, stop, step))
+
+
+def choose_exactly(ceilings: Floats, measure: Callable[[Ints], Floats], choose: Callable[[Floats], Ints]) -> Ints:
+    """The rows that `choose`, which prefers high scores, takes under the exact ones. Few but those are measured.
+
+    Once every row chosen has been measured, the others have lost even with their ceilings.
+    """
+    scores, rough = ceilings.copy(), np.ones(len(ceilings), bool)
+    for attempt in itertools.count():
+        rows = choose(scores)
+        if not len(doubtful := rows[rough[rows]]):
+            break
+        if attempt >= _ATTEMPTS:  # many scores are as good as equal
+            doubtful = np.flatnonzero(rough & (scores >= scores[doubtful].min() * (1 - 1e-3)))
+        scores[doubtful], rough[doubtful] = measure(doubtful), False
+    return rows
 
 
 def summing_slack(terms: int) -> float:

@@ -29,6 +29,7 @@ class Euclidean(Chordal):
 
 class Manhattan(Distance):
     name = "manhattan"
+    norm = 1
 
     def middle(self, space: Vectors) -> Vectors | None:
         return mean_of(space)

@@ -29,6 +29,13 @@ class Spherical(Chordal):
         squares *= 2 * self.largest / math.pi
         return squares
 
+    def to_straight(self, distances: Floats) -> Floats:
+        chords = 2 * np.sin(np.clip(distances / self.largest, 0, 1) * (math.pi / 2))
+        return np.where(np.isfinite(distances), chords, distances)
+
+    def from_straight(self, lengths: Floats) -> Floats:
+        return np.where(np.isfinite(lengths), self.from_squared_chords(lengths * lengths), lengths)
+
     def ceilings(self, squares: Singles) -> Singles:
         _angle_ceilings(squares.reshape(-1), np.float32((1 + 1e-5) * self.largest / math.pi))
         return squares

@@ -55,15 +55,18 @@ def fit_beside(chosen: Tracker, order: Ints, settled: int) -> Mask:
 
 
 @kernel
-def add_best(chosen: Tracker, scores: Floats) -> int:
-    """Add and return the first point of highest score that fits, or -1. Those found not to fit are scored -inf."""
+def add_best(chosen: Tracker, rows: Ints, scores: Floats, to_beat: Floats, refused: Mask) -> int:
+    """Add the first of `rows` of the highest score that fits and exceeds its `to_beat`. Returns its place, or -1.
+
+    `refused` marks, by row, the points that are not to be tried. Those found not to fit join them.
+    """
     best, highest = -1, -np.inf
-    for point, score in enumerate(scores):
-        if score > highest:
-            if fits(chosen, point):
-                best, highest = point, score
+    for place, score in enumerate(scores):
+        if score > highest and score > to_beat[place] and not refused[rows[place]]:
+            if fits(chosen, rows[place]):
+                best, highest = place, score
             else:
-                scores[point] = -np.inf
+                refused[rows[place]] = True
     if best >= 0:
-        add(chosen, int(best))  # not as the literal -1, for which it would be compiled once more
+        add(chosen, rows[best])
     return best

@@ -148,6 +148,12 @@ def drop(chosen: Tracker, member: int) -> None:
     chosen.points[place].member = chosen.points[state.size].member
 
 
+@kernel
+def empty(chosen: Tracker) -> None:
+    """`clear`, for Python to call."""
+    clear(chosen)
+
+
 @leaf_kernel
 def clear(chosen: Tracker) -> None:
     while chosen.state[0].size > chosen.state[0].pins:

@@ -50,6 +50,10 @@ class Objective(ABC):
         k = len(distances)
         return _weigh(self.compiled, distances, np.empty((self.terms(k), 2), np.int64)) if k > 1 else 0.0
 
+    def prefers(self, ours: Floats, theirs: Floats) -> bool:
+        """Whether the set with the first matrix of distances is better than that with the second."""
+        return self.value(ours) > self.value(theirs)
+
     def climb(self, distances: Floats, chosen: Tracker, start: Ints, steps: int, seed: int) -> Ints:
         """A feasible set as large as `start` and at least as good, after about this many steps of local search."""
         k = len(start)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from farflung.core.arrays import Floats, Ints
 from farflung.core.compiled import kernel, leaf_kernel, lesser
 from farflung.core.matroids.tracker import Tracker, add, drop, fits, reset, work_asked
+from farflung.core.objectives import leximin
 from farflung.core.objectives.base import Guide
 from farflung.core.objectives.moves import random_below, swap
 
@@ -33,6 +34,10 @@ class Min(Guide):
                     least, edges[0, 0], edges[0, 1] = distances[i, j], i, j
         return least
 
+    def prefers(self, ours: Floats, theirs: Floats) -> bool:
+        value, rival = self.value(ours), self.value(theirs)
+        return value > rival or (value == rival and leximin.is_greater(ours, theirs))
+
     def promise(self, to_members: Floats) -> Floats:
         # A newcomer would take its nearest member's place. The next three, not just one, say whether it would still
         # have room after the set has changed a little.
@@ -42,7 +47,7 @@ class Min(Guide):
         return 0.25
 
     def climb(self, distances: Floats, chosen: Tracker, start: Ints, steps: int, seed: int) -> Ints:
-        return _resolve_conflicts(distances, chosen, start, steps, seed)
+        return leximin.polish(distances, chosen, _resolve_conflicts(distances, chosen, start, steps, seed), steps)
 
 
 MIN = Min()
@@ -69,12 +74,15 @@ def _elbow_room(rows: Floats) -> Floats:
 
 @kernel
 def _resolve_conflicts(distances: Floats, chosen: Tracker, start: Ints, steps: int, seed: int) -> Ints:
+    """A point's burden is the weight of its conflicts with the members.
+
+    `moved` has the move in which each point last came or went, and is negative for the members.
+    """
     k, count = len(start), len(distances)
     random, members, best = np.full(1, seed), start.copy(), start.copy()
-    weights, burdens = np.ones((count, count), np.int32), np.zeros(count, np.int64)
-    moved, ranks, troubled = np.zeros(count, np.int64), np.empty(count, np.int64), np.empty(k, np.int64)
-    for point in range(count):
-        weights[point, point] = 0
+    # A weight is 0 where there is no conflict. A row is brought up to the record only when its point is a member.
+    weights, weighed_at = np.zeros((count, count), np.int32), np.full(count, -1.0)
+    burdens, moved, troubled = np.zeros(count, np.int32), np.zeros(count, np.int64), np.empty(k, np.int64)
     reset(chosen, members)
     record, move, conflicts = -1.0, 10, 0
 
@@ -84,7 +92,7 @@ def _resolve_conflicts(distances: Floats, chosen: Tracker, start: Ints, steps: i
             for point in range(count):
                 burdens[point] = 0
             for member in members:
-                _burden(burdens, distances, weights, record, member, 1)
+                _count_in(distances, weights, weighed_at, record, member, burdens)
                 moved[member] = -abs(moved[member]) - 1
             steps -= k * count // 2
         else:
@@ -93,14 +101,15 @@ def _resolve_conflicts(distances: Floats, chosen: Tracker, start: Ints, steps: i
             wander = random_below(random, 50) == 0
             slot = random_below(random, k) if wander else troubled[random_below(random, conflicts)]
             leaving = members[slot]
-            point = _least_burdened(distances, chosen, weights, record, burdens, moved, move, leaving, ranks)
+            for point in range(count):
+                burdens[point] -= weights[leaving, point]
+            point = _least_burdened(chosen, burdens, moved, move, leaving)
             if point >= 0:
                 swap(chosen, members, slot, point)
-                _burden(burdens, distances, weights, record, leaving, -1)
-                _burden(burdens, distances, weights, record, point, 1)
                 moved[leaving], moved[point] = move, -move
-            steps -= 100 + 2 * count + conflicts * conflicts
-        conflicts = _weigh_conflicts(distances, members, weights, record, burdens, troubled)
+            _count_in(distances, weights, weighed_at, record, members[slot], burdens)
+            steps -= 100 + count + conflicts * conflicts
+        conflicts = _weigh_conflicts(members, weights, burdens, troubled)
         if conflicts and steps <= work_asked(chosen):
             return best
 
@@ -115,42 +124,33 @@ def _closest_pair(distances: Floats, members: Ints) -> float:
 
 
 @leaf_kernel
-def _burden(burdens: Ints, distances: Floats, weights: _Weights, record: float, member: int, sign: int) -> None:
-    """A point's burden is the weight of its conflicts with the members. Count this member in, or out."""
+def _count_in(
+    distances: Floats, weights: _Weights, weighed_at: Floats, record: float, member: int, burdens: _Weights
+) -> None:
+    if weighed_at[member] != record:
+        for point in range(len(burdens)):
+            weights[member, point] = max(weights[member, point], np.int32(distances[member, point] <= record))
+        weights[member, member], weighed_at[member] = 0, record
     for point in range(len(burdens)):
-        burdens[point] += sign * weights[member, point] * (distances[member, point] <= record)
+        burdens[point] += weights[member, point]
 
 
 @leaf_kernel
-def _least_burdened(
-    distances: Floats,
-    chosen: Tracker,
-    weights: _Weights,
-    record: float,
-    burdens: Ints,
-    moved: Ints,
-    move: int,
-    leaving: int,
-    ranks: Ints,
-) -> int:
-    """The best stand-in for `leaving`; among equals, the longest idle. `moved` is negative for members."""
-    for point in range(len(ranks)):
-        burden = burdens[point] - weights[leaving, point] * (distances[leaving, point] <= record)
-        barred = (moved[point] < 0) | (moved[point] >= move - 1)
-        ranks[point] = 2**62 if barred else (burden << 32) + moved[point]
-    best, least = -1, 2**62
+def _least_burdened(chosen: Tracker, burdens: _Weights, moved: Ints, move: int, leaving: int) -> int:
+    """The best stand-in for `leaving`; among equals, the longest idle."""
+    best, least, idle_since = -1, np.int32(2**31 - 1), 0
     drop(chosen, leaving)
-    for point in range(len(ranks)):
-        if ranks[point] < least and fits(chosen, point):
-            best, least = point, ranks[point]
+    for point in range(len(burdens)):
+        if burdens[point] <= least:
+            better = burdens[point] < least or moved[point] < idle_since
+            if better and 0 <= moved[point] < move - 1 and fits(chosen, point):
+                best, least, idle_since = point, burdens[point], moved[point]
     add(chosen, leaving)
     return best
 
 
 @leaf_kernel
-def _weigh_conflicts(
-    distances: Floats, members: Ints, weights: _Weights, record: float, burdens: Ints, troubled: Ints
-) -> int:
+def _weigh_conflicts(members: Ints, weights: _Weights, burdens: _Weights, troubled: Ints) -> int:
     """List the slots in conflict, make each of their conflicts heavier, and return their number."""
     count = 0
     for slot, member in enumerate(members):
@@ -159,7 +159,7 @@ def _weigh_conflicts(
     for i in range(count):
         for j in range(count):
             one, other = members[troubled[i]], members[troubled[j]]
-            if i != j and distances[one, other] <= record:
+            if weights[one, other]:
                 weights[one, other] += 1
                 burdens[other] += 1
     return count

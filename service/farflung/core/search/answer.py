@@ -32,3 +32,5 @@ class Answer:
     scores: list[float | None] = field(repr=False)
     payloads: list[Any] = field(repr=False)
     vectors: Vectors = field(repr=False, compare=False)
+    near_copies: int = field(default=0, repr=False)
+    """Under `sum` without `min_distance`: how many of the points coincide with another of them, or nearly so."""

@@ -2,14 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from farflung.core.arrays import Floats, Ints
+from farflung.core.arrays import Floats, Ints, Vectors
 from farflung.core.ball import Ball
 from farflung.core.errors import InputError
 from farflung.core.points import Points, shared_ids
+
+
+class Balls(NamedTuple):
+    centers: Vectors
+    radii: Floats
+    counts: Ints
+    """The most dropped points that each may hold."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,14 @@ class Evidence:
     """Every dropped point is within one of the radii."""
     ball: Ball | None = None
     """Around every dropped point."""
+    nets: tuple[Balls, ...] = ()
+    """Finer balls around every dropped point: each stream's net, or else its clusters. Empty without any net."""
+
+    @property
+    def covers(self) -> list[tuple[Balls, ...]]:
+        """Each holds every dropped point, the finest last. Either may bound better: updates widen a net's balls."""
+        clusters = (Balls(self.centers.vectors, self.radii, self.dropped),) if len(self.radii) else ()
+        return [clusters, self.nets] if self.nets else [clusters]
 
     @classmethod
     def union(cls, parts: Sequence[Self]) -> Self:
@@ -45,6 +60,7 @@ class Evidence:
             intact=len(points) == len(everything) and all(part.intact for part in parts),
             covered=all(part.covered for part in parts),
             ball=Ball.around_all([part.ball for part in parts if len(part.centers)]),
+            nets=tuple(balls for part in parts for balls in part.covers[-1]) if any(p.nets for p in parts) else (),
         )
 
     def having_seen(self, seen: int) -> Self:

@@ -12,9 +12,11 @@ import numpy as np
 from farflung.core.arrays import Floats, Ints, descending
 from farflung.core.compiled import kernel, leaf_kernel
 from farflung.core.matroids.tracker import Tracker, add, drop, fits, work_asked
-from farflung.core.objectives import Objective
+from farflung.core.objectives import Objective, leximin
+from farflung.core.objectives.min import MIN
 from farflung.core.objectives.moves import BETTER
 from farflung.core.objectives.witnesses import Lightest
+from farflung.core.search.cliques import search_cliques
 from farflung.core.search.field import Field
 
 MOST_POINTS = 5000
@@ -28,11 +30,14 @@ def search_exactly(field: Field, objective: Objective, members: Ints, *, demande
     if k < 2 or k == count:
         return members, True
     hopeful = count <= _DEFAULT_MOST_POINTS and math.comb(count, k) <= _DEFAULT_MOST_SETS
+    steps = _DEMANDED_STEPS if demanded else _DEFAULT_STEPS
+    if objective is MIN and (demanded or hopeful):
+        members, proven = search_cliques(field, members, steps, MOST_POINTS)
+        return _best_among_equals(field, members) if count <= _DEFAULT_MOST_POINTS else members, proven
     if count > MOST_POINTS or not (demanded or hopeful):
         return members, False
     farthest = np.array([np.sort(row)[:-k:-1] for row in field.matrix])
     reaches = np.column_stack([np.zeros(count), np.cumsum(farthest, axis=1)])
-    steps = _DEMANDED_STEPS if demanded else _DEFAULT_STEPS
     with field.tracking() as chosen:
         best, finished = _branch_and_bound(
             field.matrix,
@@ -47,6 +52,11 @@ def search_exactly(field: Field, objective: Objective, members: Ints, *, demande
             steps,
         )
     return best, finished and k <= objective.exact_up_to
+
+
+def _best_among_equals(field: Field, members: Ints) -> Ints:
+    with field.tracking() as chosen:
+        return leximin.best_set(field.matrix, chosen, members, _DEFAULT_STEPS)
 
 
 @kernel

@@ -10,41 +10,54 @@ import numpy as np
 
 from farflung.core.arrays import Floats, Ints, slices
 from farflung.core.compiled import kernel
-from farflung.core.matroids.greedy import add_best, greedy
+from farflung.core.distances.lens import choose_exactly
+from farflung.core.matroids.greedy import greedy
 from farflung.core.matroids.tracker import Tracker, add, drop, fits
-from farflung.core.objectives import Objective
-from farflung.core.objectives.moves import BETTER
+from farflung.core.objectives import Guide, Objective
+from farflung.core.objectives.sum import SUM
 from farflung.core.search.field import Field
 
 _SHORTLIST, _LONGEST_SHORTLIST = 400, 1200
-
-
-def farthest_first(field: Field, begin: Ints | None = None) -> Ints:
-    """A largest feasible set: what fits of `begin`, then again and again the point farthest from all so far."""
-    with field.tracking() as chosen:
-        members = greedy(chosen, np.empty(0, np.int64) if begin is None else begin).tolist()
-        if len(members) == field.problem.k:
-            return np.array(members)
-        # With no members yet, start from the point farthest from an arbitrary one.
-        gaps = field.gaps_to(np.array(members or [0]))
-        gaps[members] = -np.inf
-        while len(members) < field.problem.k and (point := add_best(chosen, gaps)) >= 0:
-            if not members:
-                gaps[gaps > -np.inf] = np.inf
-            members.append(point)
-            np.minimum(gaps, field.between(np.array([point]))[0], out=gaps)
-            gaps[point] = -np.inf
-    return np.array(members, np.int64)
+_NARROWED = 3000
+_LEAST_GAIN, _LEAST_GAIN_OF_MANY, _MANY = 1e-9, 1e-6, 400
+"""As shares of the sum. On a sphere, thousands of members could go on for minutes with smaller ones."""
 
 
 def best_of(field: Field, objective: Objective, sets: Iterable[Ints]) -> Ints:
-    return max(sets, key=lambda members: objective.value(field.among(members)))
+    """Of equally large sets; among equals, the first."""
+    best, *others = sets
+    among = field.among(best) if others else np.empty((0, 0))
+    for members in others:
+        if objective.prefers(theirs := field.among(members), among):
+            best, among = members, theirs
+    return best
+
+
+def climb(field: Field, objective: Objective, members: Ints, candidates: Ints, steps: int, seed: int) -> Ints:
+    """One round among these few candidates."""
+    rows = np.union1d(members, candidates)
+    near = field.take(rows)
+    with near.tracking() as chosen:
+        return rows[objective.climb(near.matrix, chosen, np.searchsorted(rows, members), steps, seed)]
 
 
 def shortlist(field: Field, scores: Floats, members: Ints) -> Ints:
     """The members, then the best-scored other points that the quotas leave a chance."""
     others, _ = field.layers(scores, members, _depth(len(members)))
     return np.concatenate([members, others])
+
+
+def narrowed(field: Field, guide: Guide, members: Ints) -> Ints:
+    """The rows, in order, to which a large field's next few rounds can keep: the members, and those of most promise."""
+    depth = max(2, _NARROWED // field.problem.k)
+    if len(field) <= 2 * depth * field.problem.k:
+        return np.arange(len(field))
+    others = choose_exactly(
+        field.promise_ceilings(guide, members),
+        lambda rows: field.promise(guide, members, rows),
+        lambda scores: field.layers(scores, members, depth)[0],
+    )
+    return np.union1d(members, others)
 
 
 def is_small(field: Field) -> bool:
@@ -83,24 +96,37 @@ def _fair_to_each_member(field: Field, scores: Floats, members: Ints) -> Floats:
 
 def polish_sum(field: Field, members: Ints, gamma: float) -> Ints:
     """The paper's local search: swap until no swap with any point raises the sum by more than gamma of it."""
-    if len(members) < 2:
-        return members
-    members, runs = members.copy(), list(slices(len(field), 8 * len(members)))
-    among, turn, quiet = field.among(members), 0, 0
+    before, least_gain = -np.inf, _LEAST_GAIN if len(members) <= _MANY else _LEAST_GAIN_OF_MANY
+    # A sum that fails to rise after a swap means that the gain was an illusion: a user's function is not symmetric.
+    while len(members) > 1 and (total := (among := field.among(members)).sum() / 2) > before:
+        before, needed = total, max(gamma, least_gain) * total
+        # Swapping m for p gains pull(p) - d(p, m) - pull(m). Few points could gain enough even at best.
+        to_beat, ceilings = among.sum(axis=1).min() + needed, field.promise_ceilings(SUM, members)
+        if not len(rows := np.setdiff1d(np.flatnonzero(ceilings > to_beat), members)):
+            break
+        gaps = field.gaps_to(members, rows)
+        if not (hopeful := ceilings[rows] - gaps > to_beat).any():
+            break
+        rows, gaps = rows[hopeful], gaps[hopeful]
+        rows = np.union1d(members, rows[field.promise(SUM, members, rows) - gaps > to_beat])
+        members = rows[_swap_through(field.take(rows), np.searchsorted(rows, members), among, needed)]
+    return members
+
+
+def _swap_through(field: Field, members: Ints, among: Floats, needed: float) -> Ints:
+    """One pass over the field, a run of points at a time, making every swap that gains more than `needed`."""
+    pulls = among.sum(axis=1)
     with field.tracking() as chosen:
         greedy(chosen, members)
-        while quiet < len(runs):
-            run, turn, quiet = runs[turn % len(runs)], turn + 1, quiet + 1
+        for run in slices(len(field), 8 * len(members)):
             to_members = field.between(members, run)
-            while True:
-                needed = max(gamma, BETTER - 1) * among.sum() / 2
-                slot = _make_best_swap(chosen, members, among.sum(axis=1), to_members, run.start, needed)
-                if slot < 0:
+            for _ in range(to_members.size):
+                if (slot := _make_best_swap(chosen, members, pulls, to_members, run.start, needed)) < 0:
                     break
-                to_members[slot] = field.between(members[slot : slot + 1], run)[0]
-                before, among, quiet = among.sum(), field.among(members), 1
-                if among.sum() <= before:  # the gain was an illusion: a user's function that is not symmetric
-                    return members
+                newcomer = members[slot : slot + 1]
+                to_members[slot], to_others = field.between(newcomer, run)[0], field.between(newcomer, members)[0]
+                pulls += to_others - among[slot]
+                among[slot], among[:, slot], pulls[slot] = to_others, to_others, to_others.sum()
     return members
 
 

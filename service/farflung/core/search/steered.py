@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 
 from farflung.core.arrays import Floats, Ints, Mask, Vectors, descending, slices
+from farflung.core.ball_tree import BallTree
 from farflung.core.matroids.greedy import greedy
 from farflung.core.matroids.tracker import Tracker, restricted
 from farflung.core.objectives import Guide
@@ -42,7 +43,7 @@ class SteeredField(Field):
     @classmethod
     def over(cls, field: Field, pinned: Mask, clearances: Floats, relevance: float) -> Self:
         problem, scores = field.problem, field.points.score_column()
-        unit = problem.distance.largest if problem.distance.largest < np.inf else 1.0
+        unit = problem.distance.largest if relevance and problem.distance.largest < np.inf else 1.0
         bonuses = relevance * (scores - scores.min(initial=0))  # shifted, as searches need lengths of 0 or more
         return cls(problem, field.points, field.space, pinned, clearances, bonuses, (1 - relevance) / unit, problem.k)
 
@@ -55,7 +56,7 @@ class SteeredField(Field):
 
     def for_bottleneck(self) -> Self:
         """No search can part two pins. If theirs were the closest pair, `min` would not care where the rest lie."""
-        pins = np.flatnonzero(self.pinned)
+        pins = self.pins
         return replace(self, pins_apart=2 * float(self.between(pins).max(initial=0))) if len(pins) > 1 else self
 
     def by_merit(self) -> Ints:
@@ -66,9 +67,9 @@ class SteeredField(Field):
 
     @contextmanager
     def tracking(self) -> Iterator[Tracker]:
-        rivals = self._plain.matrix < self.gap if self.gap else None
+        rivals = self.plain.matrix < self.gap if self.gap else None
         with super().tracking() as chosen:
-            yield restricted(chosen, np.flatnonzero(self.pinned), self.size, rivals)
+            yield restricted(chosen, self.pins, self.size, rivals)
 
     def between(self, members: Ints, rows: Ints | slice | None = None) -> Floats:
         others = np.arange(len(self))[slice(None) if rows is None else rows]
@@ -77,17 +78,43 @@ class SteeredField(Field):
     def among(self, members: Ints) -> Floats:
         return self._bent(super().among(members), members, members)
 
-    def gaps_to(self, members: Ints) -> Floats:
-        return np.concatenate([self.between(members, run).min(axis=0) for run in slices(len(self), len(members))])
+    def gaps_to(self, members: Ints, rows: Ints | None = None) -> Floats:
+        if not self.is_bent:
+            return super().gaps_to(members, rows)
+        others = np.arange(len(self)) if rows is None else rows
+        return np.concatenate(
+            [self.between(members, others[run]).min(axis=0) for run in slices(len(others), len(members))]
+        )
 
-    def promise(self, guide: Guide, members: Ints) -> Floats:
-        promise = super().promise(guide, members)
-        for run in slices(len(self), len(members)) if self.gap else ():
-            promise[run][(self._plain.between(members, run) < self.gap).sum(axis=0) > 1] = 0  # no one swap admits them
+    @property
+    def pins(self) -> Ints:
+        return np.flatnonzero(self.pinned)
+
+    @property
+    def first_members(self) -> Ints:
+        return self.by_merit()[:1] if self.is_bent and not self.pinned.any() else self.pins
+
+    @cached_property
+    def is_bent(self) -> bool:
+        return bool(self.gap or self.weight != 1 or self.bonuses.any() or (self.clearances < np.inf).any())
+
+    @cached_property
+    def tree(self) -> BallTree | None:
+        return None if self.is_bent else self.plain.tree
+
+    def promise_ceilings(self, guide: Guide, members: Ints) -> Floats:
+        return (
+            self.promise(guide, members) if self.is_bent or len(self.pins) else super().promise_ceilings(guide, members)
+        )
+
+    def _promise(self, guide: Guide, members: Ints, rows: Ints | slice) -> Floats:
+        promise = super()._promise(guide, members, rows)
+        if self.gap:
+            promise[(self.plain.between(members, rows) < self.gap).sum(axis=0) > 1] = 0  # no one swap admits them
         return promise
 
     @cached_property
-    def _plain(self) -> Field:
+    def plain(self) -> Field:
         return Field(self.problem, self.points, self.space)
 
     def _bent(self, distances: Floats, rows: Ints, columns: Ints) -> Floats:

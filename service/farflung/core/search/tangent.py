@@ -1,19 +1,19 @@
 """A bound on the sum of distances, from a tangent to its concave relaxation."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from farflung.core.arrays import Floats, Ints, Vectors, descending, slices
-from farflung.core.distances.lens import Lens, summing_slack, tiles
+from farflung.core.distances.lens import Lens, choose_exactly, summing_slack, tiles
 from farflung.core.matroids.greedy import greedy
 from farflung.core.objectives.sum import SUM
 from farflung.core.points import Points
 from farflung.core.problem import Problem
-from farflung.core.search.evidence import Evidence
+from farflung.core.search.evidence import Balls, Evidence
 from farflung.core.search.field import Field
-from farflung.core.search.local import is_small, shortlist
+from farflung.core.search.local import is_small, narrowed, shortlist
 
 Sieve = Callable[[Iterable[Points]], Points]
 """Keeps the few points that matter to a bound. Sieving what it kept of each part is as good as sieving the whole."""
@@ -41,16 +41,27 @@ class _Tangent:
         runs = slices(space.shape[0], len(self.weights))
         return np.concatenate([np.einsum("i,ij->j", self.weights, between(self.support, space[run])) for run in runs])
 
-    def dropped_pulls(self, evidence: Evidence) -> Floats:
-        """Ceilings for the dropped points, which may be of any category."""
-        if not len(evidence.centers):
-            return np.empty(0)
-        at_centers = self.pulls(self.problem.distance.prepare(evidence.centers.vectors))
-        return np.repeat(at_centers + self.k * evidence.radii, np.minimum(evidence.dropped, self.k))
+    def dropped_pulls(self, cover: Sequence[Balls]) -> Floats:
+        """Ceilings for the k heaviest of the dropped points, which may be of any category."""
+        prepare, ceilings = self.problem.distance.prepare, [np.empty(0)]
+        for balls in cover:
+            pulls = self.pulls(prepare(balls.centers)) + self.k * balls.radii
+            heaviest = descending(pulls)[: self.k]
+            ceilings.append(np.repeat(pulls[heaviest], np.minimum(balls.counts[heaviest], self.k))[: self.k])
+        return np.concatenate(ceilings)
 
     def heaviest(self, points: Points, pulls: Floats) -> Ints:
         with self.problem.matroid.tracking(points, self.problem.k) as chosen:
             return greedy(chosen, descending(pulls))[: self.k]
+
+    def heaviest_pulls(self, field: Field) -> Floats:
+        """Those of the heaviest independent set of a large field."""
+        rows = choose_exactly(
+            self._pull_ceilings(self.problem.distance.lens(self.support), field.points.vectors),
+            lambda rows: self.pulls(field.space[rows]),
+            lambda pulls: self.heaviest(field.points, pulls),
+        )
+        return self.pulls(field.space[rows])
 
     def bound(self, *pulls: Floats) -> float:
         return float(np.sort(np.concatenate(pulls))[-self.k :].sum()) - self.offset
@@ -88,8 +99,13 @@ class _Tangent:
 def tangent_bound(evidence: Evidence, field: Field, members: Ints, known: float, everything: Reread | None) -> float:
     """The least of `known` and the tangents' bounds on the sum."""
     k = len(members)
-    if everything is None and k * k * evidence.radii[evidence.dropped >= k].max(initial=0) >= known:
+    widest = 0 if evidence.nets else evidence.radii[evidence.dropped >= k].max(initial=0)
+    if everything is None and k * k * widest >= known:
         return known  # as is usual in high dimension, the radii alone add more than there is to gain
+    if SUM.value(field.among(members)) >= known:
+        return known  # it is a bound on some other objective, and below any on the sum
+    whole, kept = field, narrowed(field, SUM, members)
+    field, members = whole.subset(kept), np.searchsorted(kept, members)
     small = is_small(field)
     rows = np.arange(len(field)) if small else shortlist(field, field.promise(SUM, members), members)
     weights = np.isin(rows, members).astype(np.float64)
@@ -99,17 +115,20 @@ def tangent_bound(evidence: Evidence, field: Field, members: Ints, known: float,
         used = np.flatnonzero(weights)
         offset = float((weights * near_pulls).sum()) / 2
         tangent = _Tangent(field.problem, k, near.space[used], weights[used], offset)
-        dropped = tangent.dropped_pulls(evidence)
+        dropped = min(map(tangent.dropped_pulls, evidence.covers), key=lambda pulls: pulls.max(initial=0))
         heaviest_near = near_pulls[tangent.heaviest(near.points, near_pulls)]
         if tangent.bound(heaviest_near, dropped if everything is None else np.empty(0)) >= known:
             return known  # more points can only raise it
-        pulls = tangent.pulls(field.space)
+        pulls = near_pulls if small else tangent.pulls(field.space)
         heaviest = tangent.heaviest(field.points, pulls)
-        known = min(known, tangent.bound(pulls[heaviest], dropped))
+        if field is whole:
+            known = min(known, tangent.bound(pulls[heaviest], dropped))
         if np.isin(heaviest, rows).all():
             break
         rows = np.concatenate([rows[used], np.setdiff1d(shortlist(field, pulls, heaviest), rows[used])])
         weights = np.concatenate([weights[used], np.zeros(len(rows) - len(used))])
+    if field is not whole:
+        known = min(known, tangent.bound(tangent.heaviest_pulls(whole), dropped))
     return min(known, tangent.bound_over(everything)) if everything is not None and len(dropped) else known
 
 

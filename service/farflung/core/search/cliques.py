@@ -1,0 +1,189 @@
+"""Exact search for `min`. A set beats the record if it is a clique in the graph of the pairs that lie farther apart.
+
+In low dimension the graph's vertices are whole balls of a tree, linked if any two of their points might be that far
+apart. Only the balls of a clique are split, so most points are never looked at singly. That is the decremental
+clustering of Contardo (2020).
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from farflung.core.arrays import Ints, Mask
+from farflung.core.ball_tree import BallTree
+from farflung.core.compiled import kernel, leaf_kernel, trailing_zeros
+from farflung.core.distances.differences import summed_differences
+from farflung.core.matroids.tracker import Tracker, add, clear, drop, fits, work_asked
+from farflung.core.objectives.min import MIN
+from farflung.core.objectives.moves import BETTER
+from farflung.core.search.field import Field
+
+_Bits = NDArray[np.uint64]
+
+_BALL = -1
+_FEWEST_FOR_BALLS = 600
+_ROUNDING = 1 + 1e-9
+
+
+def search_cliques(field: Field, members: Ints, steps: int, most_vertices: int) -> tuple[Ints, bool]:
+    """The best set found within the steps, starting from `members`, and whether nothing can beat it."""
+    tree = field.tree if field.plain is field and len(field) > _FEWEST_FOR_BALLS else None
+    if tree is None and len(field) > most_vertices:
+        return members, False
+    graph, k = _Graph(field, tree), len(members)
+    with field.tracking() as chosen:
+        while steps > 0:
+            record = MIN.value(field.among(members)) * BETTER
+            if (links := graph.links(record, most_vertices)) is None:
+                break
+            open_vertices = np.ones(len(links), bool)
+            clique, steps = _find_clique(_packed(links), graph.rows, chosen, k, open_vertices, steps - links.size)
+            if not len(clique):
+                return members, steps > 0
+            if (graph.rows[clique] != _BALL).all():
+                members = graph.rows[clique]
+            graph.replace(open_vertices, clique)
+    return members, False
+
+
+class _Graph:
+    """Its vertices are balls and single points. Between them they hold every point that may be in a better set."""
+
+    def __init__(self, field: Field, tree: BallTree | None) -> None:
+        self._field, self._tree = field, tree
+        self.rows = np.arange(len(field)) if tree is None else np.full(1, _BALL)
+        self._nodes = np.ones(len(self.rows), np.int64)
+        """Each vertex's node in the tree, if it is a ball."""
+
+    def links(self, record: float, most_vertices: int) -> Mask | None:
+        """Which vertices may hold points that are farther apart than the record. None if there are too many.
+
+        It first splits the balls that could hold two such points, and puts the vertices in another order.
+        """
+        field, tree = self._field, self._tree
+        length = field.problem.distance.to_straight(np.array([record]))[0] / _ROUNDING
+        while tree is not None and len(self.rows) <= most_vertices:
+            if not len(wide := np.flatnonzero((self.rows == _BALL) & (2 * tree.radii[self._nodes] >= length))):
+                break
+            self.replace(np.ones(len(self.rows), bool), wide)
+        if len(self.rows) > most_vertices:
+            return None
+        self._sort()
+        points, balls = np.flatnonzero(self.rows != _BALL), np.flatnonzero(self.rows == _BALL)
+        links = np.empty((len(self.rows), len(self.rows)), bool)
+        links[np.ix_(points, points)] = field.among(self.rows[points]) > record
+        if tree is not None:
+            centers, radii = tree.centers[self._nodes], tree.radii[self._nodes]
+            centers[points], radii[points] = field.space[self.rows[points]], 0
+            sums = summed_differences(centers[balls], centers, squared=tree.euclidean)
+            links[balls] = (np.sqrt(sums) if tree.euclidean else sums) + radii + radii[balls, None] >= length
+            links[:, balls] = links[balls].T
+        return links
+
+    def _sort(self) -> None:
+        """Greedy colouring needs few colours if it goes from one end of the field to the other."""
+        rows, tree = self.rows, self._tree
+        if tree is not None:
+            rows = np.where(rows == _BALL, tree.rows[tree.spans[self._nodes, 0]], rows)
+        order = np.argsort(self._field.from_end[rows], kind="stable")
+        self.rows, self._nodes = self.rows[order], self._nodes[order]
+
+    def replace(self, kept: Mask, split: Ints) -> None:
+        """Keep only these vertices, with the balls among `split` replaced by their halves, or a leaf by its points."""
+        split = split[self.rows[split] == _BALL]
+        kept[split] = False
+        nodes, rows = [self._nodes[kept]], [self.rows[kept]]
+        for node in self._nodes[split].tolist():
+            assert self._tree is not None
+            is_leaf = 2 * node >= len(self._tree.radii)
+            rows.append(self._tree.rows[slice(*self._tree.spans[node])] if is_leaf else np.full(2, _BALL))
+            nodes.append(np.zeros(len(rows[-1]), np.int64) if is_leaf else 2 * node + np.arange(2))
+        self._nodes, self.rows = np.concatenate(nodes), np.concatenate(rows)
+
+
+def _packed(links: Mask) -> _Bits:
+    padded = np.zeros((len(links), -(-len(links) // 64) * 64), bool)
+    padded[:, : len(links)] = links
+    return np.packbits(padded, axis=1, bitorder="little").view("<u8").astype(np.uint64, copy=False)
+
+
+@kernel
+def _find_clique(
+    links: _Bits, rows: Ints, chosen: Tracker, k: int, open_vertices: Mask, steps: int
+) -> tuple[Ints, int]:
+    """A clique of k whose single points are independent, or none; and the steps left, without which none is no proof.
+
+    Vertices that prove to be in no such clique are taken out of `open_vertices`.
+    """
+    count, words = links.shape
+    clique, candidates, scratch = (
+        np.empty(k, np.int64),
+        np.zeros((k + 1, words), np.uint64),
+        np.empty((2, words), np.uint64),
+    )
+    branches, left = np.empty((k, count), np.int64), np.zeros(k, np.int64)
+    for vertex in range(count):
+        candidates[0, vertex >> 6] |= np.uint64(1) << np.uint64(vertex & 63)
+    clear(chosen)
+    asked, depth = work_asked(chosen), 0
+    left[0], work = _branches(links, rows, chosen, candidates[0], k, branches[0], scratch)
+
+    while steps > work + work_asked(chosen) - asked:
+        if left[depth]:
+            left[depth] -= 1
+            clique[depth] = vertex = branches[depth, left[depth]]
+            if depth + 1 == k:
+                return clique, steps - work
+            if rows[vertex] != _BALL:
+                add(chosen, rows[vertex])
+            candidates[depth, vertex >> 6] ^= np.uint64(1) << np.uint64(vertex & 63)
+            for word in range(words):
+                candidates[depth + 1, word] = candidates[depth, word] & links[vertex, word]
+            depth += 1
+            left[depth], spent = _branches(links, rows, chosen, candidates[depth], k - depth, branches[depth], scratch)
+            work += spent
+        elif depth:
+            depth -= 1
+            if rows[clique[depth]] != _BALL:
+                drop(chosen, rows[clique[depth]])
+            open_vertices[clique[0]] = depth > 0
+        else:
+            return clique[:0], steps - work
+    return clique[:0], 0
+
+
+@leaf_kernel
+def _branches(
+    links: _Bits, rows: Ints, chosen: Tracker, candidates: _Bits, needed: int, out: Ints, scratch: _Bits
+) -> tuple[int, int]:
+    """List in `out` the candidates to branch on. Returns their number and the steps taken.
+
+    A clique has at most one vertex of each colour. So after `needed - 1` colours have been given greedily to those
+    that fit, a clique of `needed` must have one of the rest.
+    """
+    uncoloured, unlinked, words = scratch[0], scratch[1], len(candidates)
+    for word in range(words):
+        uncoloured[word] = candidates[word]
+    listed, colour, first, work = 0, 0, 0, 50 + words
+    while first < words:
+        if not uncoloured[first]:
+            first += 1
+            continue
+        colour += 1
+        for word in range(first, words):
+            unlinked[word] = uncoloured[word]
+        for word in range(first, words):
+            while unlinked[word]:
+                bit = unlinked[word] & ~(unlinked[word] - np.uint64(1))
+                vertex = 64 * word + trailing_zeros(bit)
+                unlinked[word] ^= bit
+                uncoloured[word] ^= bit
+                work += 8 + (words - word) // 2
+                if rows[vertex] != _BALL and not fits(chosen, rows[vertex]):
+                    candidates[word] ^= bit
+                elif colour >= needed:
+                    out[listed] = vertex
+                    listed += 1
+                else:
+                    for later in range(word, words):
+                        unlinked[later] &= ~links[vertex, later]
+    return listed, work

@@ -1,0 +1,186 @@
+"""Bounds for `min`, `tree` and `cycle` in low dimension.
+
+Split all the points into k - 1 parts. Two of any k points share a part, so the largest diameter of a part bounds `min`.
+Any split gives a valid bound, so only its measuring must be exact.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from farflung.core.arrays import Floats, Ints, Mask, descending, slices, stack
+from farflung.core.categories import Categories
+from farflung.core.matroids.greedy import greedy
+from farflung.core.objectives import OBJECTIVES
+from farflung.core.points import Points
+from farflung.core.search.colouring import recolour
+from farflung.core.search.evidence import Evidence
+from farflung.core.search.field import Field
+from farflung.core.search.traversal import Traversal
+
+_MOST_PARTS = 200
+"""With more, the search for a split could give each too few balls."""
+_BALLS_A_PART, _FEWEST_BALLS, _MOST_BALLS = 600, 4000, 10_000
+_FINEST = 0.015
+"""Balls need be no smaller than this share of the bound."""
+_SEARCHED, _SEARCHED_A_PART, _ADDED_A_ROUND = 150, 8, 100
+"""How many balls the search for a split takes. Each other ball joins the part that it widens least."""
+_ROUNDS, _THOROUGH_ROUNDS = 3, 6
+_STEPS_A_BALL = 8000
+_TREE_SIZES, _BALLS_FOR_TREE = 10, 1500
+"""For `tree`, splits are searched for so many numbers of parts, among fewer balls."""
+_QUOTA_CASES, _HOPELESS = 2, 1.1
+"""So many sets of categories get a split of their own, unless farthest-first finds so much more room in them."""
+
+
+def pigeonhole_bound(evidence: Evidence, field: Field, objective: str, members: Ints, *, thorough: bool) -> float:
+    """For sets as large as `members`."""
+    k, rounds = len(members), _THOROUGH_ROUNDS if thorough else _ROUNDS
+    if objective == "cycle":
+        return Cover.of(field, evidence, 2 * k).most_cycle(k)
+    if objective == "tree":
+        return _most_tree(evidence, field, k)
+    bound = np.inf
+    for rows, needed in [(np.arange(len(field)), k), *([] if len(evidence.dropped) else _confinements(field, members))]:
+        if needed <= _MOST_PARTS:
+            size = min(max(_BALLS_A_PART * needed, _FEWEST_BALLS), _MOST_BALLS)
+            cover = Cover.of(field.subset(rows), evidence, size, needed)
+            bound = min(bound, cover.most_min(needed, rounds))
+    return bound
+
+
+def _most_tree(evidence: Evidence, field: Field, k: int) -> float:
+    """Order a set farthest first, and join each point to the nearest before it.
+
+    That is a spanning tree, in which the edge of the jth point is the `min` of the first j. So bound each of those.
+    """
+    cover = Cover.of(field, evidence, _BALLS_FOR_TREE)
+    finer = Cover.of(field, evidence, 8 * k) if 8 * k > _BALLS_FOR_TREE else cover
+    edges = 2 * (np.append(finer.gaps, np.zeros(k))[1:k] + finer.radii.max())  # the parts are j - 1 balls
+    for size in np.unique(np.geomspace(2, min(k, _MOST_PARTS // 2), _TREE_SIZES).round().astype(np.int64)).tolist():
+        edges[size - 2] = min(edges[size - 2], cover.most_min(size, rounds=1))
+    return float(np.minimum.accumulate(edges).sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Cover:
+    """Balls that together hold all the points in question, in the order of farthest-first."""
+
+    centers: Field
+    radii: Floats
+    gaps: Floats
+    """Each center's distance to the nearest before it."""
+
+    @classmethod
+    def of(cls, field: Field, evidence: Evidence, size: int, k: int | None = None) -> Self:
+        """Up to `size` around the points of `field` and all that were dropped. Given k, none finer than it needs."""
+        dropped = evidence.covers[-1]
+        radii = np.concatenate([np.zeros(len(field)), *(balls.radii for balls in dropped)])
+        if dropped:
+            space = stack([field.space, *(field.problem.distance.prepare(balls.centers) for balls in dropped)])
+            nameless = Points(np.empty((len(radii), 0)), np.arange(len(radii)), Categories.none(len(radii)))
+            field = Field(field.problem, nameless, space)
+        traversal = Traversal.of(field, size, low_dimensional=True)
+        rows, gaps = traversal.pick_freely(k or size, 0.0)
+        finer, finer_gaps = traversal.pick_freely(size - len(rows), _FINEST * gaps[-1] if len(rows) > 1 else 0.0)
+        rows = np.append(rows, finer)
+        (heirs, to_heirs), widened = traversal.nearest_picks(rows), np.zeros(len(rows))
+        np.maximum.at(widened, heirs, to_heirs + radii)
+        return cls(field.take(rows), widened, np.append(gaps, finer_gaps))
+
+    def most_min(self, k: int, rounds: int) -> float:
+        """Search for a split of some of the balls, measure it on all, and add to those some that made it wider."""
+        count, parts, bound = len(self.radii), k - 1, np.inf
+        if count <= parts:
+            return 2 * float(self.radii.max())
+        searched = np.arange(min(count, _SEARCHED + _SEARCHED_A_PART * parts))
+        colours = self.centers.between(np.arange(parts), searched).argmin(axis=0)
+        for seed in range(1, 1 + rounds):
+            spans = self.centers.among(searched) + np.add.outer(self.radii[searched], self.radii[searched])
+            colours, diameter = recolour(spans, colours, parts, _STEPS_A_BALL * len(searched), seed)
+            every_colour = self._extended(searched, colours)
+            widths = self._widths_beyond(diameter, searched, every_colour)
+            bound = min(bound, float(widths.max()))
+            widths[searched] = diameter
+            widest = descending(widths)[: min(np.count_nonzero(widths > diameter), 8 * _ADDED_A_ROUND)]
+            added = widest[Traversal.of(self.centers.take(widest), _ADDED_A_ROUND).pick_freely(_ADDED_A_ROUND)[0]]
+            searched, colours = np.append(searched, added), np.append(colours, every_colour[added])
+        return bound
+
+    def most_cycle(self, k: int) -> float:
+        """A round trip of the first centers, with a detour from the nearest of them to each point and back."""
+        bound = np.inf
+        for count in (max(1, k // 2), k, 2 * k if k <= _MOST_PARTS else k):
+            stops = np.arange(min(count, len(self.radii)))
+            detour = 2 * float((self.centers.gaps_to(stops) + self.radii).max())
+            bound = min(bound, OBJECTIVES["cycle"].value(self.centers.among(stops)) + k * detour)
+        return bound
+
+    def _extended(self, searched: Ints, colours: Ints) -> Ints:
+        everyone = np.arange(len(self.radii))
+        every_colour, least = np.zeros(len(everyone), np.int64), np.full(len(everyone), np.inf)
+        parts = {colour: searched[colours == colour] for colour in np.unique(colours).tolist()}
+        # The part of the nearest searched ball goes first. After that, most others are ruled out by one of their balls.
+        likely = colours[self.centers.take(searched).nearest(self.centers.space)[0]]
+        for colour, part in parts.items():
+            rows = np.flatnonzero(likely == colour)
+            every_colour[rows], least[rows] = colour, self._widths(part, rows)
+        for colour, part in parts.items():
+            rows = np.flatnonzero((self._spans(part[:1], everyone)[0] < least) & (likely != colour))
+            for ball in part[1:4]:
+                rows = rows[self._spans(np.array([ball]), rows)[0] < least[rows]]
+            widths = self._widths(part, rows)
+            every_colour[rows[widths < least[rows]]], least[rows] = colour, np.minimum(least[rows], widths)
+        every_colour[searched] = colours
+        return every_colour
+
+    def _widths_beyond(self, diameter: float, searched: Ints, colours: Ints) -> Floats:
+        """For each ball its largest span to any of its colour, or `diameter` if that is more."""
+        widths = np.full(len(colours), diameter)
+        for colour in np.unique(colours).tolist():
+            part = np.flatnonzero(colours == colour)
+            # With each ball seen as within reach of a searched one, only those at the rim can be too far from any.
+            pivots = searched[colours[searched] == colour]
+            to_pivots, reaches = self.centers.between(pivots, part) + self.radii[part], np.zeros(len(pivots))
+            np.maximum.at(reaches, to_pivots.argmin(axis=0), to_pivots.min(axis=0))
+            rim = part[(to_pivots + reaches[:, None]).max(axis=0) > diameter]
+            widths[rim] = np.maximum(diameter, self._widths(rim, rim))
+        return widths
+
+    def _widths(self, part: Ints, rows: Ints) -> Floats:
+        runs = slices(len(rows), 8 * len(part))
+        return np.concatenate([np.empty(0), *(self._spans(part, rows[run]).max(axis=0) for run in runs)])
+
+    def _spans(self, rows: Ints, columns: Ints) -> Floats:
+        """How far a point of one ball can be from a point of the other."""
+        spans = self.centers.between(rows, columns)
+        spans += self.radii[rows, None]
+        spans += self.radii[columns]
+        return spans
+
+
+def _confinements(field: Field, members: Ints) -> list[tuple[Ints, int]]:
+    """Where the quotas bind most: some rows, and how many of them each answer has, as the others cannot fill it.
+
+    The others are all the categories but one, or those of which farthest-first would take more than the quotas allow.
+    """
+    k, categories = len(members), field.points.categories
+    owners = np.repeat(np.arange(len(field)), categories.counts)
+
+    def of_categories(codes: Ints) -> Mask:
+        return np.bincount(owners[np.isin(categories.codes, codes)], minlength=len(field)) > 0
+
+    cases = []
+    with field.tracking() as chosen:
+        free, gaps = Traversal.of(field, k).pick_freely(k)
+        if not len(refused := np.setdiff1d(free, greedy(chosen, free))):
+            return []
+        used, counts = np.unique(categories.codes[np.isin(owners, members)], return_counts=True)
+        overused = of_categories(categories.codes[np.isin(owners, refused)])
+        for others in [overused, *(~of_categories(code) for code in used[counts > 1, None])]:
+            needed, rows = k - len(greedy(chosen, np.flatnonzero(others))), np.flatnonzero(~others)
+            if 2 <= needed <= len(rows) < len(field):
+                cases.append((Traversal.of(field.take(rows), needed).pick_freely(needed)[1][-1], rows, needed))
+    cases.sort(key=lambda case: case[0])
+    return [(rows, needed) for gap, rows, needed in cases[:_QUOTA_CASES] if gap < _HOPELESS * gaps[-1]]
