@@ -60,3 +60,9 @@ def test_exact_falls_back_to_a_proof_for_the_points_of_a_summary():
     answer = ff.select(vectors, 2, exact=True, **SMALL)
     assert (answer.best_on_summary, answer.message) == (True, None)
     assert ff.select(vectors, 2, **SMALL).value <= answer.value <= answer.upper_bound
+
+
+def test_with_a_metric_function_it_keeps_to_a_summary():
+    vectors = np.random.default_rng(0).normal(size=(1500, 1))
+    answer = ff.select(vectors, 3, lambda a, b: abs(a[0] - b[0]), objective="min", **SMALL)
+    assert answer.kept < 200

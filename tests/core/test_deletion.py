@@ -87,3 +87,14 @@ def test_no_mean_gives_away_a_deleted_vector_that_came_many_times():
     summary.update(np.tile([[48.125, 2.375]], (500, 1)))
     summary.remove(range(500))
     assert b"48.125" not in summary.to_bytes()
+
+
+def test_wear_does_not_depend_on_grouping_when_the_last_center_goes():
+    vectors = np.random.default_rng(0).normal(size=(64, 2))
+    together, singly = (ff.StreamCoreset(2, clusters=1, block_size=16) for _ in range(2))
+    for summary, groups in [(together, [range(40)]), (singly, np.arange(40)[:, None])]:
+        summary.update(vectors)
+        for group in groups:
+            summary.remove(group)
+    assert together._state.clustering.uncovered
+    assert together.to_bytes() == singly.to_bytes()

@@ -104,3 +104,9 @@ def test_the_proven_optima_are_approached_and_never_above_the_bound(data, method
         shares.append(answer.value / case.optimum)
     assert np.mean(shares) >= mean
     assert min(shares) >= worst
+
+
+def test_a_matrix_of_distances_is_searched_as_its_points_would_be():
+    line = np.random.default_rng(0).normal(size=(3000, 1))
+    from_matrix = ff.select(abs(line - line.T), 5, "precomputed", objective="min")
+    assert from_matrix.value == pytest.approx(ff.select(line, 5, objective="min", exact=True).value)

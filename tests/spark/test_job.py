@@ -84,7 +84,7 @@ def test_one_partition_gives_the_answer_of_select(frame):
     options = {"matroid": ff.Partition(cap=1), "relevance": 0.2, **SMALL}
     options |= {"include": [ids[5]], "exclude": ids[-20:]}
     answer = select(rows, 5, id="the.id", category="kind", score="worth", partitions=1, **options)
-    expected = ff.select(VECTORS, 5, ids=ids, categories=KINDS, scores=scores, **options)
+    expected = ff.select(VECTORS, 5, ids=ids, categories=KINDS, scores=scores, method="stream", **options)
     assert replace(plain(answer), upper_bound=None) == replace(expected, upper_bound=None)
     assert ids[5] in answer.ids
     assert answer.kept < COUNT / 4

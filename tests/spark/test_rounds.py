@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import farflung as ff
+from benchmarks import shapes
 from benchmarks.data import load, references
 from farflung.core.coercion import as_points
 from farflung.core.coreset.plan import Plan
@@ -57,3 +58,15 @@ def test_of_two_partitions_that_keep_one_id_the_later_wins():
     earlier = as_points(plan.problem, [[0], [100], [1]], ["a", "b", "c"], None)
     kept = root(plan, [earlier, replace(earlier.between(1, 2), vectors=np.array([[5.0]]))]).evidence.points
     assert dict(zip(kept.ids, kept.vectors[:, 0], strict=True)) == {"a": 0, "b": 5, "c": 1}
+
+
+@pytest.mark.parametrize("method", ["stream", "sequential"])
+def test_partitions_that_are_strips_of_a_raster_spread_as_well_as_the_plain_loop(method):
+    vectors, problem = (
+        shapes.raster(50_000, 2, np.random.default_rng(0)),
+        Problem(40, distance_for("euclidean"), ff.Uniform()),
+    )
+    summary = root(Plan(problem), cut(as_points(problem, vectors, None, None), 10), method)
+    for objective in ("min", "tree"):
+        plain = shapes.value(vectors[shapes.greedy(vectors, 40, objective)], objective)
+        assert solve(problem, summary.evidence, Search(objective=objective), lambda: 0).value >= 0.97 * plain

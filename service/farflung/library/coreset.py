@@ -51,11 +51,11 @@ class Coreset(ABC, Generic[State]):
 
     @property
     def wear(self) -> float:
-        """From 0 to 1: the share of its delegates and contenders that deletes and updates have taken away."""
+        """From 0 to 1: the share of its delegates, contenders and net that deletes and updates have taken away."""
         return self._state.wear
 
     def __len__(self) -> int:
-        """How many live points are kept: delegates, contenders and the unfinished block."""
+        """How many live points are kept: delegates, contenders, the net and the unfinished block."""
         return sum(len(evidence.points) for evidence in self._state.evidences())
 
     @staticmethod

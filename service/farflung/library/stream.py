@@ -36,7 +36,8 @@ class StreamCoreset(Coreset[Summary]):
         block_size: how many points are absorbed at once.
         growth: the factor by which the radius grows when there are too many centers; 2 is the paper's.
         delegate_rule: "independent", or "paper" for the paper's larger delegate sets.
-        contenders: how many times k promising points to keep for `sum`, and as many for `min`; 0 for none.
+        contenders: how many times k promising points to keep for `sum`, and as many for `min`, or in low
+            dimension an evenly spread net; 0 for none.
     """
 
     _decode = staticmethod(encoding.from_bytes)

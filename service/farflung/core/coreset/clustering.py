@@ -99,8 +99,8 @@ class Clustering:
     def preferring(self, plan: Plan, points: Points) -> Self:
         """With these absorbed points as delegates in place of others, as far as the scores and the quotas allow.
 
-        Any order of offering gives the guarantee. Only clusters that have dropped k or more trade, because no bound
-        counts further, and so it does not matter in which cluster a point was once counted.
+        Any order of offering gives the guarantee. Only clusters that have dropped k or more trade: bounds take at most
+        k dropped points of a cluster, so it then does not matter in which one a point was once counted.
         """
         if plan.epsilon is not None or plan.delegate_rule == "paper" or not len(self.centers):
             return self

@@ -32,7 +32,9 @@ MOST_ROWS_HELD, MOST_NUMBERS_HELD = 2**18, 2**24
 _ROWS_HELD_A_MEMBER = 1000
 """For a large k, summarizing costs far more than searching."""
 _READ_AGAIN_A_MEMBER = 32
+"""A second reading keeps at least so many for each member, however long the vectors."""
 _WORTH_A_READING = 1.02
+"""If the second raised the value by this factor, the members have moved, and a third looks around their new places."""
 
 Read = Callable[[], Iterable[Points]]
 
@@ -54,7 +56,6 @@ def _auto(plan: Plan, batches: Iterable[Points]) -> Evidence:
     """All the points, unless they turn out to be too many. Then a summary."""
     problem, rest, held, rows, numbers = plan.problem, iter(batches), deque[Points](), 0, 0
     most_rows = max(MOST_ROWS_HELD, _ROWS_HELD_A_MEMBER * problem.k)
-    calls_python = isinstance(problem.matroid, Oracle) or isinstance(problem.distance, Function)
 
     def released() -> Iterator[Points]:
         while held:
@@ -63,7 +64,7 @@ def _auto(plan: Plan, batches: Iterable[Points]) -> Evidence:
     for batch in rest:
         held.append(batch)
         rows, numbers = rows + len(batch), numbers + _numbers_in(batch)
-        slow_or_large = calls_python or rows > most_rows or numbers > MOST_NUMBERS_HELD
+        slow_or_large = _calls_python(problem) or rows > most_rows or numbers > MOST_NUMBERS_HELD
         if slow_or_large and rows > plan.most_held and problem.distance.streams:
             return _stream(plan, chain(released(), rest))
     return _full(plan, released())
@@ -92,7 +93,7 @@ def select(plan: Plan, method: str, read: Read, search: Search, clock: Clock) ->
     if method != "auto":
         return answer_from(evidence)
 
-    if len(evidence.dropped) and OBJECTIVES[search.objective].guide.is_local:
+    if len(evidence.dropped) and OBJECTIVES[search.objective].guide.is_local and not _calls_python(plan.problem):
         evidence = _read_again(plan.problem, evidence, replace(search, exact=False, search_s=0), read, clock)
     answer = answer_from(evidence)
     if not search.exact or answer.best_on_summary or answer.kept <= MOST_POINTS:
@@ -100,7 +101,7 @@ def select(plan: Plan, method: str, read: Read, search: Search, clock: Clock) ->
     # Too many points for a proof. It may still be had for those that a summary keeps.
     (wanted,) = shared_ids([evidence.points], np.concatenate([id_column(answer.ids), aside.ids], dtype=object))
     proven = answer_from(_with(_stream(plan, read()), evidence.points.where(wanted), answer))
-    if not proven.best_on_summary:
+    if not proven.best_on_summary or len(proven.ids) < len(answer.ids):
         return answer
     return replace(proven, upper_bound=answer.upper_bound) if len(proven.ids) == len(answer.ids) else proven
 
@@ -155,6 +156,10 @@ def _suiting(draft: Answer, problem: Problem, kept: Points, batches: Iterable[Po
             best = np.sort(np.argsort(ranks, kind="stable")[:size])
             found, ranks, worst = found.take(best), ranks[best], ranks[best].max()
     return problem.candidates(found.take(np.sort(np.argsort(ranks, kind="stable")[:size])))
+
+
+def _calls_python(problem: Problem) -> bool:
+    return isinstance(problem.matroid, Oracle) or isinstance(problem.distance, Function)
 
 
 def _numbers_in(points: Points) -> int:

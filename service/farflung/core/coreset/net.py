@@ -29,9 +29,12 @@ class Net:
     radii: Floats
     """Every point that was absorbed lies in one of the balls of these radii."""
     gate: Floats
-    """For the points of the last layer under the quotas, the gaps with which they were picked; else NOT_IN_GATE."""
+    """Under quotas, `spread` thins it in layers. For the points of the last, the gaps with which they were picked.
+
+    For all others, NOT_IN_GATE.
+    """
     separation: float | None = None
-    """A point farther than this from the net joins it. None until the net is thinned: so long, every point joins."""
+    """A point farther than this from the net joins it. Until the net is first thinned it is None, and all join."""
 
     @classmethod
     def of(cls, problem: Problem, points: Points, radii: Floats | None = None) -> Self:
@@ -60,7 +63,7 @@ class Net:
         return self.field.points
 
     @property
-    def is_of_use(self) -> bool:
+    def is_low_dimensional(self) -> bool:
         return is_low_dimensional(self.field, also_finer=True)
 
     def with_points(self, points: Points) -> Self:

@@ -157,7 +157,7 @@ class Summary:
 
     @property
     def wear(self) -> float:
-        """The share of all its delegates and contenders, past and present, that are lost."""
+        """The share of all its delegates, contenders and points of the net, past and present, that are lost."""
         return self.lost / max(1, self.lost + sum(map(len, self._chosen)))
 
     @cached_property
@@ -231,7 +231,7 @@ class Summary:
         ball = self.ball and self.ball.covering(points.vectors, seen.from_ball)
         if distance.has_ball(points.vectors) and not (ball or len(self.clustering.centers)):
             ball = Ball.around(distance.prepare(points.vectors))
-        # With a net these points are one block, since a survey stops wherever a pool is empty.
+        # With a net these points are one block: the pool for `min` is then empty, which ends a survey after a block.
         summary = replace(self, clustering=clustering, pools=pools, ball=ball, net=self.net and self.net.absorb(points))
         grown = any(len(new) and new is not old for old, new in zip(self._chosen, summary._chosen, strict=True))
         return summary._within_room() if grown else summary
@@ -258,7 +258,7 @@ class Summary:
         if self.net or not self.plan.keeps_net or (last is not None and scale <= _GROWTH_TO_LOOK_AGAIN * last):
             return self
         net = self._first_net()
-        if not net or (self.clustering.dropped.any() and not net.is_of_use):
+        if not net or (self.clustering.dropped.any() and not net.is_low_dimensional):
             return replace(self, high_dimensional_at=scale)
         pools = tuple(Pool() if guide.is_local else pool for guide, pool in zip(GUIDES, self.pools, strict=True))
         return replace(self, net=net, pools=pools, high_dimensional_at=None)
@@ -268,7 +268,7 @@ class Summary:
         plan, clustering, net = self.plan, self.clustering, self.net
         if not net or not net.is_crowded(plan, clustering):
             return self
-        if net.is_of_use:
+        if net.is_low_dimensional:
             net, clustering = net.within_room(plan, clustering)
             return replace(self, clustering=clustering, net=net)
         pools = tuple(
@@ -294,7 +294,8 @@ class Summary:
         return replace(self._having_lost(len(rows)), net=self.net.without(rows))
 
     def _having_lost(self, count: int) -> Self:
-        return replace(self, lost=self.lost + int(count) * bool(self.clustering.dropped.any()))
+        has_dropped = self.clustering.uncovered or bool(self.clustering.dropped.any())
+        return replace(self, lost=self.lost + int(count) * has_dropped)
 
     def check_mergeable(self, other: Self) -> None:
         if difference := first_difference(self.plan.describe(), other.plan.describe()):

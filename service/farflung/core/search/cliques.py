@@ -16,6 +16,7 @@ from farflung.core.matroids.tracker import Tracker, add, clear, drop, fits, work
 from farflung.core.objectives.min import MIN
 from farflung.core.objectives.moves import BETTER
 from farflung.core.search.field import Field
+from farflung.core.search.greedy import is_low_dimensional
 
 _Bits = NDArray[np.uint64]
 
@@ -26,7 +27,8 @@ _ROUNDING = 1 + 1e-9
 
 def search_cliques(field: Field, members: Ints, steps: int, most_vertices: int) -> tuple[Ints, bool]:
     """The best set found within the steps, starting from `members`, and whether nothing can beat it."""
-    tree = field.tree if field.plain is field and len(field) > _FEWEST_FOR_BALLS else None
+    has_balls = field.plain is field and len(field) > _FEWEST_FOR_BALLS and is_low_dimensional(field)
+    tree = field.tree if has_balls else None
     if tree is None and len(field) > most_vertices:
         return members, False
     graph, k = _Graph(field, tree), len(members)
@@ -36,7 +38,8 @@ def search_cliques(field: Field, members: Ints, steps: int, most_vertices: int) 
             if (links := graph.links(record, most_vertices)) is None:
                 break
             open_vertices = np.ones(len(links), bool)
-            clique, steps = _find_clique(_packed(links), graph.rows, chosen, k, open_vertices, steps - links.size)
+            steps -= links.size * (1 if tree is None else 1 + field.space.shape[1] // 3)
+            clique, steps = _find_clique(_packed(links), graph.rows, chosen, k, open_vertices, steps)
             if not len(clique):
                 return members, steps > 0
             if (graph.rows[clique] != _BALL).all():
@@ -70,7 +73,8 @@ class _Graph:
         self._sort()
         points, balls = np.flatnonzero(self.rows != _BALL), np.flatnonzero(self.rows == _BALL)
         links = np.empty((len(self.rows), len(self.rows)), bool)
-        links[np.ix_(points, points)] = field.among(self.rows[points]) > record
+        among = field.matrix[np.ix_(self.rows, self.rows)] if tree is None else field.among(self.rows[points])
+        links[np.ix_(points, points)] = among > record
         if tree is not None:
             centers, radii = tree.centers[self._nodes], tree.radii[self._nodes]
             centers[points], radii[points] = field.space[self.rows[points]], 0

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
-from farflung.core.arrays import Ints
+from farflung.core.arrays import Ints, is_sparse
 from farflung.core.matroids.greedy import add_best, greedy
 from farflung.core.objectives import Objective
 from farflung.core.objectives.min import MIN
@@ -23,21 +23,35 @@ MOST_MEMBERS = 400
 """With more, a matrix of candidates would hold too few for each."""
 
 _FEWEST_CANDIDATES, _MOST_CANDIDATES, _CANDIDATES_A_MEMBER = 480, 2400, 16
+_MOST_RESTARTS, _MEMBERS_IN_ALL_RESTARTS, _NUMBERS_FOR_MATRICES = 6, 120, 3 * 10**8
+"""Each restart measures some ten matrices of candidates, and searches each for longer the more members there are."""
 _REACHES = (0.5, 0.15, 0.04)
 """The nets around the members reach so far, as shares of the members' spacing."""
 _SAMPLED_FOR_A_NET = 8
 """A net around the members is picked from a random sample so many times its size."""
 _ZOOM = 0.4
+"""In a dense field, a thorough search shrinks the reaches by this factor whenever it is stuck."""
 _PATIENCE, _THOROUGH_PATIENCE, _MOST_ROUNDS = 2, 3, 20
 _BISECTIONS = 8
 _FEWEST_IN_FINE_NET, _FINE_NET_A_MEMBER = 3000, 32
+
+
+def affordable_restarts(field: Field, k: int) -> int:
+    """How many seeds a thorough `descend` should get. 0 where even one would take too long."""
+    coordinates = field.space.shape[1] if field.problem.distance.norm and not is_sparse(field.space) else 1
+    restarts = _NUMBERS_FOR_MATRICES // (_candidates_for(k) ** 2 * coordinates)
+    return min(restarts, _MOST_RESTARTS, max(1, _MEMBERS_IN_ALL_RESTARTS // k)) if k <= MOST_MEMBERS else 0
+
+
+def _candidates_for(k: int) -> int:
+    return min(max(_FEWEST_CANDIDATES, _CANDIDATES_A_MEMBER * k), _MOST_CANDIDATES)
 
 
 def descend(
     field: Field, objective: Objective, members: Ints, steps: int, seeds: Iterable[int], *, thorough: bool
 ) -> Ints:
     """Refine `members`. Then for each seed find a fresh set, refine that, and cross it with those found before."""
-    size = min(max(_FEWEST_CANDIDATES, _CANDIDATES_A_MEMBER * len(members)), _MOST_CANDIDATES)
+    size = _candidates_for(len(members))
     refined = partial(_refined, field, objective, size=size, steps=steps, thorough=thorough)
     best = seen = refined(members, np.random.default_rng(0))
     for seed in seeds:
@@ -95,7 +109,7 @@ def sweep(field: Field, members: Ints) -> Ints:
     """A set with a larger `min`, if packing from one end of the field finds one.
 
     Farthest-first leaves holes just too small for another point. Taking always the next point that keeps its distance
-    leaves none on a line, and few on a plane. The distance is bisected, up to the twice that farthest-first rules out.
+    leaves none on a line, and few on a plane. The distance is bisected, up to twice that of `members`.
     """
     size, reached = len(members), MIN.value(field.among(members))
     order = np.argsort(field.from_end, kind="stable")

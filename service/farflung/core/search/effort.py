@@ -30,8 +30,7 @@ _STEPS_PER_MEMBER = 250_000
 _STEPS_PER_TIMED_ROUND = 10**8
 _FEW = 20
 """A set of fewer gets the effort of one of so many."""
-_THOROUGH_REPEATS, _THOROUGH_RESTARTS = 3, 6
-"""In high dimension and in low."""
+_THOROUGH_REPEATS = 3
 _FIRST_TIMED_SEED = 100
 
 
@@ -109,7 +108,7 @@ class Effort:
             if objective is MIN and not field.is_bent:
                 members = _within(field, net, members, coarse_to_fine.sweep)
             if self._descends(field, objective, members):
-                restarts = max(1, _THOROUGH_RESTARTS * _FEW // max(_FEW, len(members))) if self.thorough else 1
+                restarts = coarse_to_fine.affordable_restarts(field, len(members)) if self.thorough else 1
                 members = self._descend(field, objective, members, range(1, 1 + restarts))
             return _within(field, net, members, partial(search, seeds=range(1, 1 + rounds)))
         if self.low_dimensional:  # all the points of most promise may lie in a few spots
@@ -121,8 +120,8 @@ class Effort:
         return members
 
     def _descends(self, field: Field, objective: Objective, members: Ints) -> bool:
-        fitting = 2 <= len(members) <= coarse_to_fine.MOST_MEMBERS and not is_small(field)
-        return self.low_dimensional and objective.guide.is_local and fitting
+        fitting = self.low_dimensional and objective.guide.is_local and len(members) > 1 and not is_small(field)
+        return fitting and coarse_to_fine.affordable_restarts(field, len(members)) > 0
 
     def _descend(self, field: Field, objective: Objective, members: Ints, seeds: Iterable[int]) -> Ints:
         thorough = self.thorough or self.search.search_s > 0

@@ -22,6 +22,8 @@ from farflung.core.search.field import Field
 MOST_POINTS = 5000
 _DEFAULT_MOST_POINTS, _DEFAULT_MOST_SETS = 600, 10**7
 _DEFAULT_STEPS, _DEMANDED_STEPS = 3 * 10**7, 3 * 10**9
+_MOST_FOR_TIES = 40
+"""Searching all sets of equal `min` takes k^3 numbers. Larger sets have their ties broken by swaps alone."""
 
 
 def search_exactly(field: Field, objective: Objective, members: Ints, *, demanded: bool) -> tuple[Ints, bool]:
@@ -33,7 +35,8 @@ def search_exactly(field: Field, objective: Objective, members: Ints, *, demande
     steps = _DEMANDED_STEPS if demanded else _DEFAULT_STEPS
     if objective is MIN and (demanded or hopeful):
         members, proven = search_cliques(field, members, steps, MOST_POINTS)
-        return _best_among_equals(field, members) if count <= _DEFAULT_MOST_POINTS else members, proven
+        is_small = count <= _DEFAULT_MOST_POINTS and k <= _MOST_FOR_TIES
+        return _best_among_equals(field, members) if is_small else members, proven
     if count > MOST_POINTS or not (demanded or hopeful):
         return members, False
     farthest = np.array([np.sort(row)[:-k:-1] for row in field.matrix])

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from farflung.core.arrays import NO_ROWS, Floats, Ints
+from farflung.core.distances.supplied import Function
 from farflung.core.matroids import Uniform
 from farflung.core.matroids.greedy import add_best, greedy
 from farflung.core.matroids.tracker import empty
@@ -18,7 +19,7 @@ _FEWEST_PICKS = 160
 """Among fewer, the rim of the data decides the gaps."""
 _MOST_FURTHER_PICKS, _SAMPLED_A_PICK = 2000, 6
 _LOW_DIMENSION_RATIO = 0.62
-"""That of about eight dimensions. Beyond, a net does no better than contenders do, and is slower."""
+"""That for eight dimensions. In more, a net does no better than contenders do, and is slower."""
 _ROUNDING = 1e-12
 
 
@@ -94,7 +95,7 @@ def is_low_dimensional(field: Field, *, also_finer: bool = False) -> bool:
     takes longer, and also tells of tight clusters that are several times as many as an answer has points.
     """
     k = field.problem.k
-    if not field.problem.distance.negative_type:  # without the triangle inequality, there is no such thing
+    if isinstance(field.problem.distance, Function):  # the test, and any net, would take too many calls
         return False
     if field.space.shape[1] <= FEW_COORDINATES:
         return True

@@ -31,7 +31,8 @@ _STEPS_A_BALL = 8000
 _TREE_SIZES, _BALLS_FOR_TREE = 10, 1500
 """For `tree`, splits are searched for so many numbers of parts, among fewer balls."""
 _QUOTA_CASES, _HOPELESS = 2, 1.1
-"""So many sets of categories get a split of their own, unless farthest-first finds so much more room in them."""
+"""The most sets of categories that get a split of their own, and by what factor their farthest-first gap may
+exceed that of all the points before such a split is not worth trying."""
 
 
 def pigeonhole_bound(evidence: Evidence, field: Field, objective: str, members: Ints, *, thorough: bool) -> float:
@@ -161,9 +162,10 @@ class Cover:
 
 
 def _confinements(field: Field, members: Ints) -> list[tuple[Ints, int]]:
-    """Where the quotas bind most: some rows, and how many of them each answer has, as the others cannot fill it.
+    """Where the quotas bind most: sets of rows, each with the number of its rows that every answer must have.
 
-    The others are all the categories but one, or those of which farthest-first would take more than the quotas allow.
+    That is k less the rank of the rows outside. Tried are each category that has several members, and all the
+    categories but those of which farthest-first would take more than the quotas allow.
     """
     k, categories = len(members), field.points.categories
     owners = np.repeat(np.arange(len(field)), categories.counts)
