@@ -17,7 +17,7 @@ from farflung.core.search import coarse_to_fine
 from farflung.core.search.exact import search_exactly
 from farflung.core.search.field import Field
 from farflung.core.search.greedy import farthest_first, greatest_sum_first
-from farflung.core.search.local import best_of, improve, is_small, narrowed, polish_sum
+from farflung.core.search.local import best_of, improve, is_small, narrowed, polish_sum, restarted
 from farflung.core.search.request import Search
 from farflung.core.search.steered import SteeredField
 
@@ -84,6 +84,8 @@ class Effort:
             seeds = _seeds_for(search.search_s, self.clock)
             if self._descends(field, objective, members):
                 members = self._descend(field, objective, members, seeds)
+            elif objective is SUM and is_small(field):
+                members = restarted(field, objective, members, _STEPS_PER_TIMED_ROUND, seeds)
             else:
                 members = improve(field, objective, members, _STEPS_PER_TIMED_ROUND, seeds)
         if polish and objective is SUM and not proven:

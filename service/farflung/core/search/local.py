@@ -86,6 +86,16 @@ def improve(field: Field, objective: Objective, members: Ints, steps: int, seeds
     return members
 
 
+def restarted(field: Field, objective: Objective, members: Ints, steps: int, seeds: Iterable[int]) -> Ints:
+    """As `improve`, but every other round starts from a random set, since a search may keep to one region."""
+    for seed in seeds:
+        with field.tracking() as chosen:
+            fresh = greedy(chosen, np.random.default_rng(seed).permutation(len(field)))
+        start = fresh if seed % 2 and len(fresh) == len(members) else members
+        members = best_of(field, objective, [members, improve(field, objective, start, steps, [seed])])
+    return members
+
+
 def _fair_to_each_member(field: Field, scores: Floats, members: Ints) -> Floats:
     """Ranks among the neighbours of one member. In low dimension the best scores all lie around a few members."""
     owners = field.problem.distance.nearest(field.space[members], field.space)[0]
