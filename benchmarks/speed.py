@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 import farflung as ff
 from benchmarks.data import jittered
 from benchmarks.report import in_own_process, table, timed
+from benchmarks.shapes import raster
 from benchmarks.targets import at_least, at_most
 from tests.support.service import environment
 
@@ -62,6 +63,15 @@ def rates():
             row(f"{count:,} x {dim}", metric, *(f"{count / one:,.0f}" for one in seconds))
             at_least(f"`update`, {dim}-d {metric}", "the matrix product's rate", baseline / partition, 1 / 3)
             at_least(f"Transversal, {dim}-d {metric}", "the partition rate", partition / transversal, 0.5)
+
+
+def rates_with_a_net():
+    row, random = table("Points of two dimensions", "Baseline, points/s", "`update`", "Ratio"), np.random.default_rng(0)
+    for name, vectors in {"Shuffled": random.random((1_000_000, 2)), "A raster": raster(300_000, 2, random)}.items():
+        baseline, ours = medians(
+            lambda v=vectors: product_and_argmax(v), lambda v=vectors: update(v, "euclidean", None, None)
+        )
+        row(name, f"{len(vectors) / baseline:,.0f}", f"{len(vectors) / ours:,.0f}", baseline / ours)
 
 
 def stream(count):
@@ -123,6 +133,7 @@ def commands(folder):
 
 def run():
     rates()
+    rates_with_a_net()
     growth()
     with tempfile.TemporaryDirectory() as folder:
         commands(Path(folder))
