@@ -3,13 +3,16 @@ BIN := .venv/bin
 KERNELS := $(shell find service/farflung/core -name '*.py')
 INSTALL := $(if $(shell command -v uv),uv pip install --compile-bytecode --python $(BIN)/python,$(BIN)/pip install --disable-pip-version-check)
 
-.PHONY: demo test lint format schemas bench smoke lock test-oldest kernels
+.PHONY: demo test test-quick lint format schemas bench smoke lock test-oldest kernels
 
 demo: .venv/for-demo .venv/fresh-kernels
 	@$(BIN)/farflung demo
 
 test: kernels
 	$(BIN)/pytest --numprocesses 4 --dist loadgroup $(ARGS)
+
+test-quick: kernels
+	FARFLUNG_TEST_STORIES=100 $(BIN)/pytest --numprocesses auto --dist worksteal --quick $(ARGS)
 
 # Compiled once, and not by each process of the tests.
 kernels: .venv/for-development .venv/fresh-kernels

@@ -16,7 +16,7 @@ WAYS = {
     "`stream`": {"method": "stream"},
     "`full`, `search_s=3`": {"method": "full", "search_s": 3},
 }
-MOST_K_FOR_PROOFS = 10
+MAX_K_FOR_PROOFS = 10
 
 
 class Case(NamedTuple):
@@ -55,7 +55,7 @@ def on_the_plane():
         row(name, shares.mean(), shares.min(), f"{(shares >= 1).sum()} of {len(shares)}", proven, seconds)
 
     row = table("k, with `exact`", "Proven optimal for all the points", "Seconds, median and most")
-    for k in sorted({one.k for one in cases() if one.k <= MOST_K_FOR_PROOFS}):
+    for k in sorted({one.k for one in cases() if one.k <= MAX_K_FOR_PROOFS}):
         answers, seconds = solved([one for one in cases() if one.k == k], method="full", exact=True)
         row(k, f"{sum(answer.best_on_summary for answer in answers)} of {len(answers)}", seconds)
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from benchmarks.data import jittered
 from benchmarks.soak import PARTITIONS, as_undisturbed, conclude, launch, outcome
-from farflung.kafka.broker import LocalBroker, free_port
+from farflung.broker.local import LocalBroker, free_port
 from farflung.kafka.client import Client
 from farflung.kafka.errors import BrokerError
 from tests.support.service import Rig
@@ -23,7 +23,7 @@ AWAY_SECONDS = 12  # longer than the controller waits for a broker's heartbeat
 
 
 @contextmanager
-def cluster(folder):
+def admin(folder):
     """Each broker is also a controller, and every topic has three replicas, of which two must have a message."""
     voters = {node: f"127.0.0.1:{free_port()}" for node in range(1, BROKERS + 1)}
     shared = {
@@ -84,7 +84,7 @@ def ask(rig, done):
 
 def run():
     began, done = time.perf_counter(), threading.Event()
-    with tempfile.TemporaryDirectory() as folder, cluster(Path(folder)) as brokers:
+    with tempfile.TemporaryDirectory() as folder, admin(Path(folder)) as brokers:
         with Rig(",".join(broker.address for broker in brokers), Path(folder)) as rig:
             topic = rig.create(rig.topics.points, PARTITIONS).name
             instances = [launch(rig, name, topic, "--client", name).ready() for name in CLIENTS]

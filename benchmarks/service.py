@@ -18,12 +18,12 @@ from benchmarks.data import jittered
 from benchmarks.report import table, timed
 from benchmarks.speed import command
 from benchmarks.targets import at_least, at_most
-from farflung.core.search.evidence import Evidence
-from farflung.core.search.request import Search
+from farflung.broker.local import any_kafka
+from farflung.core.search.query import Query
 from farflung.core.search.solve import solve
+from farflung.core.search.view import CoresetView
 from farflung.kafka.client import Client
-from farflung.kafka.provision import any_kafka
-from farflung.kafka.writer import open_writer
+from farflung.kafka.cluster import Cluster
 from tests.support.service import Instance, Rig, until
 
 COUNT = 1_000_000
@@ -73,14 +73,16 @@ class Bench(ExitStack):
 
     def rig(self):
         rig = self.enter_context(Rig(self.address, self.folder))
-        rig.callback(rig.cluster.delete, rig.topics.all)
+        rig.callback(rig.admin.delete, rig.topics.all)
         return rig
 
     def json_topic(self, partitions, count):
         rig = self.rig()
         topic = rig.create(rig.topics.points, partitions).name
-        with closing(open_writer(rig.connection.model_copy(update={"client": "confluent"}), in_order=True)) as writer:
-            streams.publish(writer, topic, 0, count, partitions)
+        with closing(
+            Cluster(rig.connection.model_copy(update={"client": "confluent"})).producer(in_order=True)
+        ) as producer:
+            streams.publish(producer, topic, 0, count, partitions)
         return topic
 
     def arrow_topic(self):
@@ -211,8 +213,8 @@ def project(stored, per_core):
         return [one.decode(ff.Uniform()).summary for one in stored]
 
     def answer(summaries):
-        evidence = Evidence.union([summary.evidence for summary in summaries])
-        return solve(summaries[0].plan.problem, evidence, Search(), time.monotonic)
+        view = CoresetView.union([summary.view for summary in summaries])
+        return solve(summaries[0].settings.problem, view, Query(), time.monotonic)
 
     answer(read())  # loads the kernels
     summaries, reading = timed(read)
@@ -230,7 +232,7 @@ def project(stored, per_core):
 def query_command(bench):
     rig = bench.rig()
     idle = bench.launch(rig, rig.topics.points, "idle").ready()
-    streams.publish(rig.writer, rig.topics.points, 0, streams.AT_ONCE)
+    streams.publish(rig.producer, rig.topics.points, 0, streams.AT_ONCE)
     seconds = [command("query", *rig.flags)[0] for _ in range(1 + TURNS)]
     at_most("`query`, from its start to the answer", "seconds", np.median(seconds[1:]), 0.3)
     idle.stop()
@@ -239,7 +241,7 @@ def query_command(bench):
 def hand_over(bench):
     row, rig = table("Hand-over after", "Seconds until the other instance consumes"), bench.rig()
     owner = bench.launch(rig, rig.topics.points, "first").ready()
-    streams.publish(rig.writer, rig.topics.points, 0, streams.AT_ONCE)
+    streams.publish(rig.producer, rig.topics.points, 0, streams.AT_ONCE)
     for fault in ("stop", "kill"):
         pair = [owner, bench.launch(rig, rig.topics.points, fault).ready()]
         time.sleep(3)  # for the rebalance

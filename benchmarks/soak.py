@@ -8,7 +8,7 @@ from pathlib import Path
 
 from benchmarks import streams
 from benchmarks.report import table
-from farflung.kafka.provision import any_kafka
+from farflung.broker.local import any_kafka
 from tests.support.service import Instance, Rig, until
 
 COUNT, KILLS, PARTITIONS = 5_000_000, 50, 6
@@ -55,14 +55,14 @@ def run():
             for kill in range(KILLS):
                 victim = instances[name := chance.choice("abc")].ready()
                 share, batches = COUNT // KILLS, chance.randrange(1, COUNT // KILLS // streams.AT_ONCE)
-                streams.publish(rig.writer, topic, kill * share, batches * streams.AT_ONCE, PARTITIONS)
+                streams.publish(rig.producer, topic, kill * share, batches * streams.AT_ONCE, PARTITIONS)
                 victim.kill()
                 if chance.random() < 0.2:
                     shutil.rmtree(victim.folder)
                     wiped += 1
                 instances[name] = launch(rig, name, topic)
                 streams.publish(
-                    rig.writer,
+                    rig.producer,
                     topic,
                     kill * share + batches * streams.AT_ONCE,
                     share - batches * streams.AT_ONCE,

@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from benchmarks.data import load
-from farflung.kafka.writer import Outgoing
+from farflung.messages.record import Outgoing
 
 PROBLEM = ["--k", 25, "--dim", 25, "--metric", "cosine", "--cap", 1]
 AT_ONCE = 20_000

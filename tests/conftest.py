@@ -4,7 +4,9 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(50_000)  # as the commands do
 
+from collections import defaultdict
 from contextlib import ExitStack
+from itertools import count
 from pathlib import Path
 
 import pytest
@@ -12,7 +14,7 @@ import pytest
 pytest.register_assert_rewrite("tests.support")
 from hypothesis import HealthCheck, settings
 
-from farflung.kafka.provision import any_kafka
+from farflung.broker.local import any_kafka
 from tests.support.service import Rig
 
 settings.register_profile(
@@ -21,9 +23,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="no outside programs, and one in seven cases of each sweep")
+
+
 def pytest_configure(config):
     """The processes of a parallel run share one broker."""
-    if config.getoption("numprocesses", None) and "FARFLUNG_TEST_BROKERS" not in os.environ:
+    needs_broker = not config.getoption("quick")
+    if needs_broker and config.getoption("numprocesses", None) and "FARFLUNG_TEST_BROKERS" not in os.environ:
         stack = ExitStack()
         config.add_cleanup(stack.close)
         os.environ["FARFLUNG_TEST_BROKERS"] = stack.enter_context(any_kafka(None, print))
@@ -55,8 +62,14 @@ def rig(brokers, tmp_path, client):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """Tests that share a costly fixture run in one process, so that it is made once."""
     for item in items:
+        if {"brokers", "browser", "secured", "spark"}.intersection(item.fixturenames):
+            item.add_marker(pytest.mark.external)
         for name in {"secured", "service", "served", "browser"}.intersection(item.fixturenames):
             item.add_marker(pytest.mark.xdist_group(name))
+    if config.getoption("quick"):
+        cases = defaultdict(count)
+        sampled = [one for one in items if not one.get_closest_marker("sweep") or not next(cases[one.originalname]) % 7]
+        items[:] = [one for one in sampled if not one.get_closest_marker("external")]

@@ -12,7 +12,7 @@ from farflung.cli import make_app
 from farflung.messages import limits
 from farflung.messages.models import Point, Reply, Request
 from farflung.messages.status import PartitionStatus, Status
-from farflung.web.metrics import Metrics
+from farflung.web.metrics import Metrics, request_durations
 from tests.support import settings_page
 
 ROOT = Path(__file__).parent.parent
@@ -62,11 +62,32 @@ def test_the_example_messages_are_valid_and_every_request_field_is_described():
 
 def test_the_metrics_in_the_docs_are_those_served():
     status = Status(None, 0, 0, 0, {0: PartitionStatus(0, 0, 0, 0, 0, 0)}, {"sum": (1, 2)}, 0, 0, [])
-    samples = {sample.name for family in Metrics(lambda: status).registry.collect() for sample in family.samples}
+    samples = {
+        sample.name
+        for family in Metrics(lambda: status, request_durations()).registry.collect()
+        for sample in family.samples
+    }
     served = {re.sub("_(bucket|count|sum|created)$", "", name) for name in samples if name.startswith("farflung")}
     assert served == set(re.findall(r"`(farflung_\w+)`", page("service.md")))
 
 
 def test_the_limits_in_the_docs_are_those_enforced():
-    stated = re.findall(r"^\| [^|]+ \| (\d[\d,]*)", page("operations.md").partition("## Limits")[2], re.MULTILINE)
-    assert sorted(stated) == sorted(f"{value:,}" for name, value in vars(limits).items() if name.isupper())
+    rows = re.findall(r"^\| ([^|]+) \| (\d[\d,]*)", page("operations.md").partition("## Limits")[2], re.MULTILINE)
+    names = {
+        "A message": "MESSAGE_BYTES",
+        "Rows of an Arrow batch": "BATCH_ROWS",
+        "An Arrow batch, decompressed": "BATCH_BYTES",
+        "Dimensions": "DENSE_DIMENSIONS",
+        "k": "K",
+        "Categories of a point": "CATEGORIES_PER_POINT",
+        "An id or a category": "NAME_CHARACTERS",
+        "Entries of `exclude`": "STEERING_ENTRIES",
+        "`search_s`": "SEARCH_SECONDS",
+        "`wait_s`": "WAIT_SECONDS",
+        "Requests that wait": "WAITING_REQUESTS",
+        "A request's age": "STALE_REQUEST_SECONDS",
+        "HTTP connections": "HTTP_CONNECTIONS",
+        "Calls to `/solution` at once": "HTTP_SOLUTIONS",
+    }
+    stated = {names[what]: int(number.replace(",", "")) for what, number in rows}
+    assert stated == {name: value for name, value in vars(limits).items() if name.isupper()}

@@ -30,6 +30,7 @@ class TestEdges:
         assert (sorted(answer.categories), answer.status) == ([["a"], ["b"]], "partial")
         assert "quotas" in answer.message
 
+    @pytest.mark.sweep
     def test_equal_points_are_not_repeated(self, objective, method):
         answer = ff.select(np.ones((5000, 3)), 6, objective=objective, method=method)
         assert (len(set(answer.ids)), answer.value, answer.upper_bound) == (6, 0, 0)
@@ -157,5 +158,5 @@ def test_a_merged_summary_counts_both_streams_stays_small_and_goes_on():
         assert other.to_bytes() == before
     total.update([[99, 99]], ids=["far"])
     assert (total.seen, len(total.centers)) == (1001, 4)
-    assert len(total) <= total._state.plan.most_held
+    assert len(total) <= total._state.settings.max_held
     assert "far" in total.solve().ids

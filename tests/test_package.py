@@ -48,4 +48,4 @@ def test_the_wheel_installs_and_runs_select_and_the_demo(rig, tmp_path):
     assert 'farflung_points_total{outcome="accepted"} 30000.0' in shown.stdout
     name = shown.stderr.partition("Published 30,000 points to ")[2].partition(".")[0]
     assert name.startswith("farflung-demo")
-    until(lambda: not [topic for topic in rig.cluster._admin.list_topics() if topic.startswith(name)])
+    until(lambda: not [topic for topic in rig.admin._client.list_topics() if topic.startswith(name)])

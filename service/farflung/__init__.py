@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from farflung.core.errors import InputError
     from farflung.core.matroids import Laminar, Oracle, Partition, Quotas, Transversal, Uniform
-    from farflung.core.search.answer import Answer
+    from farflung.core.search.query import Answer
     from farflung.kafka.client import Client
     from farflung.kafka.errors import BrokerError
     from farflung.library import StreamCoreset, WindowedCoreset, select
@@ -29,7 +29,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Answer": "core.search.answer",
+    "Answer": "core.search.query",
     "BrokerError": "kafka.errors",
     "Client": "kafka.client",
     "InputError": "core.errors",

@@ -11,8 +11,8 @@ import psutil
 import pytest
 import typer
 
+from farflung.broker.local import free_port
 from farflung.cli import make_app
-from farflung.kafka.broker import free_port
 from tests.support.service import environment, farflung, until
 
 ROWS = "id,x,kind,tags,note\n" + "".join(f"p{n},{n},{'ab'[n > 1]}/{n % 2},\"['t{n % 3}']\",n{n}\n" for n in range(10))
@@ -167,6 +167,7 @@ def test_the_shell_can_complete_commands_and_flags():
 
 
 @pytest.mark.parametrize(("command", "running"), [("demo", "Published"), ("broker", "Kafka is ready")])
+@pytest.mark.external
 def test_ctrl_c_stops_all_that_was_started(command, running, tmp_path):
     flags = ["--port", str(free_port())] if command == "broker" else []
     arguments, env = [sys.executable, "-m", "farflung", command, *flags], environment({"TMPDIR": str(tmp_path)})

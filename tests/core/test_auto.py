@@ -5,17 +5,17 @@ import pytest
 
 import farflung as ff
 from benchmarks import shapes
-from farflung.core.coercion import as_points
 from farflung.core.coreset import methods
-from farflung.core.search.request import Search
-from farflung.library.options import plan_for
+from farflung.core.problem import as_points
+from farflung.core.search.query import Query
+from farflung.library.selection import settings_for
 
 SMALL = {"clusters": 4, "block_size": 128, "contenders": 4}
 
 
 @pytest.fixture(autouse=True)
 def _holds_little(monkeypatch):
-    monkeypatch.setattr(methods, "MOST_ROWS_HELD", 9000)
+    monkeypatch.setattr(methods, "MAX_ROWS_HELD", 9000)
 
 
 def test_it_searches_all_the_points_just_if_they_are_few_enough():
@@ -35,12 +35,12 @@ def test_a_second_reading_makes_up_for_a_small_summary(shape, dim):
 
 
 def test_the_answer_does_not_depend_on_how_the_input_is_cut():
-    plan = plan_for(6, "euclidean", None, SMALL)
-    points = as_points(plan.problem, shapes.walk(20_000, 2, np.random.default_rng(0)), None, None)
+    settings = settings_for(6, "euclidean", None, SMALL)
+    points = as_points(settings.problem, shapes.walk(20_000, 2, np.random.default_rng(0)), None, None)
 
     def answer(size):
         batches = [points.between(start, min(start + size, 20_000)) for start in range(0, 20_000, size)]
-        return methods.select(plan, "auto", lambda: batches, Search(6, "min"), float)
+        return methods.select(settings, "auto", lambda: batches, Query(6, "min"), float)
 
     assert answer(700) == answer(20_000)
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import farflung as ff
-from farflung.core.coercion import as_categories, as_ids
+from farflung.core.data.coercion import as_categories, as_ids
 
 ROWS = [[0, 1], [9, 0], [4, 4], [8, 7], [1, 2]]
 IDS = ["007", "b", "c", "d", "e"]

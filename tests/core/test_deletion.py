@@ -11,6 +11,7 @@ from tests.support import brute
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 @pytest.mark.parametrize("kind", brute.KINDS[:5])
+@pytest.mark.sweep
 def test_no_answer_has_a_deleted_or_outdated_point_a_broken_quota_or_a_beaten_bound(kind, metric):
     bounded = 0
     for seed in range(6):
@@ -49,6 +50,7 @@ def test_no_answer_has_a_deleted_or_outdated_point_a_broken_quota_or_a_beaten_bo
 
 
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.sweep
 def test_the_state_does_not_depend_on_how_deletions_are_grouped(seed):
     random = np.random.default_rng(seed)
     vectors, gone = random.normal(size=(100, 2)), random.permutation(100)[:70]

@@ -23,8 +23,8 @@ def case(name, count=70):
 
 
 def ceilings_of(distance, landmarks, vectors):
-    lens = distance.lens(landmarks)
-    return lens.ceilings(lens.look(vectors)[0])
+    approximation = distance.approximation(landmarks)
+    return approximation.upper_bounds(approximation.estimate(vectors)[0])
 
 
 @pytest.mark.parametrize("length", [1, 1e-160, 1e-200, 1e90])
@@ -66,12 +66,12 @@ class TestContract:
         assert np.array_equal(owners, exact.argmin(axis=0))
         np.testing.assert_allclose(gaps, exact.min(axis=0), rtol=1e-12)
 
-    def test_ceilings_are_never_too_low(self, name):
+    def test_upper_bounds_are_never_too_low(self, name):
         distance, space, expected = case(name)
         vectors = space if name == "precomputed" else brute.random_vectors(name, np.random.default_rng(1), 70)
-        ceilings = ceilings_of(distance, space[:9], vectors)
-        assert (ceilings >= distance.between(space[:9], space)).all()
-        np.testing.assert_allclose(ceilings, expected[:9], atol=0.01 * expected.max())
+        upper_bounds = ceilings_of(distance, space[:9], vectors)
+        assert (upper_bounds >= distance.between(space[:9], space)).all()
+        np.testing.assert_allclose(upper_bounds, expected[:9], atol=0.01 * expected.max())
 
     def test_negative_type_is_claimed_only_where_it_holds(self, name):
         distance, _, expected = case(name)

@@ -8,17 +8,16 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import pdist
 
 import farflung as ff
-from farflung.core.coercion import as_points
 from farflung.core.distances import distance_for
-from farflung.core.problem import Problem
-from farflung.core.search.field import Field
+from farflung.core.problem import Problem, as_points
+from farflung.core.search.candidates import Candidates
 from farflung.core.search.greedy import farthest_first, greatest_sum_first, is_low_dimensional
 from tests.support import brute
 
 
 def field_of(vectors, k, metric="euclidean", rules=None):
     problem = Problem(k, distance_for(metric), rules.matroid if rules else ff.Uniform())
-    return Field(problem, as_points(problem, vectors, None, rules and rules.categories))
+    return Candidates(problem, as_points(problem, vectors, None, rules and rules.categories))
 
 
 def plain_loop(matrix, k, allows, combine=np.min, first=()):
@@ -34,36 +33,36 @@ def plain_loop(matrix, k, allows, combine=np.min, first=()):
 
 @pytest.fixture
 def small_batches(monkeypatch):
-    monkeypatch.setattr("farflung.core.search.traversal._LEAST_BATCH", 16)
-    monkeypatch.setattr("farflung.core.search.traversal._NUMBERS_A_BATCH", 1)
+    monkeypatch.setattr("farflung.core.search.traversal._MIN_BATCH", 16)
+    monkeypatch.setattr("farflung.core.search.traversal._NUMBERS_PER_BATCH", 1)
 
 
 @pytest.mark.parametrize("tree_from", [1, 10**9], ids=["tree", "lazy"])
 @pytest.mark.parametrize("kind", brute.KINDS)
 def test_both_traversals_pick_what_the_plain_loop_picks(kind, tree_from, monkeypatch, small_batches):
-    monkeypatch.setattr("farflung.core.search.traversal._FEWEST_PICKS_FOR_A_TREE", tree_from)
+    monkeypatch.setattr("farflung.core.search.traversal._MIN_PICKS_FOR_TREE", tree_from)
     for seed, metric in enumerate(brute.METRICS):
         random = np.random.default_rng(seed)
         vectors, rules = brute.random_vectors(metric, random, 300), brute.random_rules(kind, random, 300)
-        field, matrix = field_of(vectors, 40, metric, rules), brute.distances(metric, vectors)
-        assert farthest_first(field).tolist() == plain_loop(matrix, 40, lambda ids, r=rules: r.allows(ids, 40))
+        candidates, matrix = field_of(vectors, 40, metric, rules), brute.distances(metric, vectors)
+        assert farthest_first(candidates).tolist() == plain_loop(matrix, 40, lambda ids, r=rules: r.allows(ids, 40))
 
 
 @pytest.mark.parametrize("dim", [2, 12])
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
 def test_among_equals_and_copies_the_first_is_picked(metric, dim, small_batches):
     vectors = np.random.default_rng(0).integers(0, 8 if dim == 2 else 2, (400, dim))
-    matrix, field = brute.distances(metric, vectors), field_of(vectors, 100, metric)
-    assert farthest_first(field).tolist() == plain_loop(matrix, 100, lambda ids: True)
+    matrix, candidates = brute.distances(metric, vectors), field_of(vectors, 100, metric)
+    assert farthest_first(candidates).tolist() == plain_loop(matrix, 100, lambda ids: True)
     if metric == "manhattan":  # whole numbers, whose sums tie whatever the order of adding
-        assert greatest_sum_first(field).tolist() == plain_loop(matrix, 100, lambda ids: True, np.sum)
+        assert greatest_sum_first(candidates).tolist() == plain_loop(matrix, 100, lambda ids: True, np.sum)
 
 
 @pytest.mark.parametrize("metric", brute.METRICS[:4])
 def test_the_tree_finds_the_nearest(metric):
     vectors = brute.random_vectors(metric, np.random.default_rng(0), 900, clumps=7)
-    field, matrix = field_of(vectors[:500], 1, metric), brute.distances(metric, vectors)[:500, 500:]
-    owners, gaps = field.nearest(field.problem.distance.prepare(vectors[500:]))
+    candidates, matrix = field_of(vectors[:500], 1, metric), brute.distances(metric, vectors)[:500, 500:]
+    owners, gaps = candidates.nearest(candidates.problem.distance.prepare(vectors[500:]))
     assert np.array_equal(owners, matrix.argmin(axis=0))
     assert gaps == pytest.approx(matrix.min(axis=0))
 
@@ -99,9 +98,10 @@ STEERING = {
 
 @pytest.mark.parametrize("steering", STEERING)
 @pytest.mark.parametrize("objective", brute.OBJECTIVES)
+@pytest.mark.sweep
 def test_no_answer_is_worse_than_the_plain_loop_even_with_no_search(objective, steering, monkeypatch):
-    monkeypatch.setattr("farflung.core.search.effort.Effort._improve", lambda self, f, o, members, *_: members)
-    monkeypatch.setattr("farflung.core.search.effort.polish_sum", lambda field, members, gamma: members)
+    monkeypatch.setattr("farflung.core.search.strategy.Strategy._improve", lambda self, f, o, members, *_: members)
+    monkeypatch.setattr("farflung.core.search.strategy.polish_sum", lambda candidates, members, gamma: members)
     count, k, options = 300, 7, STEERING[steering]
     for seed, kind in enumerate(brute.KINDS):
         random = np.random.default_rng(seed)
@@ -141,7 +141,7 @@ def test_leaders_from_early_in_the_stream_do_not_hold_an_answer_back(objective):
     vectors = np.random.default_rng(0).normal(size=(1500, 40)) * np.linspace(0.2, 1, 1500)[:, None]
     summary = ff.StreamCoreset(450, block_size=800, contenders=1, clusters=1)
     summary.update(vectors)
-    kept = vectors[summary._state.evidence.points.ids]
+    kept = vectors[summary._state.view.points.ids]
     matrix = brute.distances("euclidean", kept)
     plain = plain_loop(matrix, 450, lambda ids: True, np.sum if objective == "sum" else np.min)
     assert summary.solve(objective=objective).value >= score(objective, matrix, plain) * (1 - 1e-9)
@@ -149,6 +149,7 @@ def test_leaders_from_early_in_the_stream_do_not_hold_an_answer_back(objective):
 
 @pytest.mark.parametrize("method", ["auto", "stream", "sequential"])
 @pytest.mark.parametrize("dim", [2, 50])
+@pytest.mark.sweep
 def test_copies_that_an_answer_cannot_avoid_do_not_spoil_the_rest(dim, method):
     vectors = np.repeat(np.random.default_rng(0).normal(size=(30, dim)), 200, axis=0)
     for k in (31, 45):

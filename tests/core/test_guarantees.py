@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import farflung as ff
-from farflung.core.coercion import as_points
-from farflung.core.search.tangent import _Tangent
+from farflung.core.problem import as_points
+from farflung.core.search.frank_wolfe import _Tangent
 from tests.support import brute
 
 
@@ -19,7 +19,7 @@ def check_feasible(answer, rules, matrix, k, size):
 @pytest.mark.parametrize("kind", brute.KINDS)
 @pytest.mark.parametrize("objective", brute.OBJECTIVES)
 def test_exact_search_equals_brute_force(objective, kind, monkeypatch):
-    monkeypatch.setattr("farflung.core.search.effort.improve", lambda field, members, **_: members)
+    monkeypatch.setattr("farflung.core.search.strategy.improve", lambda candidates, members, **_: members)
     for seed in range(10):  # without local search, which would find these optima alone
         random, metric, k = np.random.default_rng(seed), brute.METRICS[seed % 5], 2 + seed % 4
         vectors, rules = brute.random_vectors(metric, random, 12), brute.random_rules(kind, random, 12)
@@ -36,6 +36,7 @@ def test_exact_search_equals_brute_force(objective, kind, monkeypatch):
 @pytest.mark.parametrize("delegate_rule", ["independent", "paper"])
 @pytest.mark.parametrize("method", ["stream", "sequential", "merged"])
 @pytest.mark.parametrize("kind", brute.KINDS)
+@pytest.mark.sweep
 def test_the_coreset_holds_an_answer_within_epsilon_of_the_best(kind, method, delegate_rule):
     epsilon, count, dropped = 0.2, 24, 0
     settings = {"epsilon": epsilon, "block_size": 2, "contenders": 0, "delegate_rule": delegate_rule}
@@ -85,6 +86,7 @@ def summarize(vectors, rules, k, metric, parts, settings):
 
 @pytest.mark.parametrize("metric", brute.METRICS)
 @pytest.mark.parametrize("kind", brute.KINDS)
+@pytest.mark.sweep
 def test_brute_force_never_beats_the_upper_bound(kind, metric):
     """30 x 20 x 6 = 3,600 cases."""
     beaten_answers = lossy = 0
@@ -118,6 +120,7 @@ def test_brute_force_never_beats_the_upper_bound(kind, metric):
 
 @pytest.mark.parametrize("kind", brute.KINDS[:5])
 def test_the_bound_holds_for_the_live_points_after_ids_were_replaced(kind):
+    checked = lossy = 0
     for seed in range(20):
         random = np.random.default_rng(seed)
         vectors, rules = brute.random_vectors("euclidean", random, 20, clumps=3), brute.random_rules(kind, random, 20)
@@ -130,10 +133,13 @@ def test_the_bound_holds_for_the_live_points_after_ids_were_replaced(kind):
         sets = [rows for rows in rules.largest_sets(20, 3) if set(rows) <= set(live.values())]
         if sets and len(sets[0]) == len(answer.ids):
             assert brute.values("sum", matrix, sets).max() <= answer.upper_bound
+            checked, lossy = checked + 1, lossy + (answer.kept < len(live))
+    assert checked >= 15
+    assert lossy >= 8  # else the bound never had to cover a dropped point
 
 
 @pytest.mark.parametrize("method", ["stream", "full"])
-def test_the_bound_on_a_large_field_is_tight_and_holds(method):
+def test_the_bound_among_many_candidates_is_tight_and_holds(method):
     vectors = np.random.default_rng(0).normal(size=(6000, 8))
     answer = ff.select(vectors, 10, method=method)
     assert 0.95 * answer.upper_bound <= answer.value
@@ -155,15 +161,15 @@ def test_there_is_no_bound_where_the_triangle_inequality_is_unknown():
 
 @pytest.mark.parametrize("metric", brute.METRICS)
 @pytest.mark.parametrize("kind", ["partition", "transversal"])
-def test_the_rough_look_of_the_second_pass_loses_no_heavy_point(kind, metric):
+def test_the_filter_of_the_second_pass_loses_no_heavy_point(kind, metric):
     random, count, k = np.random.default_rng(0), 400, 4
     vectors, rules = brute.random_vectors(metric, random, count, 5, 1e-6), brute.random_rules(kind, random, count)
-    problem, weights = ff.StreamCoreset(k, metric, rules.matroid)._state.plan.problem, random.random(6)
+    problem, weights = ff.StreamCoreset(k, metric, rules.matroid)._state.settings.problem, random.random(6)
     points = as_points(problem, vectors, None, rules.categories, 0)
     tangent = _Tangent(problem, k, problem.distance.prepare(points.vectors[:6]), weights, 0)
-    kept = tangent.sieve(problem.candidates(points.between(start, start + 40)) for start in range(0, count, 40))
+    kept = tangent.filter(problem.eligible(points.between(start, start + 40)) for start in range(0, count, 40))
 
-    pulls, heaviest = weights @ brute.distances(metric, vectors)[:6], []
-    for row in np.argsort(-pulls).tolist():
+    gradients, heaviest = weights @ brute.distances(metric, vectors)[:6], []
+    for row in np.argsort(-gradients).tolist():
         heaviest += [row] * (len(heaviest) < k and rules.allows([*heaviest, row], k))
-    assert pulls[kept.ids].sum() == pytest.approx(pulls[heaviest].sum(), rel=1e-12)
+    assert gradients[kept.ids].sum() == pytest.approx(gradients[heaviest].sum(), rel=1e-12)

@@ -29,9 +29,9 @@ def most_that_keep_apart(matrix, gap, labels=None, cap=None):
 @pytest.mark.parametrize("cap", [None, 2])
 @pytest.mark.parametrize("metric", brute.METRICS[:4])
 def test_a_proof_on_balls_finds_the_optimum_from_a_poor_start(metric, cap, monkeypatch):
-    monkeypatch.setattr("farflung.core.search.effort.Effort._improve", lambda self, f, o, members, *_: members)
-    monkeypatch.setattr("farflung.core.search.cliques._FEWEST_FOR_BALLS", 0)
-    monkeypatch.setattr("farflung.core.search.exact._best_among_equals", lambda field, members: members)
+    monkeypatch.setattr("farflung.core.search.strategy.Strategy._improve", lambda self, f, o, members, *_: members)
+    monkeypatch.setattr("farflung.core.search.cliques._MIN_FOR_BALLS", 0)
+    monkeypatch.setattr("farflung.core.search.exact._best_among_equals", lambda candidates, members: members)
     vectors = brute.random_vectors(metric, np.random.default_rng(1), 90, clumps=12, spread=0.1)
     labels = np.digitize(vectors[:, 0], np.quantile(vectors[:, 0], [0.1, 0.2]))
     quotas = {"categories": labels, "matroid": ff.Partition(cap=cap)} if cap else {}
@@ -58,9 +58,10 @@ def test_the_best_packings_of_a_square_are_approached_and_nearly_proven(k, optim
 
 @pytest.mark.parametrize("objective", ["min", "tree", "cycle"])
 @pytest.mark.parametrize("metric", brute.METRICS[:4])
+@pytest.mark.sweep
 def test_bounds_from_few_balls_hold_for_the_best_set_of_all_the_points(metric, objective, monkeypatch):
     """The tangent is left out, since for so few picks it would be the one that counts."""
-    monkeypatch.setattr("farflung.core.search.bounds.tangent_bound", lambda evidence, field, members, known, _: known)
+    monkeypatch.setattr("farflung.core.search.bounds.tangent_bound", lambda view, candidates, members, known, _: known)
     monkeypatch.setattr("farflung.core.search.pigeonhole._SEARCHED", 1)
     for seed in range(4):
         vectors = brute.random_vectors(metric, np.random.default_rng(seed), 500, clumps=6, spread=0.15)

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import farflung as ff
-from farflung.core.categories import Categories
+from farflung.core.data.categories import Categories
+from farflung.core.data.points import Points
 from farflung.core.matroids import MATROIDS
 from farflung.core.matroids.greedy import greedy
-from farflung.core.matroids.tracker import add, drop, fits
-from farflung.core.points import Points
+from farflung.core.matroids.independent_set import add, drop, fits
 from tests.support import brute
 
 COUNT, K = 8, 4
@@ -24,7 +24,7 @@ def case(kind, seed, count=COUNT):
 
 def independent_sets(rules, points):
     subsets = [ids for size in range(COUNT + 1) for ids in combinations(range(COUNT), size)]
-    with rules.matroid.tracking(points, K) as chosen:
+    with rules.matroid.independent_set(points, K) as chosen:
         return {frozenset(ids) for ids in subsets if len(greedy(chosen, np.array(ids, np.int64))) == len(ids)}, subsets
 
 
@@ -60,7 +60,7 @@ class TestContract:
     def test_stays_right_through_any_adds_and_drops(self, kind, seed):
         rules, points = case(kind, seed, count=20)
         members = set()
-        with rules.matroid.tracking(points, 5) as chosen:
+        with rules.matroid.independent_set(points, 5) as chosen:
             for point in np.random.default_rng(seed).integers(0, 20, 400).tolist():
                 expected = point not in members and len(members) < 5 and rules.allows([*members, point], 5)
                 assert toggle(chosen, point, point in members) == expected

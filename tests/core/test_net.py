@@ -23,6 +23,7 @@ SHAPES = [
 
 @pytest.mark.parametrize(("seed", "shape", "dim"), [(seed, *shape) for seed, shape in enumerate(SHAPES)])
 @pytest.mark.parametrize("k", [5, 60])
+@pytest.mark.sweep
 def test_one_pass_comes_close_to_the_plain_loop_over_all_the_data_in_any_order(k, seed, shape, dim):
     vectors = getattr(shapes, shape)(40_000 if k == 5 else 20_000, dim, np.random.default_rng(seed))
     solve = WAYS[["stream", "merged", "window"][seed % (3 if k == 5 else 2)]](vectors, k)
@@ -57,6 +58,7 @@ def test_at_25_a_summary_keeps_under_5000_at_every_moment(scored):
 
 @pytest.mark.parametrize("metric", brute.METRICS)
 @pytest.mark.parametrize("kind", brute.KINDS[:5])
+@pytest.mark.sweep
 def test_every_live_point_is_kept_or_in_a_ball_through_deletes_updates_merges_and_restarts(kind, metric):
     random, settings = np.random.default_rng(len(kind)), {"clusters": 3, "block_size": 24, "contenders": 2}
     vectors = brute.random_vectors(metric, random, 600, clumps=3, spread=0.002 if metric == "jaccard" else 0.1)
@@ -72,11 +74,11 @@ def test_every_live_point_is_kept_or_in_a_ball_through_deletes_updates_merges_an
         summary.remove(gone := random.choice(list(live), 8, replace=False).tolist())
         live = {one: row for one, row in live.items() if one not in gone}
         summary = ff.StreamCoreset.from_bytes(summary.to_bytes())
-        evidence = summary._state.evidence
-        kept = evidence.points.ids.tolist()
-        assert np.array_equal(evidence.points.vectors, vectors[[live[one] for one in kept]])
+        view = summary._state.view
+        kept = view.points.ids.tolist()
+        assert np.array_equal(view.points.vectors, vectors[[live[one] for one in kept]])
         dropped = [row for one, row in live.items() if one not in kept and rules.allows([row], 3)]
-        for balls in evidence.nets:
+        for balls in view.nets:
             centers = cdist(balls.centers, vectors).argmin(axis=1)
             assert (matrix[np.ix_(centers, dropped)] <= balls.radii[:, None] * (1 + 1e-9) + 1e-9).any(axis=0).all()
             covered += len(dropped)

@@ -31,6 +31,7 @@ class TestContract:
         assert objective.value(among) <= objective.terms(k) * among.sum() / (k * (k - 1)) * (1 + 1e-12)
 
     @pytest.mark.parametrize("kind", brute.KINDS)
+    @pytest.mark.sweep
     def test_search_at_k_100_is_feasible_and_beats_random_sets(self, name, kind):
         random, count, k = np.random.default_rng(5), 700, 100
         vectors, labels = random.normal(size=(count, 4)), random.integers(0, 60, count)

@@ -4,20 +4,19 @@ import numpy as np
 import pytest
 
 import farflung as ff
-from farflung.core.coercion import as_points
 from farflung.core.distances import distance_for
-from farflung.core.problem import Problem
-from farflung.core.search.evidence import Evidence
-from farflung.core.search.request import Search
+from farflung.core.problem import Problem, as_points
+from farflung.core.search.query import Query
 from farflung.core.search.solve import solve
+from farflung.core.search.view import CoresetView
 from tests.support import brute
 
 
 @pytest.mark.parametrize("gamma", [0, 0.01])
 @pytest.mark.parametrize("kind", brute.KINDS)
 def test_sum_ends_where_no_swap_gains_more_than_gamma(kind, gamma, monkeypatch):
-    monkeypatch.setattr("farflung.core.search.effort.improve", lambda field, members, **_: members)
-    monkeypatch.setattr("farflung.core.arrays._CELLS_AT_ONCE", 4000)  # so that the points come in several runs
+    monkeypatch.setattr("farflung.core.search.strategy.improve", lambda candidates, members, **_: members)
+    monkeypatch.setattr("farflung.core.data.arrays._CELLS_AT_ONCE", 4000)  # so that the points come in several runs
     random, count, k = np.random.default_rng(0), 700, 4
     vectors, rules = random.normal(size=(count, 12)), brute.random_rules(kind, random, count)
     answer = ff.select(vectors, k, categories=rules.categories, matroid=rules.matroid, method="full", gamma=gamma)
@@ -32,7 +31,9 @@ def test_sum_ends_where_no_swap_gains_more_than_gamma(kind, gamma, monkeypatch):
 
 @pytest.mark.parametrize("objective", brute.OBJECTIVES)
 def test_local_search_alone_finds_small_optima(objective, monkeypatch):
-    monkeypatch.setattr("farflung.core.search.effort.search_exactly", lambda f, o, members, demanded: (members, False))
+    monkeypatch.setattr(
+        "farflung.core.search.strategy.search_exactly", lambda f, o, members, demanded: (members, False)
+    )
     for seed, kind in enumerate(brute.KINDS):
         random = np.random.default_rng(seed)
         vectors, rules = random.normal(size=(17, 6)), brute.random_rules(kind, random, 17)
@@ -58,10 +59,10 @@ def test_exact_search_runs_unasked_where_it_fits():
 
 def test_only_search_s_looks_at_the_clock_and_it_stops_in_time():
     problem = Problem(12, distance_for("euclidean"), ff.Uniform())
-    evidence = Evidence(as_points(problem, np.random.default_rng(0).normal(size=(200, 9)), None, None), 200)
+    view = CoresetView(as_points(problem, np.random.default_rng(0).normal(size=(200, 9)), None, None), 200)
     ticks = iter(range(10))
-    plain = solve(problem, evidence, Search(), ticks.__next__)
-    longer = solve(problem, evidence, Search(search_s=2), ticks.__next__)
+    plain = solve(problem, view, Query(), ticks.__next__)
+    longer = solve(problem, view, Query(search_s=2), ticks.__next__)
     assert next(ticks) == 3
     assert longer.value >= plain.value
 

@@ -23,6 +23,7 @@ def bent(matrix, to_avoided, scores, relevance, included):
 
 @pytest.mark.parametrize("objective", brute.OBJECTIVES)
 @pytest.mark.parametrize("kind", brute.KINDS)
+@pytest.mark.sweep
 def test_any_mix_of_conditions_gives_the_best_set_that_meets_them(kind, objective):
     partial = 0
     for seed in range(14):
@@ -69,6 +70,7 @@ def test_any_mix_of_conditions_gives_the_best_set_that_meets_them(kind, objectiv
 
 @pytest.mark.parametrize("objective", brute.OBJECTIVES)
 @pytest.mark.parametrize("method", ["stream", "full"])
+@pytest.mark.sweep
 def test_conditions_hold_where_there_are_too_many_points_for_exact_search(method, objective):
     random = np.random.default_rng(0)
     vectors, categories = random.random((3000, 2)), random.integers(0, 6, 3000)

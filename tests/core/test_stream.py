@@ -24,6 +24,7 @@ def clumped(metric, kind, seed, count=90):
 @pytest.mark.parametrize("delegate_rule", ["independent", "paper"])
 @pytest.mark.parametrize("mode", MODES, ids=str)
 @pytest.mark.parametrize("kind", brute.KINDS)
+@pytest.mark.sweep
 def test_blocks_give_what_points_one_by_one_give(kind, mode, delegate_rule):
     dropped = 0
     for seed, metric in enumerate(["euclidean", "cosine", "haversine", "manhattan"]):
@@ -74,6 +75,7 @@ def test_epsilon_mode_keeps_the_papers_three_invariants(seed, metric, block_size
     repeats=st.booleans(),
 )
 @settings(max_examples=60)
+@pytest.mark.sweep
 def test_state_depends_on_neither_cuts_nor_queries_nor_restarts(kind, metric, mode, cuts, repeats):
     vectors, rules = clumped(metric, kind, len(cuts), count=150)
     ids = np.arange(150) % (110 if repeats else 150)
@@ -96,6 +98,7 @@ def test_state_depends_on_neither_cuts_nor_queries_nor_restarts(kind, metric, mo
 
 @pytest.mark.parametrize("scored", [False, True])
 @pytest.mark.parametrize("metric", brute.METRICS)
+@pytest.mark.sweep
 def test_many_blocks_at_once_give_what_an_exact_look_at_each_block_gives(metric, scored, monkeypatch):
     random = np.random.default_rng(0)
     vectors, rules = brute.random_vectors(metric, random, 4000), brute.random_rules("transversal", random, 4000)
@@ -109,7 +112,7 @@ def test_many_blocks_at_once_give_what_an_exact_look_at_each_block_gives(metric,
         ff.StreamCoreset(3, metric, ff.Transversal(), clusters=5, block_size=20, contenders=4) for _ in "ab"
     )
     whole.update(*columns)
-    monkeypatch.setattr("farflung.core.coreset.survey._Lookout._look", lambda *_: None)
+    monkeypatch.setattr("farflung.core.coreset.prefilter._UpperBounds._fill_tile", lambda *_: None)
     for start in range(0, 4000, 20):
         singly.update(*(column[start : start + 20] for column in columns))
     assert whole.to_bytes() == singly.to_bytes()
@@ -170,7 +173,7 @@ def test_a_summary_never_outgrows_its_plan_even_with_ever_new_categories():
     summary = ff.StreamCoreset(4, matroid=ff.Partition(cap=1), clusters=6, block_size=50, contenders=3)
     for step in range(60):
         summary.update(random.normal(size=(70, 5)) * (1 + step), categories=step * 70 + np.arange(70))
-        assert len(summary) <= summary._state.plan.most_held
+        assert len(summary) <= summary._state.settings.max_held
     assert len(summary._state.clustering.delegates.categories.names) <= 128
 
 

@@ -7,14 +7,16 @@ import numpy as np
 import pytest
 
 import farflung as ff
-from farflung.core.coercion import as_points
-from farflung.core.coreset.encoding import to_bytes
+from farflung.core.coreset.base import Delete
+from farflung.core.problem import as_points
+from farflung.core.storage.encoding import to_bytes
 from tests.support import brute
 
 WINDOW = 16
 
 
 @pytest.mark.parametrize("kind", brute.KINDS[:5])
+@pytest.mark.sweep
 def test_no_answer_has_an_expired_deleted_excluded_or_outdated_point_a_broken_quota_or_a_beaten_bound(kind):
     bounded = expired = 0
     for seed in range(8):
@@ -56,20 +58,23 @@ def test_no_answer_has_an_expired_deleted_excluded_or_outdated_point_a_broken_qu
 
 @pytest.mark.parametrize("windowed", [False, True])
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.sweep
 def test_the_state_does_not_depend_on_how_changes_are_grouped(seed, windowed):
     random, settings = np.random.default_rng(seed), {"clusters": 2, "block_size": 3 + 2 * seed, "contenders": 1}
     blank = (ff.WindowedCoreset(2, window_s=WINDOW, **settings) if windowed else ff.StreamCoreset(2, **settings))._state
     changes = []
     for count in random.integers(1, 9, 80):
         ids, times = random.integers(0, 120, count), random.uniform(0, 6, count)
-        points = as_points(blank.plan.problem, random.normal(size=(count, 2)), ids, None, scores=times, times=times)
-        changes.append(ids[:2] if random.random() < 0.4 else points)
+        points = as_points(blank.settings.problem, random.normal(size=(count, 2)), ids, None, scores=times, times=times)
+        changes.append(Delete(ids[:2]) if random.random() < 0.4 else points)
     singly = blank
     for change in changes:
         for row in range(len(change)):
-            singly = singly.changed([change[[row]] if isinstance(change, np.ndarray) else change.between(row, row + 1)])
+            singly = singly.changed(
+                [Delete(change.ids[[row]]) if isinstance(change, Delete) else change.between(row, row + 1)]
+            )
     assert to_bytes(blank.changed(changes)) == to_bytes(singly)
-    assert any(part.lost for part in singly.parts)
+    assert any(part.lost for part in (singly.panes.values() if windowed else [singly]))
 
 
 def test_memory_stays_bounded_and_a_quiet_stream_empties():

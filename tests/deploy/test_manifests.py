@@ -11,7 +11,7 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from farflung.cli.serve import ServeOptions
+from farflung.cli.options import ServeOptions
 
 ROOT = Path(__file__).parents[2]
 KUBERNETES = ROOT / "deploy" / "kubernetes"
@@ -26,7 +26,7 @@ def settings(variables):
     values = {name.removeprefix("FARFLUNG_").lower(): value for name, value in variables.items()}
     assert set(values) <= set(ServeOptions.model_fields)
     options = ServeOptions(**values)
-    options.plan()
+    options.coreset_settings()
     return options
 
 

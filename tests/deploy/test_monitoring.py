@@ -11,7 +11,7 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
-from farflung.kafka.broker import free_port
+from farflung.broker.local import free_port
 from tests.support.programs import needs
 from tests.support.service import Rig, http_get, until
 
@@ -19,6 +19,8 @@ DEPLOY = Path(__file__).parents[2] / "deploy"
 PROMETHEUS = DEPLOY / "prometheus"
 [GROUP] = yaml.safe_load((PROMETHEUS / "alerts.yml").read_text())["groups"]
 DASHBOARD = json.loads((DEPLOY / "grafana" / "dashboards" / "farflung.json").read_text())
+
+pytestmark = pytest.mark.external
 
 
 def promtool(*arguments, **options):

@@ -5,7 +5,7 @@ import pytest
 
 from farflung.cli import make_app
 from farflung.cli.terminal import exit_status
-from farflung.core.points import Points
+from farflung.core.data.points import Points
 from farflung.files.options import ReadingOptions
 from farflung.files.source import PointFile
 

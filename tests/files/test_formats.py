@@ -20,8 +20,8 @@ import zstandard
 from scipy import sparse
 
 from farflung.core.errors import InputError
+from farflung.files.chunk import plain
 from farflung.files.options import ReadingOptions
-from farflung.files.rows import plain
 from farflung.files.source import PointFile
 
 FRAME = pd.DataFrame(
@@ -105,9 +105,10 @@ def test_a_long_file_comes_in_batches_with_rising_progress_and_its_rows_can_be_f
         "a.parquet": lambda: frame.to_parquet(name, row_group_size=7000),
         "a.feather": lambda: frame.to_feather(name),
     }[name]()
-    source, shares = PointFile(Path(name), ReadingOptions()), []
+    shares = []
+    source = PointFile(Path(name), ReadingOptions(), on_progress=shares.append)
     assert [plain(row)["note"] for row in source.rows_at([19_999, 0, 7000]).values()] == ["n0", "n7000", "n19999"]
-    source.on_progress = shares.append
+    shares.clear()
     batches = list(source.batches())
     assert len(batches) > 2
     assert (shares == sorted(shares), shares[-1]) == (True, 1)
@@ -157,7 +158,7 @@ def test_arrow_columns_become_points_with_no_python_value_for_each_row(kind, mon
     sources = [PointFile(Path("a.parquet"), ReadingOptions(category=name)) for name in ("lists", "texts", "coded")]
     monkeypatch.delattr("farflung.files.chunk._arrow_values")
     monkeypatch.setattr(
-        "farflung.core.coercion._python_values", lambda names: names if len(names) < 9 else pytest.fail("by row")
+        "farflung.core.data.coercion._python_values", lambda names: names if len(names) < 9 else pytest.fail("by row")
     )
     for source, names in zip(sources, (["a", "b"], ["a"], ["a"]), strict=True):
         (points,) = source.batches()

@@ -19,8 +19,8 @@ import pytest
 from matplotlib.image import imread
 from scipy import sparse
 
-from farflung.files.layout import Layout
-from farflung.files.plot import View
+from farflung.files.columns.layout import Layout
+from farflung.files.saving.plot import View
 
 CSV = "sku,x,y,kind,note,zip\n007,-1.5,0,NA,left,01234\n8,0,0,b,middle,2\n9,4,0.25,b,right,3\n"
 BASE = "a.csv --id sku --vector x,y --category kind --k 2"

@@ -7,10 +7,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from farflung.core.data.points import Points
 from farflung.core.errors import InputError
-from farflung.core.points import Points
+from farflung.core.matroids.caps import count_categories, proportional_caps
 from farflung.files.options import ReadingOptions
-from farflung.files.problems import count_categories, proportional_caps
 from farflung.files.source import PointFile
 
 CSV = 'id,lat,lon,category,name\n007,1.5,-2,NA,Windhoek\n8,3,4.25,FR,"a, b"\n'

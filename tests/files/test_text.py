@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 from huggingface_hub import hf_hub_download
 
-from farflung.files.model import Model
+from farflung.files.columns.model import Model
 from farflung.files.options import DEFAULT_MODEL
 
 TICKETS = """subject,product,body
@@ -57,7 +57,7 @@ def test_a_model_in_a_folder_is_pooled_and_cut_as_its_settings_say():
 def test_a_missing_model_or_extra_says_what_to_do(select, monkeypatch):
     Path("a.csv").write_text(TICKETS)
     assert "a folder that has onnx/model.onnx" in select("a.csv --k 2 --text body --model .").err
-    monkeypatch.delitem(sys.modules, "farflung.files.model")
+    monkeypatch.delitem(sys.modules, "farflung.files.columns.model")
     for name in ("onnxruntime", "matplotlib"):
         monkeypatch.setitem(sys.modules, name, None)
     assert "pip install '.[text]'" in select("a.csv --k 2 --text body").err

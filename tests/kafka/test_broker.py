@@ -1,6 +1,6 @@
 import socket
 
-from farflung.kafka.broker import free_port
+from farflung.broker.local import free_port
 
 
 def test_a_free_port_is_given_out_once_and_can_be_served_on():

@@ -4,11 +4,10 @@ import pytest
 from confluent_kafka import KafkaError, KafkaException
 from kafka import errors
 
-from farflung.kafka.cluster import NewTopic
-from farflung.kafka.confluent import library as confluent
+from farflung.kafka.admin import NewTopic
 from farflung.kafka.connection import Connection
+from farflung.kafka.drivers import confluent, kafka_python
 from farflung.kafka.errors import BrokerError, FencedError, OutOfRangeError, TooLargeError, UnavailableError
-from farflung.kafka.python import library as kafka_python
 
 KINDS = {
     UnavailableError: (
@@ -38,7 +37,7 @@ def test_both_clients_read_the_protocols_codes_alike(kind):
 @pytest.mark.parametrize("leader", [-1, 7], ids=["none", "one that is not yet known"])
 def test_a_partition_without_its_leader(rig, monkeypatch, leader):
     """A broker that is shutting down says so for a few milliseconds."""
-    topic, admin = rig.create(rig.topics.points), rig.cluster._admin
+    topic, admin = rig.create(rig.topics.points), rig.admin._client
     ask = admin._get_cluster_metadata
 
     async def leaderless(topics):
@@ -49,26 +48,26 @@ def test_a_partition_without_its_leader(rig, monkeypatch, leader):
     with monkeypatch.context() as patch:
         patch.setattr(admin, "_get_cluster_metadata", leaderless)
         with pytest.raises(UnavailableError):
-            rig.cluster.ends(topic)
-    assert rig.cluster.ends(topic) == {0: 0}
+            rig.admin.ends(topic)
+    assert rig.admin.ends(topic) == {0: 0}
 
 
 def test_a_new_topic_with_more_replicas_than_brokers_are_up(rig, monkeypatch):
-    create = rig.cluster._admin.create_topics
+    create = rig.admin._client.create_topics
     monkeypatch.setattr(
-        rig.cluster._admin,
+        rig.admin._client,
         "create_topics",
         lambda topics: create({name: topic | {"replication_factor": 3} for name, topic in topics.items()}),
     )
     with pytest.raises(UnavailableError, match=f"Too few brokers are up to make the topic {rig.topics.points}"):
-        rig.cluster.ensure(rig.topics.points, NewTopic(1))
+        rig.admin.ensure(rig.topics.points, NewTopic(1))
 
 
 def test_a_new_topic_while_there_is_no_controller(rig, monkeypatch):
-    admin = rig.cluster._admin
+    admin = rig.admin._client
     send = admin._send_request_to_controller
     monkeypatch.setattr(
         admin, "_send_request_to_controller", lambda request, *_: send(request, lambda _: [errors.NotControllerError])
     )
     with pytest.raises(UnavailableError):
-        rig.cluster.ensure(rig.topics.points, NewTopic(1))
+        rig.admin.ensure(rig.topics.points, NewTopic(1))

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 from farflung.core.errors import InputError
+from farflung.kafka.admin import Admin
 from farflung.kafka.client import Client
-from farflung.kafka.cluster import Cluster
 from farflung.kafka.errors import UnavailableError
-from farflung.kafka.writer import Outgoing
+from farflung.messages.record import Outgoing
 from tests.support.service import environment, farflung
 
 
@@ -46,7 +46,9 @@ def test_a_bad_row_reaches_the_rejects_topic_alone(service):
 
 
 def test_points_that_came_without_ids_are_deleted_by_the_ids_in_replies(service):
-    service.writer.write(service.topics.points, [Outgoing(None, b'{"vector": [%d, 0]}' % n, None, n) for n in range(3)])
+    service.producer.write(
+        service.topics.points, [Outgoing(None, b'{"vector": [%d, 0]}' % n, None, n) for n in range(3)]
+    )
     service.client.delete(ids_of(service.query()))
     assert service.query().points == []
 
@@ -71,7 +73,7 @@ def test_publish_writes_arrow_and_query_narrows_the_window(service, tmp_path):
     published = farflung("publish", tmp_path / "new.csv", "--vector", "x,y", "--format", "arrow", *service.flags)
     assert published.returncode == 0, published.stderr
     old = Outgoing(b"old", b'{"vector": [9, 9]}', timestamp=int(1000 * (time.time() - 1800)))
-    service.writer.write(service.topics.points, [old])
+    service.producer.write(service.topics.points, [old])
     assert ids_of(service.query()) == {"a", "b", "old"}
     reply = json.loads(farflung("query", "--window", "20m", "--json", *service.flags).stdout)
     assert {point["id"] for point in reply["points"]} == {"a", "b"}
@@ -101,14 +103,14 @@ def test_help_and_query_load_none_of_the_numerical_libraries(service, command):
 
 
 def test_publish_and_query_wait_for_a_new_leader_but_not_for_ever(service, monkeypatch):
-    describe, outages = Cluster.describe, []
+    describe, outages = Admin.describe, []
 
-    def failing(cluster, name):
+    def failing(admin, name):
         if outages:
             raise outages.pop()
-        return describe(cluster, name)
+        return describe(admin, name)
 
-    monkeypatch.setattr(Cluster, "describe", failing)
+    monkeypatch.setattr(Admin, "describe", failing)
     outages.append(UnavailableError("No leader."))
     service.client.publish([[0, 0], [1, 1]], ["a", "b"])
     outages.append(UnavailableError("No leader."))

@@ -9,8 +9,8 @@ import pytest
 from faststream import Context
 from faststream.kafka import KafkaBroker
 
-from farflung.kafka.java import fetch_with_maven, find_java
-from farflung.kafka.writer import Outgoing
+from farflung.broker.java import fetch_with_maven, find_java
+from farflung.messages.record import Outgoing
 from tests.support.programs import needs
 from tests.support.service import until
 
@@ -87,7 +87,7 @@ def test_headers_are_held_to_the_rules_of_reply_to(service):
         "does not have": [("kafka_replyTopic", topics.replies.encode()), ("kafka_replyPartition", b"\0\0\0\1")],
     }
     requests = [Outgoing(None, b"{}", [*headers, ("correlation_id", why.encode())]) for why, headers in bad.items()]
-    service.writer.write(topics.control, requests)
+    service.producer.write(topics.control, requests)
 
     def errors():
         replies = {dict(one.headers).get("correlation_id"): one.value for one in service.read(topics.replies)[0]}

@@ -9,9 +9,9 @@ from kafka import KafkaAdminClient
 from kafka.admin import ACL, ACLOperation, ACLPermissionType, ResourcePattern, ResourceType, ScramMechanism
 from kafka.admin import UserScramCredentialUpsertion as ScramUser
 
-from farflung.kafka.broker import LocalBroker, free_port
+from farflung.broker.local import LocalBroker, free_port
 from farflung.kafka.client import Client
-from farflung.kafka.writer import Outgoing
+from farflung.messages.record import Outgoing
 from tests.support.programs import needs
 from tests.support.service import Rig, farflung, until
 
@@ -61,7 +61,7 @@ def secured(tmp_path_factory):
 
 def grant(rig, kind, name, *operations):
     acls = [ACL("User:app", "*", one, ACLPermissionType.ALLOW, ResourcePattern(kind, name)) for one in operations]
-    assert not rig.cluster._admin.create_acls(acls)["failed"]
+    assert not rig.admin._client.create_acls(acls)["failed"]
 
 
 @CLIENTS
@@ -103,11 +103,11 @@ def test_a_client_certificate_is_an_identity_with_its_own_rights(secured, tmp_pa
     with Rig(secured[0], tmp_path) as rig:
         for topic, operation in [(rig.topics.points, WRITE), (rig.topics.solutions, READ)]:
             grant(rig, ResourceType.TOPIC, rig.create(topic).name, operation)
-        rig.writer.write(rig.topics.solutions, [Outgoing(b"default", b'{"status": "ok", "seen": 7}')])
+        rig.producer.write(rig.topics.solutions, [Outgoing(b"default", b'{"status": "ok", "seen": 7}')])
         with Client(name=rig.connection.name, client=client, **secured[2]) as app:
             app.delete(["a1"])
             assert next(app.follow()).seen == 7
-            assert app._cluster.cleanup_policy(rig.topics.points) is None
+            assert app._admin.cleanup_policy(rig.topics.points) is None
         assert [record.key for record in rig.read(rig.topics.points)[0]] == [b"a1"]
 
 

@@ -4,11 +4,12 @@ import json
 from functools import cache
 
 import farflung as ff
+from farflung.core.data.points import Points
 from farflung.core.distances import distance_for
-from farflung.core.points import Points
 from farflung.core.problem import Problem
 from farflung.messages.fields import Fields
-from farflung.messages.points import PointDecoder
+from farflung.messages.points.decoder import PointDecoder
+from farflung.messages.points.rules import PointRules
 from farflung.messages.record import Incoming, Outgoing
 
 PROBLEM = Problem(3, distance_for("cosine"), ff.Transversal())
@@ -22,19 +23,19 @@ def as_bytes(message):
 def decode(*messages, key=None, latest=None, fast=False, **fields):
     outgoing = [one if isinstance(one, Outgoing) else Outgoing(as_bytes(key), as_bytes(one)) for one in messages]
     records = [Incoming(offset, one.key, one.value, 1_500, one.headers or ()) for offset, one in enumerate(outgoing)]
-    return _decoder(fast, **fields).decode(4, records, latest)
+    return _decoder(fast, latest is not None, **fields).decode(4, records, (latest or 0) - 1)
 
 
 @cache
-def _decoder(fast, **fields):
-    return PointDecoder(PROBLEM, 2, Fields(**fields), 10_000, fast=fast)
+def _decoder(fast, windowed, **fields):
+    return PointDecoder(PROBLEM, PointRules(2, 10_000, 1 if windowed else None), Fields(**fields), bulk=fast)
 
 
 def story(decoded):
     """All that was decoded, as plain values: a dict for each point, and an id for each delete."""
     told = []
     for change in decoded.changes:
-        told += map(_told(change), range(len(change))) if isinstance(change, Points) else change.tolist()
+        told += map(_told(change), range(len(change))) if isinstance(change, Points) else change.ids.tolist()
     return told
 
 
@@ -43,7 +44,7 @@ def reasons(decoded):
 
 
 def _told(points):
-    ids, vectors = points.ids.tolist(), points.laid_out(sparse=False).vectors.tolist()
+    ids, vectors = points.ids.tolist(), points.with_layout(sparse=False).vectors.tolist()
 
     def point(row):
         payload, score = points.payload_column()[row], None if points.scores is None else points.scores[row]

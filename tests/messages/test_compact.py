@@ -12,12 +12,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from farflung.core.points import Points
+from farflung.core.data.points import Points
 from farflung.messages import limits
-from farflung.messages.encoding import encode_batches, encode_points, to_publish
-from farflung.messages.formats import ARROW
 from farflung.messages.models import Request
-from farflung.messages.record import Outgoing
+from farflung.messages.points.encoder import encode_batches, encode_points, to_publish
+from farflung.messages.record import ARROW, Outgoing
 from tests.messages.decoding import GOOD, decode, reasons, story
 
 MARKED = [("content-type", ARROW.encode())]

@@ -1,7 +1,7 @@
 import pytest
 
 from farflung.core.errors import InputError
-from farflung.messages.durations import seconds
+from farflung.messages.typed import seconds
 
 
 @pytest.mark.parametrize(

@@ -9,11 +9,12 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 import farflung as ff
-from farflung.core.coreset.encoding import to_bytes
-from farflung.core.points import Points
+from farflung.core.data.points import Points
+from farflung.core.storage.encoding import to_bytes
 from farflung.messages.fields import Fields
 from farflung.messages.models import Request, explain
-from farflung.messages.points import PointDecoder
+from farflung.messages.points.decoder import PointDecoder
+from farflung.messages.points.rules import PointRules
 from farflung.messages.record import Incoming as Record
 from tests.messages.decoding import GOOD, PROBLEM, decode
 
@@ -74,12 +75,12 @@ def test_a_field_that_is_named_as_the_score_must_be_a_number():
 
 
 def test_under_a_window_a_point_needs_a_time_that_has_come_but_a_delete_does_not():
-    value, decoder = json.dumps(GOOD).encode(), PointDecoder(PROBLEM, 2, Fields(), 10_000)
+    value, decoder = json.dumps(GOOD).encode(), PointDecoder(PROBLEM, PointRules(2, 10_000, 1), Fields())
     records = [Record(0, None, value, 1_500), Record(1, None, value, 2_001), Record(2, None, value, -1)]
-    decoded = decoder.decode(0, [*records, Record(3, b"gone", None, 9_000)], latest=2)
+    decoded = decoder.decode(0, [*records, Record(3, b"gone", None, 9_000)], now=1)
     assert (decoded.changes[0].times.tolist(), decoded.deleted) == ([1.5], 1)
     assert ["future" in decoded.rejects[0][1], "no timestamp" in decoded.rejects[1][1]] == [True, True]
-    assert decoder.decode(0, records).changes[0].times is None
+    assert PointDecoder(PROBLEM, PointRules(2, 10_000), Fields()).decode(0, records, now=1).changes[0].times is None
 
 
 def test_a_payload_keeps_its_value():
@@ -124,10 +125,10 @@ MESSAGES = (
 @settings(max_examples=300)
 def test_any_messages_give_the_same_summary_together_or_one_by_one(values):
     records = [Record(offset, b"%d" % (offset % 5), value) for offset, value in enumerate(values)]
-    decoder, outcomes = PointDecoder(PROBLEM, 2, Fields(), 10_000), []
+    decoder, outcomes = PointDecoder(PROBLEM, PointRules(2, 10_000), Fields()), []
     for polls in ([records], [[record] for record in records]):
         summary, rejects = ff.StreamCoreset(3, "cosine", ff.Transversal(), block_size=3, contenders=0)._state, []
-        for decoded in (decoder.decode(0, poll) for poll in polls):
+        for decoded in (decoder.decode(0, poll, 0) for poll in polls):
             rejects += decoded.rejects
             summary = summary.changed(decoded.changes)
         assert summary.seen + len(rejects) + values.count(None) == len(values)

@@ -7,7 +7,7 @@ import jsonschema
 import pytest
 
 import farflung as ff
-from farflung.messages.replies import reply_with
+from farflung.messages.models import Reply
 from farflung.messages.schemas import schema_files
 
 FOLDER = Path(__file__).parents[2] / "schemas"
@@ -23,7 +23,7 @@ def test_the_files_have_not_drifted_from_the_models():
 
 def test_messages_satisfy_their_schemas():
     answer = ff.select([[0], [1]], 3, categories=[["a"], ["a", "b"]], matroid=ff.Transversal())
-    jsonschema.validate(json.loads(reply_with(answer, lag=0).to_json()), schema("reply"))
+    jsonschema.validate(json.loads(Reply.of(answer, lag=0).to_json()), schema("reply"))
     jsonschema.validate({"id": "a1", "vector": [0.1, 0.7], "categories": ["sport"], "payload": {}}, schema("point"))
     jsonschema.validate({}, schema("request"))
     with pytest.raises(jsonschema.ValidationError):

@@ -167,13 +167,13 @@ def test_what_cannot_work_is_refused_before_the_pass(frame, options, message):
 
 
 def test_the_command_reads_float16_and_saves_a_summary_of_every_row_with_payloads(command, tmp_path):
-    halves = VECTORS.astype(np.float16)
-    vectors = pa.FixedSizeListArray.from_arrays(pa.array(halves.ravel()), 4)
+    float16_columns = VECTORS.astype(np.float16)
+    vectors = pa.FixedSizeListArray.from_arrays(pa.array(float16_columns.ravel()), 4)
     table = pa.table(
         {"id": range(COUNT), "vector": vectors, "category": KINDS, "note": [f"n{n}" for n in range(COUNT)]}
     )
     pq.write_to_dataset(table, tmp_path / "my rows", max_rows_per_file=250, row_group_size=50)
-    best = ff.select(halves, 7, categories=KINDS, matroid=ff.Partition(cap=2), method="full")
+    best = ff.select(float16_columns, 7, categories=KINDS, matroid=ff.Partition(cap=2), method="full")
 
     flags = ["--k", 7, "--caps", "proportional", "--exclude", best.ids[0], "--save", tmp_path / "saved"]
     reply, _ = command(tmp_path / "my rows", *flags)
@@ -189,11 +189,11 @@ def test_the_command_reads_float16_and_saves_a_summary_of_every_row_with_payload
 def test_tasks_share_out_every_row_group_once_and_in_order(spark, tmp_path):
     for name, ids in {"a": range(70), "b": range(70, 70), "c": range(70, 1000)}.items():
         pq.write_table(pa.table({"id": pa.array(ids, pa.int64())}), tmp_path / f"{name}.parquet", row_group_size=30)
-    files = MountedFiles.behind(scan := read_parquet(spark, str(tmp_path)), ["id"])
+    files = MountedFiles.of(scan := read_parquet(spark, str(tmp_path)), ["id"])
     for count in (1, 3, 50):
         tasks = [pa.record_batch({"id": range(count)})]
         assert pa.concat_batches(replace(files, task_count=count).read(tasks))["id"].to_pylist() == list(range(1000))
-    assert MountedFiles.behind(scan, ["id", "year"]) is None
+    assert MountedFiles.of(scan, ["id", "year"]) is None
 
 
 def test_the_command_counts_skipped_rows_and_refuses_what_it_cannot_read_or_save(command, tmp_path):

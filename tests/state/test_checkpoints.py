@@ -1,6 +1,9 @@
 """Checkpoints as bytes, as files and as chunks."""
 
 import os
+import struct
+import zlib
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +14,9 @@ from hypothesis import strategies as st
 import farflung as ff
 from farflung.core.errors import FormatError
 from farflung.state import snapshots
-from farflung.state.checkpoint import Checkpoint, Header, Stored
-from farflung.state.inventory import inventory
-from farflung.state.snapshots import Assembler, cut
-from farflung.state.store import Store
+from farflung.state.checkpoint import Checkpoint, Header, StoredCheckpoint
+from farflung.state.snapshots import Assembler, as_messages
+from farflung.state.store import Store, inventory
 
 STORED = Path(__file__).parent.parent / "stored"
 
@@ -27,7 +29,7 @@ def checkpoint(offset, generation=0, shift=0):
 
 
 def messages(saved):
-    chunks, manifest = cut(saved.header, saved.to_bytes())
+    chunks, manifest = as_messages(saved.header, saved.to_bytes())
     return [*chunks, manifest]
 
 
@@ -39,9 +41,9 @@ def small_chunks(monkeypatch):
 def test_a_checkpoint_and_a_snapshot_of_format_1_open_whole():
     assembler, lines = Assembler(), (STORED / "state-topic-1.txt").read_text().splitlines()
     *_, from_topic = [assembler.take(key.encode(), bytes.fromhex(value)) for key, value in map(str.split, lines)]
-    for stored in (from_topic, Stored.parse((STORED / "checkpoint-1.bin").read_bytes(), "")):
+    for stored in (from_topic, StoredCheckpoint.parse((STORED / "checkpoint-1.bin").read_bytes(), "")):
         opened = stored.decode(None)
-        points = opened.summary.evidence.points
+        points = opened.summary.view.points
         assert (opened.header.partition, opened.header.offset, opened.header.settings["dim"]) == (0, 3, 2)
         assert (points.ids.tolist(), points.vectors.tolist()) == (["a", 7], [[0.1, 2], [3, 4]])
         assert (points.categories.lists(), points.payloads.tolist()) == ([["x"], ["y"]], ['{"title":"é"}', None])
@@ -49,7 +51,7 @@ def test_a_checkpoint_and_a_snapshot_of_format_1_open_whole():
 
 def test_a_checkpoint_of_format_2_opens_whole():
     data = (STORED / "checkpoint-2.bin").read_bytes()
-    opened = Stored.parse(data, "").decode(None)
+    opened = StoredCheckpoint.parse(data, "").decode(None)
     assert (opened.header.offset, opened.summary.seen, len(opened.summary.net.points)) == (300, 300, 37)
     assert opened.to_bytes() == data
 
@@ -58,13 +60,36 @@ def test_every_truncation_is_refused():
     data = checkpoint(5).to_bytes()
     for length in range(len(data)):
         with pytest.raises(FormatError):
-            Stored.parse(data[:length], "")
+            StoredCheckpoint.parse(data[:length], "")
 
 
 @given(st.binary(max_size=200))
 def test_any_bytes_after_the_magic_are_refused(tail):
     with pytest.raises(FormatError):
-        Stored.parse(b"FFCHECKP" + tail, "")
+        StoredCheckpoint.parse(b"FFCHECKP" + tail, "")
+
+
+def test_damage_under_a_valid_checksum_is_refused_or_gives_a_usable_checkpoint():
+    """Both envelopes are sealed again after the damage, so that it reaches the header and the summary."""
+    summary = ff.StreamCoreset(2, matroid=ff.Partition(cap=1), clusters=2, block_size=4, contenders=1)
+    summary.update(np.random.default_rng(0).normal(size=(14, 2)), categories=list("ab") * 7)
+    data = Checkpoint(checkpoint(14).header, summary._state).to_bytes()
+    inner, random, outcomes = data.index(b"FFSUMMRY"), np.random.default_rng(0), Counter()
+    for place in [*range(12, inner), *range(inner + 12, len(data) - 8)]:
+        damaged = bytearray(data)
+        damaged[place] ^= 1 << int(random.integers(8))
+        damaged[-8:-4] = struct.pack("<I", zlib.crc32(damaged[inner:-8]))
+        damaged[-4:] = struct.pack("<I", zlib.crc32(damaged[:-4]))
+        try:
+            opened = StoredCheckpoint.parse(bytes(damaged), "").decode(None)
+        except FormatError as error:
+            outcomes["checksum" if "does not match" in str(error) else "header" if place < inner else "summary"] += 1
+        else:
+            assert len(opened.summary.view.points) <= 14
+            assert StoredCheckpoint.parse(again := opened.to_bytes(), "").decode(None).to_bytes() == again
+            outcomes["opened"] += 1
+    assert outcomes["checksum"] == 0
+    assert min(outcomes["header"], outcomes["summary"], outcomes["opened"]) > 50
 
 
 def test_a_draft_is_synced_before_it_is_renamed_and_the_folder_after(tmp_path, monkeypatch):

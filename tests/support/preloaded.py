@@ -5,7 +5,7 @@ import gc
 import farflung.cli
 import farflung.files.source
 import farflung.kafka.client
-import farflung.web.app
+import farflung.web.server
 import farflung.worker.service  # noqa: F401
 from farflung.core.distances import DISTANCES
 from farflung.core.warm_up import warm_up

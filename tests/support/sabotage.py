@@ -10,11 +10,11 @@ import sys
 from pathlib import Path
 
 from farflung.cli import main
-from farflung.kafka.writer import Writer
+from farflung.kafka.producer import Producer
 
 fault = sys.argv.pop(1)
 armed = Path(sys.argv[sys.argv.index("--state-dir") + 1]).parent / "armed"
-real_fsync, real_replace, real_write = os.fsync, os.replace, Writer.write
+real_fsync, real_replace, real_write = os.fsync, os.replace, Producer.write
 
 
 def die_at(step):
@@ -50,5 +50,5 @@ def write(self, topic, messages):
     real_write(self, topic, messages)
 
 
-os.fsync, os.replace, Writer.write = fsync, replace, write
+os.fsync, os.replace, Producer.write = fsync, replace, write
 main()

@@ -19,12 +19,12 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from farflung.kafka.broker import free_port
+from farflung.broker.local import free_port
+from farflung.kafka.admin import NewTopic
 from farflung.kafka.client import Client
-from farflung.kafka.cluster import Cluster, NewTopic
+from farflung.kafka.cluster import Cluster
 from farflung.kafka.connection import Connection
-from farflung.kafka.reader import open_reader
-from farflung.kafka.writer import Outgoing, open_writer
+from farflung.messages.record import Outgoing
 from farflung.state.store import Store
 from tests.support.forked import Forked
 
@@ -148,11 +148,12 @@ class Instance:
 class Rig(ExitStack):
     """One service name on a broker, with all that a test starts under it."""
 
-    def __init__(self, brokers, folder, client="kafka-python"):
+    def __init__(self, brokers, folder, client="kafka-python", open_cluster=Cluster):
         super().__init__()
         self.folder = folder
         self.connection = Connection(brokers=brokers, name=f"test-{uuid.uuid4().hex[:10]}")
-        self.topics = self.connection.topics
+        self.topics, self.cluster = self.connection.topics, open_cluster(self.connection)
+        self._quickest = open_cluster(self.connection.model_copy(update={"client": "confluent"}))
         self.flags = ["--brokers", brokers, "--name", self.connection.name, "--client", client]
 
     def launch(self, *flags, name="state", problem=PROBLEM, **options):
@@ -166,44 +167,43 @@ class Rig(ExitStack):
         return self.launch(*flags, **options).ready()
 
     @cached_property
-    def cluster(self):
-        return self.enter_context(closing(Cluster(self.connection)))
+    def admin(self):
+        return self.enter_context(closing(self.cluster.admin()))
 
     @cached_property
-    def writer(self):
-        quickest = self.connection.model_copy(update={"client": "confluent"})
-        return self.enter_context(closing(open_writer(quickest, in_order=True)))
+    def producer(self):
+        return self.enter_context(closing(self._quickest.producer(in_order=True)))
 
     @cached_property
     def client(self):
         return self.enter_context(Client(**self.connection.client_arguments))
 
     def create(self, topic, partitions=1, **settings):
-        return self.cluster.ensure(
+        return self.admin.ensure(
             topic, NewTopic(partitions, {key.replace("_", "."): str(value) for key, value in settings.items()})
         )
 
     def publish(self, count, first=0, partitions=1):
-        self.writer.write(self.topics.points, point_messages(count, first, partitions))
+        self.producer.write(self.topics.points, point_messages(count, first, partitions))
 
     def send(self, topic, *values):
         encoded = [value if isinstance(value, bytes) else json.dumps(value).encode() for value in values]
-        self.writer.write(topic, [Outgoing(None, value) for value in encoded])
+        self.producer.write(topic, [Outgoing(None, value) for value in encoded])
 
     def query(self, **fields):
         return self.client.query(**{"wait_s": 50} | fields)
 
     def read(self, name):
         """All that a topic holds now, by partition."""
-        topic = self.cluster.describe(name)
-        positions, ends = self.cluster.starts(topic), self.cluster.ends(topic)
+        topic = self.admin.describe(name)
+        positions, ends = self.admin.starts(topic), self.admin.ends(topic)
         records = {partition: [] for partition in ends}
-        with closing(open_reader(self.connection, name)) as reader:
-            reader.assign(positions)
+        with closing(self.cluster.consumer(name)) as consumer:
+            consumer.assign(positions)
             deadline = time.monotonic() + 120
             while any(positions[partition] < end for partition, end in ends.items()):
                 assert time.monotonic() < deadline
-                polled = reader.poll(0.1)
+                polled = consumer.poll(0.1)
                 positions |= polled.positions
                 for partition, found in polled.records.items():
                     records[partition] += found

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 import farflung as ff
-from farflung.core.coreset.encoding import to_bytes
-from farflung.core.search.evidence import Evidence
-from farflung.core.search.request import Search
+from farflung.core.search.query import Query
 from farflung.core.search.solve import solve
+from farflung.core.search.view import CoresetView
+from farflung.core.storage.encoding import to_bytes
 from tests.support.service import point, until
 
 
@@ -24,7 +24,7 @@ def assert_undisturbed(rig, instances, numbers, partitions):
     numbers = range(numbers) if isinstance(numbers, int) else numbers
     expected = summaries_of(numbers, partitions)
     states = [summary._state for summary in expected.values()]
-    answer = solve(states[0].plan.problem, Evidence.union([state.evidence for state in states]), Search(), None)
+    answer = solve(states[0].settings.problem, CoresetView.union([state.view for state in states]), Query(), None)
     for reply in [rig.query().model_dump(), *(instance.solution() for instance in instances)]:
         assert (reply["seen"], reply["lag"]) == (len(numbers), 0)
         assert [one["id"] for one in reply["points"]] == answer.ids
@@ -33,7 +33,7 @@ def assert_undisturbed(rig, instances, numbers, partitions):
 
     def saved(partition):
         found = [instance.checkpoints().get(partition) for instance in instances]
-        current = (one for one in found if one and one.header.settings.items() >= states[0].plan.describe().items())
+        current = (one for one in found if one and one.header.settings.items() >= states[0].settings.describe().items())
         return next((one for one in current if one.header.offset == reply["offsets"][str(partition)]), None)
 
     for partition, summary in expected.items():

@@ -5,10 +5,10 @@ import pytest
 from scipy.sparse import csr_array
 from scipy.spatial.distance import pdist
 
-from farflung.core.categories import Categories
+from farflung.core.data.categories import Categories
+from farflung.core.data.points import Points
 from farflung.core.distances import distance_for
-from farflung.core.points import Points
-from farflung.web.picture import MOST_DOTS, Picture, thinned
+from farflung.web.picture import MAX_DOTS, Picture, thinned
 
 
 def points(vectors):
@@ -61,4 +61,4 @@ def test_a_crowd_is_thinned_but_keeps_the_selection():
     chosen = {str(number) for number in range(0, 20_000, 1000)}
     shown = thinned(points(np.zeros((20_000, 1))), chosen).keys()
     assert chosen <= set(shown)
-    assert len(shown) == MOST_DOTS
+    assert len(shown) == MAX_DOTS

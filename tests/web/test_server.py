@@ -11,15 +11,16 @@ from types import SimpleNamespace
 import pytest
 
 from farflung.cli.problem import ProblemOptions
-from farflung.core.points import Points
+from farflung.core.data.points import Points
 from farflung.messages import limits
 from farflung.messages.models import Reply
 from farflung.messages.status import Status
+from farflung.web.metrics import request_durations
 from farflung.web.routes import Routes
 from farflung.web.server import WebServer
 from tests.support.service import http_get, until
 
-PLAN = ProblemOptions(k=5).plan()
+SETTINGS = ProblemOptions(k=5).coreset_settings()
 READY = Status(None, 0, 0, 0, {}, {}, 0, 0, [])
 
 
@@ -30,7 +31,9 @@ def serve():
             return Reply(status="ok", k=request.k, objective=request.objective, best_on_summary=request.exact)
 
         service = SimpleNamespace(status=lambda: status, answer=answer or echo, kept=Points.empty)
-        server = WebServer("127.0.0.1", 0, Routes(PLAN, service, token=token, on_loopback=on_loopback))
+        server = WebServer(
+            "127.0.0.1", 0, Routes(SETTINGS, service, request_durations(), token=token, on_loopback=on_loopback)
+        )
         stack.enter_context(server).start()
         stack.callback(server.shutdown)
         return f"127.0.0.1:{server.server_address[1]}"
@@ -73,7 +76,7 @@ def test_only_the_pages_own_files_are_served(serve):
 
 
 def test_many_pages_share_one_search_and_cannot_lengthen_it(serve, monkeypatch):
-    monkeypatch.setattr("farflung.web.ration._FRESH_SECONDS", 600)
+    monkeypatch.setattr("farflung.web.refresh._FRESH_SECONDS", 600)
     asked = []
     address = serve(answer=lambda request: asked.append(request) or Reply(status="ok"))
     with ThreadPoolExecutor(8) as pages:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import farflung as ff
-from farflung.kafka.writer import Outgoing
+from farflung.messages.record import Outgoing
 from tests.support.service import farflung, until
 
 STATIC = ["--instance-id", "only"]
@@ -32,7 +32,7 @@ def send(rig, changes):
         Outgoing(str(point_id).encode(), point and json.dumps(point).encode(), timestamp=int(1000 * seconds))
         for point_id, point, seconds in changes
     )
-    rig.writer.write(rig.topics.points, messages)
+    rig.producer.write(rig.topics.points, messages)
 
 
 @pytest.mark.parametrize("window", [[], ["--window", "1h"]], ids=["endless", "window"])
@@ -105,7 +105,7 @@ def test_requests_steer_on_the_control_topic_over_http_and_from_the_command_line
 def test_a_rebuild_is_not_worn_by_the_deletes_that_it_replays(rig):
     service = rig.serve()
     rig.publish(6000)
-    rig.writer.write(rig.topics.points, [Outgoing(str(n).encode(), None) for n in range(3000)])
+    rig.producer.write(rig.topics.points, [Outgoing(str(n).encode(), None) for n in range(3000)])
     rig.publish(1, 7)
     worn = service.solution()
     assert service.metric("farflung_wear_ratio", "0") > 0.3
@@ -128,7 +128,7 @@ def test_a_backfill_counts_once_and_deletes_and_updates_reach_it(rig):
     instances = [rig.launch(*flags, problem=problem, name=name) for name in "ab"]
     assert [ids_in(instance.ready().solution()) for instance in instances] == [["a", "e"]] * 2
     changes = [Outgoing(b"a", None, partition=0), Outgoing(b"e", b'{"vector": [1]}', partition=1)]
-    rig.writer.write(rig.topics.points, [*changes, Outgoing(b"f", b'{"vector": [60]}', partition=0)])
+    rig.producer.write(rig.topics.points, [*changes, Outgoing(b"f", b'{"vector": [60]}', partition=0)])
     for instance in instances:
         reply = instance.solution()
         assert (ids_in(reply), reply["seen"], reply["kept"]) == (["b", "f"], 7, 5)

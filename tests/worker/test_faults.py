@@ -11,8 +11,8 @@ import psutil
 import pytest
 from kafka import KafkaProducer
 
-from farflung.kafka.broker import LocalBroker, free_port
-from farflung.kafka.writer import Outgoing
+from farflung.broker.local import LocalBroker, free_port
+from farflung.messages.record import Outgoing
 from tests.support.service import Rig, on_both_clients, point_messages, until
 from tests.support.undisturbed import assert_undisturbed
 
@@ -113,8 +113,8 @@ def test_a_damaged_checkpoint_falls_back_and_says_to_what(rig, damage, fallback)
     if fallback != ".previous":
         damage(service.folder / "partition-0.previous")
     if fallback != "from the state topic":
-        rig.cluster.delete([rig.topics.state])
-        until(lambda: not rig.cluster.describe(rig.topics.state))
+        rig.admin.delete([rig.topics.state])
+        until(lambda: not rig.admin.describe(rig.topics.state))
     again = rig.serve()
     assert "passing over a checkpoint" in again.log
     assert fallback in again.log
@@ -122,6 +122,7 @@ def test_a_damaged_checkpoint_falls_back_and_says_to_what(rig, damage, fallback)
 
 
 @on_both_clients
+@pytest.mark.external
 def test_the_broker_is_absent_at_start_then_stops_and_returns(tmp_path, client):
     broker = LocalBroker(tmp_path / "kafka", free_port())
     with Rig(broker.address, tmp_path, client) as rig:
@@ -161,10 +162,11 @@ def test_aborted_transactions_and_every_codec(rig):
                     producer.send(rig.topics.points, message.value, message.key)
                 producer.flush()
                 end()
-    until(lambda: rig.cluster.ends(rig.cluster.describe(rig.topics.points))[0] == 8 * 701)
+    until(lambda: rig.admin.ends(rig.admin.describe(rig.topics.points))[0] == 8 * 701)
     assert_undisturbed(rig, [service], 2800, 1)
 
 
+@pytest.mark.external
 def test_compaction_leaves_gaps_in_the_points_and_bounds_the_state_topic(tmp_path, client):
     with (
         LocalBroker(tmp_path / "kafka", free_port(), properties={"log.cleaner.backoff.ms": "200"}) as broker,
@@ -208,7 +210,7 @@ def test_snapshots_that_are_half_written_stale_or_foreign_are_not_taken(rig):
     assert service.stop() == 0
     relabelled = [Outgoing(message.key.replace(b"/2500/", b"/4999999/"), message.value) for message in stale]
     half = Outgoing(b"0/0/9000/0123456789abcdef/0", b"half")
-    rig.writer.write(rig.topics.state, [*stale, *relabelled, half, Outgoing(b"junk", b"junk")])
+    rig.producer.write(rig.topics.state, [*stale, *relabelled, half, Outgoing(b"junk", b"junk")])
     successor = rig.serve(name="empty-disk")
     assert "restored offset 5000 from the state topic" in successor.log
     assert_undisturbed(rig, [successor], 5000, 1)

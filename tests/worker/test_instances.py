@@ -3,7 +3,8 @@
 import signal
 from contextlib import closing
 
-from farflung.kafka.reader import Group, open_reader
+from farflung.kafka.cluster import Cluster
+from farflung.kafka.consumer import Group
 from farflung.messages import limits
 from tests.support.service import on_both_clients, until
 from tests.support.undisturbed import assert_undisturbed
@@ -80,8 +81,8 @@ def test_a_spare_stands_by_answers_with_honest_lag_and_takes_over(rig):
 @on_both_clients
 def test_partitions_may_be_added(rig):
     service = rig.serve()
-    rig.cluster._admin.create_partitions({rig.topics.points: 3})
-    until(lambda: rig.cluster.describe(rig.topics.points).partitions == 3)
+    rig.admin._client.create_partitions({rig.topics.points: 3})
+    until(lambda: rig.admin.describe(rig.topics.points).partitions == 3)
     rig.publish(7000, partitions=3)
     assert_undisturbed(rig, [service], 7000, 3)
     assert "now has 3 partitions" in service.log
@@ -89,12 +90,12 @@ def test_partitions_may_be_added(rig):
 
 def test_a_rejoin_that_outlasts_a_poll_still_ends_in_an_assignment(rig):
     rig.create(rig.topics.points)
-    with closing(open_reader(rig.connection, rig.topics.points, Group(rig.topics.points_group, 10))) as reader:
-        until(lambda: reader.poll(0.5).assignment == {0})
-        rig.cluster._admin.create_partitions({rig.topics.points: 2})
-        until(lambda: reader.poll(0).assignment == frozenset())
-        until(lambda: reader._consumer._coordinator._join_task.is_done)
-        until(lambda: reader.poll(0.5).assignment == {0, 1}, 20)
+    with closing(Cluster(rig.connection).consumer(rig.topics.points, Group(rig.topics.points_group, 10))) as consumer:
+        until(lambda: consumer.poll(0.5).assignment == {0})
+        rig.admin._client.create_partitions({rig.topics.points: 2})
+        until(lambda: consumer.poll(0).assignment == frozenset())
+        until(lambda: consumer._consumer._coordinator._join_task.is_done)
+        until(lambda: consumer.poll(0.5).assignment == {0, 1}, 20)
 
 
 @on_both_clients
@@ -143,7 +144,7 @@ def test_an_instance_that_is_fenced_once_goes_on_but_yields_to_a_twin(rig):
     assert rig.query().seen == 3000
     for topic, group in [(rig.topics.points, rig.topics.points_group), (rig.topics.control, rig.topics.control_group)]:
         # As a join of its own does, which a broker that had frozen handles late.
-        with closing(open_reader(rig.connection, topic, Group(group, 4, "same"))) as ghost:
+        with closing(Cluster(rig.connection).consumer(topic, Group(group, 4, "same"))) as ghost:
             until(lambda ghost=ghost: ghost.poll(0.2).assignment)
     until(lambda: elder.log.count("Joining again") == 2)
     rig.publish(3000, 3000)

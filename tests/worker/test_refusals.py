@@ -18,7 +18,7 @@ def consumed_and_stopped(rig, count):
 
 
 def trim(rig, offset):
-    rig.cluster._admin.delete_records({TopicPartition(rig.topics.points, 0): offset})
+    rig.admin._client.delete_records({TopicPartition(rig.topics.points, 0): offset})
 
 
 def test_retention_passed_our_offset(rig):
@@ -57,12 +57,12 @@ def test_the_topic_was_made_anew(rig):
     service = rig.serve()
     rig.publish(3000)
     until(lambda: service.metric("farflung_points_total", "accepted") == 3000 and service.checkpoints())
-    rig.cluster.delete([rig.topics.points])
-    until(lambda: not rig.cluster.describe(rig.topics.points))
+    rig.admin.delete([rig.topics.points])
+    until(lambda: not rig.admin.describe(rig.topics.points))
     rig.create(rig.topics.points)
     assert "--rebuild" in service.refusal()
     assert "deleted and made anew" in rig.launch().refusal()
-    del rig.writer  # it remembers the old topic
+    del rig.producer  # it remembers the old topic
     rig.publish(100, 7000)
     assert_undisturbed(rig, [rig.serve("--rebuild")], range(7000, 7100), 1)
 

@@ -6,8 +6,8 @@ import time
 import numpy as np
 import pytest
 
-from farflung.kafka.writer import Outgoing
 from farflung.messages import limits
+from farflung.messages.record import Outgoing
 from tests.support.service import farflung, until
 from tests.support.undisturbed import assert_undisturbed
 
@@ -16,7 +16,7 @@ CITIES = ["--k", "3", "--metric", "haversine", "--cap", "1"]
 
 def test_it_makes_its_topics_answers_reports_and_stops_cleanly(rig):
     service = rig.serve("--partitions", 3, "--checkpoint-seconds", 3600)
-    assert all(map(rig.cluster.describe, rig.topics.all))
+    assert all(map(rig.admin.describe, rig.topics.all))
     empty = rig.query()
     assert (empty.status, empty.points, empty.message) == ("partial", [], "No points have been seen yet.")
 
@@ -92,7 +92,7 @@ def test_a_tombstone_withdraws_a_point_from_answers_and_checkpoints_for_good(rig
     service = rig.serve("--instance-id", "only")
     rig.publish(5000)
     withdrawn = [point.id for point in rig.query().points] + [0]  # the first point is a center
-    rig.writer.write(rig.topics.points, [Outgoing(str(point_id).encode(), None) for point_id in withdrawn])
+    rig.producer.write(rig.topics.points, [Outgoing(str(point_id).encode(), None) for point_id in withdrawn])
     after = rig.query()
     assert (after.status, after.seen) == ("ok", 5000)
     assert not {point.id for point in after.points} & set(withdrawn)
@@ -142,7 +142,7 @@ def test_requests_too_old_for_anyone_to_be_waiting_are_skipped(rig):
     rig.create(rig.topics.control)
     for request_id, age, wait_s in [("old", 200, 0), ("patient", 200, 100), ("fresh", 100, 0)]:
         value = json.dumps({"request_id": request_id, "wait_s": wait_s}).encode()
-        rig.writer.write(rig.topics.control, [Outgoing(None, value, timestamp=int(1000 * (time.time() - age)))])
+        rig.producer.write(rig.topics.control, [Outgoing(None, value, timestamp=int(1000 * (time.time() - age)))])
     rig.serve()
     assert [reply["request_id"] for reply in rig.replies(2)] == ["patient", "fresh"]
 
@@ -192,7 +192,7 @@ def test_an_existing_topic_is_read_by_the_fields_that_are_named(rig):
     topic = rig.create(f"{rig.connection.name}-sites").name
     rig.serve("--points-topic", topic, "--vector", "lat,lon", "--id", "code", "--category", "land", problem=CITIES)
     sites = [{"code": 7, "lat": 0, "lon": 0, "land": "a"}, {"lat": 0, "lon": 180, "land": "b"}]
-    rig.writer.write(topic, [Outgoing(b"key", json.dumps(site).encode()) for site in sites])
+    rig.producer.write(topic, [Outgoing(b"key", json.dumps(site).encode()) for site in sites])
     assert [(point.id, point.categories) for point in rig.query(k=2).points] == [(7, ["a"]), ("key", ["b"])]
 
 

@@ -16,7 +16,7 @@ def broker(
     folder: Annotated[Path | None, typer.Option("--dir", help="Keep the topics here; else they go at exit.")] = None,
 ) -> None:
     """Example: farflung broker --dir kafka-data"""
-    from farflung.kafka.broker import LocalBroker
+    from farflung.broker.local import LocalBroker
 
     interrupt_on_termination()
     with suppress(KeyboardInterrupt), ExitStack() as stack:

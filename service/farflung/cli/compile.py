@@ -17,8 +17,9 @@ def compile() -> None:
 
     with announcing_compilation(say):
         for distance in DISTANCES.values():
-            for sparse in (False, True) if distance.streams else ():
-                warm_up(distance, sparse=sparse)
+            if distance.streams:
+                warm_up(distance, sparse=False)
+                warm_up(distance, sparse=True)
     say("The kernels are compiled.")
 
 

@@ -13,7 +13,8 @@ from typing import Annotated
 
 import typer
 
-from farflung.cli.publish import ClientOptions, publish
+from farflung.cli.options import ClientOptions
+from farflung.cli.publish import publish
 from farflung.cli.query import QueryOptions, query
 from farflung.cli.reading import FileOptions
 from farflung.cli.terminal import interrupt_on_termination, say
@@ -29,8 +30,8 @@ _SHOWN = (
     'farflung_solution_value{objective="min"}',
 )
 _COLUMNS = FileOptions(vector="lat,lon", category="country")
-_START_SECONDS = 600
-_AT_FIRST, _AT_A_TIME, _PAUSE_SECONDS = 10_000, 5, 0.2
+_START_SECONDS = 600  # enough to compile the kernels on a slow machine
+_FIRST_CITIES, _CITIES_PER_STEP, _PAUSE_SECONDS = 10_000, 5, 0.2  # with --keep: a full map at once, and then a trickle
 
 
 def demo(
@@ -42,8 +43,7 @@ def demo(
     ] = False,
 ) -> None:
     """Example: farflung demo --keep"""
-    from farflung.kafka.broker import free_port
-    from farflung.kafka.provision import any_kafka
+    from farflung.broker.local import any_kafka, free_port
 
     interrupt_on_termination()
     with ExitStack() as stack:
@@ -57,7 +57,7 @@ def demo(
 
         if keep:
             send = stack.enter_context(_endless_cities(connection))
-            send(_AT_FIRST)
+            send(_FIRST_CITIES)
         else:
             publish(CITIES, _COLUMNS, connection)
         _show(connection, http)
@@ -66,7 +66,7 @@ def demo(
             with suppress(KeyboardInterrupt):
                 print(f"The page is at http://{http}/?objective=min (Ctrl-C stops everything)", flush=True)
                 while True:
-                    send(_AT_A_TIME)
+                    send(_CITIES_PER_STEP)
                     time.sleep(_PAUSE_SECONDS)
                     check_service()
         say("Stopping...")
@@ -85,7 +85,7 @@ def _endless_cities(connection: ClientOptions) -> Iterator[Callable[[int], None]
     """Gives a way to send so many more, in a shuffled order. After the last they come again, and replace themselves."""
     import numpy as np
 
-    from farflung.core.points import Points
+    from farflung.core.data.points import Points
     from farflung.kafka.publisher import open_publisher
 
     cities = Points.concat(_COLUMNS.open(CITIES).batches(payloads=True))
@@ -102,19 +102,19 @@ def _service(flags: list[str], http: str) -> Iterator[Callable[[], None]]:
             [sys.executable, "-m", "farflung", *_SERVE, *flags, "--state-dir", folder], stderr=log
         )
 
-        def last_words() -> str:
+        def last_log_line() -> str:
             log.seek(0)
             return "".join(log.readlines()[-1:]).strip()
 
         def check() -> None:
             if process.poll() is not None:
-                raise BrokerError(f"The service ended, with status {process.returncode}. {last_words()}")
+                raise BrokerError(f"The service ended, with status {process.returncode}. {last_log_line()}")
 
         try:
             deadline = time.monotonic() + _START_SECONDS
             while not _get(http, "/readyz"):
-                if process.poll() is not None or time.monotonic() > deadline or "Cannot reach Kafka" in last_words():
-                    raise BrokerError(f"The service did not start. {last_words()}")
+                if process.poll() is not None or time.monotonic() > deadline or "Cannot reach Kafka" in last_log_line():
+                    raise BrokerError(f"The service did not start. {last_log_line()}")
                 time.sleep(0.2)
             yield check
         finally:
@@ -131,7 +131,7 @@ def _get(address: str, path: str) -> str:
 
 
 def _delete_topics(connection: ClientOptions) -> None:
-    from farflung.kafka.cluster import Cluster
+    from farflung.kafka.admin import Admin
 
-    with suppress(BrokerError), closing(Cluster(connection)) as cluster:
-        cluster.delete(connection.topics.all)
+    with suppress(BrokerError), closing(Admin(connection)) as admin:
+        admin.delete(connection.topics.all)

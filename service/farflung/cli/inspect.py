@@ -18,7 +18,7 @@ def inspect(
 
     Example: farflung inspect farflung-state
     """
-    from farflung.state.inventory import inventory
+    from farflung.state.store import inventory
 
     if not state_dir.is_dir():
         raise InputError(f"{state_dir} is not a folder. Give the --state-dir of a service.")

@@ -12,14 +12,28 @@ import typer
 from pydantic import BaseModel, Field, SecretStr, ValidationError
 from pydantic.fields import FieldInfo
 
+from farflung.cli.logs import LogSettings
+from farflung.cli.problem import ProblemOptions
 from farflung.core.errors import InputError
-from farflung.messages.lists import LIST_FIELDS, entries
+from farflung.kafka.connection import Connection
+from farflung.messages.fields import Fields
+from farflung.messages.typed import LIST_FIELDS, entries
+from farflung.web.settings import WebSettings
+from farflung.worker.settings import WorkerSettings
 
 
 class Configurable(BaseModel):
     """Settings that also come from FARFLUNG_* variables and then from a TOML file."""
 
     config: Path | None = Field(None, description="A TOML file with any flags of serve, as keys.")
+
+
+class ClientOptions(Configurable, Connection):
+    pass
+
+
+class ServeOptions(Configurable, LogSettings, WebSettings, Connection, Fields, WorkerSettings, ProblemOptions):
+    """One file serves every command, so these are the keys that it may have."""
 
 
 def with_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -85,12 +99,10 @@ def _build(model: type[BaseModel], passed: dict[str, Any]) -> BaseModel:
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
-    from farflung.cli.serve import ServeOptions  # one file serves every command, so serve's keys are all known
-
     try:
         table = {key.replace("-", "_"): value for key, value in tomllib.loads(path.read_text("utf-8-sig")).items()}
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path} as TOML: {error}.") from error
-    for unknown in table.keys() - ServeOptions.model_fields.keys():
+    if unknown := min(table.keys() - ServeOptions.model_fields.keys(), default=None):
         raise InputError(f'{path}: "{unknown}" is not a setting. The keys are the flags of `farflung serve --help`.')
     return table

@@ -13,7 +13,7 @@ from pydantic import BaseModel, Field
 from farflung.core.errors import InputError, one_of
 
 if TYPE_CHECKING:
-    from farflung.core.coreset.plan import Plan
+    from farflung.core.coreset.settings import CoresetSettings
     from farflung.core.matroids import Matroid
 
 Counts = str | dict[str, int] | None
@@ -35,13 +35,13 @@ class ProblemOptions(BaseModel):
     epsilon: float | None = Field(None, description="Instead of --clusters: keep enough to be within 1 - epsilon.")
     contenders: int = Field(16, description="Keep this many times k promising points, for sum and again for min.")
 
-    def plan(self, *, category_lists: bool = False) -> "Plan":
-        from farflung.core.coreset.plan import Plan
+    def coreset_settings(self, *, category_lists: bool = False) -> "CoresetSettings":
+        from farflung.core.coreset.settings import CoresetSettings
         from farflung.core.distances import distance_for
         from farflung.core.problem import Problem
 
         problem = Problem(self.k, distance_for(self.metric), self._matroid(category_lists))
-        return Plan(problem, self.clusters, self.epsilon, contenders=self.contenders)
+        return CoresetSettings(problem, self.clusters, self.epsilon, contenders=self.contenders)
 
     def _matroid(self, category_lists: bool) -> "Matroid":
         from farflung.core import matroids
@@ -54,10 +54,11 @@ class ProblemOptions(BaseModel):
         ]
         implied = "quotas" if at_least else "uniform" if not given else "transversal" if category_lists else "partition"
         kind = self.matroid or implied
-        usable = {"partition": 2, "transversal": 2, "laminar": 2, "quotas": 3}.get(kind, 0)
+        takes = {"quotas": {"--cap", "--caps", "--at-least"}}
+        takes |= {name: {"--cap", "--caps"} for name in ("partition", "transversal", "laminar")}
         if ":" not in kind:
             one_of("--matroid", kind, matroids.MATROIDS)
-        for flag in set(given) - set(["--cap", "--caps", "--at-least"][:usable]):
+        if flag := min(set(given) - takes.get(kind, set()), default=None):
             raise InputError(f"{flag} has no meaning with --matroid {kind}. Leave out one of them.")
         with_wildcard = ({} if self.cap is None else {"*": self.cap}) | dict(caps or {})
         match kind:

@@ -1,16 +1,13 @@
 """`farflung publish`"""
 
+from contextlib import ExitStack
+
 from pydantic import BaseModel, Field
 
-from farflung.cli.options import Configurable
+from farflung.cli.options import ClientOptions
 from farflung.cli.reading import FileArgument, FileOptions, mention_skipped
 from farflung.cli.terminal import progress_bar, say
-from farflung.kafka.connection import Connection
-from farflung.messages.formats import Format
-
-
-class ClientOptions(Configurable, Connection):
-    pass
+from farflung.messages.record import Format
 
 
 class SendOptions(BaseModel):
@@ -29,8 +26,9 @@ def publish(
     """
     from farflung.kafka.publisher import open_publisher
 
-    source, sent = reading.open(file), 0
-    with open_publisher(connection) as publisher, progress_bar("Publishing") as source.on_progress:
+    with progress_bar("Publishing") as on_progress, ExitStack() as stack:
+        source, sent = reading.open(file, on_progress), 0
+        publisher = stack.enter_context(open_publisher(connection))
         try:
             for batch in source.batches(payloads=True):
                 publisher.publish(batch, with_ids=source.layout.id is not None, format=sending.format)

@@ -5,13 +5,13 @@ from contextlib import suppress
 
 from pydantic import Field
 
-from farflung.cli.publish import ClientOptions
+from farflung.cli.options import ClientOptions
 from farflung.cli.report import AsJson, report
 from farflung.cli.terminal import interrupt_on_termination, say
 from farflung.core.errors import InputError
 from farflung.messages import limits
-from farflung.messages.durations import seconds
 from farflung.messages.models import SearchFields
+from farflung.messages.typed import seconds
 
 
 class QueryOptions(SearchFields):
@@ -27,7 +27,7 @@ def query(asked: QueryOptions, connection: ClientOptions, as_json: AsJson = Fals
     from farflung.kafka.client import Client
 
     if asked.follow:
-        for name in sorted(asked.model_fields_set - {"follow"}):
+        if name := min(asked.model_fields_set - {"follow"}, default=None):
             raise InputError(f"--follow shows the default answer, so it takes no --{name.replace('_', '-')}.")
         interrupt_on_termination()
         with suppress(KeyboardInterrupt), Client(**connection.client_arguments) as client:

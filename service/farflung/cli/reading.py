@@ -1,11 +1,12 @@
-"""The flags of the commands that read a file."""
+"""The flags of the commands that read a file, and loading Arrow for them."""
 
+import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from farflung.cli.arrow import spare_pandas
 from farflung.cli.terminal import say
 from farflung.files.options import ReadingOptions
 
@@ -22,13 +23,33 @@ FileArgument = Annotated[
 
 
 class FileOptions(ReadingOptions):
-    def open(self, path: Path) -> "PointFile":
+    def open(self, path: Path, on_progress: Callable[[float], None] = lambda share: None) -> "PointFile":
         from farflung.files.source import PointFile
 
-        spare_pandas()
-        return PointFile(path, self, say)
+        load_arrow_without_pandas()
+        return PointFile(path, self, say, on_progress)
 
 
 def mention_skipped(file: "PointFile") -> None:
     if file.skipped:
         say(f"Skipped {file.skipped:,} bad {'row' if file.skipped == 1 else 'rows'}. The first: {file.first_skipped}")
+
+
+def load_arrow_without_pandas() -> None:
+    """Arrow's first array imports pandas, if it is installed, to ask whether it was given a Series.
+
+    That is a fifth of a small run. Arrow remembers a refusal, and still imports pandas when it is really needed.
+    """
+    import pyarrow as pa
+
+    sys.meta_path.insert(0, refusal := _NoPandas())
+    try:
+        pa.array([0])
+    finally:
+        sys.meta_path.remove(refusal)
+
+
+class _NoPandas:
+    def find_spec(self, name: str, path: object, target: object = None) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name)

@@ -16,8 +16,9 @@ from farflung.messages.models import ChosenPoint, Reply
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
 
-_MOST_PAYLOAD_COLUMNS = 6
-_MOST_CELL_CHARACTERS = 200
+# What fits on a terminal. --json has everything.
+_MAX_PAYLOAD_COLUMNS = 6
+_MAX_CELL_CHARACTERS = 200
 
 
 class Headings(NamedTuple):
@@ -80,10 +81,10 @@ def _cells(point: ChosenPoint, headings: Headings, more: dict[str, Any]) -> dict
     if point.score is not None:
         cells[headings.score] = f"{point.score:.7g}"
     payload = point.payload if isinstance(point.payload, dict) else {"payload": point.payload}
-    for name, value in list(payload.items())[:_MOST_PAYLOAD_COLUMNS]:
+    for name, value in list(payload.items())[:_MAX_PAYLOAD_COLUMNS]:
         if value is not None:
             text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-            cut = text if len(text) <= _MOST_CELL_CHARACTERS else text[:_MOST_CELL_CHARACTERS] + "..."
+            cut = text if len(text) <= _MAX_CELL_CHARACTERS else text[:_MAX_CELL_CHARACTERS] + "..."
             cells[f"payload.{name}" if name in cells else name] = cut
     return cells | more
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 from pydantic import BaseModel, Field
 
 from farflung.cli.terminal import printable, say
-from farflung.files.target import Target
+from farflung.files.saving.target import Target
 from farflung.messages.models import ChosenPoint, Reply
 
 if TYPE_CHECKING:
     from farflung.core.problem import Problem
-    from farflung.files.chosen import ChosenRows
+    from farflung.files.saving.chosen import ChosenRows
     from farflung.files.source import PointFile
 
 _TITLES = ("name", "title", "headline")
@@ -26,8 +26,8 @@ class Saver:
     """Made before the search, so that no long run ends at a path that cannot be used."""
 
     def __init__(self, options: SavingOptions, input_path: Path) -> None:
-        from farflung.files.output import writer_for
-        from farflung.files.plot import check_plottable
+        from farflung.files.saving.plot import check_plottable
+        from farflung.files.saving.writers import writer_for
 
         self._output = options.output and Target("--output", options.output, input_path)
         self._plot = options.plot and Target("--plot", options.plot, input_path)
@@ -45,8 +45,8 @@ class Saver:
 
 
 def _picture(source: "PointFile", problem: "Problem", chosen: "ChosenRows", reply: Reply, path: Path) -> bytes:
-    from farflung.files.plot import View, draw, sample
-    from farflung.files.problems import read_for
+    from farflung.files.saving.plot import View, draw, sample
+    from farflung.files.source import read_for
 
     answer = chosen.answer()
     data = sample((batch.vectors for batch in read_for(problem, source)), answer.seen)

@@ -12,11 +12,11 @@ from farflung.cli.report import AsJson, Headings, report
 from farflung.cli.saving import Saver, SavingOptions
 from farflung.cli.terminal import progress_bar, say
 from farflung.core.errors import InputError
-from farflung.messages.models import SearchFields
+from farflung.messages.models import Reply, SearchFields
 
 if TYPE_CHECKING:
-    from farflung.core.coreset.plan import Plan
-    from farflung.core.search.request import Search
+    from farflung.core.coreset.settings import CoresetSettings
+    from farflung.core.search.query import Query
     from farflung.files.source import PointFile
 
 
@@ -24,10 +24,10 @@ class SelectOptions(SearchFields):
     method: str = Field("auto", description="auto or stream (bounded memory), sequential or full (hold the file).")
     search_seconds: float = Field(0, ge=0, allow_inf_nan=False, description="Search for this much longer.")
 
-    def search(self, k: int) -> "Search":
-        from farflung.core.search.request import Search
+    def query(self, k: int) -> "Query":
+        from farflung.core.search.query import Query
 
-        return Search(k, search_s=self.search_seconds, **self.search_fields())
+        return Query(k, search_s=self.search_seconds, **self.search_fields())
 
 
 def select(
@@ -43,31 +43,31 @@ def select(
     Example: farflung select cities.parquet --k 25 --metric haversine --category country --cap 1
     """
     from farflung.core.coreset import methods
-    from farflung.files.chosen import ChosenRows
-    from farflung.files.problems import read_for
-    from farflung.messages.replies import reply_with
+    from farflung.files.saving.chosen import ChosenRows
+    from farflung.files.source import read_for
 
-    search, saver, source = how.search(problem.k), Saver(saving, file), reading.open(file)
-    with announcing_compilation(say), progress_bar("Reading") as source.on_progress:
-        plan = _plan(problem, reading, source)
-        search = source.scaling.applied_to_search(search) if source.scaling else search
-        answer = methods.select(plan, how.method, lambda: read_for(plan.problem, source), search, time.monotonic)
+    query, saver = how.query(problem.k), Saver(saving, file)
+    with announcing_compilation(say), progress_bar("Reading") as on_progress:
+        source = reading.open(file, on_progress)
+        settings = _settings(problem, reading, source)
+        query = source.scaling.applied_to_query(query) if source.scaling else query
+        answer = methods.select(settings, how.method, lambda: read_for(settings.problem, source), query, time.monotonic)
         chosen = ChosenRows(source, answer, whole=saving.output is not None)
     mention_skipped(source)
     if not answer.seen:
         raise InputError(f"{source.name} has no row that can be used.")
     if source.layout.is_geographic and "metric" not in problem.model_fields_set:
         say("These look like degrees. For distances on the globe, in km, pass --metric haversine.")
-    reply, layout = reply_with(chosen.answer(), request_id=None, lag=0, offsets={}), source.layout
+    reply, layout = Reply.of(chosen.answer(), request_id=None, lag=0, offsets={}), source.layout
     headings = Headings(layout.id or "id", layout.category or "categories", layout.score or "score")
     try:
         report(reply, as_json=as_json, headings=headings, extras=chosen.coordinates())
     finally:  # also when the table goes to a pipe that was closed
-        saver.save(source, plan.problem, chosen, reply)
+        saver.save(source, settings.problem, chosen, reply)
 
 
-def _plan(problem: ProblemOptions, reading: FileOptions, source: "PointFile") -> "Plan":
-    from farflung.files.problems import count_categories, proportional_caps
+def _settings(problem: ProblemOptions, reading: FileOptions, source: "PointFile") -> "CoresetSettings":
+    from farflung.core.matroids.caps import count_categories, proportional_caps
 
     if reading.text and "metric" not in problem.model_fields_set:
         problem = problem.model_copy(update={"metric": "cosine"})
@@ -75,4 +75,4 @@ def _plan(problem: ProblemOptions, reading: FileOptions, source: "PointFile") ->
         raise InputError(f"--standardize would spoil what --metric {problem.metric} measures. Leave out one of them.")
     if problem.caps == "proportional":
         problem = problem.model_copy(update={"caps": proportional_caps(count_categories(source.batches()), problem.k)})
-    return problem.plan(category_lists=source.has_category_lists)
+    return problem.coreset_settings(category_lists=source.has_category_lists)

@@ -4,19 +4,10 @@ import os
 import signal
 import sys
 
-from farflung.cli.arrow import spare_pandas
-from farflung.cli.logs import LogSettings, start_logging
-from farflung.cli.options import Configurable
-from farflung.cli.problem import ProblemOptions
+from farflung.cli.logs import start_logging
+from farflung.cli.options import ServeOptions
+from farflung.cli.reading import load_arrow_without_pandas
 from farflung.cli.terminal import exit_status
-from farflung.kafka.connection import Connection
-from farflung.messages.fields import Fields
-from farflung.web.settings import WebSettings
-from farflung.worker.settings import WorkerSettings
-
-
-class ServeOptions(Configurable, LogSettings, WebSettings, Connection, Fields, WorkerSettings, ProblemOptions):
-    pass
 
 
 def serve(options: ServeOptions) -> None:
@@ -34,14 +25,17 @@ def _run(options: ServeOptions) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):  # nothing is read yet, so there is nothing to save
         signal.signal(number, lambda *_: os._exit(0))
 
-    from farflung.web.app import serve_http
+    from farflung.kafka.cluster import Cluster
+    from farflung.web.metrics import request_durations
+    from farflung.web.server import serve_http
     from farflung.worker.service import Service
 
     sys.setswitchinterval(0.0002)  # a request needs the GIL many times before intake learns of it and gives way
-    spare_pandas()
-    plan = options.plan()
-    service = Service(plan, options, options, options)
-    metrics = serve_http(options, plan, service)
+    load_arrow_without_pandas()
+    coreset_settings = options.coreset_settings()
+    durations = request_durations()
+    service = Service(coreset_settings, options, options, Cluster(options), durations.observe)
+    serve_http(options, coreset_settings, service, durations)
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: service.stop())
-    service.run(metrics.request_duration.observe)
+    service.run()

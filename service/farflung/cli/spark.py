@@ -13,6 +13,7 @@ from farflung.cli.select import SelectOptions
 from farflung.cli.terminal import say
 from farflung.core.errors import InputError
 from farflung.files.options import ReadingOptions, RowOptions
+from farflung.messages.models import Reply
 
 PathArgument = Annotated[str, typer.Argument(help="A Parquet file or a folder of them, by any URL that Spark reads.")]
 
@@ -36,15 +37,14 @@ def spark(
         from farflung.spark.session import session
     except ModuleNotFoundError as error:
         raise InputError(error.msg) from error
-    from farflung.core.coreset import encoding
-    from farflung.files.problems import proportional_caps
-    from farflung.files.target import Target
-    from farflung.messages.replies import reply_with
+    from farflung.core.matroids.caps import proportional_caps
+    from farflung.core.storage import encoding
+    from farflung.files.saving.target import Target
     from farflung.spark.frame import PointFrame
     from farflung.spark.job import Job
     from farflung.spark.parquet import read_parquet
 
-    search, target = how.search(problem.k), Target("--save", options.save, Path(path)) if options.save else None
+    query, target = how.query(problem.k), Target("--save", options.save, Path(path)) if options.save else None
     with session(options.master) as running:
         reading = ReadingOptions(**options.model_dump())
         source = PointFrame(read_parquet(running, path), path, reading, options.partitions, is_scan=True)
@@ -55,7 +55,7 @@ def spark(
             raise InputError("--save needs the ids that the topic's messages have. Name their column with --id.")
         if problem.caps == "proportional":
             problem = problem.model_copy(update={"caps": proportional_caps(source.category_counts(), problem.k)})
-        job = Job(source, problem.plan(category_lists=parser.has_category_lists), how.method, search)
+        job = Job(source, problem.coreset_settings(category_lists=parser.has_category_lists), how.method, query)
         if target:  # before the search, so that a request that fails does not cost the whole pass
             target.write(encoding.to_bytes(job.summary()))
         answer = job.answer(tighten=options.tighten)
@@ -63,6 +63,6 @@ def spark(
     if job.skipped:
         say(f"Skipped {job.skipped:,} bad {'row' if job.skipped == 1 else 'rows'}.")
     answer = replace(answer, payloads=[payloads.get(str(chosen)) for chosen in answer.ids])
-    reply = reply_with(answer, request_id=None, lag=0, offsets={})
+    reply = Reply.of(answer, request_id=None, lag=0, offsets={})
     headings = Headings(layout.id or "id", layout.category or "categories", layout.score or "score")
     report(reply, as_json=as_json, headings=headings)

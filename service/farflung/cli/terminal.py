@@ -20,7 +20,7 @@ def say(line: object) -> None:
 
 
 def exit_status(command: Callable[[], object], tell: Callable[[object], None] = say) -> int:
-    """2 for the user's mistakes and 1 for the world's, each told in one line. A bug keeps its traceback."""
+    """2 for bad input, and 1 for a failure of Kafka or the system, each with one line. A bug keeps its traceback."""
     try:
         command()
     except InputError as error:

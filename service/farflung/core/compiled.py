@@ -17,7 +17,7 @@ _LEAF_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_w
 _REORDERING = {"reassoc", "contract"}
 
 lesser = np.fmin
-"""For `a[j] = min(a[j], b)` in a busy loop. LLVM turns that into a masked store, five times as slow on AMD Zen 3."""
+"""Use in place of `min` for `a[j] = min(a[j], b)`, which LLVM turns into a masked store that is slow on AMD Zen 3."""
 
 
 def kernel(function: Function) -> Function:
@@ -50,7 +50,10 @@ def inlined_kernel(function: Function) -> Function:
 
 
 def _for_kernels(function: Function, **options: Any) -> Function:
-    """Python still calls the plain function. `register_jitable` would compile it anew for each kind of caller."""
+    """Attach a compiled version that kernels call, while Python still calls the plain function.
+
+    `register_jitable` would compile it anew for each kind of caller.
+    """
     compiled = numba.njit(**options)(function)
     vars(function).update(_numba_type_=numba.typeof(compiled), compiled=compiled)  # the type's reference is weak
     return function

@@ -1,17 +1,20 @@
 """What is asked for: how many points, how far apart by which distance, under which quotas."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from farflung.core.arrays import Floats, Mask, ascending
+from farflung.core.data.arrays import Floats, Mask, ascending
+from farflung.core.data.categories import Categories
+from farflung.core.data.coercion import as_categories, as_ids, as_numbers, as_vectors, one_each
+from farflung.core.data.points import Points
 from farflung.core.distances import Distance
 from farflung.core.errors import BadPointError, InputError, whole_number
 from farflung.core.matroids import Matroid
 from farflung.core.matroids.greedy import fit_beside
-from farflung.core.points import Points
 
-_LARGEST_SCORE = 1e100
+_LARGEST_SCORE = 1e100  # sums of scores stay finite
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Problem:
         self.matroid.check(self.k)
 
     def faults(self, points: Points) -> dict[int, str]:
-        """Why each unusable row is so."""
+        """By row, the reason for each point that cannot be used."""
         unscorable = [] if points.scores is None else np.flatnonzero(np.abs(points.scores) > _LARGEST_SCORE).tolist()
         of_scores = dict.fromkeys(unscorable, "the score is infinite or above 1e100. Give a finite number, or none.")
         return of_scores | self.matroid.faults(points.categories) | self.distance.faults(points.vectors)
@@ -36,21 +39,48 @@ class Problem:
         if faults := self.faults(points):
             raise BadPointError(*min(faults.items()))
 
-    def sift(self, points: Points) -> tuple[Points, dict[int, str]]:
+    def split_by_faults(self, points: Points) -> tuple[Points, dict[int, str]]:
         """The usable points, and the faults of the others."""
         faults = self.faults(points)
         usable = np.ones(len(points), bool)
         usable[list(faults)] = False
         return points.where(usable), faults
 
-    def candidates(self, points: Points) -> Points:
-        """Those that can be in an answer: the last of each id, if it is feasible on its own."""
+    def eligible(self, points: Points) -> Points:
+        """The points that can be in an answer: the last of each id, if it is feasible on its own."""
         points = points.latest()
         return points.where(self.matroid.eligible(points, self.k))
 
-    def would_enter(self, holders: Points, their_scores: Floats, newcomers: Points, scores: Floats) -> Mask:
-        """Which newcomers, each on its own, a greedy choice would take beside `holders`, who stand best first."""
-        ahead, count = np.searchsorted(-their_scores, -scores, side="right"), len(holders)
-        places = np.concatenate([np.arange(1, 2 * count, 2), 2 * ahead])  # each newcomer, between the holders
-        with self.matroid.tracking(Points.concat([holders, newcomers]), self.k) as chosen:
+    def greedy_would_take(self, members: Points, member_scores: Floats, newcomers: Points, scores: Floats) -> Mask:
+        """For each newcomer alone: whether it fits beside the `members` that outscore it. Members come best first."""
+        ahead, count = np.searchsorted(-member_scores, -scores, side="right"), len(members)
+        places = np.concatenate([np.arange(1, 2 * count, 2), 2 * ahead])  # odd for members, even for the gaps between
+        with self.matroid.independent_set(Points.concat([members, newcomers]), self.k) as chosen:
             return fit_beside(chosen, ascending(places), count)[count:]
+
+
+def as_points(
+    problem: Problem,
+    vectors: Any,
+    ids: Any,
+    categories: Any,
+    first_position: int = 0,
+    *,
+    scores: Any = None,
+    times: Any = None,
+) -> Points:
+    """Points from a user's arrays, checked against the problem. They may share memory with the arguments."""
+    matrix = problem.distance.adopt(as_vectors(vectors))
+    count = matrix.shape[0]
+    if count:
+        problem.distance.check_dim(matrix.shape[1])
+    points = Points(
+        matrix,
+        first_position + np.arange(count) if ids is None else as_ids(one_each("ids", ids, count)),
+        Categories.none(count) if categories is None else as_categories(one_each("categories", categories, count)),
+        scores=None if scores is None else as_numbers("scores", one_each("scores", scores, count)),
+        times=None if times is None else as_numbers("times", one_each("times", times, count)),
+    )
+    if count:
+        problem.check(points)
+    return points

@@ -1,1 +1,5 @@
-"""A user's file as batches of points. `select` and `publish` read through here."""
+"""A user's file as batches of points, for `select` and `publish`.
+
+`formats` cut a file into chunks of rows, `columns` read points out of those, and `source` drives both. `saving` writes
+the chosen rows.
+"""

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pydantic_core import to_json
 from scipy import sparse
 
-ROWS = 8192
-BYTES = 2**23
+ROWS, BYTES = 8192, 2**23  # a chunk is long enough for Arrow to work in bulk, and small beside the memory
 
 Column = Any
 """An Arrow array, a sequence of Python values, or a matrix with a vector in each row."""
 
 Faults = dict[int, str]
-"""Why each unusable row of a chunk is so."""
+"""By row of a chunk, the reason for each that cannot be used."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Chunk:
     part: str = ""
     """In a folder, the file that it is from."""
     delimiter: str | None = None
-    """Of a table whose cells are typed by people and cannot be lists. Empty for a sheet."""
+    """Set only for CSV and sheets, whose cells cannot hold lists. It is empty for a sheet."""
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -112,5 +112,23 @@ def is_blank(cell: Any) -> bool:
 
 
 def shown(cell: Any) -> str:
-    """For an error."""
+    """A cell, shortened for an error message."""
     return repr(cell)[:60]
+
+
+Row = Mapping[str, Column]
+"""Each column of one row, with the type that it has in the file."""
+
+
+def plain(row: Row) -> dict[str, Any]:
+    return {name: python_values(cell)[0] for name, cell in row.items()}
+
+
+def as_json(value: Any) -> str:
+    return to_json(value, inf_nan_mode="null", bytes_mode="base64", fallback=str).decode()
+
+
+def payload(cells: Mapping[str, Any]) -> str | None:
+    """A row that is already a message keeps its payload as it is."""
+    filled = {name: cell for name, cell in cells.items() if cell is not None}
+    return as_json(filled["payload"] if list(filled) == ["payload"] else filled) if filled else None

@@ -10,27 +10,33 @@ from pathlib import Path
 
 import numpy as np
 
-from farflung.core.arrays import Ints, Vectors
+from farflung.core.data.arrays import Ints, Vectors
+from farflung.core.data.points import Points, objects
 from farflung.core.errors import InputError
-from farflung.core.points import Points, objects
-from farflung.files.chunk import Chunk, Faults, Wanted
+from farflung.core.problem import Problem
+from farflung.files.chunk import Chunk, Faults, Row, Wanted
+from farflung.files.columns.parser import Parser
+from farflung.files.columns.scaling import Scaling
 from farflung.files.formats import reader_for
+from farflung.files.formats.origin import Origin
 from farflung.files.options import ReadingOptions
-from farflung.files.origin import Origin
-from farflung.files.parsing import Parser
-from farflung.files.rows import Row
-from farflung.files.scaling import Scaling
 
 Check = Callable[[Points], Faults]
 
-_MOST_BYTES_KEPT = 2**26
+_MAX_BYTES_KEPT = 2**26  # a table up to this size stays in memory between readings
 
 
 class PointFile:
-    """`say` is told the choices made for the user; that of the columns once it has given some good rows."""
+    """`say` is told each choice made for the user. That of the columns waits until they have given a good row."""
 
-    def __init__(self, path: Path, options: ReadingOptions, say: Callable[[str], None] = lambda line: None) -> None:
-        self.on_progress: Callable[[float], None] = lambda share: None
+    def __init__(
+        self,
+        path: Path,
+        options: ReadingOptions,
+        say: Callable[[str], None] = lambda line: None,
+        on_progress: Callable[[float], None] = lambda share: None,
+    ) -> None:
+        self._on_progress = on_progress
         self.skipped = 0
         """How many bad rows the latest whole reading passed over."""
         self.first_skipped = ""
@@ -46,9 +52,7 @@ class PointFile:
             raise InputError(f"{self.name} has no rows.")
         if not first.columns:
             raise InputError(self._fault(first, *min(first.faults.items(), default=(0, "it is empty."))))
-        self._parser = Parser(self.name, first, options)
-        if self._parser.text:
-            self._parser.text.on_progress = lambda share: self.on_progress(share)
+        self._parser = Parser(self.name, first, options, on_progress)
         *notes, self._choice = self._parser.notes
         for note in notes:
             say(note)
@@ -59,7 +63,7 @@ class PointFile:
 
     @cached_property
     def scaling(self) -> Scaling | None:
-        """With `standardize`, it takes a reading of its own."""
+        """With `standardize`, the first use reads the whole file."""
         if not self._origin.options.standardize:
             return None
         return Scaling.measure(points.vectors for _, points, _ in self._read(None, None, Wanted(self.layout.used)))
@@ -79,12 +83,14 @@ class PointFile:
         wanted, left_out = sorted(positions), set(without)
         names = [name for name in self.names if name not in left_out] if self._has_fixed_columns else None
         found: dict[int, Row] = {position: {} for position in wanted}
-        for chunk in self._chunks(Wanted(names, wanted)) if wanted and names != [] else ():
+        if not wanted or names == []:
+            return found
+        for chunk in self._chunks(Wanted(names, wanted)):
             end = chunk.position + len(chunk)
             for position in wanted[bisect_left(wanted, chunk.position) : bisect_left(wanted, end)]:
                 row = position - chunk.position
                 found[position] = {name: chunk.cell(name, row) for name in chunk.columns if name not in left_out}
-            self.on_progress(chunk.progress)
+            self._on_progress(chunk.progress)
             if end > wanted[-1]:
                 break
         return found
@@ -119,7 +125,7 @@ class PointFile:
                     self._say(self._choice)
                     self._choice = ""
                 yield chunk, points.where(good), np.flatnonzero(good)
-            self.on_progress(chunk.progress)
+            self._on_progress(chunk.progress)
         self.skipped, self.first_skipped = skipped, first_skipped
 
     def _chunks(self, wanted: Wanted) -> Iterator[Chunk]:
@@ -132,7 +138,7 @@ class PointFile:
         with _reading(self.name):
             for chunk in self._reader(self._origin, wanted):
                 size += chunk.size if chunk.delimiter is not None else math.inf
-                kept = [*kept, chunk] if size <= _MOST_BYTES_KEPT else []
+                kept = [*kept, chunk] if size <= _MAX_BYTES_KEPT else []
                 yield chunk
         self._kept = kept
 
@@ -147,3 +153,29 @@ def _reading(name: str) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(f"Cannot read {name}: {error.strerror or error}.") from error
+
+
+def _check_for(problem: Problem, source: PointFile) -> Check:
+    def check(points: Points) -> dict[int, str]:
+        if source.layout.category is None and problem.matroid.faults(points.categories):
+            raise InputError(f"{source.name}: the quotas need categories. Name their column with --category.")
+        problem.distance.check_dim(points.dim)
+        if not (faults := problem.faults(points)):
+            return faults
+        of_vectors, layout = problem.distance.faults(points.vectors), source.layout
+        names = layout.vector or layout.text
+        vector = ", ".join(f'"{name}"' for name in names[:3]) + "..." * (len(names) > 3)
+        category = f'"{layout.category}"'
+        return {row: f"in {vector if row in of_vectors else category}, {why}" for row, why in faults.items()}
+
+    return check
+
+
+def read_for(problem: Problem, source: PointFile) -> Iterator[Points]:
+    """The rows that this problem can use."""
+    batches = source.batches(_check_for(problem, source))
+    if problem.distance.streams:
+        yield from batches
+    else:
+        whole = Points.concat(batches)
+        yield replace(whole, vectors=problem.distance.adopt(whole.vectors))

@@ -12,21 +12,23 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from farflung.core.errors import InputError
-from farflung.kafka.cluster import Cluster, Topic
+from farflung.kafka.admin import Topic
+from farflung.kafka.cluster import Cluster
 from farflung.kafka.connection import Connection
+from farflung.kafka.consumer import Consumer
 from farflung.kafka.errors import BrokerError, OutOfRangeError, UnavailableError
-from farflung.kafka.patience import Patience
-from farflung.kafka.reader import Reader, open_reader
-from farflung.kafka.writer import Outgoing, Writer, open_writer
-from farflung.messages.formats import SOLUTION_KEY, Format
+from farflung.kafka.producer import Producer
+from farflung.kafka.retry import Retry
 from farflung.messages.models import Reply, Request, explain
+from farflung.messages.record import Format, Outgoing
+from farflung.messages.topics import SOLUTION_KEY
 
 if TYPE_CHECKING:
     from farflung.kafka.publisher import Publisher
 
-WAIT_SECONDS = 30
+WAIT_SECONDS = 30  # several checkpoints, which is how other instances learn of new points
 
-_GRACE_SECONDS = 10
+_GRACE_SECONDS = 10  # for the search and the round trip, beyond what the request itself asks for
 _Model = TypeVar("_Model", bound=BaseModel)
 
 
@@ -34,12 +36,13 @@ class Client:
     """For one thread at a time. The settings are the commands' flags: `Client(brokers="kafka:9092", name="news")`."""
 
     def __init__(self, **settings: Any) -> None:
-        for unknown in settings.keys() - Connection.model_fields.keys():
+        if unknown := min(settings.keys() - Connection.model_fields.keys(), default=None):
             raise InputError(f'"{unknown}" is not a setting. The settings are {", ".join(Connection.model_fields)}.')
         self._connection = _validated(Connection, settings)
-        self._topics, self._open, self._patience = self._connection.topics, ExitStack(), Patience()
-        self._cluster = self._open.enter_context(closing(Cluster(self._connection)))
-        self._readers: dict[str, Reader] = {}
+        self._topics, self._open, self._retry = self._connection.topics, ExitStack(), Retry()
+        self._cluster = Cluster(self._connection)
+        self._admin = self._open.enter_context(closing(self._cluster.admin()))
+        self._consumers: dict[str, Consumer] = {}
         self._positions: dict[str, Mapping[int, int]] = {}
 
     def __enter__(self) -> Self:
@@ -62,14 +65,14 @@ class Client:
         format: Format = "json",
     ) -> None:
         """Takes what `StreamCoreset.update` takes, and returns when the broker has every point."""
-        from farflung.messages.encoding import to_publish
+        from farflung.messages.points.encoder import to_publish
 
         points = to_publish(vectors, ids, categories, scores, payloads)
         self._publisher.publish(points, with_ids=ids is not None, format=format)
 
     def delete(self, ids: Iterable[int | str]) -> None:
         """Returns when the broker has the tombstones."""
-        from farflung.core.coercion import as_ids
+        from farflung.core.data.coercion import as_ids
 
         self._publisher.delete(as_ids(ids).tolist())
 
@@ -82,10 +85,10 @@ class Client:
         key, topic = str(request.request_id).encode(), request.reply_to or self._topics.replies
         seconds = request.wait_s + request.search_s + _GRACE_SECONDS * (1 + request.exact)
         message = Outgoing(key, request.model_dump_json(exclude_defaults=True).encode())
-        reader = self._patience.insist(lambda: self._send(message, topic), time.monotonic() + seconds)
+        consumer = self._retry.call(lambda: self._send(message, topic), time.monotonic() + seconds)
         deadline = time.monotonic() + seconds
         while time.monotonic() < deadline:
-            polled = self._patience.insist(lambda: reader.poll(0.2), deadline)
+            polled = self._retry.call(lambda: consumer.poll(0.2), deadline)
             self._positions[topic] = polled.positions
             for record in chain.from_iterable(polled.records.values()):
                 if record.key == key:
@@ -97,48 +100,48 @@ class Client:
 
     def follow(self) -> Iterator[Reply]:
         """The latest default answer, and then each new one, for ever. One that is already outdated is left out."""
-        topic = self._cluster.existing(self._topics.solutions)
-        with closing(open_reader(self._connection, topic.name)) as reader:
+        topic = self._admin.existing(self._topics.solutions)
+        with closing(self._cluster.consumer(topic.name)) as consumer:
             while True:
                 with suppress(OutOfRangeError, UnavailableError):
-                    starts, ends = self._cluster.starts(topic), self._cluster.ends(topic)
-                    reader.assign({partition: max(starts[partition], end - 1) for partition, end in ends.items()})
+                    starts, ends = self._admin.starts(topic), self._admin.ends(topic)
+                    consumer.assign({partition: max(starts[partition], end - 1) for partition, end in ends.items()})
                     while True:
-                        records = chain.from_iterable(reader.poll(0.2).records.values())
+                        records = chain.from_iterable(consumer.poll(0.2).records.values())
                         if values := [one.value for one in records if one.key == SOLUTION_KEY and one.value]:
                             yield _parsed(values[-1], topic.name)
                 time.sleep(1)
 
-    def _send(self, request: Outgoing, reply_topic: str) -> Reader:
-        """Returns the reader on which the reply will come."""
-        reader = self._reader_at_end(reply_topic)
-        self._asker.write(self._control.name, [request])
-        return reader
+    def _send(self, request: Outgoing, reply_topic: str) -> Consumer:
+        """Returns the consumer on which the reply will come."""
+        consumer = self._consumer_at_end(reply_topic)
+        self._request_producer.write(self._control.name, [request])
+        return consumer
 
-    def _reader_at_end(self, name: str) -> Reader:
+    def _consumer_at_end(self, name: str) -> Consumer:
         """It is kept for the next request, since connecting takes longer than an answer."""
-        ends = self._cluster.ends(self._cluster.existing(name))
-        if name not in self._readers:
-            self._readers[name] = self._open.enter_context(closing(open_reader(self._connection, name)))
+        ends = self._admin.ends(self._admin.existing(name))
+        if name not in self._consumers:
+            self._consumers[name] = self._open.enter_context(closing(self._cluster.consumer(name)))
         if self._positions.pop(name, None) != ends:
-            self._readers[name].assign(ends)
-        return self._readers[name]
+            self._consumers[name].assign(ends)
+        return self._consumers[name]
 
     @cached_property
     def _publisher(self) -> "Publisher":
         from farflung.kafka.publisher import Publisher  # `query` must not wait for NumPy and Arrow
 
-        writer = self._open.enter_context(closing(open_writer(self._connection, in_order=True)))
-        return Publisher(self._cluster, writer, self._topics.points)
+        producer = self._open.enter_context(closing(self._cluster.producer(in_order=True)))
+        return Publisher(self._admin, producer, self._topics.points)
 
     @cached_property
-    def _asker(self) -> Writer:
-        """Sends at once, where the publisher's waits to fill a batch."""
-        return self._open.enter_context(closing(open_writer(self._connection)))
+    def _request_producer(self) -> Producer:
+        """Sends at once, unlike the publisher's, which waits to fill a batch."""
+        return self._open.enter_context(closing(self._cluster.producer()))
 
     @cached_property
     def _control(self) -> Topic:
-        return self._cluster.existing(self._topics.control)
+        return self._admin.existing(self._topics.control)
 
 
 def _validated(model: type[_Model], fields: dict[str, Any]) -> _Model:

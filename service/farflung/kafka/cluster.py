@@ -1,104 +1,51 @@
-"""Topics: whether they exist, and where their logs start and end."""
+"""Opens a cluster's clients, on the library that the connection names. Tests put an in-memory cluster in its place."""
 
-from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib.util import find_spec
 
-from kafka import IsolationLevel, KafkaAdminClient, OffsetSpec, TopicPartition, errors
-from kafka.admin import ConfigResource, ConfigResourceType
-
-from farflung.kafka.connection import TIMEOUT_MS, Connection
-from farflung.kafka.errors import BrokerError, UnavailableError
-from farflung.kafka.python.library import client_settings, translated
-
-
-@dataclass(frozen=True)
-class Topic:
-    name: str
-    id: str
-    """Tells a topic from a later one of the same name."""
-    partitions: int
+from farflung.core.errors import InputError
+from farflung.kafka.admin import Admin
+from farflung.kafka.connection import Connection
+from farflung.kafka.consumer import POLL_RECORDS, Consumer, Group
+from farflung.kafka.drivers.kafka_python import KafkaPythonConsumer, KafkaPythonProducer
+from farflung.kafka.producer import Producer
+from farflung.timing import SYSTEM_CLOCK, Clock
 
 
 @dataclass(frozen=True)
-class NewTopic:
-    partitions: int
-    settings: Mapping[str, str] = field(default_factory=dict)
-
-
 class Cluster:
-    """Threads may share one. It uses kafka-python under either client, since little of the work is here."""
+    connection: Connection
+    clock: Clock = SYSTEM_CLOCK
 
-    def __init__(self, connection: Connection) -> None:
-        self._connection = connection
-        with translated(connection):
-            self._admin = KafkaAdminClient(**client_settings(connection), request_timeout_ms=TIMEOUT_MS)
+    def check(self) -> None:
+        """Raise for settings with which no connection could ever be made."""
+        self.connection.credentials()
+        self._driver()
 
-    def describe(self, name: str) -> Topic | None:
-        with translated(self._connection):
-            (found,) = self._admin.describe_topics([name])
-            failure = errors.for_code(found["error_code"])
-            if failure is errors.UnknownTopicOrPartitionError:
-                return None
-            if failure is not errors.NoError:
-                raise failure(name)
-        return Topic(name, str(found["topic_id"]), len(found["partitions"]))
+    def admin(self) -> Admin:
+        return Admin(self.connection)
 
-    def existing(self, name: str) -> Topic:
-        """One that the service should have made."""
-        if topic := self.describe(name):
-            return topic
-        raise BrokerError(
-            f"There is no topic {name} at {self._connection.brokers}. "
-            f"Start `farflung serve --name {self._connection.name}` first, which makes it, or check --name."
-        )
+    def producer(self, *, in_order: bool = False) -> Producer:
+        return self._driver()[1](self.connection, in_order=in_order)
 
-    def ensure(self, name: str, new: NewTopic) -> Topic:
-        """Only a missing topic is created, so existing ones need no right to create."""
-        if topic := self.describe(name):
-            return topic
-        with translated(self._connection):
-            try:
-                self._admin.create_topics({name: {"num_partitions": new.partitions, "configs": dict(new.settings)}})
-            except errors.TopicAlreadyExistsError:
-                pass
-            except errors.AuthorizationError as error:
-                raise BrokerError(f"The topic {name} is missing, and Kafka denies creating it. Create it.") from error
-            except errors.InvalidReplicationFactorError as error:
-                raise UnavailableError(
-                    f"Too few brokers are up to make the topic {name}. Start the others, or create it yourself."
-                ) from error
-            except RuntimeError as error:  # how kafka-python says that a controller is being elected
-                raise errors.NotControllerError(error) from error
-            self._admin.wait_for_topics([name], TIMEOUT_MS)
-        return self.ensure(name, new)
+    def consumer(
+        self,
+        topic: str,
+        group: Group | None = None,
+        max_records: int = POLL_RECORDS,
+        give_way: Callable[[], None] = lambda: None,
+    ) -> Consumer:
+        """`give_way` is called now and then during a long poll, and may block to let other threads run."""
+        return self._driver()[0](self.connection, topic, group, max_records, give_way, self.clock)
 
-    def cleanup_policy(self, name: str) -> str | None:
-        """compact, delete or both, with a comma. None if Kafka does not tell, as without the right DescribeConfigs."""
-        with translated(self._connection), suppress(errors.AuthorizationError, KeyError):
-            asked = ConfigResource(ConfigResourceType.TOPIC, name)
-            return str(
-                self._admin.describe_configs([asked], config_filter="all")["topic"][name]["cleanup.policy"]["value"]
+    def _driver(self) -> tuple[type[Consumer], type[Producer]]:
+        if self.connection.client != "confluent":
+            return KafkaPythonConsumer, KafkaPythonProducer
+        if not find_spec("confluent_kafka"):
+            raise InputError(
+                "--client confluent needs the fast extra. Run `pip install '.[fast]'` in farflung's folder."
             )
-        return None
+        from farflung.kafka.drivers.confluent import ConfluentConsumer, ConfluentProducer
 
-    def delete(self, names: list[str]) -> None:
-        with translated(self._connection):
-            self._admin.delete_topics(names, raise_errors=False)
-
-    def starts(self, topic: Topic) -> dict[int, int]:
-        return self._offsets(topic, OffsetSpec.EARLIEST)
-
-    def ends(self, topic: Topic, *, committed: bool = True) -> dict[int, int]:
-        """By partition, the offset after the last message; if `committed`, that of the first open transaction."""
-        return self._offsets(topic, OffsetSpec.LATEST, committed)
-
-    def close(self) -> None:
-        self._admin.close()
-
-    def _offsets(self, topic: Topic, which: OffsetSpec, committed: bool = False) -> dict[int, int]:
-        asked = {TopicPartition(topic.name, partition): which for partition in range(topic.partitions)}
-        isolation = IsolationLevel.READ_COMMITTED if committed else IsolationLevel.READ_UNCOMMITTED
-        with translated(self._connection):
-            found = self._admin.list_partition_offsets(asked, isolation, TIMEOUT_MS)
-        return {place.partition: entry.offset for place, entry in found.items()}
+        return ConfluentConsumer, ConfluentProducer

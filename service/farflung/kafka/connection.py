@@ -1,17 +1,14 @@
 """How to reach a cluster, and which service on it is meant."""
 
-from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import BaseModel, Field, FilePath, SecretStr
 
 from farflung.core.errors import InputError
-from farflung.messages.formats import NEEDS_FAST
 from farflung.messages.topics import TOPIC_PATTERN, Topics
 
-TIMEOUT_MS = 5_000
+TIMEOUT_MS = 5_000  # for one call to a broker; callers retry, so an outage is noticed early
 
 
 class Connection(BaseModel):
@@ -54,12 +51,6 @@ class Connection(BaseModel):
     @property
     def protocol(self) -> str:
         return ("SASL_" if self.credentials() else "") + ("SSL" if self.uses_tls else "PLAINTEXT")
-
-    def client_class(self, kind: Literal["reader", "writer"]) -> Any:
-        if self.client == "confluent" and not find_spec("confluent_kafka"):
-            raise InputError(NEEDS_FAST)
-        package = "confluent" if self.client == "confluent" else "python"
-        return getattr(import_module(f"farflung.kafka.{package}.{kind}"), kind.title())
 
     def credentials(self) -> tuple[str, str] | None:
         password = read_secret(self.sasl_password, self.sasl_password_file)

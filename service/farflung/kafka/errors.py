@@ -19,7 +19,7 @@ class TooLargeError(BrokerError):
 
 
 class OutOfRangeError(BrokerError):
-    """A reader's position is no longer, or not yet, in the log."""
+    """A consumer's position is no longer, or not yet, in the log."""
 
 
 class FencedError(BrokerError):

@@ -10,24 +10,25 @@ from typing import get_args
 
 import numpy as np
 
+from farflung.core.data.points import Id, Points
 from farflung.core.errors import one_of
-from farflung.core.points import Id, Points
+from farflung.kafka.admin import Admin
 from farflung.kafka.cluster import Cluster
 from farflung.kafka.connection import Connection
-from farflung.kafka.patience import Patience
-from farflung.kafka.writer import Outgoing, Writer, open_writer, partition_of
-from farflung.messages.encoding import encode_batches, encode_points
-from farflung.messages.formats import Format
+from farflung.kafka.producer import Producer, partition_of
+from farflung.kafka.retry import Retry
+from farflung.messages.points.encoder import encode_batches, encode_points
+from farflung.messages.record import Format, Outgoing
 
-_PLACE = re.compile(rb"(\d{1,9}):\d+(:\d+)?")
+_POSITIONAL_ID = re.compile(rb"(\d{1,9}):\d+(:\d+)?")
 _WAIT_SECONDS = 15  # for the cluster to notice that a broker is gone
 
 
 class Publisher:
     """Each call returns when the broker has all of it."""
 
-    def __init__(self, cluster: Cluster, writer: Writer, topic: str) -> None:
-        self._cluster, self._writer, self._topic = cluster, writer, topic
+    def __init__(self, admin: Admin, producer: Producer, topic: str) -> None:
+        self._admin, self._producer, self._topic = admin, producer, topic
 
     def publish(self, points: Points, *, with_ids: bool, format: Format = "json") -> None:
         partitions = self._partitions()
@@ -36,28 +37,28 @@ class Publisher:
         else:
             shares = _by_partition(points, partitions) if with_ids and partitions > 1 else {None: points}
             messages = chain(*(encode_batches(share, with_ids=with_ids, partition=at) for at, share in shares.items()))
-        self._writer.write(self._topic, messages)
+        self._producer.write(self._topic, messages)
 
     def delete(self, ids: Iterable[Id]) -> None:
         partitions, keys = self._partitions(), [str(one).encode() for one in ids]
         # A point that came without id and key lies in the partition that its id names, not where the id hashes to.
-        places = [(key, int(found[1])) for key in keys if (found := _PLACE.fullmatch(key))]
+        positional = [(key, int(found[1])) for key in keys if (found := _POSITIONAL_ID.fullmatch(key))]
         tombstones = [Outgoing(key, None) for key in keys] + [
             Outgoing(key, None, partition=at)
-            for key, at in places
+            for key, at in positional
             if at < partitions and at != partition_of(key, partitions)
         ]
-        self._writer.write(self._topic, tombstones)
+        self._producer.write(self._topic, tombstones)
 
     def _partitions(self) -> int:
         deadline = time.monotonic() + _WAIT_SECONDS
-        return Patience().insist(lambda: self._cluster.existing(self._topic), deadline).partitions
+        return Retry().call(lambda: self._admin.existing(self._topic), deadline).partitions
 
 
 @contextmanager
 def open_publisher(connection: Connection) -> Iterator[Publisher]:
-    with closing(Cluster(connection)) as cluster, closing(open_writer(connection, in_order=True)) as writer:
-        yield Publisher(cluster, writer, connection.topics.points)
+    with closing(Admin(connection)) as admin, closing(Cluster(connection).producer(in_order=True)) as producer:
+        yield Publisher(admin, producer, connection.topics.points)
 
 
 def _by_partition(points: Points, partitions: int) -> dict[int | None, Points]:

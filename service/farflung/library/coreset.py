@@ -1,20 +1,33 @@
-"""What `StreamCoreset` and `WindowedCoreset` have in common."""
+"""`StreamCoreset`, for a stream, and `WindowedCoreset`, for its recent part."""
 
+import time
 from abc import ABC, abstractmethod
-from typing import Any, Generic, Self, TypeVar
+from dataclasses import replace
+from typing import Any, Generic, Self, TypeVar, Unpack
 
-from farflung.core.coercion import as_ids
-from farflung.core.coreset import encoding
+import numpy as np
+
+from farflung.core.coreset.base import Coreset, Delete
 from farflung.core.coreset.summary import Summary
-from farflung.core.coreset.window import Window
+from farflung.core.coreset.window import LATEST_TIME, Window, latest_allowed
+from farflung.core.data.arrays import Vectors
+from farflung.core.data.coercion import as_ids
+from farflung.core.data.points import Id
 from farflung.core.distances import Metric
-from farflung.core.errors import InputError
+from farflung.core.errors import BadPointError, InputError, real_number
 from farflung.core.matroids import Matroid
+from farflung.core.problem import as_points
+from farflung.core.search.query import Answer, Query
+from farflung.core.search.solve import solve
+from farflung.core.storage import encoding
+from farflung.library.selection import QueryOptions, SummaryOptions, settings_for
 
-State = TypeVar("State", Summary, Window)
+State = TypeVar("State", bound=Coreset)
 
 
-class Coreset(ABC, Generic[State]):
+class _MutableCoreset(ABC, Generic[State]):
+    """What `StreamCoreset` and `WindowedCoreset` share: each holds an immutable coreset, and replaces it."""
+
     _state: State
 
     def remove(self, ids: Any) -> None:
@@ -22,11 +35,11 @@ class Coreset(ABC, Generic[State]):
 
         Points that were dropped in their favour cannot come back, so many deletions wear a summary out.
         """
-        self._state = self._state.changed([as_ids(ids)])
+        self._state = self._state.changed([Delete(as_ids(ids))])
 
     def merge(self, other: Self) -> None:
         """Take in another with equal settings, of a stream with other ids. The result is no larger than one."""
-        if not isinstance(other, Coreset) or type(other._state) is not type(self._state):
+        if not isinstance(other, _MutableCoreset) or type(other._state) is not type(self._state):
             raise InputError(f"Only another {type(self).__name__} can be merged; got {type(other).__name__}.")
         self._state = self._state.merged(other._state)
 
@@ -42,7 +55,7 @@ class Coreset(ABC, Generic[State]):
 
     @property
     def k(self) -> int:
-        return self._state.plan.problem.k
+        return self._state.settings.problem.k
 
     @property
     def seen(self) -> int:
@@ -56,8 +69,163 @@ class Coreset(ABC, Generic[State]):
 
     def __len__(self) -> int:
         """How many live points are kept: delegates, contenders, the net and the unfinished block."""
-        return sum(len(evidence.points) for evidence in self._state.evidences())
+        return sum(len(view.points) for view in self._state.views())
 
     @staticmethod
     @abstractmethod
     def _decode(data: bytes, metric: Metric | None, matroid: Matroid | None) -> State: ...
+
+
+class StreamCoreset(_MutableCoreset[Summary]):
+    """A small summary of a stream of points, from which to pick the most different ones under quotas.
+
+    Its state depends only on its settings and the sequence of points. A call that raises leaves it as it was.
+
+    Args:
+        k: the most points that an answer can have.
+        metric: euclidean, manhattan, cosine (the angle over pi), haversine (km), jaccard, precomputed, or a function
+            of two vectors.
+        matroid: the quotas; by default there are none.
+        clusters: the most centers to keep; 64 by default.
+        epsilon: instead of `clusters`, keep enough that the best answer is within 1 - epsilon of the stream's.
+        block_size: how many points are absorbed at once.
+        growth: the factor by which the radius grows when there are too many centers; 2 is the paper's.
+        delegate_rule: "independent", or "paper" for the paper's larger delegate sets.
+        contenders: how many times k promising points to keep for `sum`, and as many for `min`, or in low
+            dimension an evenly spread net; 0 for none.
+    """
+
+    _decode = staticmethod(encoding.from_bytes)
+
+    def __init__(
+        self, k: int, metric: Metric = "euclidean", matroid: Matroid | None = None, **options: Unpack[SummaryOptions]
+    ) -> None:
+        self._state = Summary(settings_for(k, metric, matroid, options))
+
+    def update(self, vectors: Any, ids: Any = None, categories: Any = None, scores: Any = None) -> None:
+        """Add points, one for each row of `vectors`.
+
+        Ids are whole numbers or text, and default to positions in the stream. A point replaces an earlier one with
+        the same id. Each entry of `categories` is a name or a list of names. Scores serve `relevance`.
+        """
+        state = self._state
+        if state.seen and not state.settings.problem.distance.streams:
+            raise InputError("A precomputed matrix holds all the points, so its summary takes only one update.")
+        points = as_points(state.settings.problem, vectors, ids, categories, state.seen, scores=scores)
+        self._state = replace(state.extended(points), numbered=state.numbered or (ids is None and len(points) > 0))
+
+    def solve(self, k: int | None = None, objective: str = "sum", **options: Unpack[QueryOptions]) -> Answer:
+        """The most diverse feasible set found, of any k up to the summary's.
+
+        Args:
+            objective: sum, star, tree, cycle, bipartition or min.
+            gamma: `sum` ends where no swap gains more than this share of its value.
+            exact: spend a few seconds, if need be, to prove the answer the best of the points kept.
+            search_s: search for this many seconds more. Without it, the same state gives the same answer.
+            include: ids that must be in the answer, or whole points: {"id": ..., "vector": ..., "categories": ...}.
+            exclude: ids that must not be.
+            avoid: vectors to stay far from. They take no place.
+            min_distance: no two points closer than this. Under cosine, similarity 0.9 is the distance 0.144.
+            relevance: from 0, for diversity alone, to 1, for the scores alone.
+        """
+        state = self._state
+        return solve(state.settings.problem, state.view, Query(k, objective, **options), time.monotonic)
+
+    @property
+    def centers(self) -> Vectors:
+        """The centers' vectors. Like `radius` and `delegates`, they leave out the unfinished block."""
+        return self._state.clustering.centers.vectors.copy()
+
+    @property
+    def radius(self) -> float:
+        """The estimate of the clusters' radius, which only grows."""
+        return self._state.settings.separation(self._state.clustering.scale)
+
+    @property
+    def delegates(self) -> list[list[Id]]:
+        """For each center, the ids of the points that stand in for its cluster."""
+        clustering = self._state.clustering
+        return [ids.tolist() for ids in np.split(clustering.delegates.ids, np.cumsum(clustering.delegate_counts))[:-1]]
+
+    def __repr__(self) -> str:
+        problem = self._state.settings.problem
+        return f"<StreamCoreset k={problem.k} metric={problem.distance.name} {problem.matroid} seen={self.seen}>"
+
+
+class WindowedCoreset(_MutableCoreset[Window]):
+    """Like `StreamCoreset`, over the points of the last `window_s` seconds. It reads no clock: all times are given."""
+
+    _decode = staticmethod(encoding.window_from_bytes)
+
+    def __init__(
+        self,
+        k: int,
+        metric: Metric = "euclidean",
+        matroid: Matroid | None = None,
+        *,
+        window_s: float,
+        **options: Unpack[SummaryOptions],
+    ) -> None:
+        self._state = Window(Summary(settings_for(k, metric, matroid, options)), window_s)
+        if not self._state.settings.problem.distance.streams:
+            raise InputError("A precomputed matrix holds all the points at once, so it has no window.")
+
+    def update(
+        self,
+        vectors: Any,
+        ids: Any = None,
+        categories: Any = None,
+        scores: Any = None,
+        *,
+        times: Any,
+        now: Any = None,
+    ) -> None:
+        """Add points, as `StreamCoreset.update` does. `times` are seconds: one for each point, or one for all.
+
+        The window moves on to `now`, and a point that is far ahead of that is refused. Without `now`, it moves on to
+        the latest of the times.
+        """
+        state, now = self._state, None if now is None else _time(now)
+        if np.ndim(times) == 0:
+            times = np.full(vectors.shape[0] if hasattr(vectors, "shape") else len(vectors), times)
+        points = as_points(state.settings.problem, vectors, ids, categories, state.seen, scores=scores, times=times)
+        assert points.times is not None
+        latest = LATEST_TIME if now is None else latest_allowed(now, state.seconds)
+        if not (is_valid := (points.times >= -LATEST_TIME) & (points.times <= latest)).all():
+            row = int(is_valid.argmin())
+            reason = f"the time {points.times[row]:g} is missing or too far ahead. Give seconds, up to {latest:g}."
+            raise BadPointError(row, reason)
+        state = state.changed([points], float(points.times.max(initial=state.now)) if now is None else now)
+        numbered = state.blank.numbered or (ids is None and len(points) > 0)
+        self._state = replace(state, blank=replace(state.blank, numbered=numbered))
+
+    def advance(self, now: Any) -> None:
+        """Move the window on, and let go of the panes that have expired."""
+        self._state = self._state.at(_time(now))
+
+    def solve(
+        self,
+        k: int | None = None,
+        objective: str = "sum",
+        *,
+        now: Any = None,
+        window_s: float | None = None,
+        **options: Unpack[QueryOptions],
+    ) -> Answer:
+        """As `StreamCoreset.solve`, without the points that are over `window_s` old at `now`. It changes nothing.
+
+        They default to the whole window, and to the time that it has been moved on to.
+        """
+        view = self._state.view(None if now is None else _time(now), window_s)
+        return solve(self._state.settings.problem, view, Query(k, objective, **options), time.monotonic)
+
+    def __repr__(self) -> str:
+        return f"<WindowedCoreset k={self.k} window_s={self._state.seconds:g} seen={self.seen}>"
+
+
+def _time(now: object) -> float:
+    if isinstance(now, np.datetime64):
+        now = (now - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    if (seconds := real_number("now", now, -LATEST_TIME)) > LATEST_TIME:
+        raise InputError(f"now is {seconds:g}. Give it in seconds, at most {LATEST_TIME:g}.")
+    return seconds

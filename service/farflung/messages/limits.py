@@ -1,6 +1,8 @@
 """The service's limits. docs/operations.md states them, and a test holds it to these."""
 
 MESSAGE_BYTES = 2**20
+BATCH_ROWS = 2**17
+BATCH_BYTES = 2**24  # of an Arrow batch, once it is decompressed
 DENSE_DIMENSIONS = 16_384
 K = 2_000
 CATEGORIES_PER_POINT = 1_000

@@ -3,13 +3,16 @@
 import struct
 from base64 import b64decode
 from collections.abc import Collection
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
-from pydantic_core import PydanticCustomError, to_json
+from pydantic_core import PydanticCustomError, from_json, to_json
 
 from farflung.messages import limits
 from farflung.messages.topics import TOPIC_PATTERN
+
+if TYPE_CHECKING:  # `farflung query` starts without NumPy
+    from farflung.core.search.query import Answer
 
 Name = Annotated[
     Annotated[str, Field(max_length=limits.NAME_CHARACTERS)] | Annotated[int, Field(ge=-(2**127), lt=2**128)],
@@ -69,7 +72,7 @@ class Point(BaseModel):
 
 
 def payload_text(payload: Any) -> str | None:
-    """A payload is kept as its JSON text, which is smaller than the objects and no work for the collector."""
+    """A payload is kept as its JSON text, which is smaller than the objects and no work for the garbage collector."""
     return None if payload is None else to_json(payload, inf_nan_mode="null").decode()
 
 
@@ -148,6 +151,28 @@ class Reply(BaseModel):
     lag: int | None = Field(None, description="Messages that are not yet in this answer.")
     offsets: dict[str, int] | None = Field(None, description="By partition, the first offset not in this answer.")
     skipped: int | None = Field(None, description="Offsets lost to retention and passed over by --on-gap skip.")
+
+    @classmethod
+    def of(cls, answer: "Answer", **context: Any) -> "Reply":
+        """`context` holds the fields that an answer does not know, such as `request_id` and `lag`."""
+        points = [
+            ChosenPoint(id=point_id, categories=categories)
+            for point_id, categories in zip(answer.ids, answer.categories, strict=True)
+        ]
+        for row, point in enumerate(points):
+            if answer.assigned is not None:
+                point.assigned = answer.assigned[row]
+            if answer.scores[row] is not None:
+                point.score = answer.scores[row]
+            if answer.payloads[row] is not None:
+                point.payload = from_json(answer.payloads[row])
+        shared = ("status", "objective", "k", "value", "value_exact", "best_on_summary", "upper_bound", "seen", "kept")
+        fields: dict[str, Any] = {name: getattr(answer, name) for name in shared} | {"points": points} | context
+        if answer.near_copies:
+            fields["near_copies"] = answer.near_copies
+        if message := " ".join(filter(None, [answer.message, fields.pop("message", None)])):
+            fields["message"] = message
+        return cls(**fields)
 
     @classmethod
     def error(cls, message: str, request_id: int | str | None = None) -> "Reply":

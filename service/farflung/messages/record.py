@@ -1,12 +1,17 @@
-"""A message, as a Kafka client hands it over and as one takes it."""
+"""A Kafka message, as a client hands it over and as one takes it, and the headers that farflung reads."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from operator import attrgetter
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol, Self
 
 Headers = Sequence[tuple[str, bytes | None]]
 Part = Literal["offset", "timestamp", "key", "value"]
+Format = Literal["json", "base64", "arrow"]
+
+ARROW = "application/vnd.apache.arrow.stream"
+"""The content-type header of a message that holds a batch of points."""
 
 
 class Record(Protocol):
@@ -64,3 +69,35 @@ def header(record: Record, name: str) -> bytes | None:
 
 def content_type(record: Record) -> str:
     return (header(record, "content-type") or b"").decode(errors="replace").partition(";")[0].strip().lower()
+
+
+_CORRELATION_HEADERS = ("kafka_correlationId", "correlation_id")
+_MAX_TOPIC_BYTES = 256  # more than any valid name, and little enough to quote in an error
+
+
+@dataclass(frozen=True)
+class ReturnAddress:
+    """Where a request wants its reply, also by the headers of Spring Kafka and FastStream."""
+
+    topic: str | None = None
+    """None for the service's own topic of replies."""
+    partition: int | None = None
+    correlation: tuple[tuple[str, bytes], ...] = ()
+    """Headers to send back as they came."""
+
+    @classmethod
+    def of(cls, record: Record, reply_to: str | None) -> Self:
+        """The request's own field comes before its headers."""
+        correlation = tuple((name, value) for name in _CORRELATION_HEADERS if (value := header(record, name)))
+        named = header(record, "kafka_replyTopic") or header(record, "reply_to")
+        if reply_to or not named:
+            return cls(reply_to, None, correlation)
+        number = header(record, "kafka_replyPartition")
+        partition = int.from_bytes(number[:8]) if number else None
+        return cls(named[:_MAX_TOPIC_BYTES].decode(errors="replace"), partition, correlation)
+
+    def at_default(self) -> Self:
+        return type(self)(correlation=self.correlation)
+
+    def headers(self) -> list[tuple[str, bytes]]:
+        return [("content-type", b"application/json"), *self.correlation]

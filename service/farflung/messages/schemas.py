@@ -2,15 +2,15 @@
 
 import json
 import sys
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel
 
-from farflung import __version__
 from farflung.core.objectives import OBJECTIVES
-from farflung.messages.formats import ARROW
 from farflung.messages.models import Point, Reject, Reply, Request
+from farflung.messages.record import ARROW
 
 _MODELS: dict[str, type[BaseModel]] = {"point": Point, "request": Request, "reply": Reply, "reject": Reject}
 _CHANNELS = {"points": "point", "control": "request", "replies": "reply", "rejects": "reject", "solutions": "reply"}
@@ -43,7 +43,7 @@ def _async_api() -> dict[str, Any]:
 
     return {
         "asyncapi": "3.0.0",
-        "info": {"title": "farflung", "version": __version__},
+        "info": {"title": "farflung", "version": version("farflung")},
         "defaultContentType": "application/json",
         "servers": {"local": {"host": "localhost:9092", "protocol": "kafka"}},
         "channels": {

@@ -1,7 +1,11 @@
-"""What a running service tells about itself."""
+"""What a running service tells about itself, and offers to its HTTP server."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
+
+from farflung.core.data.points import Points
+from farflung.messages.models import Reply, Request
 
 
 @dataclass(frozen=True)
@@ -38,3 +42,13 @@ class Status:
     checkpoint_failures: int
     recent_rejects: Sequence[RecentReject]
     """This instance's last few, the newest first."""
+
+
+class Answering(Protocol):
+    def status(self) -> Status: ...
+
+    def answer(self, request: Request) -> Reply | None:
+        """Only once it is ready. None if too many callers are searching."""
+
+    def kept(self) -> Points:
+        """The points from which answers are chosen now."""

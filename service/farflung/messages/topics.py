@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 TOPIC_PATTERN = r"^[A-Za-z0-9._-]{1,249}$"
+SOLUTION_KEY = b"default"
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as sql
 from pyspark.sql.types import DoubleType, FloatType, IntegralType, StructField
 
-from farflung.core.points import Id
+from farflung.core.data.points import Id
 
 _ROWS_PER_PARTITION = 2**33  # what monotonically_increasing_id leaves room for
 _WHOLE_NUMBER = re.compile("0|-?[1-9][0-9]{0,18}")
@@ -29,13 +29,13 @@ def positions(frame: DataFrame) -> Column:
     return first + sql.monotonically_increasing_id() % _ROWS_PER_PARTITION
 
 
-def among(field: StructField, ids: Iterable[Id]) -> Column:
+def has_id_in(field: StructField, ids: Iterable[Id]) -> Column:
     """Whether a row's id is one of these. Parquet's statistics can answer it."""
     column, literals = _comparable(field, ids)
     return sql.expr(f"{column} IN ({literals})") if literals else sql.lit(False)
 
 
-def rank_among(field: StructField, ids: Iterable[Id]) -> Column:
+def rank_in(field: StructField, ids: Iterable[Id]) -> Column:
     column, literals = _comparable(field, ids)
     return sql.expr(f"array_position(array({literals}), {column})") if literals else named(field.name)
 

@@ -9,22 +9,22 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as sql
 
-from farflung.core.arrays import is_sparse
-from farflung.core.categories import Categories
+from farflung.core.data.arrays import is_sparse
+from farflung.core.data.categories import Categories
+from farflung.core.data.points import Id, Points
 from farflung.core.errors import InputError, whole_number
-from farflung.core.points import Id, Points
+from farflung.core.matroids.caps import count_categories
 from farflung.core.problem import Problem
+from farflung.files.columns.parser import Parser
 from farflung.files.options import ReadingOptions
-from farflung.files.parsing import Parser
-from farflung.files.problems import count_categories
 from farflung.spark import columns, tree
 from farflung.spark.batches import collected, first_rows, mapped
 from farflung.spark.mounted import MountedFiles
-from farflung.spark.parquet import HALVES
-from farflung.spark.reader import POSITION, Reader, Tally, as_chunk
+from farflung.spark.parquet import FLOAT16
+from farflung.spark.reader import POSITION, Reader, RowCounts, as_chunk
 
-_SERIAL = "farflung serial"
-_ROWS_TO_PROBE = 256
+_ROW_ORDER = "farflung serial"
+_ROWS_TO_PROBE = 256  # to tell what the columns hold
 
 
 class PointFrame:
@@ -38,17 +38,17 @@ class PointFrame:
             raise InputError("A streaming DataFrame has no end to wait for. Use `farflung serve` for streams.")
         self._name, self._columns = name, frame.columns
         self._partitions = None if partitions is None else whole_number("partitions", partitions, 1)
-        halves = [field.name for field in frame.schema if HALVES in field.metadata]
+        float16_columns = [field.name for field in frame.schema if FLOAT16 in field.metadata]
         first = first_rows(frame, _ROWS_TO_PROBE)
-        self.parser = Parser(name, as_chunk(first, halves), options)
+        self.parser = Parser(name, as_chunk(first, float16_columns), options)
         layout = self.parser.layout
         nested = {path: sql.col(path) for path in layout.used if path not in frame.columns}
         self._frame = frame.withColumns(nested if layout.id else nested | {POSITION: columns.positions(frame)})
         self._id = self._frame.schema[layout.id or POSITION]
         self._used = list(map(columns.named, dict.fromkeys([self._id.name, *layout.used])))
-        self._reader = self._with_shape(Reader(self.parser, halves, options.skip_bad_rows, options.dim), first)
+        self._reader = self._with_shape(Reader(self.parser, float16_columns, options.skip_bad_rows, options.dim), first)
         may_bypass = is_scan and layout.id and not partitions
-        self._files = MountedFiles.behind(frame, list(dict.fromkeys(layout.used))) if may_bypass else None
+        self._files = MountedFiles.of(frame, list(dict.fromkeys(layout.used))) if may_bypass else None
 
     def read_for(self, problem: Problem) -> None:
         """From now on, a row that does not suit this problem is a bad one."""
@@ -62,15 +62,18 @@ class PointFrame:
 
     def fold(self, leaf: tree.Leaf, merge: tree.Merge) -> tree.Node:
         if files := self._files:
-            reader = replace(self._reader, halves=())
+            reader = replace(self._reader, float16_columns=())
             return tree.fold(
-                files.tasks(self._frame), lambda tasks, tally: reader.points(files.read(tasks), tally), leaf, merge
+                files.tasks(self._frame),
+                lambda tasks, row_counts: reader.points(files.read(tasks), row_counts),
+                leaf,
+                merge,
             )
         frame = self._frame.select(*self._used)
         if self._partitions:
             # By id and then in the frame's order, so that the same frame always gives the same answer.
-            dealt = _with_serials(frame).repartition(self._partitions, columns.named(self._id.name))
-            frame = dealt.sortWithinPartitions(_SERIAL).drop(_SERIAL)
+            shuffled = _with_row_order(frame).repartition(self._partitions, columns.named(self._id.name))
+            frame = shuffled.sortWithinPartitions(_ROW_ORDER).drop(_ROW_ORDER)
         return tree.fold(frame, self._reader.points, leaf, merge)
 
     def category_counts(self) -> Counter[str]:
@@ -80,7 +83,7 @@ class PointFrame:
         """Those of these ids that may stand in several partitions. Only the column of ids is read."""
         if self._partitions or not self.parser.layout.id:
             return []
-        found = self._frame.where(columns.among(self._id, ids)).select(columns.named(self._id.name).alias("id"))
+        found = self._frame.where(columns.has_id_in(self._id, ids)).select(columns.named(self._id.name).alias("id"))
         keys = [row["id"] for row in found.groupBy("id").count().where("count > 1").orderBy("id").collect()]
         return [int(key) if isinstance(key, float) else key for key in keys]
 
@@ -91,25 +94,27 @@ class PointFrame:
     def points_of(self, ids: Collection[Id]) -> Points:
         """The same rows, as points."""
         batches = [collected(self._last_rows(ids).select(*self._used))] if ids else []
-        return Points.concat(self._reader.points(batches, Tally()))
+        return Points.concat(self._reader.points(batches, RowCounts()))
 
     def payloads_of(self, ids: Collection[Id]) -> dict[str, str | None]:
         """Their other columns, by key. Looked up afterwards, since a payload for every row would be slow."""
         if not ids or not self.parser.layout.others(self._columns):
             return {}
         batch = collected(self._last_rows(ids))
-        payloads = self.parser.payloads(as_chunk(batch, self._reader.halves), range(len(batch)))
+        payloads = self.parser.payloads(as_chunk(batch, self._reader.float16_columns), range(len(batch)))
         return dict(zip(self._reader.parse(batch)[0].keys(), payloads, strict=True))
 
     def _last_rows(self, ids: Collection[Id]) -> DataFrame:
-        found = self._frame.where(columns.among(self._id, ids))
+        found = self._frame.where(columns.has_id_in(self._id, ids))
         if self._reader.skip_bad_rows:
             found = mapped(found, self._reader.usable_rows)
         from_the_end = sql.row_number().over(
-            Window.partitionBy(columns.named(self._id.name)).orderBy(sql.desc(_SERIAL))
+            Window.partitionBy(columns.named(self._id.name)).orderBy(sql.desc(_ROW_ORDER))
         )
-        last = _with_serials(found).withColumn(_SERIAL, from_the_end).where(sql.col(_SERIAL) == 1).drop(_SERIAL)
-        return last.coalesce(1).sortWithinPartitions(columns.rank_among(self._id, ids))
+        last = (
+            _with_row_order(found).withColumn(_ROW_ORDER, from_the_end).where(sql.col(_ROW_ORDER) == 1).drop(_ROW_ORDER)
+        )
+        return last.coalesce(1).sortWithinPartitions(columns.rank_in(self._id, ids))
 
     def _with_shape(self, reader: Reader, first: pa.RecordBatch) -> Reader:
         """With the length and layout of the first vectors, which all partitions must then follow."""
@@ -118,12 +123,12 @@ class PointFrame:
             first = first_rows(self._frame.where(columns.named(vector).isNotNull()), _ROWS_TO_PROBE)
         if not len(first):
             return reader
-        vectors = self.parser.points(as_chunk(first, reader.halves), reader.dim, {}).vectors
+        vectors = self.parser.points(as_chunk(first, reader.float16_columns), reader.dim, {}).vectors
         return replace(reader, dim=reader.dim or vectors.shape[1], sparse=is_sparse(vectors))
 
 
-def _with_serials(frame: DataFrame) -> DataFrame:
-    return frame.withColumn(_SERIAL, sql.monotonically_increasing_id())
+def _with_row_order(frame: DataFrame) -> DataFrame:
+    return frame.withColumn(_ROW_ORDER, sql.monotonically_increasing_id())
 
 
 def _count(batches: Iterable[Points]) -> bytes:

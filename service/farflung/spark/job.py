@@ -6,57 +6,56 @@ from dataclasses import replace
 
 import numpy as np
 
-from farflung.core.arrays import Mask
-from farflung.core.coreset.plan import Plan
+from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
+from farflung.core.data.arrays import Mask
+from farflung.core.data.points import Points, objects
 from farflung.core.errors import InputError, one_of
-from farflung.core.points import Points, objects
-from farflung.core.search.answer import Answer
-from farflung.core.search.evidence import Evidence
-from farflung.core.search.request import Search
+from farflung.core.search.frank_wolfe import PointFilter
+from farflung.core.search.query import Answer, Query
 from farflung.core.search.solve import solve
 from farflung.core.search.steering import named_ids
-from farflung.core.search.tangent import Sieve
+from farflung.core.search.view import CoresetView
 from farflung.spark.frame import PointFrame
-from farflung.spark.rounds import METHODS, Sieving, Summarizing, decode
+from farflung.spark.rounds import METHODS, Filtering, Summarizing, decode
 
 
 class Job:
     """Making one runs the pass that summarizes the frame."""
 
-    def __init__(self, source: PointFrame, plan: Plan, method: str, search: Search) -> None:
+    def __init__(self, source: PointFrame, settings: CoresetSettings, method: str, query: Query) -> None:
         if method in ("auto", "full"):
             raise InputError(f"The method {method} would search the rows on the driver. Choose stream or sequential.")
-        rounds = Summarizing(plan, one_of("method", method, METHODS), search)
-        source.read_for(plan.problem)
+        rounds = Summarizing(settings, one_of("method", method, METHODS), query)
+        source.read_for(settings.problem)
         root = source.fold(rounds.leaf, rounds.merge)
-        self._source, self._plan, self._search = source, plan, search
-        self._summary = self._up_to_date(replace(decode(plan, root.value), plan=plan))
+        self._source, self._settings, self._query = source, settings, query
+        self._summary = self._up_to_date(replace(decode(settings, root.value), settings=settings))
         # The partitions have set aside the rows that the request names, so that none of those is dropped.
-        self._named = source.points_of(np.concatenate(named_ids(search), dtype=object).tolist())
+        self._named = source.points_of(np.concatenate(named_ids(query), dtype=object).tolist())
         self._seen = root.accepted
         self.skipped = root.skipped
 
     def answer(self, *, tighten: bool) -> Answer:
-        problem = self._plan.problem
-        named = Evidence(problem.candidates(self._named), self._seen - self._summary.seen)
-        evidence = Evidence.union([self._summary.evidence, named])
-        return solve(problem, evidence, self._search, time.monotonic, self._reread if tighten else None)
+        problem = self._settings.problem
+        named = CoresetView(problem.eligible(self._named), self._seen - self._summary.seen)
+        view = CoresetView.union([self._summary.view, named])
+        return solve(problem, view, self._query, time.monotonic, self._reread if tighten else None)
 
     def summary(self) -> Summary:
         """Of the whole frame, whatever the request included or excluded, with payloads."""
         whole = replace(
             self._summary.extended(self._named), seen=self._seen, numbered=not self._source.parser.layout.id
         )
-        return _with_payloads(whole, self._source.payloads_of(whole.evidence.points.keys()))
+        return _with_payloads(whole, self._source.payloads_of(whole.view.points.keys()))
 
-    def _reread(self, sieve: Sieve) -> Points:
-        rounds = Sieving(self._plan, sieve)
+    def _reread(self, keep: PointFilter) -> Points:
+        rounds = Filtering(self._settings, keep)
         return rounds.points(self._source.fold(rounds.leaf, rounds.merge).value)
 
     def _up_to_date(self, summary: Summary) -> Summary:
         """One partition may have kept a row that another replaces, while that other dropped the replacement."""
-        held = summary.evidence.points
+        held = summary.view.points
         latest = self._source.points_of(self._source.repeated(held.keys()))
         if not len(latest):
             return summary

@@ -6,15 +6,14 @@ from typing import Unpack
 
 from pyspark.sql import DataFrame
 
-from farflung.core.coercion import MOST_SPARSE_DIMENSIONS
+from farflung.core.data.coercion import MAX_SPARSE_DIMENSIONS
 from farflung.core.distances import Metric
 from farflung.core.errors import whole_number
 from farflung.core.matroids import Matroid
-from farflung.core.search.answer import Answer
-from farflung.core.search.request import Search
+from farflung.core.search.query import Answer, Query
 from farflung.files.options import ReadingOptions
 from farflung.library import StreamCoreset
-from farflung.library.options import SelectOptions, plan_for, split
+from farflung.library.selection import SelectOptions, settings_for, split
 from farflung.spark.frame import PointFrame
 from farflung.spark.job import Job
 
@@ -68,13 +67,13 @@ def select(
         skip_bad_rows: count the rows that cannot be used, and go on.
         dim: the length that every vector must have; by default, that of the first.
     """
-    of_summary, of_search = split(options)
-    plan, search = plan_for(k, metric, matroid, of_summary), Search(k, objective, **of_search)
+    of_summary, of_query = split(options)
+    settings, query = settings_for(k, metric, matroid, of_summary), Query(k, objective, **of_query)
     vector = vector if vector is None or isinstance(vector, str) else ",".join(vector)
     names = {"id": id, "vector": vector, "category": category, "score": score}
-    dim = None if dim is None else whole_number("dim", dim, 1, MOST_SPARSE_DIMENSIONS)
+    dim = None if dim is None else whole_number("dim", dim, 1, MAX_SPARSE_DIMENSIONS)
     # As in farflung.select, a category's text is one name whatever it holds.
     reading = ReadingOptions(**names, dim=dim, skip_bad_rows=skip_bad_rows, category_separator="none")
     source = PointFrame(df, "The frame", reading, partitions)
-    job = Job(source, plan, method, search)
+    job = Job(source, settings, method, query)
     return Selection(**vars(job.answer(tighten=tighten)), skipped=job.skipped, _source=source, _job=job)

@@ -29,7 +29,7 @@ class MountedFiles:
     task_count: int
 
     @classmethod
-    def behind(cls, scan: DataFrame, columns: Collection[str]) -> Self | None:
+    def of(cls, scan: DataFrame, columns: Collection[str]) -> Self | None:
         """`scan` is Parquet just as Spark reads it. None if it is remote, or a column comes from its folders' names."""
         urls = sorted(map(urlsplit, scan.inputFiles()))
         if not urls or any(url.scheme != "file" for url in urls):

@@ -12,7 +12,7 @@ from pyspark.sql.types import ArrayType, BinaryType, StructField, StructType
 
 from farflung.core.errors import InputError
 
-HALVES = "farflung.float16"
+FLOAT16 = "farflung.float16"
 """In a column's metadata: its lists hold float16 numbers, each as two bytes."""
 
 
@@ -36,5 +36,5 @@ def read_parquet(spark: SparkSession, path: str) -> DataFrame:
 
 def _field(field: pa.Field) -> StructField:
     if getattr(field.type, "value_type", None) == pa.float16():
-        return StructField(field.name, ArrayType(BinaryType()), metadata={HALVES: True})
+        return StructField(field.name, ArrayType(BinaryType()), metadata={FLOAT16: True})
     return StructField(field.name, from_arrow_type(field.type))

@@ -6,28 +6,28 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from farflung.core.arrays import Mask
+from farflung.core.data.arrays import Mask
+from farflung.core.data.points import Points
 from farflung.core.errors import InputError
-from farflung.core.points import Points
 from farflung.core.problem import Problem
 from farflung.files.chunk import Chunk, Faults
-from farflung.files.parsing import Parser
+from farflung.files.columns.parser import Parser
 from farflung.spark.batches import Batches
 
 POSITION = "farflung position"
 """The column that serves as the id where there is none."""
 
 
-def as_chunk(batch: pa.RecordBatch, halves: Collection[str]) -> Chunk:
-    """`halves` names the lists of float16, which Spark can only pass on as pairs of bytes."""
+def as_chunk(batch: pa.RecordBatch, float16_columns: Collection[str]) -> Chunk:
+    """`float16_columns` names the lists of float16, which Spark can only pass on as pairs of bytes."""
     columns = {name: batch[name] for name in batch.schema.names if name != POSITION}
-    for name in columns.keys() & halves:
+    for name in columns.keys() & float16_columns:
         columns[name] = columns[name].cast(pa.list_(pa.binary(2))).view(pa.list_(pa.float16()))
     return Chunk(columns, 0, range(len(batch)), progress=0)
 
 
 @dataclass
-class Tally:
+class RowCounts:
     accepted: int = 0
     skipped: int = 0
 
@@ -35,7 +35,7 @@ class Tally:
 @dataclass(frozen=True)
 class Reader:
     parser: Parser
-    halves: Collection[str]
+    float16_columns: Collection[str]
     skip_bad_rows: bool
     dim: int | None = None
     sparse: bool = False
@@ -43,12 +43,12 @@ class Reader:
     problem: Problem | None = None
     """Rows must suit it. There is none yet while the categories are counted for its caps."""
 
-    def points(self, batches: Batches, tally: Tally) -> Iterator[Points]:
+    def points(self, batches: Batches, row_counts: RowCounts) -> Iterator[Points]:
         for _, points, usable in self._read(batches):
-            tally.accepted += int(usable.sum())
-            tally.skipped += int((~usable).sum())
+            row_counts.accepted += int(usable.sum())
+            row_counts.skipped += int((~usable).sum())
             if usable.any():
-                yield points.where(usable).laid_out(sparse=self.sparse)
+                yield points.where(usable).with_layout(sparse=self.sparse)
 
     def usable_rows(self, batches: Batches) -> Batches:
         return (batch.filter(usable) for batch, _, usable in self._read(batches))
@@ -56,7 +56,7 @@ class Reader:
     def parse(self, batch: pa.RecordBatch) -> tuple[Points, Faults]:
         """A point for every row, and why each of those that cannot be used is so."""
         faults: Faults = {}
-        points = self.parser.points(as_chunk(batch, self.halves), self.dim, faults)
+        points = self.parser.points(as_chunk(batch, self.float16_columns), self.dim, faults)
         if self.problem and len(faults) < len(batch):
             faults = self.problem.faults(points) | faults
         return points if self.parser.layout.id else replace(points, ids=batch[POSITION].to_numpy()), faults

@@ -4,58 +4,58 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
-from farflung.core.coreset import encoding
 from farflung.core.coreset.methods import set_aside
-from farflung.core.coreset.plan import Plan
+from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
-from farflung.core.points import Points
-from farflung.core.search.request import Search
-from farflung.core.search.tangent import Sieve
+from farflung.core.data.points import Points
+from farflung.core.search.frank_wolfe import PointFilter
+from farflung.core.search.query import Query
+from farflung.core.storage import encoding
 
 METHODS = ("stream", "sequential")
-_NEVER_FULL = 2**31 - 1
+_NEVER_FULL = 2**31 - 1  # as a block size
 
 
 @dataclass(frozen=True)
 class Summarizing:
     """The first round makes a summary of each partition; the second merges them and reduces the result."""
 
-    plan: Plan
+    settings: CoresetSettings
     method: str
-    search: Search
+    query: Query
 
     def leaf(self, batches: Iterable[Points]) -> bytes:
-        rest = (set_aside(self.search, points)[0] for points in batches)
+        rest = (set_aside(self.query, points)[0] for points in batches)
         if self.method == "stream":
-            return encoding.to_bytes(reduce(Summary.extended, rest, Summary(self.plan)))
-        return encoding.to_bytes(Summary.sequential(self.plan, Points.concat(rest)))
+            return encoding.to_bytes(reduce(Summary.extended, rest, Summary(self.settings)))
+        return encoding.to_bytes(Summary.sequential(self.settings, Points.concat(rest)))
 
     def merge(self, values: Sequence[bytes]) -> bytes:
-        return encoding.to_bytes(reduce(_merged, (decode(self.plan, value) for value in values)))
+        return encoding.to_bytes(reduce(_merged, (decode(self.settings, value) for value in values)))
 
 
 @dataclass(frozen=True)
-class Sieving:
+class Filtering:
     """The second pass, for a tighter bound. The few points that it keeps travel as a summary's unfinished block."""
 
-    plan: Plan
-    sieve: Sieve
+    settings: CoresetSettings
+    keep: PointFilter
 
     def leaf(self, batches: Iterable[Points]) -> bytes:
-        return encoding.to_bytes(Summary(replace(self.plan, block_size=_NEVER_FULL)).extended(self.sieve(batches)))
+        return encoding.to_bytes(Summary(replace(self.settings, block_size=_NEVER_FULL)).extended(self.keep(batches)))
 
     def merge(self, values: Sequence[bytes]) -> bytes:
         return self.leaf(map(self.points, values))
 
     def points(self, value: bytes) -> Points:
-        return Points.concat(decode(self.plan, value).pending)
+        return Points.concat(decode(self.settings, value).pending)
 
 
-def decode(plan: Plan, value: bytes) -> Summary:
-    """Bytes hold no functions, so the plan lends its own."""
-    return encoding.from_bytes(value, getattr(plan.problem.distance, "measure", None), plan.problem.matroid)
+def decode(settings: CoresetSettings, value: bytes) -> Summary:
+    """Bytes hold no functions, so any metric function or oracle comes from `settings`."""
+    return encoding.from_bytes(value, getattr(settings.problem.distance, "measure", None), settings.problem.matroid)
 
 
 def _merged(earlier: Summary, later: Summary) -> Summary:
     """Of two points with one id, the later stays, as in a stream."""
-    return earlier.removed(later.evidence.points.ids).merged(later)
+    return earlier.removed(later.view.points.ids).merged(later)

@@ -11,7 +11,7 @@ from py4j.protocol import Py4JJavaError  # type: ignore[import-untyped]
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
-from farflung.kafka.java import major_version
+from farflung.broker.java import major_version
 
 _LOG_SETTINGS = Path(__file__).with_name("log4j2.properties")
 

@@ -1,4 +1,4 @@
-"""One pass over a frame: each partition is boiled down to some bytes, and those are merged in a tree.
+"""One pass over a frame: each partition is reduced to some bytes, and those are merged in a tree.
 
 Everything a task learns, its counts included, is in its one output row, so a retried task counts nothing twice.
 """
@@ -12,15 +12,15 @@ from pyspark import StorageLevel, TaskContext
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
+from farflung.core.data.points import Points
 from farflung.core.errors import InputError
-from farflung.core.points import Points
 from farflung.spark.batches import Batches, mapped
-from farflung.spark.reader import Tally
+from farflung.spark.reader import RowCounts
 
 FAN_IN = 8
 """No process holds more values than this at once. The driver gets only the root."""
 
-Read = Callable[[Batches, Tally], Iterable[Points]]
+Read = Callable[[Batches, RowCounts], Iterable[Points]]
 Leaf = Callable[[Iterable[Points]], bytes]
 Merge = Callable[[Sequence[bytes]], bytes]
 """Takes the values of neighbouring partitions, in their order."""
@@ -64,10 +64,10 @@ def fold(frame: DataFrame, read: Read, leaf: Leaf, merge: Merge) -> Node:
 
 
 def _leaf(read: Read, leaf: Leaf, batches: Batches) -> Batches:
-    task, tally = TaskContext.get(), Tally()
+    task, row_counts = TaskContext.get(), RowCounts()
     assert task is not None
     try:
-        node = Node(task.partitionId(), leaf(read(batches, tally)), tally.accepted, tally.skipped)
+        node = Node(task.partitionId(), leaf(read(batches, row_counts)), row_counts.accepted, row_counts.skipped)
     except InputError as error:
         node = Node(task.partitionId(), fault=str(error))
     yield from node.as_table().to_batches()

@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError
 
-from farflung.core.coreset import encoding
-from farflung.core.coreset.summary import Summary
-from farflung.core.coreset.window import Window
-from farflung.core.envelope import Envelope
+from farflung.core.coreset.base import Coreset
 from farflung.core.errors import FormatError
 from farflung.core.matroids import Matroid
+from farflung.core.storage import encoding
+from farflung.core.storage.envelope import Envelope
 
-# Its version rises with the summary's. An older release then stops here, and does not take the body for damaged.
+# Its version rises with the summary's. So an older release stops, and does not take the body for damaged.
 _ENVELOPE = Envelope(b"FFCHECKP", version=2, what="checkpoint")
 
 Rank = tuple[int, int]
@@ -43,14 +42,14 @@ class Header(BaseModel):
 @dataclass(frozen=True)
 class Checkpoint:
     header: Header
-    summary: Summary | Window
+    summary: Coreset
 
     def to_bytes(self) -> bytes:
         return _ENVELOPE.seal(self.header.model_dump_json().encode(), encoding.to_bytes(self.summary))
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredCheckpoint:
     """A checkpoint whose checksum holds, with its summary not yet decoded."""
 
     header: Header
@@ -58,7 +57,7 @@ class Stored:
     source: str
 
     @classmethod
-    def parse(cls, data: bytes, source: str) -> "Stored":
+    def parse(cls, data: bytes, source: str) -> "StoredCheckpoint":
         header, body = _ENVELOPE.open(data)
         try:
             return cls(Header.model_validate_json(header), body, source)

@@ -5,9 +5,11 @@ import os
 import re
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from farflung.core.errors import FormatError, InputError, NewerFormatError
-from farflung.state.checkpoint import Stored
+from farflung.core.matroids import Oracle
+from farflung.state.checkpoint import StoredCheckpoint
 
 _FILE_NAME = re.compile(r"partition-(\d+)\.(checkpoint|previous)")
 
@@ -55,12 +57,12 @@ class Store:
         finally:
             os.close(folder)
 
-    def load(self, partition: int) -> tuple[list[Stored], list[str]]:
+    def load(self, partition: int) -> tuple[list[StoredCheckpoint], list[str]]:
         """The partition's sound checkpoints, and what is wrong with each of the others."""
         sound, damaged = [], []
         for file in self.files(partition):
             try:
-                stored = Stored.parse(file.read_bytes(), str(file))
+                stored = StoredCheckpoint.parse(file.read_bytes(), str(file))
                 if stored.header.partition != partition:
                     raise FormatError(f"It belongs to partition {stored.header.partition}.")
                 sound.append(stored)
@@ -77,3 +79,26 @@ class Store:
 
     def files(self, partition: int) -> tuple[Path, Path]:
         return self.folder / f"partition-{partition}.checkpoint", self.folder / f"partition-{partition}.previous"
+
+
+def inventory(folder: Path) -> list[dict[str, Any]]:
+    """What a state folder holds, file by file."""
+    store = Store(folder)
+    return [_entry(file) for partition in store.partitions() for file in store.files(partition) if file.exists()]
+
+
+def _entry(file: Path) -> dict[str, Any]:
+    try:
+        data = file.read_bytes()
+        # Counting needs no oracle, so any will do for a summary that had one.
+        checkpoint = StoredCheckpoint.parse(data, file.name).decode(Oracle(bool))
+    except (FormatError, OSError) as error:
+        return {"file": file.name, "status": "unusable", "problem": str(error)}
+    clusterings = checkpoint.summary.clusterings
+    counts = {
+        "seen": checkpoint.summary.seen,
+        "centers": sum(len(clustering.centers) for clustering in clusterings),
+        "delegates": sum(len(clustering.delegates) for clustering in clusterings),
+        "bytes": len(data),
+    }
+    return {"file": file.name, "status": "ok"} | checkpoint.header.model_dump(exclude={"withdrawn"}) | counts

@@ -21,20 +21,25 @@ _BY_PARTITION = {
 }
 
 
+def request_durations() -> Histogram:
+    """For the service to fill, and `Metrics` to show."""
+    return Histogram(
+        "farflung_request_duration_seconds",
+        "Time to make a reply, without any wait_s.",
+        buckets=(0.005, 0.025, 0.05, 0.1, 0.2, 0.3, 0.5, 1, 2.5, 10, 60),
+        registry=None,
+    )
+
+
 class Metrics(Collector):
-    def __init__(self, status: Callable[[], Status]) -> None:
+    def __init__(self, status: Callable[[], Status], durations: Histogram) -> None:
         self._status = status
         self.registry = CollectorRegistry()
         self.registry.register(self)
         ProcessCollector(registry=self.registry)
         build = Info("farflung_build", "The versions in use.", registry=self.registry)
         build.info({"version": __version__, "python": platform.python_version()})
-        self.request_duration = Histogram(
-            "farflung_request_duration_seconds",
-            "Time to make a reply, without any wait_s.",
-            buckets=(0.005, 0.025, 0.05, 0.1, 0.2, 0.3, 0.5, 1, 2.5, 10, 60),
-            registry=self.registry,
-        )
+        self.registry.register(durations)
 
     def collect(self) -> Iterator[Metric]:
         status = self._status()

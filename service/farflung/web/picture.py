@@ -6,18 +6,18 @@ from zlib import crc32
 
 import numpy as np
 
-from farflung.core.arrays import Floats, Ints, Vectors, dense
+from farflung.core.data.arrays import Floats, Ints, Vectors, dense
+from farflung.core.data.points import Points
 from farflung.core.distances import Distance
-from farflung.core.points import Points
 
 Layout = Literal["map", "plane", "projection"]
 
-MOST_DOTS = 4000
-_FEWEST_LANDMARKS, _MOST_LANDMARKS = 4, 100
+MAX_DOTS = 4000  # more would overlap, and slow the page
+_MIN_LANDMARKS, _MAX_LANDMARKS = 4, 100  # a plane needs a few; each more costs a distance to every dot
 
 
 class Picture:
-    """Remembers its last projection, so that the next one faces the same way."""
+    """Remembers its last projection, so that the next one can be aligned with it."""
 
     def __init__(self, distance: Distance) -> None:
         self._distance = distance
@@ -40,10 +40,10 @@ class Picture:
     def _projected(self, points: Points, chosen: Collection[str]) -> Floats:
         """The plane is fitted to the chosen. In one fitted to all, unusual points would meet in the middle."""
         keys, space = points.keys(), self._distance.prepare(points.vectors)
-        landmarks = _chosen_first(keys, chosen)[: np.clip(len(chosen), _FEWEST_LANDMARKS, _MOST_LANDMARKS)]
-        return self._facing_as_before(keys, _landmark_mds(self._distance, space, landmarks))
+        landmarks = _chosen_first(keys, chosen)[: np.clip(len(chosen), _MIN_LANDMARKS, _MAX_LANDMARKS)]
+        return self._aligned_with_last(keys, _landmark_mds(self._distance, space, landmarks))
 
-    def _facing_as_before(self, keys: list[str], places: Floats) -> Floats:
+    def _aligned_with_last(self, keys: list[str], places: Floats) -> Floats:
         """A projection is fixed only up to turns and flips. Take the one nearest the last (orthogonal Procrustes)."""
         if shared := [row for row, key in enumerate(keys) if key in self._last]:
             left, _, right = np.linalg.svd(places[shared].T @ np.array([self._last[keys[row]] for row in shared]))
@@ -54,9 +54,9 @@ class Picture:
 
 def thinned(points: Points, chosen: Collection[str]) -> Points:
     """No more than a picture can show, and among them the chosen."""
-    if len(points) <= MOST_DOTS:
+    if len(points) <= MAX_DOTS:
         return points
-    return points.take(_chosen_first(points.keys(), chosen)[:MOST_DOTS])
+    return points.take(_chosen_first(points.keys(), chosen)[:MAX_DOTS])
 
 
 def _chosen_first(keys: list[str], chosen: Collection[str]) -> Ints:

@@ -4,25 +4,79 @@ import hmac
 import ipaddress
 import threading
 from collections.abc import Callable, Mapping
+from functools import cache
 from http import HTTPStatus
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 from urllib.parse import parse_qs, urlsplit
 
-from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+import numpy as np
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, Histogram, generate_latest
 from pydantic import ValidationError
+from pydantic_core import to_json
 
-from farflung.core.coreset.plan import Plan
+from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.errors import InputError
 from farflung.messages import limits
-from farflung.messages.lists import LIST_FIELDS, entries
 from farflung.messages.models import Reply, Request, explain
-from farflung.web.assets import asset
+from farflung.messages.status import Answering
+from farflung.messages.typed import LIST_FIELDS, entries
+from farflung.web.cities import CITIES
 from farflung.web.metrics import Metrics
-from farflung.web.ration import Ration
-from farflung.web.response import Response
-from farflung.web.source import Source
+from farflung.web.refresh import Refresher
 from farflung.web.view import Views
 
-_NO_EXTRA_EFFORT = {"wait_s": 0, "search_s": 0, "exact": False}
+_NO_EXTRA_EFFORT = {"request_id": None, "wait_s": 0, "search_s": 0, "exact": False}
+_TYPES = {
+    ".css": "text/css; charset=utf-8",
+    ".html": "text/html; charset=utf-8",
+    ".js": "text/javascript; charset=utf-8",
+    ".svg": "image/svg+xml",
+}
+_FILES = {
+    "/" if file.name == "index.html" else f"/page/{file.name}": file
+    for file in Path(__file__).with_name("page").iterdir()
+    if file.suffix in _TYPES
+}
+
+
+class Response(NamedTuple):
+    status: HTTPStatus
+    body: bytes
+    content_type: str
+
+    @classmethod
+    def ok(cls, body: bytes, content_type: str) -> Self:
+        return cls(HTTPStatus.OK, body, content_type)
+
+    @classmethod
+    def text(cls, status: HTTPStatus, line: str) -> Self:
+        return cls(status, f"{line}\n".encode(), "text/plain; charset=utf-8")
+
+    @classmethod
+    def json(cls, value: dict[str, Any]) -> Self:
+        return cls.ok(to_json(value, inf_nan_mode="null"), "application/json")
+
+    @classmethod
+    def reply(cls, status: HTTPStatus, reply: Reply) -> Self:
+        return cls(status, reply.to_json(), "application/json")
+
+
+def _asset(path: str) -> Response | None:
+    """One of the page's files. They hold nothing of the stream, so they need no token."""
+    if path == "/page/land":
+        return Response.ok(_land(), "application/octet-stream")
+    file = _FILES.get(path)
+    return Response.ok(file.read_bytes(), _TYPES[file.suffix]) if file else None
+
+
+@cache
+def _land() -> bytes:
+    """Each city's longitude and latitude, in hundredths of a degree, as little-endian int16."""
+    from pyarrow.parquet import ParquetFile
+
+    cities = ParquetFile(CITIES).read(["lon", "lat"], use_threads=False)
+    return bytes(np.rint(100 * np.column_stack([cities["lon"], cities["lat"]])).astype("<i2").tobytes())
 
 
 def is_loopback(host: str) -> bool:
@@ -33,12 +87,20 @@ def is_loopback(host: str) -> bool:
 
 
 class Routes:
-    def __init__(self, plan: Plan, service: Source, *, token: str | None, on_loopback: bool) -> None:
+    def __init__(
+        self,
+        settings: CoresetSettings,
+        service: Answering,
+        durations: Histogram,
+        *,
+        token: str | None,
+        on_loopback: bool,
+    ) -> None:
         self.token, self.on_loopback = token, on_loopback
-        self.metrics = Metrics(service.status)
-        self._service, self._views, self._ration = service, Views(plan, service), Ration[Response]()
+        self._service, self._metrics = service, Metrics(service.status, durations)
+        self._views, self._refresher = Views(settings, service), Refresher[Response]()
         # Fewer than the connections, so that slow searches never shut out the probes.
-        self._places = threading.Semaphore(limits.HTTP_SOLUTIONS)
+        self._searches = threading.Semaphore(limits.HTTP_SOLUTIONS)
 
     def get(self, target: str, headers: Mapping[str, str]) -> Response:
         path, _, query = target.partition("?")
@@ -47,15 +109,15 @@ class Routes:
             return Response.text(
                 HTTPStatus.MISDIRECTED_REQUEST, "This server answers only to localhost or a loopback address."
             )
-        if response := self._open(path):
+        if response := self._without_token(path):
             return response
         if not self._is_authorized(headers.get("authorization", "")):
             return Response.text(
                 HTTPStatus.UNAUTHORIZED, "Send the service's token, as the header Authorization: Bearer TOKEN."
             )
-        return self._guarded(path, query)
+        return self._with_token(path, query)
 
-    def _open(self, path: str) -> Response | None:
+    def _without_token(self, path: str) -> Response | None:
         match path:
             case "/livez":
                 return Response.text(HTTPStatus.OK, "alive")
@@ -63,12 +125,12 @@ class Routes:
                 return Response.text(HTTPStatus.SERVICE_UNAVAILABLE, f"not ready: {reason}")
             case "/readyz":
                 return Response.text(HTTPStatus.OK, "ready")
-        return asset(path)
+        return _asset(path)
 
-    def _guarded(self, path: str, query: str) -> Response:
+    def _with_token(self, path: str, query: str) -> Response:
         match path:
             case "/metrics":
-                return Response.ok(generate_latest(self.metrics.registry), CONTENT_TYPE_PLAIN_0_0_4)
+                return Response.ok(generate_latest(self._metrics.registry), CONTENT_TYPE_PLAIN_0_0_4)
             case "/solution":
                 return self._search(query, self._solution)
             case "/page/pulse":
@@ -90,11 +152,11 @@ class Routes:
         if reason := self._service.status().not_ready:
             return _ask_again(f"Not ready: {reason}.", request)
         response = None
-        if self._places.acquire(blocking=False):
+        if self._searches.acquire(blocking=False):
             try:
                 response = respond(request)
             finally:
-                self._places.release()
+                self._searches.release()
         return response or _ask_again("Too many searches at once.", request)
 
     def _solution(self, request: Request) -> Response | None:
@@ -109,7 +171,7 @@ class Routes:
             selection = self._views.selection(request)
             return Response.json(selection) if selection else None
 
-        return self._ration.get(request.model_dump_json(), draw)
+        return self._refresher.get(request, draw)
 
 
 def _request(query: str) -> Request:

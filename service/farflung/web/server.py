@@ -1,4 +1,4 @@
-"""A small HTTP server with a bounded number of connections, each of bounded patience."""
+"""A small HTTP server, with limits on the number of connections and on how long each may be idle."""
 
 import logging
 import socket
@@ -10,9 +10,15 @@ from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
 from typing import Any
 
+from prometheus_client import Histogram
+
+from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.errors import InputError
+from farflung.kafka.connection import read_secret
 from farflung.messages import limits
-from farflung.web.routes import Routes
+from farflung.messages.status import Answering
+from farflung.web.routes import Routes, is_loopback
+from farflung.web.settings import WebSettings
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +49,7 @@ class WebServer(ThreadingTCPServer):
     def __init__(self, host: str, port: int, routes: Routes) -> None:
         self.routes = routes
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self._places = threading.BoundedSemaphore(limits.HTTP_CONNECTIONS)
+        self._connections = threading.BoundedSemaphore(limits.HTTP_CONNECTIONS)
         try:
             super().__init__((host, port), _Handler)
         except (OSError, OverflowError) as error:
@@ -56,7 +62,7 @@ class WebServer(ThreadingTCPServer):
             log.warning("Anyone who can reach this address can read the points. Set --http-token-file to stop that.")
 
     def process_request(self, request: Any, client_address: Any) -> None:
-        if self._places.acquire(blocking=False):
+        if self._connections.acquire(blocking=False):
             super().process_request(request, client_address)
             return
         with suppress(OSError):
@@ -67,7 +73,7 @@ class WebServer(ThreadingTCPServer):
         try:
             super().process_request_thread(request, client_address)
         finally:
-            self._places.release()
+            self._connections.release()
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         if not isinstance(sys.exception(), OSError):  # a client that hung up is no news
@@ -96,3 +102,13 @@ class _Handler(BaseHTTPRequestHandler):
 
     def log_message(self, format: str, *args: Any) -> None:
         """No line per request."""
+
+
+def serve_http(
+    settings: WebSettings, coreset_settings: CoresetSettings, service: Answering, durations: Histogram
+) -> None:
+    """Listen on a thread of its own, for as long as the process lives."""
+    host, port = split_address(settings.http)
+    token = read_secret(settings.http_token, settings.http_token_file)
+    routes = Routes(coreset_settings, service, durations, token=token, on_loopback=is_loopback(host))
+    WebServer(host, port, routes).start()

@@ -8,24 +8,25 @@ from typing import Any
 import numpy as np
 
 from farflung import __version__
-from farflung.core.categories import Categories
-from farflung.core.coreset.plan import Plan
+from farflung.core.coreset.settings import CoresetSettings
+from farflung.core.data.categories import Categories
+from farflung.core.data.points import Points, id_column
 from farflung.core.objectives import OBJECTIVES
-from farflung.core.points import Points, id_column
 from farflung.messages.models import ChosenPoint, Reply, Request
+from farflung.messages.status import Answering
 from farflung.web.picture import Picture, thinned
-from farflung.web.source import Source
 
-_MOST_FIELDS = 6
-_MOST_FIELD_CHARACTERS = 200
-_MOST_LABEL_CHARACTERS = 60
-_MOST_LABELLED_BYTES = 4096
+# What fits in a row of the page's table, and beside a dot.
+_MAX_FIELDS = 6
+_MAX_FIELD_CHARACTERS = 200
+_MAX_LABEL_CHARACTERS = 60
+_MAX_LABELLED_BYTES = 4096  # parsing a longer payload for every dot would take too long
 
 
 class Views:
-    def __init__(self, plan: Plan, service: Source) -> None:
-        self._problem, self._service = plan.problem, service
-        self._picture = Picture(plan.problem.distance)
+    def __init__(self, settings: CoresetSettings, service: Answering) -> None:
+        self._problem, self._service = settings.problem, service
+        self._picture = Picture(settings.problem.distance)
 
     def pulse(self) -> dict[str, Any]:
         """Cheap, so a page may ask every second."""
@@ -78,11 +79,11 @@ class Views:
 
 
 def _row(point: ChosenPoint) -> dict[str, Any]:
-    fields = [(name, value) for name, value in _fields(point.payload).items() if value is not None][:_MOST_FIELDS]
+    fields = [(name, value) for name, value in _fields(point.payload).items() if value is not None][:_MAX_FIELDS]
     return point.model_dump(include={"categories", "assigned", "score"}) | {
         "id": str(point.id),
         "label": _label(point.payload),
-        "fields": [[_cut(name, _MOST_LABEL_CHARACTERS), _cut(value, _MOST_FIELD_CHARACTERS)] for name, value in fields],
+        "fields": [[_cut(name, _MAX_LABEL_CHARACTERS), _cut(value, _MAX_FIELD_CHARACTERS)] for name, value in fields],
     }
 
 
@@ -92,11 +93,11 @@ def _fields(payload: Any) -> dict[str, Any]:
 
 def _label(payload: Any) -> str:
     """The payload's first text, which is most often a name or a title."""
-    return _cut(next((one for one in _fields(payload).values() if isinstance(one, str)), ""), _MOST_LABEL_CHARACTERS)
+    return _cut(next((one for one in _fields(payload).values() if isinstance(one, str)), ""), _MAX_LABEL_CHARACTERS)
 
 
 def _label_of_stored(payload: bytes | None) -> str:
-    return _label(json.loads(payload)) if payload and len(payload) <= _MOST_LABELLED_BYTES else ""
+    return _label(json.loads(payload)) if payload and len(payload) <= _MAX_LABELLED_BYTES else ""
 
 
 def _cut(value: Any, most: int) -> str:

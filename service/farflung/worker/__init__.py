@@ -1,1 +1,5 @@
-"""The service: consume, checkpoint, answer. Each job has a thread, and they meet only at the board."""
+"""The service: consume, checkpoint, answer.
+
+`partition` decides what happens to each partition, without I/O. `threads` do the I/O, and meet only in an immutable
+`view`. `service` starts and stops them. docs/architecture.md has diagrams.
+"""

@@ -1,93 +1,105 @@
-"""Answers for the whole topic, from the summaries on the board."""
+"""Answers for the whole topic, from the best known checkpoint of each partition."""
 
-import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from farflung.core.coreset.summary import Summary
-from farflung.core.coreset.window import Window
+from farflung.core.coreset.window import check_span
+from farflung.core.data.points import Points
 from farflung.core.errors import InputError
-from farflung.core.points import Points
-from farflung.core.search.answer import Answer
-from farflung.core.search.evidence import Evidence
-from farflung.core.search.request import Search
+from farflung.core.problem import Problem
+from farflung.core.search.query import Answer, Query
 from farflung.core.search.solve import solve
 from farflung.core.search.steering import Steering
+from farflung.core.search.view import CoresetView
+from farflung.messages.cache import AnswerCache
 from farflung.messages.models import Reply, Request
-from farflung.messages.replies import reply_with
-from farflung.worker.backfill import Backfill
-from farflung.worker.board import Board, View
-
-_ANSWERS_REMEMBERED = 32
-_NOT_OF_THE_SEARCH = {"request_id", "wait_s", "reply_to", "window_s"}
+from farflung.messages.points.rules import PointRules
+from farflung.worker.partition.backfill import Backfill
+from farflung.worker.runtime import Runtime
+from farflung.worker.view import ServiceView
 
 
 @dataclass(frozen=True)
-class _Memo:
-    state: object
-    evidence: Evidence
-    answers: dict[str, Answer] = field(default_factory=dict)
+class _Union:
+    """All the coresets as one, with the answers that it has given."""
+
+    version: object
+    view: CoresetView
+    answers: AnswerCache[Answer] = field(default_factory=AnswerCache)
 
 
 class Answerer:
     """Threads may share one."""
 
-    def __init__(self, blank: Summary | Window, dim: int, backfill: Backfill, board: Board) -> None:
-        self._blank, self._problem, self._backfill, self._board = blank, blank.plan.problem, backfill, board
-        self._shape = Points.empty(dim)
-        self.observe_duration: Callable[[float], None] = lambda seconds: None
-        self._memo: _Memo | None = None
+    def __init__(
+        self,
+        problem: Problem,
+        rules: PointRules,
+        backfill: Backfill,
+        runtime: Runtime,
+        observe_duration: Callable[[float], None],
+    ) -> None:
+        self._problem, self._rules, self._backfill = problem, rules, backfill
+        self._runtime, self._observe_duration = runtime, observe_duration
+        self._latest: _Union | None = None
 
-    def search_for(self, request: Request) -> Search:
-        """Raises for a request that no amount of waiting would make answerable."""
-        search = Search(request.k or self._problem.k, search_s=request.search_s, **request.search_fields())
-        Steering.of(search.narrow(self._problem), search, self._shape)
-        if request.window_s and not self._blank.seconds:
-            raise InputError("window_s needs a service that was started with --window. Leave it out.")
-        self._blank.evidences(0, request.window_s)
-        return search
+    def check(self, request: Request) -> None:
+        """Raise for a request that no amount of waiting would make answerable."""
+        query = self._query(request)
+        Steering.of(query.narrow(self._problem), query, Points.empty(self._rules.dim))
+        if request.window_s:
+            if not self._rules.window_seconds:
+                raise InputError("window_s needs a service that was started with --window. Leave it out.")
+            check_span(request.window_s, self._rules.window_seconds)
 
-    def reply(self, request: Request) -> Reply:
-        began = time.monotonic()
-        reply = self.unobserved_reply(request)
-        self.observe_duration(time.monotonic() - began)
+    def serve(self, request: Request) -> Reply:
+        """Reply to a user's request, which has passed `check`, and count it in the metrics."""
+        began = self._runtime.clock.monotonic()
+        reply = self.reply(request)
+        self.publish_value(request, reply)
+        self._observe_duration(self._runtime.clock.monotonic() - began)
         return reply
 
-    def unobserved_reply(self, request: Request) -> Reply:
-        view = self._board.view()
+    def reply(self, request: Request) -> Reply:
+        view = self._runtime.view
         try:
-            answer = self._answer(view, request)
+            answer = self._answer(view, request.model_copy(update={"k": request.k or self._problem.k}))
         except InputError as error:
             return Reply.error(str(error), request.request_id)
         skipped = sum(checkpoint.header.skipped for checkpoint in view.checkpoints.values())
         gap = {"skipped": skipped, "message": f"Retention removed {skipped:,} messages before they were read."}
         offsets = {str(partition): offset for partition, offset in view.offsets.items()}
         lag = sum(view.lags.values())
-        return reply_with(answer, request_id=request.request_id, lag=lag, offsets=offsets, **(gap if skipped else {}))
+        return Reply.of(answer, request_id=request.request_id, lag=lag, offsets=offsets, **(gap if skipped else {}))
+
+    def publish_value(self, request: Request, reply: Reply) -> None:
+        """Show the reply's value in the metrics, if it is for the service's k and has no conditions."""
+        if reply.k == self._problem.k and not request.window_s and not self._query(request).steers:
+            self._runtime.shared.update(ServiceView.with_solution, reply.objective, reply.value, reply.upper_bound)
 
     def kept(self) -> Points:
-        return self._recall(self._board.view(), None).evidence.points
+        return self._union(self._runtime.view, None).view.points
 
-    def _answer(self, view: View, request: Request) -> Answer:
-        search, memo = self.search_for(request), self._recall(view, request.window_s)
-        asked = request.model_copy(update={"k": search.k}).model_dump_json(exclude=_NOT_OF_THE_SEARCH)
-        if asked not in memo.answers:
-            memo.answers[asked] = solve(self._problem, memo.evidence, search, time.monotonic)
-        answer = memo.answers[asked]
-        if search.k == self._problem.k and not search.steers and not request.window_s:
-            self._board.solutions = {**self._board.solutions, search.objective: (answer.value, answer.upper_bound)}
+    def _query(self, request: Request) -> Query:
+        return Query(request.k, search_s=request.search_s, **request.search_fields())
+
+    def _answer(self, view: ServiceView, request: Request) -> Answer:
+        union = self._union(view, request.window_s)
+        if (answer := union.answers.get(request)) is None:
+            answer = solve(self._problem, union.view, self._query(request), self._runtime.clock.monotonic)
+            union.answers.put(request, answer)
         return answer
 
-    def _recall(self, view: View, window_s: float | None) -> _Memo:
-        """The evidence of this moment, with the answers that it has already given."""
-        held, now = [checkpoint for _, checkpoint in sorted(view.checkpoints.items())], time.time()
-        parts = [one.summary.evidences(now, window_s) for one in held]
-        # Between two messages, evidence changes only by losing its oldest points.
-        sizes = [[len(evidence.points) for evidence in part] for part in parts]
-        state = [(one.header.partition, one.header.rank) for one in held], sizes
-        memo = self._memo  # two threads may make the same one, which costs time and nothing else
-        if not memo or memo.state != state or len(memo.answers) >= _ANSWERS_REMEMBERED:
-            history = self._backfill.evidence(one.header for one in held)
-            evidence = Evidence.union([history, *(evidence for part in parts for evidence in part)])
-            self._memo = memo = _Memo(state, evidence.having_seen(history.seen + sum(one.summary.seen for one in held)))
-        return memo
+    def _union(self, view: ServiceView, window_s: float | None) -> _Union:
+        checkpoints, now = [one for _, one in sorted(view.checkpoints.items())], self._runtime.clock.now()
+        parts = [one.summary.views(now, window_s) for one in checkpoints]
+        # Between two messages a coreset changes only by expiry, which shows in the number of its points.
+        sizes = [[len(one.points) for one in part] for part in parts]
+        version = [(one.header.partition, one.header.rank) for one in checkpoints], sizes
+        union = self._latest  # two threads may make the same one, which costs only time
+        if not union or union.version != version:
+            history = self._backfill.view(one.header for one in checkpoints)
+            whole = CoresetView.union([history, *(one for part in parts for one in part)])
+            seen = history.seen + sum(one.summary.seen for one in checkpoints)
+            self._latest = union = _Union(version, replace(whole, seen=seen))
+        return union

@@ -1,25 +1,25 @@
 """Messages that cannot be used go to the rejects topic, with their bytes, their origin and the reason."""
 
 import logging
-import time
 from collections.abc import Sequence
 
 from farflung.kafka.errors import TooLargeError
-from farflung.kafka.patience import Patience
-from farflung.kafka.writer import Outgoing, Writer
+from farflung.kafka.producer import Producer
 from farflung.messages.models import Reject
-from farflung.messages.record import Record, header
+from farflung.messages.record import Outgoing, Record, header
 from farflung.messages.topics import Topics
+from farflung.worker.runtime import Runtime
 
 log = logging.getLogger(__name__)
 
-_SECONDS_BETWEEN_WARNINGS = 30
-_SURELY_FITS = 2**16
+_SECONDS_BETWEEN_WARNINGS = 30  # a flood of bad messages must not flood the log
+_SURELY_FITS = 2**16  # in bytes; a larger reject is sent alone, so that it can be cut if it is refused
+_MAX_HEADER_BYTES = 256  # more than any real content type
 
 
 class Rejects:
-    def __init__(self, writer: Writer, topics: Topics, patience: Patience) -> None:
-        self._writer, self._topics, self._patience = writer, topics, patience
+    def __init__(self, producer: Producer, topics: Topics, runtime: Runtime) -> None:
+        self._producer, self._topics, self._runtime = producer, topics, runtime
         self._next_warning = 0.0
 
     def send(self, partition: int, rejects: Sequence[tuple[Record, str]]) -> None:
@@ -37,7 +37,7 @@ class Rejects:
                     self._write([self._message(partition, record, reason, cut_to=_SURELY_FITS // 8)])
 
     def _write(self, messages: list[Outgoing]) -> None:
-        self._patience.insist(lambda: self._writer.write(self._topics.rejects, messages))
+        self._runtime.retry.call(lambda: self._producer.write(self._topics.rejects, messages))
 
     def _message(self, partition: int, record: Record, reason: str, cut_to: int | None = None) -> Outgoing:
         value = record.value or b""
@@ -49,12 +49,12 @@ class Rejects:
             row=None if (row := getattr(record, "row", None)) is None else str(row),
             truncated=str(len(value)) if cut_to else None,
         )
-        kind = [("content-type", declared[:256])] if (declared := header(record, "content-type")) else []
+        kind = [("content-type", declared[:_MAX_HEADER_BYTES])] if (declared := header(record, "content-type")) else []
         return Outgoing(record.key and record.key[:cut_to], value[:cut_to], kind + reject.headers())
 
     def _warn(self, partition: int, record: Record, reason: str) -> None:
-        if time.monotonic() >= self._next_warning:
-            self._next_warning = time.monotonic() + _SECONDS_BETWEEN_WARNINGS
+        if (now := self._runtime.clock.monotonic()) >= self._next_warning:
+            self._next_warning = now + _SECONDS_BETWEEN_WARNINGS
             log.warning(
                 "Rejected offset %d of partition %d: %s All rejects are in %s.",
                 record.offset,

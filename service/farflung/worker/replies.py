@@ -8,23 +8,20 @@ from fnmatch import fnmatchcase
 from functools import partial
 
 from farflung.core.errors import InputError
-from farflung.kafka.cluster import Cluster
+from farflung.kafka.admin import Admin
 from farflung.kafka.errors import BrokerError, TooLargeError, UnavailableError
-from farflung.kafka.patience import Patience
-from farflung.kafka.writer import Outgoing, Writer
-from farflung.messages.addresses import ReturnAddress
-from farflung.messages.formats import SOLUTION_KEY
+from farflung.kafka.producer import Producer
+from farflung.kafka.retry import Retry
 from farflung.messages.models import ChosenPoint, Reply
-from farflung.messages.topics import TOPIC_PATTERN, Topics
+from farflung.messages.record import Outgoing, ReturnAddress
+from farflung.messages.topics import SOLUTION_KEY, TOPIC_PATTERN, Topics
 
 log = logging.getLogger(__name__)
 
 
 class Replies:
-    def __init__(
-        self, writer: Writer, cluster: Cluster, topics: Topics, allowed: str | None, patience: Patience
-    ) -> None:
-        self._writer, self._cluster, self._topics, self._patience = writer, cluster, topics, patience
+    def __init__(self, producer: Producer, admin: Admin, topics: Topics, allowed: str | None, retry: Retry) -> None:
+        self._producer, self._admin, self._topics, self._retry = producer, admin, topics, retry
         self._allowed = [pattern.strip() for pattern in (allowed or f"{topics.replies}*").split(",")]
 
     def check(self, address: ReturnAddress) -> None:
@@ -39,7 +36,7 @@ class Replies:
                 "and is not one of the service's own."
             )
         try:
-            found = self._patience.insist(lambda: self._cluster.describe(topic))
+            found = self._retry.call(lambda: self._admin.describe(topic))
         except BrokerError as error:
             raise InputError(f"reply_to names {topic}, which the service cannot use: {error}") from error
         if not found:
@@ -70,20 +67,20 @@ class Replies:
 
         def attempt(message: Outgoing) -> None:
             try:
-                self._writer.write(topic, [message])
+                self._producer.write(topic, [message])
             except UnavailableError as error:
-                if address.topic and not self._cluster.describe(topic):
+                if address.topic and not self._admin.describe(topic):
                     raise BrokerError("it was deleted.") from error
                 raise
 
-        for version in _ever_smaller(reply):
+        for version in _shrinking(reply):
             with suppress(TooLargeError):
                 message = Outgoing(key, version.to_json(), address.headers(), address.partition)
-                return self._patience.insist(partial(attempt, message))
+                return self._retry.call(partial(attempt, message))
         return log.error("Not even an error fits in a message of %s. Raise its max.message.bytes.", topic)
 
 
-def _ever_smaller(reply: Reply) -> Iterator[Reply]:
+def _shrinking(reply: Reply) -> Iterator[Reply]:
     """The reply, and then what is most useful of it, for a broker that finds it too large."""
     yield reply
     for left_out in (["payload"], ["payload", "categories"]):

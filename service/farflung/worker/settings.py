@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, BeforeValidator, Field, FilePath
 
-from farflung.messages.durations import seconds
+from farflung.messages.typed import seconds
 
 Seconds = Annotated[float, BeforeValidator(lambda given: seconds(str(given))), Field(ge=0.1)]
 

@@ -5,37 +5,37 @@ from dataclasses import replace
 import numpy as np
 
 from farflung.core.coreset.clustering import Clustering, check_size
-from farflung.core.coreset.plan import Plan
+from farflung.core.coreset.settings import CoresetSettings
 
 
-def reduce(plan: Plan, clustering: Clustering) -> Clustering:
+def reduce(settings: CoresetSettings, clustering: Clustering) -> Clustering:
     """Pick centers farthest first, until there are `clusters` of them or all is within the reach that epsilon sets.
 
-    Whole clusters change hands, and their radii count, so the result has true radii and loses no accuracy in a
+    Whole clusters are merged, and their radii count, so the result has true radii and loses no accuracy in a
     second round.
     """
     if not len(clustering.centers):
         return clustering
-    distance, radii = plan.problem.distance, clustering.radii
+    distance, radii = settings.problem.distance, clustering.radii
     space = distance.prepare(clustering.centers.vectors)
-    survivors, heirs, gaps = [0], np.zeros(len(radii), np.int64), distance.between(space[:1], space)[0]
+    survivors, new_owners, gaps = [0], np.zeros(len(radii), np.int64), distance.between(space[:1], space)[0]
     waiting = np.arange(len(radii)) > 0
     gaps[0] = 0.0
-    scale = clustering.scale if plan.epsilon is None else max(clustering.scale, float(gaps.max()))
-    reach = 0.0 if plan.epsilon is None else plan.reach(scale)
+    scale = clustering.scale if settings.epsilon is None else max(clustering.scale, float(gaps.max()))
+    reach = 0.0 if settings.epsilon is None else settings.reach(scale)
 
-    while len(survivors) != plan.clusters:
-        strains = np.where(waiting & (gaps > 0), gaps + radii, 0.0)
-        farthest = int(strains.argmax())
-        if strains[farthest] <= reach:
+    while len(survivors) != settings.clusters:
+        extents = np.where(waiting & (gaps > 0), gaps + radii, 0.0)
+        farthest = int(extents.argmax())
+        if extents[farthest] <= reach:
             break
         to_farthest = distance.between(space[farthest : farthest + 1], space)[0]
         closer = waiting & (to_farthest < gaps)
-        heirs[closer], gaps[closer] = len(survivors), to_farthest[closer]
-        heirs[farthest], gaps[farthest], waiting[farthest] = len(survivors), 0.0, False
+        new_owners[closer], gaps[closer] = len(survivors), to_farthest[closer]
+        new_owners[farthest], gaps[farthest], waiting[farthest] = len(survivors), 0.0, False
         survivors.append(farthest)
-        check_size(plan, len(survivors))
+        check_size(settings, len(survivors))
 
-    if plan.epsilon is None:
+    if settings.epsilon is None:
         scale = max(scale, float(gaps.max()))
-    return replace(clustering, scale=scale).regrouped(plan, np.array(survivors), heirs, gaps)
+    return replace(clustering, scale=scale).regrouped(settings, np.array(survivors), new_owners, gaps)

@@ -6,46 +6,57 @@ A pane's state depends only on the stream, never on the clock, which decides onl
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
-from farflung.core.arrays import Ints, Mask, is_sparse
-from farflung.core.coreset.changes import Change
-from farflung.core.coreset.plan import Plan
+from farflung.core.coreset.base import Change, Delete
+from farflung.core.coreset.clustering import Clustering
+from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
+from farflung.core.data.arrays import Ints, Mask, is_sparse
+from farflung.core.data.points import Points
 from farflung.core.errors import InputError, real_number
-from farflung.core.points import Points
-from farflung.core.search.evidence import Evidence
+from farflung.core.search.view import CoresetView
 
-PANES = 8
-FUTURE_SECONDS = 300
-LATEST_TIME = 1e12
+PANES = 8  # more would expire points in finer steps, but each holds a whole summary
+MAX_PANES = PANES + 2  # with one that is expiring, and one for clocks that run ahead
+FUTURE_SECONDS = 300  # how far a producer's clock may run ahead
+LATEST_TIME = 1e12  # a larger number is likely to be in milliseconds
+
+
+def latest_allowed(now: float, window_seconds: float) -> float:
+    """The latest time that a point may have. One from further ahead would outstay the others, in a pane of its own."""
+    return now + min(FUTURE_SECONDS, window_seconds)
+
+
+def check_span(asked: float, window_seconds: float) -> None:
+    if real_number("window_s", asked, 0) > window_seconds:
+        raise InputError(f"window_s is {asked:g}, but the window is {window_seconds:g} seconds. Ask for less.")
 
 
 @dataclass(frozen=True, eq=False)
 class Window:
+    """Implements `Coreset`."""
+
     blank: Summary
     """What every pane starts as. It has the settings, and the form of the vectors once one has come."""
     seconds: float
     now: float = -LATEST_TIME
     panes: Mapping[int, Summary] = field(default_factory=dict)
-    """Pane n has the times from n to n + 1 widths."""
+    """Pane n has the times from n to n + 1 times a pane's length."""
     seen: int = 0
-
-    most_parts: ClassVar[int] = PANES + 2
-    """Beside those of the window, one that is expiring and one for clocks that run ahead."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "seconds", real_number("window_s", self.seconds, 0.001))
 
     @property
-    def plan(self) -> Plan:
-        return self.blank.plan
+    def settings(self) -> CoresetSettings:
+        return self.blank.settings
 
     @property
-    def parts(self) -> list[Summary]:
-        return [pane for _, pane in sorted(self.panes.items())]
+    def clusterings(self) -> list[Clustering]:
+        return [pane.clustering for pane in self.panes.values()]
 
     @property
     def wear(self) -> float:
@@ -57,8 +68,13 @@ class Window:
         oldest = self._pane_of(now - self.seconds)
         return replace(self, now=now, panes={number: pane for number, pane in self.panes.items() if number >= oldest})
 
-    def changed(self, changes: Sequence[Change]) -> Self:
+    def having_seen(self, more: int) -> Self:
+        return replace(self, seen=self.seen + more)
+
+    def changed(self, changes: Sequence[Change], now: float | None = None) -> Self:
         """Each point joins the pane of its time, and takes its id out of all the others."""
+        if now is not None:
+            return self.at(now).changed(changes)
         batches = [change for change in changes if isinstance(change, Points) and len(change)]
         blank = self.blank
         for points in batches:
@@ -77,7 +93,7 @@ class Window:
         if other.seconds != self.seconds:
             raise InputError(f"The other window is {other.seconds:g} s long, not {self.seconds:g}. They cannot merge.")
         self.blank.check_mergeable(other.blank)
-        self.evidence().check_disjoint(other.evidence())
+        self.view().check_disjoint(other.view())
         shared = {
             number: pane.merged(other.panes[number]) for number, pane in self.panes.items() if number in other.panes
         }
@@ -85,27 +101,23 @@ class Window:
         both = replace(self, blank=blank, panes={**self.panes, **other.panes, **shared}, seen=self.seen + other.seen)
         return both.at(other.now)
 
-    def evidence(self, now: float | None = None, seconds: float | None = None) -> Evidence:
+    def view(self, now: float | None = None, seconds: float | None = None) -> CoresetView:
         """Of the points that are no more than `seconds` old at `now`."""
-        return Evidence.union(self.evidences(now, seconds)).having_seen(self.seen)
+        return replace(CoresetView.union(self.views(now, seconds)), seen=self.seen)
 
-    def evidences(self, now: float | None = None, seconds: float | None = None) -> list[Evidence]:
-        """The same, pane by pane."""
+    def views(self, now: float | None = None, seconds: float | None = None) -> list[CoresetView]:
+        """As `view`, pane by pane."""
         since = self._start(now, seconds)
         first = self._pane_of(since)
         return [
-            pane.evidence.since(since) if number == first else pane.evidence
+            pane.view.since(since) if number == first else pane.view
             for number, pane in sorted(self.panes.items())
             if number >= first
         ]
 
-    def latest_allowed(self, now: float) -> float:
-        """Clocks differ a little. A point from further ahead would outstay the others, in a pane of its own."""
-        return now + min(FUTURE_SECONDS, self.seconds)
-
     def _start(self, now: float | None, seconds: float | None) -> float:
-        if seconds is not None and real_number("window_s", seconds, 0) > self.seconds:
-            raise InputError(f"window_s is {seconds:g}, but the window is {self.seconds:g} seconds. Ask for less.")
+        if seconds is not None:
+            check_span(seconds, self.seconds)
         asked = (self.now if now is None else now) - (self.seconds if seconds is None else seconds)
         return max(asked, self.now - self.seconds)
 
@@ -141,4 +153,4 @@ def _share_of(
         rows = np.flatnonzero(own | [key in own_keys or key in pane.held_keys for key in keys])
         cuts = [0, *(1 + np.flatnonzero(np.diff(own[rows]))).tolist(), len(rows)]
         for run in (rows[start:stop] for start, stop in pairwise(cuts) if start < stop):
-            yield points.take(run) if own[run[0]] else points.ids[run]
+            yield points.take(run) if own[run[0]] else Delete(points.ids[run])

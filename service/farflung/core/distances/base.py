@@ -6,26 +6,26 @@ from typing import ClassVar
 
 import numpy as np
 
-from farflung.core.arrays import Floats, Ints, Vectors, is_sparse, slices
+from farflung.core.data.arrays import Floats, Ints, Vectors, is_sparse, slices
+from farflung.core.distances.approximate import ApproximateDistance
 from farflung.core.distances.differences import summed_magnitudes
-from farflung.core.distances.lens import Lens
 from farflung.core.errors import InputError
 
 _LARGEST_SIZE = 1e100  # squares and their sums stay finite
 
 
 class Distance(ABC):
-    """`between`, `nearest` and `lens` take vectors that went through `prepare`.
+    """A metric. `between`, `nearest` and `approximation` take vectors that went through `prepare`.
 
     `between` is exact to float64 and gives a pair the same value wherever it stands in a batch. Every decision rests
-    on it, which is what makes a summary independent of BLAS, threads and the cut of its input.
+    on it, which makes a summary independent of BLAS, of threads, and of how its input was cut into batches.
     """
 
     name: ClassVar[str]
     dim: ClassVar[int | None] = None
     """The only dimension that it takes, if there is one."""
-    negative_type: ClassVar[bool] = True
-    """Known to be a metric of negative type. Upper bounds are given only then."""
+    negative_type: ClassVar[bool] = False
+    """Set it only for a metric that is proven to be of negative type. Upper bounds rest on that, and need it."""
     largest: ClassVar[float] = math.inf
     spherical: ClassVar[bool] = False
     """Proportional to the angle between two directions."""
@@ -33,7 +33,7 @@ class Distance(ABC):
     """1 or 2 if it rises with that norm of the straight line between prepared vectors."""
     needs_direction: ClassVar[bool] = False
     streams: ClassVar[bool] = True
-    """A point means something without the batch that it came in."""
+    """False if a point's vector makes sense only within its batch, as a row of a precomputed matrix does."""
 
     def adopt(self, vectors: Vectors) -> Vectors:
         """The user's matrix in the form in which points carry it."""
@@ -43,8 +43,8 @@ class Distance(ABC):
         """Whether a Euclidean ball around these vectors bounds their distances."""
         return False
 
-    def middle(self, space: Vectors) -> Vectors | None:
-        """One vector, not prepared, from which the outlying of these prepared ones are far. None if there is none."""
+    def centroid(self, space: Vectors) -> Vectors | None:
+        """The mean of these prepared vectors, as one unprepared row. None where a mean has no meaning."""
         return None
 
     def check_dim(self, dim: int) -> None:
@@ -52,7 +52,7 @@ class Distance(ABC):
             raise InputError(f"{self.name} takes vectors of {self.dim} numbers, not {dim}.")
 
     def faults(self, vectors: Vectors) -> dict[int, str]:
-        """Why each row that this distance cannot measure is so."""
+        """By row, the reason for each vector that this distance cannot measure."""
         sizes = summed_magnitudes(vectors)
         reason = "the vector holds NaN, infinity or numbers that add up to over 1e100. Give finite numbers."
         faults = dict.fromkeys(np.flatnonzero(~(sizes <= _LARGEST_SIZE)).tolist(), reason)
@@ -64,6 +64,7 @@ class Distance(ABC):
         return faults
 
     def prepare(self, vectors: Vectors) -> Vectors:
+        """The vectors in the form that is measured, such as float64 of length 1. The code calls the result `space`."""
         if is_sparse(vectors):
             return vectors.astype(np.float64, copy=False)
         return np.require(vectors, np.float64, ["C", "W"])
@@ -79,8 +80,8 @@ class Distance(ABC):
     def from_straight(self, lengths: Floats) -> Floats:
         return lengths
 
-    def lens(self, landmarks: Vectors) -> Lens:
-        return Lens(self, landmarks)
+    def approximation(self, landmarks: Vectors) -> ApproximateDistance:
+        return ApproximateDistance(landmarks, lambda vectors: self.between(landmarks, self.prepare(vectors)))
 
     def nearest(self, centers: Vectors, points: Vectors) -> tuple[Ints, Floats]:
         """For each point, the first of its nearest centers and the distance to it."""

@@ -11,81 +11,83 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from farflung.core.arrays import Floats, Ints, Vectors, dense, is_sparse, read_only
 from farflung.core.compiled import summing_kernel
+from farflung.core.data.arrays import Floats, Ints, Vectors, dense, is_sparse, read_only
+from farflung.core.distances.approximate import ApproximateDistance, clearly_nearest
 from farflung.core.distances.base import Distance
 from farflung.core.distances.differences import summed_differences
-from farflung.core.distances.lens import Lens, clearly_nearest
 
-Singles = NDArray[np.float32]
+Float32s = NDArray[np.float32]
 
 _LARGEST_SQUARE = 1e30  # float32 holds a few of them added up
 
 
 class Chordal(Distance):
     norm = 2
+    negative_type = True
 
     @abstractmethod
     def from_squared_chords(self, squares: Floats) -> Floats:
         """The distances for these squared straight-line lengths. May overwrite them."""
 
     @abstractmethod
-    def ceilings(self, squares: Singles) -> Singles:
-        """The same, quickly, and allowed to overstate a little."""
+    def upper_bounds(self, squares: Float32s) -> Float32s:
+        """As `from_squared_chords`, but quicker, and allowed to overstate a little."""
 
     def nearly_prepared(self, vectors: Vectors) -> tuple[Vectors, bool]:
-        """All of `prepare` but what a lens does in passing, and whether it must scale them to length 1."""
+        """The vectors as `prepare` would leave them, except for scaling to length 1; and whether they need that."""
         return vectors, False
 
     def between(self, few: Vectors, many: Vectors) -> Floats:
         return self.from_squared_chords(summed_differences(few, many, squared=True))
 
-    def lens(self, landmarks: Vectors) -> Lens:
+    def approximation(self, landmarks: Vectors) -> ApproximateDistance:
+        exact = super().approximation(landmarks)
         if is_sparse(landmarks) or ((landmarks - landmarks[0]) ** 2).sum(axis=1).max() > _LARGEST_SQUARE:
-            return super().lens(landmarks)
-        return _ProductLens(self, landmarks)
+            return exact
+        return _ProductApproximation(landmarks, exact.measure, self)
 
     def _nearest(self, centers: Vectors, points: Vectors) -> tuple[Ints, Floats]:
-        lens = self.lens(centers)
-        if is_sparse(points) or not isinstance(lens, _ProductLens):
+        approximation = self.approximation(centers)
+        if is_sparse(points) or not isinstance(approximation, _ProductApproximation):
             return super()._nearest(centers, points)
-        squares, slack = lens.squares(points, normalize=False)
-        owners, exact = _settle_nearest(centers, points, squares, slack, *clearly_nearest(squares, slack))
+        squares, error_bounds = approximation.squares(points, normalize=False)
+        owners, exact = _settle_nearest(centers, points, squares, error_bounds, *clearly_nearest(squares, error_bounds))
         return owners, self.from_squared_chords(exact)
 
 
 @dataclass(frozen=True)
-class _ProductLens(Lens):
-    """Its readings are squared chords, straight from one product: (-2a, 1, |a|^2) . (b, |b|^2, 1) = |a - b|^2."""
+class _ProductApproximation(ApproximateDistance):
+    """Estimates squared chords by one matrix product: (-2a, 1, |a|^2) . (b, |b|^2, 1) = |a - b|^2."""
 
     distance: Chordal
 
-    def look(self, vectors: Vectors) -> tuple[Singles, Singles]:
+    def estimate(self, vectors: Vectors) -> tuple[Float32s, Float32s]:
         return self.squares(*self.distance.nearly_prepared(dense(vectors)))
 
-    def ceilings(self, readings: Singles) -> Singles:
-        return self.distance.ceilings(readings)
+    def upper_bounds(self, estimates: Float32s) -> Float32s:
+        return self.distance.upper_bounds(estimates)
 
-    def squares(self, vectors: Vectors, normalize: bool) -> tuple[Singles, Singles]:
-        middle, left, widest = self._factors
-        right, slack = _right_factor(read_only(vectors), normalize, middle, widest)
+    def squares(self, vectors: Vectors, normalize: bool) -> tuple[Float32s, Float32s]:
+        centroid, left, widest = self._factors
+        right, error_bounds = _right_factor(read_only(vectors), normalize, centroid, widest)
         with np.errstate(invalid="ignore"):
-            return left @ right.T, slack
+            return left @ right.T, error_bounds
 
     @cached_property
-    def _factors(self) -> tuple[Floats, Singles, float]:
-        middle = self.landmarks.mean(axis=0)
-        centered = self.landmarks - middle
+    def _factors(self) -> tuple[Floats, Float32s, float]:
+        centroid = self.landmarks.mean(axis=0)
+        centered = self.landmarks - centroid
         norms = np.einsum("ij,ij->i", centered, centered)
-        return middle, np.column_stack([-2 * centered, np.ones(len(norms)), norms]).astype(np.float32), norms.max()
+        return centroid, np.column_stack([-2 * centered, np.ones(len(norms)), norms]).astype(np.float32), norms.max()
 
 
 @summing_kernel
-def _right_factor(vectors: Vectors, normalize: bool, middle: Floats, widest: float) -> tuple[Singles, Singles]:
+def _right_factor(vectors: Vectors, normalize: bool, centroid: Floats, widest: float) -> tuple[Float32s, Float32s]:
     """Rounding costs at most (dim + 8) * 2^-23 of |a|^2 + |b|^2. That much is added, so no square is too small."""
     count, dim = vectors.shape
-    factor, slack = np.empty((count, dim + 2), np.float32), np.empty(count, np.float32)
-    scales = np.empty(count)  # apart, so that no row waits for its own root and division
+    factor, error_bounds = np.empty((count, dim + 2), np.float32), np.empty(count, np.float32)
+    scales = np.empty(count)  # in loops of their own, so that the roots and divisions run in SIMD lanes
     for i in range(count):
         square = 0.0 if normalize else 1.0
         for c in range(dim if normalize else 0):
@@ -96,27 +98,28 @@ def _right_factor(vectors: Vectors, normalize: bool, middle: Floats, widest: flo
     for i in range(count):
         scale, norm = scales[i], 0.0
         for c in range(dim):
-            value = vectors[i, c] * scale - middle[c]
+            value = vectors[i, c] * scale - centroid[c]
             factor[i, c] = value
             norm += value * value
         error = (dim + 8) * 2.0**-23 * (widest + norm) + 1e-28
-        if not (norm < _LARGEST_SQUARE and scale < 1e100):  # out of range: read it as infinitely far, and in doubt
+        if not (norm < _LARGEST_SQUARE and scale < 1e100):  # beyond float32: infinitely far, with an infinite error
             for c in range(dim):
                 factor[i, c] = 0
             norm = error = np.inf
-        factor[i, dim], factor[i, dim + 1], slack[i] = norm + error, 1, 2 * error
-    return factor, slack
+        factor[i, dim], factor[i, dim + 1], error_bounds[i] = norm + error, 1, 2 * error
+    return factor, error_bounds
 
 
 @summing_kernel
 def _settle_nearest(
-    centers: Floats, points: Floats, squares: Singles, slack: Singles, clear: Ints, least: Singles
+    centers: Floats, points: Floats, squares: Float32s, error_bounds: Float32s, clear: Ints, least: Float32s
 ) -> tuple[Ints, Floats]:
+    """Each point's nearest center and the exact squared chord to it, among those that the estimates leave possible."""
     owners, exact = np.zeros(len(points), np.int64), np.full(len(points), np.inf)
     for j in range(len(points)):
         first, last = (clear[j], clear[j] + 1) if clear[j] >= 0 else (0, len(centers))
         for i in range(first, last):
-            if squares[i, j] <= least[j] + slack[j]:
+            if squares[i, j] <= least[j] + error_bounds[j]:
                 total = 0.0
                 for c in range(points.shape[1]):
                     total += (points[j, c] - centers[i, c]) ** 2

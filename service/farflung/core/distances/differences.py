@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from farflung.core.arrays import Floats, Ints, Vectors, is_sparse, read_only, slices
 from farflung.core.compiled import kernel, summing_kernel
+from farflung.core.data.arrays import Floats, Ints, Vectors, is_sparse, read_only, slices
 
 _Csr = tuple[Ints, Ints, Floats]
 
@@ -83,7 +83,7 @@ def _sparse_sums(few: _Csr, many: _Csr, spread: Floats, squared: bool) -> Floats
                 total += _size(values[entry] - spread[columns[entry]], squared)
                 shared += _size(spread[columns[entry]], squared)
             rest = whole - shared
-            if total + rest < 1e-3 * whole:  # a close call: the subtraction has cancelled too many digits
+            if total + rest < 1e-3 * whole:  # the subtraction has cancelled too many digits, so add up directly
                 rest, theirs = 0.0, starts[j]
                 for entry in range(few_starts[i], few_starts[i + 1]):
                     while theirs < starts[j + 1] and columns[theirs] < few_columns[entry]:

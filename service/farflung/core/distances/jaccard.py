@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from farflung.core.arrays import Floats, Vectors
+from farflung.core.data.arrays import Floats, Vectors
 from farflung.core.distances.base import Distance
 from farflung.core.distances.differences import summed_differences
 
@@ -11,6 +11,7 @@ from farflung.core.distances.differences import summed_differences
 class Jaccard(Distance):
     name = "jaccard"
     largest = 1.0
+    negative_type = True
 
     def prepare(self, vectors: Vectors) -> Vectors:
         sets = csr_array(vectors)

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from farflung.core.arrays import Floats, Vectors, is_sparse, mean_of
 from farflung.core.compiled import kernel
+from farflung.core.data.arrays import Floats, Vectors, is_sparse, mean_of
 from farflung.core.distances.base import Distance
-from farflung.core.distances.chordal import Chordal, Singles
+from farflung.core.distances.chordal import Chordal, Float32s
 from farflung.core.distances.differences import summed_differences
 
 
 class Euclidean(Chordal):
     name = "euclidean"
 
-    def middle(self, space: Vectors) -> Vectors | None:
+    def centroid(self, space: Vectors) -> Vectors | None:
         return mean_of(space)
 
     def has_ball(self, vectors: Vectors) -> bool:
@@ -22,16 +22,17 @@ class Euclidean(Chordal):
         np.sqrt(squares, out=squares)
         return squares
 
-    def ceilings(self, squares: Singles) -> Singles:
-        _root_ceilings(squares.reshape(-1))
+    def upper_bounds(self, squares: Float32s) -> Float32s:
+        _root_bounds(squares.reshape(-1))
         return squares
 
 
 class Manhattan(Distance):
     name = "manhattan"
     norm = 1
+    negative_type = True
 
-    def middle(self, space: Vectors) -> Vectors | None:
+    def centroid(self, space: Vectors) -> Vectors | None:
         return mean_of(space)
 
     def between(self, few: Vectors, many: Vectors) -> Floats:
@@ -39,6 +40,6 @@ class Manhattan(Distance):
 
 
 @kernel
-def _root_ceilings(squares: Singles) -> None:
+def _root_bounds(squares: Float32s) -> None:
     for place in range(len(squares)):
         squares[place] = np.sqrt(squares[place]) * np.float32(1 + 1e-6)

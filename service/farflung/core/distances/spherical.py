@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from farflung.core.arrays import Floats, Vectors, dense, is_sparse, mean_of
 from farflung.core.compiled import summing_kernel
-from farflung.core.distances.chordal import Chordal, Singles
+from farflung.core.data.arrays import Floats, Vectors, dense, is_sparse, mean_of
+from farflung.core.distances.chordal import Chordal, Float32s
 
 EARTH_RADIUS_KM = 6371.0088
 
@@ -36,8 +36,8 @@ class Spherical(Chordal):
     def from_straight(self, lengths: Floats) -> Floats:
         return np.where(np.isfinite(lengths), self.from_squared_chords(lengths * lengths), lengths)
 
-    def ceilings(self, squares: Singles) -> Singles:
-        _angle_ceilings(squares.reshape(-1), np.float32((1 + 1e-5) * self.largest / math.pi))
+    def upper_bounds(self, squares: Float32s) -> Float32s:
+        _angle_bounds(squares.reshape(-1), np.float32((1 + 1e-5) * self.largest / math.pi))
         return squares
 
     def between(self, few: Vectors, many: Vectors) -> Floats:
@@ -58,7 +58,7 @@ class Cosine(Spherical):
     largest = 1.0
     needs_direction = True
 
-    def middle(self, space: Vectors) -> Vectors | None:
+    def centroid(self, space: Vectors) -> Vectors | None:
         mean = mean_of(space)
         return mean if mean is not None and mean.any() else None
 
@@ -101,7 +101,7 @@ class Haversine(Spherical):
 
 
 @summing_kernel
-def _angle_ceilings(squares: Singles, scale: np.float32) -> None:
+def _angle_bounds(squares: Float32s, scale: np.float32) -> None:
     """From squared chords to angles times `scale`, in place. Unlike the arcsine, a polynomial runs in SIMD lanes."""
     two, half, pi = np.float32(2), np.float32(0.5), np.float32(math.pi)
     for place in range(len(squares)):

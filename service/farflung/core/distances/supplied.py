@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from farflung.core.arrays import Floats, Vectors, dense, is_sparse
+from farflung.core.data.arrays import Floats, Vectors, dense, is_sparse
 from farflung.core.distances.base import Distance
 from farflung.core.errors import InputError
 
@@ -16,7 +16,6 @@ class Precomputed(Distance):
     """A point is its row of the matrix, followed by its own position."""
 
     name = "precomputed"
-    negative_type = False
     streams = False
 
     def adopt(self, vectors: Vectors) -> Vectors:
@@ -37,11 +36,11 @@ class Precomputed(Distance):
         return np.ascontiguousarray(few[:, many[:, -1].astype(np.int64)])
 
 
-def _refuse(matrix: Floats, wrong: Any, duty: str) -> None:
+def _refuse(matrix: Floats, wrong: Any, requirement: str) -> None:
     if wrong.any():
         i, j = np.argwhere(wrong)[0]
         mirror = f" and [{j}, {i}] is {matrix[j, i]:g}" if i != j else ""
-        raise InputError(f"A precomputed matrix must {duty}, but [{i}, {j}] is {matrix[i, j]:g}{mirror}.")
+        raise InputError(f"A precomputed matrix must {requirement}, but [{i}, {j}] is {matrix[i, j]:g}{mirror}.")
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,6 @@ class Function(Distance):
     measure: Callable[[Any, Any], float]
 
     name = "callable"
-    negative_type = False
 
     def between(self, few: Vectors, many: Vectors) -> Floats:
         distances = np.empty((few.shape[0], many.shape[0]))

@@ -1,42 +1,45 @@
-"""What every matroid offers."""
+"""What every matroid offers, and the simplest one."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
-from farflung.core.arrays import Ints, Mask
-from farflung.core.categories import Categories, category_name
+from farflung.core.data.arrays import Ints, Mask
+from farflung.core.data.categories import Categories, category_name
+from farflung.core.data.points import Points
 from farflung.core.errors import InputError, whole_number
 from farflung.core.matroids.greedy import fit_beside
-from farflung.core.matroids.tracker import Tracker
-from farflung.core.points import Points
+from farflung.core.matroids.independent_set import COUNTING, IndependentSet
 
 
 class Matroid(ABC):
     """A rule for which sets of points are feasible. Subclasses are frozen dataclasses whose fields are JSON values."""
 
     name: ClassVar[str]
+    has_quotas: ClassVar[bool] = True
+    """False if any k points are feasible."""
 
     @abstractmethod
-    def tracker(self, points: Points, k: int) -> Tracker:
+    def empty_set(self, points: Points, k: int) -> IndependentSet:
         """An empty set that can take up to k of these points."""
 
-    def essentials(self, points: Points) -> Points:
-        """The points with only what a tracker and scores need, which is quicker to take rows of."""
+    def relevant_columns(self, points: Points) -> Points:
+        """The points with only the columns that the rule and the scores need, which makes taking rows quicker."""
         return Points(
             np.empty((len(points), 0)), np.empty(len(points), np.int8), points.categories, scores=points.scores
         )
 
-    def tracking(self, points: Points, k: int) -> AbstractContextManager[Tracker]:
-        """The tracker, for the length of a `with` block."""
-        return nullcontext(self.tracker(points, k))
+    def independent_set(self, points: Points, k: int) -> AbstractContextManager[IndependentSet]:
+        """`empty_set` as a context manager. Use this one: an oracle reports its failures at the end of the block."""
+        return nullcontext(self.empty_set(points, k))
 
-    def tracking_delegates(self, points: Points, k: int) -> AbstractContextManager[Tracker]:
-        """A cluster keeps a point if it fits this set; that serves every answer of up to k points."""
-        return self.tracking(points, k)
+    def delegate_set(self, points: Points, k: int) -> AbstractContextManager[IndependentSet]:
+        """The set that a cluster's delegates must fit, so that they can stand in for it in any answer of up to k."""
+        return self.independent_set(points, k)
 
     def delegate_limit(self, k: int) -> int:
         """A cluster with this many delegates takes no more."""
@@ -50,12 +53,12 @@ class Matroid(ABC):
         """Raise if no stream could give a feasible set of k."""
 
     def faults(self, categories: Categories) -> dict[int, str]:
-        """Why each row whose categories make no sense here is so."""
+        """By row, the reason for each point whose categories this matroid cannot use."""
         return {}
 
     def eligible(self, points: Points, k: int) -> Mask:
         """The points that are feasible on their own. The others can be in no answer."""
-        with self.tracking(points, k) as chosen:
+        with self.independent_set(points, k) as chosen:
             return fit_beside(chosen, np.arange(len(points)), 0)
 
     def assign(self, answer: Points) -> list[str] | None:
@@ -69,6 +72,17 @@ class Matroid(ABC):
     def shortfall(self, answer: Points, k: int) -> str | None:
         """What this largest feasible set lacks to reach k points, if that can be named."""
         return None
+
+
+@dataclass(frozen=True)
+class Uniform(Matroid):
+    """Any k points are feasible."""
+
+    name = "uniform"
+    has_quotas = False
+
+    def empty_set(self, points: Points, k: int) -> IndependentSet:
+        return IndependentSet.empty(COUNTING, Categories.none(len(points)), [], k)
 
 
 def checked_caps(name: str, caps: Any) -> dict[str, int]:
@@ -86,7 +100,9 @@ def category_faults(name: str, categories: Categories, *, several: bool = False)
     faults = dict.fromkeys(
         np.flatnonzero(counts == 0).tolist(), f"the point has no category, and a {name} matroid needs one."
     )
-    for row in [] if several else np.flatnonzero(counts > 1).tolist():
+    if several:
+        return faults
+    for row in np.flatnonzero(counts > 1).tolist():
         faults[row] = (
             f"the point has {counts[row]} categories, but a {name} matroid takes one. "
             "Give one, or use a transversal matroid."

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from farflung.core.arrays import Floats, Ints, Mask
 from farflung.core.compiled import kernel
-from farflung.core.matroids.tracker import Tracker, add, clear, fits
+from farflung.core.data.arrays import Floats, Ints, Mask
+from farflung.core.matroids.independent_set import IndependentSet, add, clear, fits
 
 
 @kernel
-def greedy_per_run(chosen: Tracker, order: Ints, runs: Ints) -> Mask:
-    """Take each point of `order` that fits, starting afresh wherever `runs` changes value. One flag for each."""
+def greedy_per_run(chosen: IndependentSet, order: Ints, runs: Ints) -> Mask:
+    """Take each point of `order` that fits, emptying the set wherever `runs` changes value. Returns which were."""
     taken = np.zeros(len(order), np.bool_)
     for place, point in enumerate(order):
         if place == 0 or runs[place] != runs[place - 1]:
@@ -20,14 +20,14 @@ def greedy_per_run(chosen: Tracker, order: Ints, runs: Ints) -> Mask:
     return taken
 
 
-def greedy(chosen: Tracker, order: Ints) -> Ints:
+def greedy(chosen: IndependentSet, order: Ints) -> Ints:
     """The points of `order` that fit, one after another. In order of weight, they are the heaviest independent set."""
     return order[greedy_per_run(chosen, order, np.zeros(len(order), np.int64))]
 
 
 @kernel
-def greedy_layers(chosen: Tracker, order: Ints, depth: int, k: int) -> Ints:
-    """Peel `depth` greedy sets of up to k off `order`. Returns each entry's layer, or `depth` if it is in none."""
+def greedy_layers(chosen: IndependentSet, order: Ints, depth: int, k: int) -> Ints:
+    """Take `depth` greedy sets of up to k from `order`, one after another. Returns each entry's set, or `depth`."""
     layers = np.full(len(order), depth)
     for layer in range(depth):
         clear(chosen)
@@ -43,7 +43,7 @@ def greedy_layers(chosen: Tracker, order: Ints, depth: int, k: int) -> Ints:
 
 
 @kernel
-def fit_beside(chosen: Tracker, order: Ints, settled: int) -> Mask:
+def fit_beside(chosen: IndependentSet, order: Ints, settled: int) -> Mask:
     """For each point, whether it fits beside those of the first `settled` points that come before it in `order`."""
     clear(chosen)
     fitting = np.zeros(len(order), np.bool_)
@@ -55,10 +55,10 @@ def fit_beside(chosen: Tracker, order: Ints, settled: int) -> Mask:
 
 
 @kernel
-def add_best(chosen: Tracker, rows: Ints, scores: Floats, to_beat: Floats, refused: Mask) -> int:
-    """Add the first of `rows` of the highest score that fits and exceeds its `to_beat`. Returns its place, or -1.
+def add_best(chosen: IndependentSet, rows: Ints, scores: Floats, to_beat: Floats, refused: Mask) -> int:
+    """Add the row of the highest score that fits and exceeds its `to_beat`. Returns its place in `rows`, or -1.
 
-    `refused` marks, by row, the points that are not to be tried. Those found not to fit join them.
+    Rows that are marked in `refused` are not tried. Those found not to fit are marked there.
     """
     best, highest = -1, -np.inf
     for place, score in enumerate(scores):

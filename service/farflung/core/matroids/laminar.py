@@ -7,12 +7,12 @@ from itertools import accumulate
 
 import numpy as np
 
-from farflung.core.arrays import Ints, Mask
-from farflung.core.categories import Categories
+from farflung.core.data.arrays import Ints, Mask
+from farflung.core.data.categories import Categories
+from farflung.core.data.points import Points
 from farflung.core.errors import InputError
 from farflung.core.matroids.base import Matroid, category_faults, checked_caps
-from farflung.core.matroids.tracker import COUNTING, UNLIMITED, Tracker, limit_of
-from farflung.core.points import Points
+from farflung.core.matroids.independent_set import COUNTING, UNLIMITED, IndependentSet, limit_of
 
 
 @dataclass(frozen=True)
@@ -34,11 +34,11 @@ class Laminar(Matroid):
             if "" in path.split("/") or "*" in path.rstrip("*/").split("/"):
                 raise InputError(f"The path {path!r} can match nothing. Write it as europe/france, europe/* or */*.")
 
-    def tracker(self, points: Points, k: int) -> Tracker:
+    def empty_set(self, points: Points, k: int) -> IndependentSet:
         paths = points.categories
         levels = Categories.from_lists(list(map(_levels, paths.names)))
         groups = levels.take(paths.codes)
-        return Tracker.empty(COUNTING, groups, [self._cap_of(level) for level in groups.names], k)
+        return IndependentSet.empty(COUNTING, groups, [self._cap_of(level) for level in groups.names], k)
 
     def usage(self, answer: Points) -> list[tuple[str, int, int | None, int]]:
         used = Counter(level for (path,) in answer.categories.lists() for level in _levels(path))

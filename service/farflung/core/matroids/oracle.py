@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from farflung.core.arrays import Ints, Mask, Vectors
-from farflung.core.categories import Categories
+from farflung.core.data.arrays import Ints, Mask, Vectors
+from farflung.core.data.categories import Categories
+from farflung.core.data.points import Id, Points
 from farflung.core.errors import InputError
 from farflung.core.matroids.base import Matroid
-from farflung.core.matroids.tracker import ASKING, Tracker
-from farflung.core.points import Id, Points
+from farflung.core.matroids.independent_set import ORACLE, IndependentSet
 
 _Question = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
 
@@ -45,20 +45,20 @@ class Oracle(Matroid):
         if not callable(self.is_independent):
             raise InputError(f"An oracle needs a function of a list of ids; got {self.is_independent!r}.")
 
-    def tracker(self, points: Points, k: int) -> Tracker:
-        return Tracker.empty(ASKING, Categories.none(len(points)), [], k)
+    def empty_set(self, points: Points, k: int) -> IndependentSet:
+        return IndependentSet.empty(ORACLE, Categories.none(len(points)), [], k)
 
-    def essentials(self, points: Points) -> Points:
+    def relevant_columns(self, points: Points) -> Points:
         return points
 
     @contextmanager
-    def tracking(self, points: Points, k: int) -> Iterator[Tracker]:
-        chosen = self.tracker(points, k)
+    def independent_set(self, points: Points, k: int) -> Iterator[IndependentSet]:
+        chosen = self.empty_set(points, k)
         members = chosen.points["member"]
         failures: list[BaseException] = []
 
         def answer(count: int) -> bool:
-            # An exception cannot cross a kernel. It waits here, while refusals bring the kernel to its end.
+            # An exception cannot cross a kernel. So store it, and refuse every set until the kernel has ended.
             try:
                 return not failures and bool(self.is_independent(Members(points, members[:count].copy())))
             except BaseException as failure:
@@ -68,10 +68,10 @@ class Oracle(Matroid):
         question = _Question(answer)
         chosen.state["oracle"] = ctypes.cast(question, ctypes.c_void_p).value
         yield chosen
-        for failure in failures:
-            if not isinstance(failure, Exception):
-                raise failure
-            raise InputError(f"The oracle raised {failure!r}. It must return True or False for any set.") from failure
+        if failures:
+            if not isinstance(cause := failures[0], Exception):  # such as Ctrl-C
+                raise cause
+            raise InputError(f"The oracle raised {cause!r}. It must return True or False for any set.") from cause
 
     def paper_extras(self, points: Points, order: Ints, clusters: Ints, k: int) -> Mask:
         return np.ones(len(order), bool)

@@ -6,11 +6,11 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
-from farflung.core.categories import Categories
+from farflung.core.data.categories import Categories
+from farflung.core.data.points import Points
 from farflung.core.errors import InputError, whole_number
 from farflung.core.matroids.base import Matroid, category_faults, checked_caps
-from farflung.core.matroids.tracker import COUNTING, UNLIMITED, Tracker, limit_of
-from farflung.core.points import Points
+from farflung.core.matroids.independent_set import COUNTING, UNLIMITED, IndependentSet, limit_of
 
 
 @dataclass(frozen=True)
@@ -31,22 +31,24 @@ class Quotas(Matroid):
             at_most = {"*": whole_number("at_most", at_most, 0)}
         object.__setattr__(self, "at_most", checked_caps("at_most", at_most))
         object.__setattr__(self, "at_least", checked_caps("at_least", self.at_least))
-        for name, least in self._floors.items():
+        for name, least in self._minimums.items():
             if least > (most := self._cap_of(name)):
                 raise InputError(f"The quotas ask for at least {least} of {name} but at most {most}. Change either.")
 
-    def tracker(self, points: Points, k: int) -> Tracker:
+    def empty_set(self, points: Points, k: int) -> IndependentSet:
         names = points.categories.names
-        floors = [self._floors.get(name, 0) for name in names]
-        return Tracker.empty(COUNTING, points.categories, list(map(self._cap_of, names)), k - self._reserved, floors)
+        minimums = [self._minimums.get(name, 0) for name in names]
+        return IndependentSet.empty(
+            COUNTING, points.categories, list(map(self._cap_of, names)), k - self._reserved, minimums
+        )
 
-    def tracking_delegates(self, points: Points, k: int) -> AbstractContextManager[Tracker]:
+    def delegate_set(self, points: Points, k: int) -> AbstractContextManager[IndependentSet]:
         """Each k gives another matroid, so a cluster keeps its minimums and k more points within the maximums.
 
         A dropped point that an answer needs for a minimum then has a stand-in of its own category, and any other has
         one that respects the maximums.
         """
-        return self.tracking(points, self.delegate_limit(k))
+        return self.independent_set(points, self.delegate_limit(k))
 
     def delegate_limit(self, k: int) -> int:
         return k + self._reserved
@@ -60,20 +62,20 @@ class Quotas(Matroid):
 
     def usage(self, answer: Points) -> list[tuple[str, int, int | None, int]]:
         used = Counter(name for (name,) in answer.categories.lists())
-        names = sorted({*used, *self._floors})
-        return [(name, used[name], limit_of(self._cap_of(name)), self._floors.get(name, 0)) for name in names]
+        names = sorted({*used, *self._minimums})
+        return [(name, used[name], limit_of(self._cap_of(name)), self._minimums.get(name, 0)) for name in names]
 
     def shortfall(self, answer: Points, k: int) -> str | None:
         unmet = [f"{least} of {name}, saw {used}" for name, used, _, least in self.usage(answer) if used < least]
         return "it needs " + "; needs ".join(unmet) if unmet else None
 
     @property
-    def _floors(self) -> Mapping[str, int]:
+    def _minimums(self) -> Mapping[str, int]:
         return self.at_least or {}
 
     @property
     def _reserved(self) -> int:
-        return sum(self._floors.values())
+        return sum(self._minimums.values())
 
     def _cap_of(self, name: str) -> int:
         assert isinstance(self.at_most, Mapping)

@@ -7,10 +7,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from farflung.core.arrays import Floats, Ints
 from farflung.core.compiled import kernel, pointer_to
-from farflung.core.matroids.tracker import Tracker
-from farflung.core.objectives.witnesses import Lightest, climb_by_witnesses
+from farflung.core.data.arrays import Floats, Ints
+from farflung.core.matroids.independent_set import IndependentSet
+from farflung.core.objectives.witnesses import Lightest, search_with_witnesses
 
 
 class Objective(ABC):
@@ -22,8 +22,8 @@ class Objective(ABC):
 
     @property
     @abstractmethod
-    def guide(self) -> "Guide":
-        """The objective that likes similar sets, and whose answer and contenders start the search."""
+    def surrogate(self) -> "Surrogate":
+        """A cheaper objective that favours similar sets. Its answer and its contenders start the search."""
 
     @abstractmethod
     def terms(self, k: int) -> int:
@@ -54,33 +54,33 @@ class Objective(ABC):
         """Whether the set with the first matrix of distances is better than that with the second."""
         return self.value(ours) > self.value(theirs)
 
-    def climb(self, distances: Floats, chosen: Tracker, start: Ints, steps: int, seed: int) -> Ints:
+    def local_search(self, distances: Floats, chosen: IndependentSet, start: Ints, steps: int, seed: int) -> Ints:
         """A feasible set as large as `start` and at least as good, after about this many steps of local search."""
         k = len(start)
-        return climb_by_witnesses(distances, chosen, start, self.compiled, self.terms(k), self.work(k), steps, seed)
+        return search_with_witnesses(distances, chosen, start, self.compiled, self.terms(k), self.work(k), steps, seed)
 
 
-class Guide(Objective):
-    """An objective that can tell which points are worth a closer look. A summary keeps contenders for each."""
+class Surrogate(Objective):
+    """An objective with a cheap estimate of what a point would gain a set. A summary keeps contenders for each."""
 
     is_local: ClassVar[bool] = False
-    """Only near members matter to a point, so each member needs candidates of its own."""
-    race_steps: ClassVar[int]
-    """The steps for each member in a round of a race among the contenders."""
+    """A point's gain depends only on the members near it, so each member needs candidates of its own."""
+    reoptimize_steps: ClassVar[int]
+    """The search steps for each member when a summary reoptimizes its contenders."""
 
     @property
-    def guide(self) -> "Guide":
+    def surrogate(self) -> "Surrogate":
         return self
 
     @abstractmethod
-    def outlying(self, k: int) -> float:
-        """What a contender's distance from the stream's middle counts for, beside its promise."""
+    def centroid_weight(self, k: int) -> float:
+        """The weight of a point's distance from the stream's centroid in its score as a contender."""
 
     @abstractmethod
-    def promise(self, to_members: Floats) -> Floats:
-        """How near each point is to entering a set, from its column of distances to the members.
+    def estimated_gain(self, to_members: Floats) -> Floats:
+        """How much each point would gain a set, from its column of distances to the members. Only the order matters.
 
-        It never falls when a distance grows, so ceilings on the distances give a ceiling on it.
+        It never falls when a distance grows, so upper bounds on the distances give an upper bound on it.
         """
 
 

@@ -4,25 +4,25 @@ import math
 
 import numpy as np
 
-from farflung.core.arrays import Floats, Ints
 from farflung.core.compiled import kernel, leaf_kernel
+from farflung.core.data.arrays import Floats, Ints
 from farflung.core.objectives.base import Objective
 from farflung.core.objectives.moves import random_below, weight
 from farflung.core.objectives.sum import SUM
 
-_EXACT_UP_TO = 18
-_QUICK_STARTS = 2
+_EXACT_UP_TO = 18  # 48,620 cuts to try
+_QUICK_STARTS = 2  # descents for a score that need not be exact
 
 
 @kernel
 def _careful_starts(k: int) -> int:
-    """Fewer beyond k = 100, as each costs more."""
+    """The descents for a careful score: fewer beyond k = 100, as each costs more."""
     return max(_QUICK_STARTS, min(100, 10**8 // k**3))
 
 
 class Bipartition(Objective):
     name = "bipartition"
-    guide = SUM
+    surrogate = SUM
     exact_up_to = _EXACT_UP_TO
 
     def terms(self, k: int) -> int:
@@ -81,9 +81,9 @@ def _lightest_cut(distances: Floats) -> Ints:
 def _light_cut(distances: Floats, starts: int) -> Ints:
     """The best of several descents from shuffled halves."""
     k, random = len(distances), np.ones(1, np.int64)
-    order, best, leanings, least = np.arange(k), np.arange(k), np.empty(k), np.inf
+    order, best, imbalances, least = np.arange(k), np.arange(k), np.empty(k), np.inf
     for _ in range(starts):
-        cut = _descend(distances, order, leanings)
+        cut = _descend(distances, order, imbalances)
         if cut < least:
             least, best = cut, order.copy()
         for place in range(1, k):
@@ -93,16 +93,16 @@ def _light_cut(distances: Floats, starts: int) -> Ints:
 
 
 @leaf_kernel
-def _descend(distances: Floats, order: Ints, leanings: Floats) -> float:
+def _descend(distances: Floats, order: Ints, imbalances: Floats) -> float:
     """Exchange the best pair across the cut while that lightens it.
 
-    A point's leaning is its summed distance to the second half, less that to the first.
+    A point's imbalance is its summed distance to the second half, less that to the first.
     """
     k, half, cut = len(order), len(order) // 2, 0.0
     for point in range(k):
-        leanings[point] = 0.0
+        imbalances[point] = 0.0
         for place in range(k):
-            leanings[point] += distances[point, order[place]] * (1 if place >= half else -1)
+            imbalances[point] += distances[point, order[place]] * (1 if place >= half else -1)
     for i in range(half):
         for j in range(half, k):
             cut += distances[order[i], order[j]]
@@ -111,12 +111,12 @@ def _descend(distances: Floats, order: Ints, leanings: Floats) -> float:
         left, right, saving = -1, -1, negligible
         for i in range(half):
             for j in range(half, k):
-                saved = leanings[order[i]] - leanings[order[j]] - 2 * distances[order[i], order[j]]
+                saved = imbalances[order[i]] - imbalances[order[j]] - 2 * distances[order[i], order[j]]
                 if saved > saving:
                     left, right, saving = i, j, saved
         if left < 0 or cut <= 0:
             return cut
         for point in range(k):
-            leanings[point] += 2 * (distances[order[left], point] - distances[order[right], point])
+            imbalances[point] += 2 * (distances[order[left], point] - distances[order[right], point])
         order[left], order[right] = order[right], order[left]
         cut -= saving

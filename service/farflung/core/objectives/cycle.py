@@ -2,24 +2,24 @@
 
 import numpy as np
 
-from farflung.core.arrays import Floats, Ints
 from farflung.core.compiled import kernel, leaf_kernel
+from farflung.core.data.arrays import Floats, Ints
 from farflung.core.objectives.base import Objective
 from farflung.core.objectives.min import MIN
 from farflung.core.objectives.moves import BETTER, random_below, weight
 
-_EXACT_UP_TO = 16
+_EXACT_UP_TO = 16  # Held-Karp's table then has half a million entries
 
 
 @kernel
 def _kicks(k: int) -> int:
-    """Fewer beyond k = 100, as each costs more."""
+    """The perturbations for a careful score: fewer beyond k = 100, as each costs more."""
     return min(60, 600_000 // (k * k))
 
 
 class Cycle(Objective):
     name = "cycle"
-    guide = MIN
+    surrogate = MIN
     exact_up_to = _EXACT_UP_TO
 
     def terms(self, k: int) -> int:

@@ -5,20 +5,20 @@ Without this, one pair that cannot be parted, such as two copies, would leave th
 
 import numpy as np
 
-from farflung.core.arrays import Floats, Ints
 from farflung.core.compiled import kernel, leaf_kernel
-from farflung.core.matroids.tracker import Tracker, add, drop, fits, reset, work_asked
+from farflung.core.data.arrays import Floats, Ints
+from farflung.core.matroids.independent_set import IndependentSet, add, drop, fits, oracle_steps, reset
 
 
 def is_greater(ours: Floats, theirs: Floats) -> bool:
-    """Of the matrices of distances of two equally large sets."""
+    """Whether the first of two equally large sets is the better, given their matrices of distances."""
     ours, theirs = np.sort(ours, axis=None), np.sort(theirs, axis=None)
     first = (ours != theirs).argmax() if ours.size else None
     return first is not None and bool(ours[first] > theirs[first])
 
 
 @kernel
-def polish(distances: Floats, chosen: Tracker, start: Ints, steps: int) -> Ints:
+def polish(distances: Floats, chosen: IndependentSet, start: Ints, steps: int) -> Ints:
     """Swap while that makes the set better. A swap changes only one member's distances, so only those are compared."""
     k, count, members = len(start), len(distances), start.copy()
     # Each point's two least distances to the members, and the slot of the least. Members are no candidates.
@@ -29,9 +29,9 @@ def polish(distances: Floats, chosen: Tracker, start: Ints, steps: int) -> Ints:
     for point in range(count):
         first[point], second[point], nearest[point] = _two_nearest(distances, members, point)
     reset(chosen, members)
-    slot, idle, steps = 0, 0, steps + work_asked(chosen)
+    slot, idle, steps = 0, 0, steps + oracle_steps(chosen)
 
-    while idle < k and steps > work_asked(chosen):
+    while idle < k and steps > oracle_steps(chosen):
         slot, idle, steps = (slot + 1) % k, idle + 1, steps - count
         holder = best = members[slot]
         widest = second[holder] if nearest[holder] == slot else first[holder]
@@ -85,7 +85,7 @@ def _is_farther(distances: Floats, members: Ints, slot: int, point: int, rival: 
 
 
 @kernel
-def best_set(distances: Floats, chosen: Tracker, start: Ints, steps: int) -> Ints:
+def best_set(distances: Floats, chosen: IndependentSet, start: Ints, steps: int) -> Ints:
     """The best of all sets as large as `start`, if the steps suffice. Depth first.
 
     A further member can only move a set's sorted distances down, so a partial set that is no better is given up.
@@ -99,7 +99,7 @@ def best_set(distances: Floats, chosen: Tracker, start: Ints, steps: int) -> Int
         record[pair] = lengths[k, pair]
     depth, members[0] = 0, -1
 
-    while depth >= 0 and steps > work_asked(chosen):
+    while depth >= 0 and steps > oracle_steps(chosen):
         members[depth] = point = members[depth] + 1
         if point > count - k + depth:
             depth -= 1

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from farflung.core.arrays import Floats, Ints
 from farflung.core.compiled import leaf_kernel
-from farflung.core.matroids.tracker import Tracker, add, drop, fits, reset
+from farflung.core.data.arrays import Floats, Ints
+from farflung.core.matroids.independent_set import IndependentSet, add, drop, fits, reset
 
 BETTER = 1 + 1e-12
 """A value must beat another by this factor to count as better, so that rounding cannot make a search cycle."""
 
 
 @leaf_kernel
-def swap(chosen: Tracker, members: Ints, slot: int, point: int) -> None:
+def swap(chosen: IndependentSet, members: Ints, slot: int, point: int) -> None:
     drop(chosen, members[slot])
     add(chosen, point)
     members[slot] = point
@@ -25,7 +25,7 @@ def random_below(state: Ints, limit: int) -> int:
 
 
 @leaf_kernel
-def shake(chosen: Tracker, members: Ints, count: int, swaps: int, random: Ints) -> None:
+def perturb(chosen: IndependentSet, members: Ints, count: int, swaps: int, random: Ints) -> None:
     """Make up to so many random swaps with the `count` points. `chosen` is left holding the members."""
     reset(chosen, members)
     for _ in range(swaps):

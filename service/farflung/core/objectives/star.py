@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from farflung.core.arrays import Floats, Ints
+from farflung.core.data.arrays import Floats, Ints
 from farflung.core.objectives.base import Objective
 from farflung.core.objectives.sum import SUM
 
 
 class Star(Objective):
     name = "star"
-    guide = SUM
+    surrogate = SUM
 
     def terms(self, k: int) -> int:
         return k - 1

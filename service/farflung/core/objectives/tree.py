@@ -1,6 +1,6 @@
 """`tree`: the weight of a minimum spanning tree."""
 
-from farflung.core.arrays import Floats, Ints
+from farflung.core.data.arrays import Floats, Ints
 from farflung.core.objectives.base import Objective
 from farflung.core.objectives.min import MIN
 from farflung.core.objectives.moves import weight
@@ -8,7 +8,7 @@ from farflung.core.objectives.moves import weight
 
 class Tree(Objective):
     name = "tree"
-    guide = MIN
+    surrogate = MIN
 
     def terms(self, k: int) -> int:
         return k - 1

@@ -1,7 +1,7 @@
 """Iterated local search for any objective that is the weight of a lightest structure.
 
 Scoring a swap means solving for the lightest structure again. But any structure found on the way is a witness: with
-one slot's point exchanged it is still a structure, so its weight caps the value of every swap at that slot. A few
+one member exchanged it is still a structure, so its weight is an upper bound on the value of that swap. A few
 witnesses rule out nearly all swaps unscored.
 """
 
@@ -10,18 +10,20 @@ from typing import TypeAlias
 
 import numpy as np
 
-from farflung.core.arrays import Floats, Ints
 from farflung.core.compiled import kernel, leaf_kernel
-from farflung.core.matroids.tracker import Tracker, add, drop, fits, reset, work_asked
-from farflung.core.objectives.moves import BETTER, gather, random_below, shake
+from farflung.core.data.arrays import Floats, Ints
+from farflung.core.matroids.independent_set import IndependentSet, add, drop, fits, oracle_steps, reset
+from farflung.core.objectives.moves import BETTER, gather, perturb, random_below
 
 Lightest: TypeAlias = Callable[[Floats, Ints, bool], float]
+_STALE_TURNS_PER_MEMBER = 100  # without a new record, before the search restarts from a perturbed best
+_TIGHTEN, _LOOSEN = 0.8, 1.02  # the tolerance after a loss and after any turn: about one turn in twelve takes a loss
 
 
 @kernel
-def climb_by_witnesses(
+def search_with_witnesses(
     distances: Floats,
-    chosen: Tracker,
+    chosen: IndependentSet,
     start: Ints,
     lightest: Lightest,
     terms: int,
@@ -31,60 +33,62 @@ def climb_by_witnesses(
 ) -> Ints:
     k, count = len(start), len(distances)
     random, members, best = np.full(1, seed), start.copy(), start.copy()
-    among, ceilings, scratch = np.empty((k, k)), np.empty(count), np.empty(count)
+    among, upper_bounds, scratch = np.empty((k, k)), np.empty(count), np.empty(count)
     witness, trial = np.empty((terms, 2), np.int64), np.empty((terms, 2), np.int64)
     reset(chosen, members)
     gather(distances, members, among)
     value = record = lightest(among, witness, True)
     slot, idle, stale, tolerance = 0, 0, 0, 0.0
 
-    while steps > work_asked(chosen):
+    while steps > oracle_steps(chosen):
         slot, idle, stale = (slot + 1) % k, idle + 1, stale + 1
         holder, floor = members[slot], value * (BETTER - tolerance * random_below(random, 1024) / 1024)
         drop(chosen, holder)
         for point in range(count):
-            ceilings[point] = np.inf
+            upper_bounds[point] = np.inf
         for member in members:
-            ceilings[member] = -np.inf
-        steps -= _lower_ceilings(ceilings, distances, members, slot, witness, scratch)
+            upper_bounds[member] = -np.inf
+        steps -= _tighten_bounds(upper_bounds, distances, members, slot, witness, scratch)
         while steps > 0:
-            point = _most_hopeful(chosen, ceilings, floor)
+            point = _most_promising(chosen, upper_bounds, floor)
             if point < 0:
                 break
             members[slot] = point
             gather(distances, members, among)
             reached = lightest(among, trial, False)
-            reached = min(reached, ceilings[point])
+            reached = min(reached, upper_bounds[point])
             steps -= work[0] + k * k
-            if reached > record * BETTER:  # a careless score may flatter, and the search would seek that out
+            if reached > record * BETTER:  # a quick score may be too high, so confirm each record
                 reached = lightest(among, trial, True)
                 steps -= work[1]
             if reached > floor:
-                tolerance *= 0.8 if reached < value else 1.0
+                tolerance *= _TIGHTEN if reached < value else 1.0
                 holder, value, idle = point, reached, 0
                 witness, trial = trial, witness
                 break
-            ceilings[point] = -np.inf
-            steps -= _lower_ceilings(ceilings, distances, members, slot, trial, scratch)
+            upper_bounds[point] = -np.inf
+            steps -= _tighten_bounds(upper_bounds, distances, members, slot, trial, scratch)
         members[slot] = holder
         add(chosen, holder)
 
-        if stale > 100 * k:
+        if stale > _STALE_TURNS_PER_MEMBER * k:
             members, stale = best.copy(), 0
-            shake(chosen, members, count, 2 + random_below(random, 1 + k // 3), random)
+            perturb(chosen, members, count, 2 + random_below(random, 1 + k // 3), random)
             gather(distances, members, among)
             value = lightest(among, witness, True)
             steps -= work[1]
         if value > record * BETTER:
             record, best, stale = value, members.copy(), 0
-        # From the first local optimum on, small losses are tolerated: so many that about one turn in twelve takes one.
-        tolerance = min(1.0, tolerance * 1.02 if tolerance or idle < k else 1e-3 / k)
+        # From the first local optimum on, small losses are tolerated, as in threshold accepting.
+        tolerance = min(1.0, tolerance * _LOOSEN if tolerance or idle < k else 1e-3 / k)
     return best
 
 
 @leaf_kernel
-def _lower_ceilings(ceilings: Floats, distances: Floats, members: Ints, slot: int, edges: Ints, sums: Floats) -> int:
-    """Cap each point's ceiling by this structure's weight with that point in `slot`. Returns the steps taken."""
+def _tighten_bounds(
+    upper_bounds: Floats, distances: Floats, members: Ints, slot: int, edges: Ints, sums: Floats
+) -> int:
+    """Lower each point's bound to this structure's weight with that point in `slot`. Returns the steps taken."""
     elsewhere, passes = 0.0, 4
     for point in range(len(sums)):
         sums[point] = 0.0
@@ -97,17 +101,17 @@ def _lower_ceilings(ceilings: Floats, distances: Floats, members: Ints, slot: in
             for point in range(len(sums)):
                 sums[point] += distances[neighbour, point]
     for point in range(len(sums)):
-        ceilings[point] = min(ceilings[point], elsewhere + sums[point])
+        upper_bounds[point] = min(upper_bounds[point], elsewhere + sums[point])
     return 50 + len(edges) + passes * len(sums) // 4
 
 
 @leaf_kernel
-def _most_hopeful(chosen: Tracker, ceilings: Floats, floor: float) -> int:
+def _most_promising(chosen: IndependentSet, upper_bounds: Floats, floor: float) -> int:
     best = -1
-    for point in range(len(ceilings)):
-        if ceilings[point] > floor:
+    for point in range(len(upper_bounds)):
+        if upper_bounds[point] > floor:
             if fits(chosen, point):
-                best, floor = point, ceilings[point]
+                best, floor = point, upper_bounds[point]
             else:
-                ceilings[point] = -np.inf
+                upper_bounds[point] = -np.inf
     return best

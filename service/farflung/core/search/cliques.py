@@ -8,37 +8,37 @@ clustering of Contardo (2020).
 import numpy as np
 from numpy.typing import NDArray
 
-from farflung.core.arrays import Ints, Mask
-from farflung.core.ball_tree import BallTree
 from farflung.core.compiled import kernel, leaf_kernel, trailing_zeros
+from farflung.core.data.arrays import Ints, Mask
 from farflung.core.distances.differences import summed_differences
-from farflung.core.matroids.tracker import Tracker, add, clear, drop, fits, work_asked
+from farflung.core.matroids.independent_set import IndependentSet, add, clear, drop, fits, oracle_steps
 from farflung.core.objectives.min import MIN
 from farflung.core.objectives.moves import BETTER
-from farflung.core.search.field import Field
+from farflung.core.search.ball_tree import BallTree
+from farflung.core.search.candidates import Candidates
 from farflung.core.search.greedy import is_low_dimensional
 
 _Bits = NDArray[np.uint64]
 
-_BALL = -1
-_FEWEST_FOR_BALLS = 600
-_ROUNDING = 1 + 1e-9
+_BALL = -1  # in place of a row, for a vertex that is a whole ball
+_MIN_FOR_BALLS = 600  # with fewer points, the graph of all of them is small enough
+_ROUNDING = 1 + 1e-9  # so that rounding never loses a link
 
 
-def search_cliques(field: Field, members: Ints, steps: int, most_vertices: int) -> tuple[Ints, bool]:
+def search_cliques(candidates: Candidates, members: Ints, steps: int, max_vertices: int) -> tuple[Ints, bool]:
     """The best set found within the steps, starting from `members`, and whether nothing can beat it."""
-    has_balls = field.plain is field and len(field) > _FEWEST_FOR_BALLS and is_low_dimensional(field)
-    tree = field.tree if has_balls else None
-    if tree is None and len(field) > most_vertices:
+    has_balls = candidates.plain is candidates and len(candidates) > _MIN_FOR_BALLS and is_low_dimensional(candidates)
+    tree = candidates.tree if has_balls else None
+    if tree is None and len(candidates) > max_vertices:
         return members, False
-    graph, k = _Graph(field, tree), len(members)
-    with field.tracking() as chosen:
+    graph, k = _Graph(candidates, tree), len(members)
+    with candidates.independent_set() as chosen:
         while steps > 0:
-            record = MIN.value(field.among(members)) * BETTER
-            if (links := graph.links(record, most_vertices)) is None:
+            record = MIN.value(candidates.among(members)) * BETTER
+            if (links := graph.links(record, max_vertices)) is None:
                 break
             open_vertices = np.ones(len(links), bool)
-            steps -= links.size * (1 if tree is None else 1 + field.space.shape[1] // 3)
+            steps -= links.size * (1 if tree is None else 1 + candidates.space.shape[1] // 3)
             clique, steps = _find_clique(_packed(links), graph.rows, chosen, k, open_vertices, steps)
             if not len(clique):
                 return members, steps > 0
@@ -51,44 +51,44 @@ def search_cliques(field: Field, members: Ints, steps: int, most_vertices: int) 
 class _Graph:
     """Its vertices are balls and single points. Between them they hold every point that may be in a better set."""
 
-    def __init__(self, field: Field, tree: BallTree | None) -> None:
-        self._field, self._tree = field, tree
-        self.rows = np.arange(len(field)) if tree is None else np.full(1, _BALL)
+    def __init__(self, candidates: Candidates, tree: BallTree | None) -> None:
+        self._candidates, self._tree = candidates, tree
+        self.rows = np.arange(len(candidates)) if tree is None else np.full(1, _BALL)
         self._nodes = np.ones(len(self.rows), np.int64)
         """Each vertex's node in the tree, if it is a ball."""
 
-    def links(self, record: float, most_vertices: int) -> Mask | None:
+    def links(self, record: float, max_vertices: int) -> Mask | None:
         """Which vertices may hold points that are farther apart than the record. None if there are too many.
 
         It first splits the balls that could hold two such points, and puts the vertices in another order.
         """
-        field, tree = self._field, self._tree
-        length = field.problem.distance.to_straight(np.array([record]))[0] / _ROUNDING
-        while tree is not None and len(self.rows) <= most_vertices:
+        candidates, tree = self._candidates, self._tree
+        length = candidates.problem.distance.to_straight(np.array([record]))[0] / _ROUNDING
+        while tree is not None and len(self.rows) <= max_vertices:
             if not len(wide := np.flatnonzero((self.rows == _BALL) & (2 * tree.radii[self._nodes] >= length))):
                 break
             self.replace(np.ones(len(self.rows), bool), wide)
-        if len(self.rows) > most_vertices:
+        if len(self.rows) > max_vertices:
             return None
         self._sort()
         points, balls = np.flatnonzero(self.rows != _BALL), np.flatnonzero(self.rows == _BALL)
         links = np.empty((len(self.rows), len(self.rows)), bool)
-        among = field.matrix[np.ix_(self.rows, self.rows)] if tree is None else field.among(self.rows[points])
+        among = candidates.matrix[np.ix_(self.rows, self.rows)] if tree is None else candidates.among(self.rows[points])
         links[np.ix_(points, points)] = among > record
         if tree is not None:
             centers, radii = tree.centers[self._nodes], tree.radii[self._nodes]
-            centers[points], radii[points] = field.space[self.rows[points]], 0
+            centers[points], radii[points] = candidates.space[self.rows[points]], 0
             sums = summed_differences(centers[balls], centers, squared=tree.euclidean)
             links[balls] = (np.sqrt(sums) if tree.euclidean else sums) + radii + radii[balls, None] >= length
             links[:, balls] = links[balls].T
         return links
 
     def _sort(self) -> None:
-        """Greedy colouring needs few colours if it goes from one end of the field to the other."""
+        """Greedy colouring needs few colours if it goes from one end of the data to the other."""
         rows, tree = self.rows, self._tree
         if tree is not None:
             rows = np.where(rows == _BALL, tree.rows[tree.spans[self._nodes, 0]], rows)
-        order = np.argsort(self._field.from_end[rows], kind="stable")
+        order = np.argsort(self._candidates.from_extreme[rows], kind="stable")
         self.rows, self._nodes = self.rows[order], self._nodes[order]
 
     def replace(self, kept: Mask, split: Ints) -> None:
@@ -112,26 +112,26 @@ def _packed(links: Mask) -> _Bits:
 
 @kernel
 def _find_clique(
-    links: _Bits, rows: Ints, chosen: Tracker, k: int, open_vertices: Mask, steps: int
+    links: _Bits, rows: Ints, chosen: IndependentSet, k: int, open_vertices: Mask, steps: int
 ) -> tuple[Ints, int]:
     """A clique of k whose single points are independent, or none; and the steps left, without which none is no proof.
 
     Vertices that prove to be in no such clique are taken out of `open_vertices`.
     """
     count, words = links.shape
-    clique, candidates, scratch = (
+    clique, remaining, scratch = (
         np.empty(k, np.int64),
         np.zeros((k + 1, words), np.uint64),
         np.empty((2, words), np.uint64),
     )
     branches, left = np.empty((k, count), np.int64), np.zeros(k, np.int64)
     for vertex in range(count):
-        candidates[0, vertex >> 6] |= np.uint64(1) << np.uint64(vertex & 63)
+        remaining[0, vertex >> 6] |= np.uint64(1) << np.uint64(vertex & 63)
     clear(chosen)
-    asked, depth = work_asked(chosen), 0
-    left[0], work = _branches(links, rows, chosen, candidates[0], k, branches[0], scratch)
+    asked, depth = oracle_steps(chosen), 0
+    left[0], work = _branches(links, rows, chosen, remaining[0], k, branches[0], scratch)
 
-    while steps > work + work_asked(chosen) - asked:
+    while steps > work + oracle_steps(chosen) - asked:
         if left[depth]:
             left[depth] -= 1
             clique[depth] = vertex = branches[depth, left[depth]]
@@ -139,11 +139,11 @@ def _find_clique(
                 return clique, steps - work
             if rows[vertex] != _BALL:
                 add(chosen, rows[vertex])
-            candidates[depth, vertex >> 6] ^= np.uint64(1) << np.uint64(vertex & 63)
+            remaining[depth, vertex >> 6] ^= np.uint64(1) << np.uint64(vertex & 63)
             for word in range(words):
-                candidates[depth + 1, word] = candidates[depth, word] & links[vertex, word]
+                remaining[depth + 1, word] = remaining[depth, word] & links[vertex, word]
             depth += 1
-            left[depth], spent = _branches(links, rows, chosen, candidates[depth], k - depth, branches[depth], scratch)
+            left[depth], spent = _branches(links, rows, chosen, remaining[depth], k - depth, branches[depth], scratch)
             work += spent
         elif depth:
             depth -= 1
@@ -157,16 +157,16 @@ def _find_clique(
 
 @leaf_kernel
 def _branches(
-    links: _Bits, rows: Ints, chosen: Tracker, candidates: _Bits, needed: int, out: Ints, scratch: _Bits
+    links: _Bits, rows: Ints, chosen: IndependentSet, remaining: _Bits, needed: int, out: Ints, scratch: _Bits
 ) -> tuple[int, int]:
     """List in `out` the candidates to branch on. Returns their number and the steps taken.
 
     A clique has at most one vertex of each colour. So after `needed - 1` colours have been given greedily to those
     that fit, a clique of `needed` must have one of the rest.
     """
-    uncoloured, unlinked, words = scratch[0], scratch[1], len(candidates)
+    uncoloured, unlinked, words = scratch[0], scratch[1], len(remaining)
     for word in range(words):
-        uncoloured[word] = candidates[word]
+        uncoloured[word] = remaining[word]
     listed, colour, first, work = 0, 0, 0, 50 + words
     while first < words:
         if not uncoloured[first]:
@@ -183,7 +183,7 @@ def _branches(
                 uncoloured[word] ^= bit
                 work += 8 + (words - word) // 2
                 if rows[vertex] != _BALL and not fits(chosen, rows[vertex]):
-                    candidates[word] ^= bit
+                    remaining[word] ^= bit
                 elif colour >= needed:
                     out[listed] = vertex
                     listed += 1

@@ -1,54 +1,53 @@
 """Branch and bound, for any objective and any matroid.
 
-Two bounds prune a partial set. No objective exceeds its number of terms times the mean distance in the set, which
-is capped through the sum. And every objective grows with the distances, so it is capped by its value when phantoms,
-as far from everything as any candidate, fill the open places.
+Two upper bounds prune a partial set. No objective exceeds its number of terms times the mean distance in the set,
+which is bounded through the sum. And every objective grows with the distances, so it is at most its value when the
+open places hold placeholders that are as far from everything as any candidate.
 """
 
 import math
 
 import numpy as np
 
-from farflung.core.arrays import Floats, Ints, descending
 from farflung.core.compiled import kernel, leaf_kernel
-from farflung.core.matroids.tracker import Tracker, add, drop, fits, work_asked
+from farflung.core.data.arrays import Floats, Ints, descending
+from farflung.core.matroids.independent_set import IndependentSet, add, drop, fits, oracle_steps
 from farflung.core.objectives import Objective, leximin
 from farflung.core.objectives.min import MIN
 from farflung.core.objectives.moves import BETTER
 from farflung.core.objectives.witnesses import Lightest
+from farflung.core.search.candidates import Candidates
 from farflung.core.search.cliques import search_cliques
-from farflung.core.search.field import Field
 
-MOST_POINTS = 5000
-_DEFAULT_MOST_POINTS, _DEFAULT_MOST_SETS = 600, 10**7
-_DEFAULT_STEPS, _DEMANDED_STEPS = 3 * 10**7, 3 * 10**9
-_MOST_FOR_TIES = 40
-"""Searching all sets of equal `min` takes k^3 numbers. Larger sets have their ties broken by swaps alone."""
+MAX_POINTS = 5000  # their matrix of distances takes 200 MB
+_DEFAULT_MAX_POINTS, _DEFAULT_MAX_SETS = 600, 10**7  # unasked, only searches that are likely to finish are tried
+_DEFAULT_STEPS, _DEMANDED_STEPS = 3 * 10**7, 3 * 10**9  # some tens of milliseconds; with `exact`, some seconds
+_MAX_K_FOR_TIES = 40  # searching all sets of equal `min` takes k^3 numbers; larger sets break ties by swaps alone
 
 
-def search_exactly(field: Field, objective: Objective, members: Ints, *, demanded: bool) -> tuple[Ints, bool]:
+def search_exactly(candidates: Candidates, objective: Objective, members: Ints, *, demanded: bool) -> tuple[Ints, bool]:
     """The best set found within the step budget, starting from `members`, and whether nothing can beat it."""
-    k, count = len(members), len(field)
+    k, count = len(members), len(candidates)
     if k < 2 or k == count:
         return members, True
-    hopeful = count <= _DEFAULT_MOST_POINTS and math.comb(count, k) <= _DEFAULT_MOST_SETS
+    is_likely = count <= _DEFAULT_MAX_POINTS and math.comb(count, k) <= _DEFAULT_MAX_SETS
     steps = _DEMANDED_STEPS if demanded else _DEFAULT_STEPS
-    if objective is MIN and (demanded or hopeful):
-        members, proven = search_cliques(field, members, steps, MOST_POINTS)
-        is_small = count <= _DEFAULT_MOST_POINTS and k <= _MOST_FOR_TIES
-        return _best_among_equals(field, members) if is_small else members, proven
-    if count > MOST_POINTS or not (demanded or hopeful):
+    if objective is MIN and (demanded or is_likely):
+        members, proven = search_cliques(candidates, members, steps, MAX_POINTS)
+        is_small = count <= _DEFAULT_MAX_POINTS and k <= _MAX_K_FOR_TIES
+        return _best_among_equals(candidates, members) if is_small else members, proven
+    if count > MAX_POINTS or not (demanded or is_likely):
         return members, False
-    farthest = np.array([np.sort(row)[:-k:-1] for row in field.matrix])
+    farthest = np.array([np.sort(row)[:-k:-1] for row in candidates.matrix])
     reaches = np.column_stack([np.zeros(count), np.cumsum(farthest, axis=1)])
-    with field.tracking() as chosen:
+    with candidates.independent_set() as chosen:
         best, finished = _branch_and_bound(
-            field.matrix,
+            candidates.matrix,
             reaches,
             descending(reaches[:, -1]),
             chosen,
             members,
-            objective.value(field.among(members)),
+            objective.value(candidates.among(members)),
             objective.compiled,
             objective.terms(k),
             objective.work(k),
@@ -57,9 +56,9 @@ def search_exactly(field: Field, objective: Objective, members: Ints, *, demande
     return best, finished and k <= objective.exact_up_to
 
 
-def _best_among_equals(field: Field, members: Ints) -> Ints:
-    with field.tracking() as chosen:
-        return leximin.best_set(field.matrix, chosen, members, _DEFAULT_STEPS)
+def _best_among_equals(candidates: Candidates, members: Ints) -> Ints:
+    with candidates.independent_set() as chosen:
+        return leximin.best_set(candidates.matrix, chosen, members, _DEFAULT_STEPS)
 
 
 @kernel
@@ -67,7 +66,7 @@ def _branch_and_bound(
     distances: Floats,
     reaches: Floats,
     order: Ints,
-    chosen: Tracker,
+    chosen: IndependentSet,
     start: Ints,
     record: float,
     lightest: Lightest,
@@ -79,47 +78,50 @@ def _branch_and_bound(
     k, count = len(start), len(distances)
     best, members, edges, among = start.copy(), start.copy(), np.empty((terms, 2), np.int64), np.zeros((k, k))
     # At each depth: the candidates still to try, their summed distances to the members, and the members' own sum.
-    candidates, cursor, end = np.empty((k + 1, count), np.int64), np.zeros(k + 1, np.int64), np.zeros(k + 1, np.int64)
-    pulls, sums, hopes, tops = np.zeros((k + 1, count)), np.zeros(k + 1), np.empty(count), np.empty(k)
+    remaining, cursor, end = np.empty((k + 1, count), np.int64), np.zeros(k + 1, np.int64), np.zeros(k + 1, np.int64)
+    contributions, sums, potentials, tops = np.zeros((k + 1, count)), np.zeros(k + 1), np.empty(count), np.empty(k)
     for point in order:
-        candidates[0, end[0]] = point
+        remaining[0, end[0]] = point
         end[0] += fits(chosen, point)
     depth = 0
 
-    while steps > work_asked(chosen):
+    while steps > oracle_steps(chosen):
         if end[depth] - cursor[depth] < k - depth:
             if depth == 0:
                 return best, True
             depth -= 1
             drop(chosen, members[depth])
             continue
-        members[depth] = newest = candidates[depth, cursor[depth]]
+        members[depth] = newest = remaining[depth, cursor[depth]]
         cursor[depth] += 1
         add(chosen, newest)
         _enter(among, distances, members, depth, newest)
-        sums[depth + 1] = sums[depth] + pulls[depth, newest]
-        inherited = candidates[depth, cursor[depth] : end[depth]]
+        sums[depth + 1] = sums[depth] + contributions[depth, newest]
+        inherited = remaining[depth, cursor[depth] : end[depth]]
         depth += 1
-        open_places, listed, size = k - depth, candidates[depth], 0
+        open_places, listed, size = k - depth, remaining[depth], 0
         for point in inherited:
             if fits(chosen, point):
-                pulls[depth, point] = pulls[depth - 1, point] + distances[newest, point]
-                listed[size], hopes[size] = point, pulls[depth, point] + reaches[point, open_places - 1] / 2
+                contributions[depth, point] = contributions[depth - 1, point] + distances[newest, point]
+                listed[size], potentials[size] = (
+                    point,
+                    contributions[depth, point] + reaches[point, open_places - 1] / 2,
+                )
                 size += 1
         steps -= 50 + (10 + depth) * len(inherited)
 
         needed = record * BETTER * (k * (k - 1) // 2) / terms - sums[depth]
-        size = _keep_those_that_can_reach(needed, open_places, listed[:size], hopes, tops)
-        _fill_with_phantoms(among, distances, reaches, members[:depth], listed[:size])
+        size = _keep_those_that_can_reach(needed, open_places, listed[:size], potentials, tops)
+        _fill_with_placeholders(among, distances, reaches, members[:depth], listed[:size])
         kept = 0
         for point in listed[:size]:
             _enter(among, distances, members, depth, point)
-            ceiling = lightest(among, edges, False)
+            upper_bound = lightest(among, edges, False)
             steps -= work[0]
-            if ceiling > record * BETTER and open_places > 1:
+            if upper_bound > record * BETTER and open_places > 1:
                 listed[kept] = point
                 kept += 1
-            elif ceiling > record * BETTER:
+            elif upper_bound > record * BETTER:
                 steps -= work[1]
                 value = lightest(among, edges, True)
                 if value > record * BETTER:
@@ -138,28 +140,28 @@ def _enter(among: Floats, distances: Floats, members: Ints, slot: int, point: in
 
 
 @leaf_kernel
-def _keep_those_that_can_reach(needed: float, places: int, listed: Ints, hopes: Floats, tops: Floats) -> int:
+def _keep_those_that_can_reach(needed: float, places: int, listed: Ints, potentials: Floats, tops: Floats) -> int:
     """Keep at the front of `listed` the points that, with the best others, could add `needed` to the sum."""
     if len(listed) < places:
         return 0
     for rank in range(places):
         tops[rank] = -np.inf
-    for hope in hopes[: len(listed)]:
+    for potential in potentials[: len(listed)]:
         rank = places
-        while rank and hope > tops[rank - 1]:
+        while rank and potential > tops[rank - 1]:
             rank -= 1
-            tops[rank + 1], tops[rank] = tops[rank], hope
+            tops[rank + 1], tops[rank] = tops[rank], potential
     for rank in range(places - 1):
         needed -= tops[rank]
     kept = 0
     for place, point in enumerate(listed):
         listed[kept] = point
-        kept += min(hopes[place], tops[places - 1]) > needed
+        kept += min(potentials[place], tops[places - 1]) > needed
     return kept
 
 
 @leaf_kernel
-def _fill_with_phantoms(among: Floats, distances: Floats, reaches: Floats, members: Ints, listed: Ints) -> None:
+def _fill_with_placeholders(among: Floats, distances: Floats, reaches: Floats, members: Ints, listed: Ints) -> None:
     widest = 0.0
     for point in listed:
         widest = max(widest, reaches[point, 1])
@@ -169,5 +171,5 @@ def _fill_with_phantoms(among: Floats, distances: Floats, reaches: Floats, membe
             gap = 0.0
             for point in listed:
                 gap = max(gap, distances[members[slot], point])
-        for phantom in range(max(slot + 1, len(members)), len(among)):
-            among[slot, phantom] = among[phantom, slot] = gap
+        for placeholder in range(max(slot + 1, len(members)), len(among)):
+            among[slot, placeholder] = among[placeholder, slot] = gap

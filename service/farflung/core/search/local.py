@@ -1,147 +1,163 @@
-"""Local search over a field of any size, without its distance matrix.
+"""Local search among any number of candidates, without their matrix of distances.
 
-Each round measures every point against the current set, shortlists the few hundred of most promise, and lets the
-objective's own compiled search loose on their matrix.
+Each round estimates every point's gain for the current set, shortlists the few hundred best, and runs the objective's
+own compiled search on their matrix.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 
-from farflung.core.arrays import Floats, Ints, slices
 from farflung.core.compiled import kernel
-from farflung.core.distances.lens import choose_exactly
+from farflung.core.data.arrays import Floats, Ints, slices
+from farflung.core.distances.approximate import choose_exactly
 from farflung.core.matroids.greedy import greedy
-from farflung.core.matroids.tracker import Tracker, add, drop, fits
-from farflung.core.objectives import Guide, Objective
+from farflung.core.matroids.independent_set import IndependentSet, add, drop, fits
+from farflung.core.objectives import Objective, Surrogate
 from farflung.core.objectives.sum import SUM
-from farflung.core.search.field import Field
+from farflung.core.search.candidates import Candidates
 
-_SHORTLIST, _LONGEST_SHORTLIST = 400, 1200
-_NARROWED = 3000
-_LEAST_GAIN, _LEAST_GAIN_OF_MANY, _MANY = 1e-9, 1e-6, 400
-"""As shares of the sum. On a sphere, thousands of members could go on for minutes with smaller ones."""
+LARGE_K = 400  # a shortlist then holds few candidates for each member, and more search hardly changes the value
+_SHORTLIST, _LONGEST_SHORTLIST = 400, 1200  # the usual length, and that for a large k; its matrix must stay in cache
+_NARROWED = 3000  # the shortlists of several rounds in a row seldom leave this many best points
+_MIN_GAIN, _MIN_GAIN_FOR_LARGE_K = 1e-9, 1e-6  # as shares of the sum; on a sphere, smaller swaps go on for minutes
 
 
-def best_of(field: Field, objective: Objective, sets: Iterable[Ints]) -> Ints:
-    """Of equally large sets; among equals, the first."""
+def best_of(candidates: Candidates, objective: Objective, sets: Iterable[Ints]) -> Ints:
+    """The best of these equally large sets; among equals, the first."""
     best, *others = sets
-    among = field.among(best) if others else np.empty((0, 0))
+    among = candidates.among(best) if others else np.empty((0, 0))
     for members in others:
-        if objective.prefers(theirs := field.among(members), among):
+        if objective.prefers(theirs := candidates.among(members), among):
             best, among = members, theirs
     return best
 
 
-def climb(field: Field, objective: Objective, members: Ints, candidates: Ints, steps: int, seed: int) -> Ints:
-    """One round among these few candidates."""
-    rows = np.union1d(members, candidates)
-    near = field.take(rows)
-    with near.tracking() as chosen:
-        return rows[objective.climb(near.matrix, chosen, np.searchsorted(rows, members), steps, seed)]
+def within(candidates: Candidates, rows: Ints, members: Ints, method: Callable[..., Ints]) -> Ints:
+    """The result of `method(candidates, members=...)` when only these rows and the members are candidates."""
+    rows = np.union1d(rows, members)
+    return rows[method(candidates.subset(rows), members=np.searchsorted(rows, members))]
 
 
-def shortlist(field: Field, scores: Floats, members: Ints) -> Ints:
+def search_among(
+    candidates: Candidates, objective: Objective, members: Ints, rows: Ints, steps: int, seed: int
+) -> Ints:
+    """One round of local search among these few rows."""
+    return within(candidates, rows, members, partial(_search_round, objective=objective, steps=steps, seed=seed))
+
+
+def _search_round(candidates: Candidates, objective: Objective, members: Ints, steps: int, seed: int) -> Ints:
+    with candidates.independent_set() as chosen:
+        return objective.local_search(candidates.matrix, chosen, members, steps, seed)
+
+
+def shortlist(candidates: Candidates, scores: Floats, members: Ints) -> Ints:
     """The members, then the best-scored other points that the quotas leave a chance."""
-    others, _ = field.layers(scores, members, _depth(len(members)))
+    others, _ = candidates.layers(scores, members, _depth(len(members)))
     return np.concatenate([members, others])
 
 
-def narrowed(field: Field, guide: Guide, members: Ints) -> Ints:
-    """The rows, in order, to which a large field's next few rounds can keep: the members, and those of most promise."""
-    depth = max(2, _NARROWED // field.problem.k)
-    if len(field) <= 2 * depth * field.problem.k:
-        return np.arange(len(field))
+def narrowed(candidates: Candidates, surrogate: Surrogate, members: Ints) -> Ints:
+    """The sorted rows that the next few rounds can keep to: the members, and those of the highest estimated gain."""
+    depth = max(2, _NARROWED // candidates.problem.k)
+    if len(candidates) <= 2 * depth * candidates.problem.k:
+        return np.arange(len(candidates))
     others = choose_exactly(
-        field.promise_ceilings(guide, members),
-        lambda rows: field.promise(guide, members, rows),
-        lambda scores: field.layers(scores, members, depth)[0],
+        candidates.gain_upper_bounds(surrogate, members),
+        lambda rows: candidates.estimated_gain(surrogate, members, rows),
+        lambda scores: candidates.layers(scores, members, depth)[0],
     )
     return np.union1d(members, others)
 
 
-def is_small(field: Field) -> bool:
-    return len(field) <= max(_SHORTLIST * 3 // 2, (1 + _depth(field.problem.k)) * field.problem.k)
+def is_small(candidates: Candidates) -> bool:
+    """Whether the candidates are so few that they need no shortlist."""
+    return len(candidates) <= max(_SHORTLIST * 3 // 2, (1 + _depth(candidates.problem.k)) * candidates.problem.k)
 
 
 def _depth(k: int) -> int:
-    """Four candidates for each place if the matrix allows, and never fewer than one."""
+    """The shortlist's candidates for each member: at least four if its length allows, and never fewer than one."""
     return max(1, min(4, _LONGEST_SHORTLIST // k), _SHORTLIST // k)
 
 
-def improve(field: Field, objective: Objective, members: Ints, steps: int, seeds: Iterable[int]) -> Ints:
+def improve(candidates: Candidates, objective: Objective, members: Ints, steps: int, seeds: Iterable[int]) -> Ints:
     """One round of so many steps for each seed. The set never gets worse."""
-    if not 2 <= len(members) < len(field):
+    if not 2 <= len(members) < len(candidates):
         return members
-    small, rows, near, listed_for = is_small(field), np.arange(len(field)), field, members[:0]
+    small, rows, near, listed_for = is_small(candidates), np.arange(len(candidates)), candidates, members[:0]
     for seed in seeds:
-        if not small and (objective.guide.is_local or not np.array_equal(listed_for, members)):
-            scores = field.promise(objective.guide, members)
-            if objective.guide.is_local and seed % 2:
-                scores = _fair_to_each_member(field, scores, members)
-            rows = np.sort(shortlist(field, scores, members))
-            near, listed_for = field.take(rows), members
-        with near.tracking() as chosen:
-            members = rows[objective.climb(near.matrix, chosen, np.searchsorted(rows, members), steps, seed)]
+        if not small and (objective.surrogate.is_local or not np.array_equal(listed_for, members)):
+            scores = candidates.estimated_gain(objective.surrogate, members)
+            if objective.surrogate.is_local and seed % 2:
+                scores = _fair_to_each_member(candidates, scores, members)
+            rows = np.sort(shortlist(candidates, scores, members))
+            near, listed_for = candidates.take(rows), members
+        members = rows[_search_round(near, objective, np.searchsorted(rows, members), steps, seed)]
     return members
 
 
-def restarted(field: Field, objective: Objective, members: Ints, steps: int, seeds: Iterable[int]) -> Ints:
+def restarted(candidates: Candidates, objective: Objective, members: Ints, steps: int, seeds: Iterable[int]) -> Ints:
     """As `improve`, but every other round starts from a random set, since a search may keep to one region."""
     for seed in seeds:
-        with field.tracking() as chosen:
-            fresh = greedy(chosen, np.random.default_rng(seed).permutation(len(field)))
+        with candidates.independent_set() as chosen:
+            fresh = greedy(chosen, np.random.default_rng(seed).permutation(len(candidates)))
         start = fresh if seed % 2 and len(fresh) == len(members) else members
-        members = best_of(field, objective, [members, improve(field, objective, start, steps, [seed])])
+        members = best_of(candidates, objective, [members, improve(candidates, objective, start, steps, [seed])])
     return members
 
 
-def _fair_to_each_member(field: Field, scores: Floats, members: Ints) -> Floats:
-    """Ranks among the neighbours of one member. In low dimension the best scores all lie around a few members."""
-    owners = field.problem.distance.nearest(field.space[members], field.space)[0]
+def _fair_to_each_member(candidates: Candidates, scores: Floats, members: Ints) -> Floats:
+    """Rescore each point by its rank among those nearest the same member, so that every member gets candidates."""
+    owners = candidates.problem.distance.nearest(candidates.space[members], candidates.space)[0]
     order, ranks = np.lexsort((-scores, owners)), np.empty(len(scores))
     ranks[order] = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
     return -ranks
 
 
-def polish_sum(field: Field, members: Ints, gamma: float) -> Ints:
+def polish_sum(candidates: Candidates, members: Ints, gamma: float) -> Ints:
     """The paper's local search: swap until no swap with any point raises the sum by more than gamma of it."""
-    before, least_gain = -np.inf, _LEAST_GAIN if len(members) <= _MANY else _LEAST_GAIN_OF_MANY
-    # A sum that fails to rise after a swap means that the gain was an illusion: a user's function is not symmetric.
-    while len(members) > 1 and (total := (among := field.among(members)).sum() / 2) > before:
+    before, least_gain = -np.inf, _MIN_GAIN if len(members) <= LARGE_K else _MIN_GAIN_FOR_LARGE_K
+    # The sum stops rising when no swap was made, or when a user's function is not symmetric and misled one.
+    while len(members) > 1 and (total := (among := candidates.among(members)).sum() / 2) > before:
         before, needed = total, max(gamma, least_gain) * total
-        # Swapping m for p gains pull(p) - d(p, m) - pull(m). Few points could gain enough even at best.
-        to_beat, ceilings = among.sum(axis=1).min() + needed, field.promise_ceilings(SUM, members)
-        if not len(rows := np.setdiff1d(np.flatnonzero(ceilings > to_beat), members)):
+        # Swapping m for p gains contribution(p) - d(p, m) - contribution(m). Upper bounds rule out most p.
+        to_beat, upper_bounds = among.sum(axis=1).min() + needed, candidates.gain_upper_bounds(SUM, members)
+        if not len(rows := np.setdiff1d(np.flatnonzero(upper_bounds > to_beat), members)):
             break
-        gaps = field.gaps_to(members, rows)
-        if not (hopeful := ceilings[rows] - gaps > to_beat).any():
+        gaps = candidates.gaps_to(members, rows)
+        if not (may_gain := upper_bounds[rows] - gaps > to_beat).any():
             break
-        rows, gaps = rows[hopeful], gaps[hopeful]
-        rows = np.union1d(members, rows[field.promise(SUM, members, rows) - gaps > to_beat])
-        members = rows[_swap_through(field.take(rows), np.searchsorted(rows, members), among, needed)]
+        rows, gaps = rows[may_gain], gaps[may_gain]
+        rows = np.union1d(members, rows[candidates.estimated_gain(SUM, members, rows) - gaps > to_beat])
+        members = rows[_swap_through(candidates.take(rows), np.searchsorted(rows, members), among, needed)]
     return members
 
 
-def _swap_through(field: Field, members: Ints, among: Floats, needed: float) -> Ints:
-    """One pass over the field, a run of points at a time, making every swap that gains more than `needed`."""
-    pulls = among.sum(axis=1)
-    with field.tracking() as chosen:
+def _swap_through(candidates: Candidates, members: Ints, among: Floats, needed: float) -> Ints:
+    """One pass over the candidates, a run of points at a time, making every swap that gains more than `needed`."""
+    contributions = among.sum(axis=1)
+    with candidates.independent_set() as chosen:
         greedy(chosen, members)
-        for run in slices(len(field), 8 * len(members)):
-            to_members = field.between(members, run)
+        for run in slices(len(candidates), 8 * len(members)):
+            to_members = candidates.between(members, run)
             for _ in range(to_members.size):
-                if (slot := _make_best_swap(chosen, members, pulls, to_members, run.start, needed)) < 0:
+                if (slot := _make_best_swap(chosen, members, contributions, to_members, run.start, needed)) < 0:
                     break
                 newcomer = members[slot : slot + 1]
-                to_members[slot], to_others = field.between(newcomer, run)[0], field.between(newcomer, members)[0]
-                pulls += to_others - among[slot]
-                among[slot], among[:, slot], pulls[slot] = to_others, to_others, to_others.sum()
+                to_members[slot], to_others = (
+                    candidates.between(newcomer, run)[0],
+                    candidates.between(newcomer, members)[0],
+                )
+                contributions += to_others - among[slot]
+                among[slot], among[:, slot], contributions[slot] = to_others, to_others, to_others.sum()
     return members
 
 
 @kernel
-def _make_best_swap(chosen: Tracker, members: Ints, pulls: Floats, to_members: Floats, first: int, gain: float) -> int:
+def _make_best_swap(
+    chosen: IndependentSet, members: Ints, contributions: Floats, to_members: Floats, first: int, gain: float
+) -> int:
     """Make the best swap with the points from `first` on, if it beats `gain`. Returns its slot, or -1."""
     count = to_members.shape[1]
     totals = np.zeros(count)
@@ -155,7 +171,7 @@ def _make_best_swap(chosen: Tracker, members: Ints, pulls: Floats, to_members: F
     for slot, member in enumerate(members):
         drop(chosen, member)
         for column in range(count):
-            gained = totals[column] - to_members[slot, column] - pulls[slot]
+            gained = totals[column] - to_members[slot, column] - contributions[slot]
             if gained > gain and fits(chosen, first + column):
                 best_slot, best_point, gain = slot, first + column, gained
         add(chosen, member)

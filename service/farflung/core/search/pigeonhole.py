@@ -9,58 +9,58 @@ from typing import Self
 
 import numpy as np
 
-from farflung.core.arrays import Floats, Ints, Mask, descending, slices, stack
-from farflung.core.categories import Categories
+from farflung.core.data.arrays import Floats, Ints, Mask, descending, slices, stack
+from farflung.core.data.categories import Categories
+from farflung.core.data.points import Points
 from farflung.core.matroids.greedy import greedy
 from farflung.core.objectives import OBJECTIVES
-from farflung.core.points import Points
+from farflung.core.search.candidates import Candidates
 from farflung.core.search.colouring import recolour
-from farflung.core.search.evidence import Evidence
-from farflung.core.search.field import Field
 from farflung.core.search.traversal import Traversal
+from farflung.core.search.view import CoresetView
 
-_MOST_PARTS = 200
-"""With more, the search for a split could give each too few balls."""
-_BALLS_A_PART, _FEWEST_BALLS, _MOST_BALLS = 600, 4000, 10_000
-_FINEST = 0.015
-"""Balls need be no smaller than this share of the bound."""
-_SEARCHED, _SEARCHED_A_PART, _ADDED_A_ROUND = 150, 8, 100
-"""How many balls the search for a split takes. Each other ball joins the part that it widens least."""
-_ROUNDS, _THOROUGH_ROUNDS = 3, 6
-_STEPS_A_BALL = 8000
-_TREE_SIZES, _BALLS_FOR_TREE = 10, 1500
-"""For `tree`, splits are searched for so many numbers of parts, among fewer balls."""
-_QUOTA_CASES, _HOPELESS = 2, 1.1
-"""The most sets of categories that get a split of their own, and by what factor their farthest-first gap may
-exceed that of all the points before such a split is not worth trying."""
+_MAX_PARTS = 200  # with more, each part would have too few balls for a good split
+_BALLS_PER_PART, _MIN_BALLS, _MAX_BALLS = 600, 4000, 10_000  # more balls are smaller, and so add less to the bound
+_FINEST = 0.015  # balls smaller than this share of the bound would hardly improve it
+_SEARCHED, _SEARCHED_PER_PART, _ADDED_PER_ROUND = 150, 8, 100  # the search for a split is quadratic in its balls
+_ROUNDS, _THOROUGH_ROUNDS = 3, 6  # each adds the balls that widened the last split; later ones gain little
+_STEPS_PER_BALL = 8000  # some milliseconds a round
+_TREE_SIZES, _BALLS_FOR_TREE = 10, 1500  # `tree` needs splits into many numbers of parts, so each must be cheap
+_QUOTA_CASES = 2  # the most sets of categories that get a split of their own, which costs as much as the first
+_HOPELESS = 1.1  # such a set cannot give a lower bound if its farthest-first gap exceeds that of all by this factor
 
 
-def pigeonhole_bound(evidence: Evidence, field: Field, objective: str, members: Ints, *, thorough: bool) -> float:
+def pigeonhole_bound(
+    view: CoresetView, candidates: Candidates, objective: str, members: Ints, *, thorough: bool
+) -> float:
     """For sets as large as `members`."""
     k, rounds = len(members), _THOROUGH_ROUNDS if thorough else _ROUNDS
     if objective == "cycle":
-        return Cover.of(field, evidence, 2 * k).most_cycle(k)
+        return Cover.of(candidates, view, 2 * k).cycle_bound(k)
     if objective == "tree":
-        return _most_tree(evidence, field, k)
+        return _tree_bound(view, candidates, k)
     bound = np.inf
-    for rows, needed in [(np.arange(len(field)), k), *([] if len(evidence.dropped) else _confinements(field, members))]:
-        if needed <= _MOST_PARTS:
-            size = min(max(_BALLS_A_PART * needed, _FEWEST_BALLS), _MOST_BALLS)
-            cover = Cover.of(field.subset(rows), evidence, size, needed)
-            bound = min(bound, cover.most_min(needed, rounds))
+    for rows, needed in [
+        (np.arange(len(candidates)), k),
+        *([] if len(view.dropped) else _forced_subsets(candidates, members)),
+    ]:
+        if needed <= _MAX_PARTS:
+            size = min(max(_BALLS_PER_PART * needed, _MIN_BALLS), _MAX_BALLS)
+            cover = Cover.of(candidates.subset(rows), view, size, needed)
+            bound = min(bound, cover.min_bound(needed, rounds))
     return bound
 
 
-def _most_tree(evidence: Evidence, field: Field, k: int) -> float:
-    """Order a set farthest first, and join each point to the nearest before it.
+def _tree_bound(view: CoresetView, candidates: Candidates, k: int) -> float:
+    """A bound on `tree`. Order any set farthest first, and join each point to the nearest before it.
 
     That is a spanning tree, in which the edge of the jth point is the `min` of the first j. So bound each of those.
     """
-    cover = Cover.of(field, evidence, _BALLS_FOR_TREE)
-    finer = Cover.of(field, evidence, 8 * k) if 8 * k > _BALLS_FOR_TREE else cover
+    cover = Cover.of(candidates, view, _BALLS_FOR_TREE)
+    finer = Cover.of(candidates, view, 8 * k) if 8 * k > _BALLS_FOR_TREE else cover
     edges = 2 * (np.append(finer.gaps, np.zeros(k))[1:k] + finer.radii.max())  # the parts are j - 1 balls
-    for size in np.unique(np.geomspace(2, min(k, _MOST_PARTS // 2), _TREE_SIZES).round().astype(np.int64)).tolist():
-        edges[size - 2] = min(edges[size - 2], cover.most_min(size, rounds=1))
+    for size in np.unique(np.geomspace(2, min(k, _MAX_PARTS // 2), _TREE_SIZES).round().astype(np.int64)).tolist():
+        edges[size - 2] = min(edges[size - 2], cover.min_bound(size, rounds=1))
     return float(np.minimum.accumulate(edges).sum())
 
 
@@ -68,57 +68,60 @@ def _most_tree(evidence: Evidence, field: Field, k: int) -> float:
 class Cover:
     """Balls that together hold all the points in question, in the order of farthest-first."""
 
-    centers: Field
+    centers: Candidates
     radii: Floats
     gaps: Floats
     """Each center's distance to the nearest before it."""
 
     @classmethod
-    def of(cls, field: Field, evidence: Evidence, size: int, k: int | None = None) -> Self:
-        """Up to `size` around the points of `field` and all that were dropped. Given k, none finer than it needs."""
-        dropped = evidence.covers[-1]
-        radii = np.concatenate([np.zeros(len(field)), *(balls.radii for balls in dropped)])
+    def of(cls, candidates: Candidates, view: CoresetView, size: int, k: int | None = None) -> Self:
+        """Up to `size` balls around the candidates and the dropped points. Given k, none finer than it needs."""
+        dropped = view.covers[-1]
+        radii = np.concatenate([np.zeros(len(candidates)), *(balls.radii for balls in dropped)])
         if dropped:
-            space = stack([field.space, *(field.problem.distance.prepare(balls.centers) for balls in dropped)])
+            space = stack(
+                [candidates.space, *(candidates.problem.distance.prepare(balls.centers) for balls in dropped)]
+            )
             nameless = Points(np.empty((len(radii), 0)), np.arange(len(radii)), Categories.none(len(radii)))
-            field = Field(field.problem, nameless, space)
-        traversal = Traversal.of(field, size, low_dimensional=True)
+            candidates = Candidates(candidates.problem, nameless, space)
+        traversal = Traversal.of(candidates, size, low_dimensional=True)
         rows, gaps = traversal.pick_freely(k or size, 0.0)
         finer, finer_gaps = traversal.pick_freely(size - len(rows), _FINEST * gaps[-1] if len(rows) > 1 else 0.0)
         rows = np.append(rows, finer)
-        (heirs, to_heirs), widened = traversal.nearest_picks(rows), np.zeros(len(rows))
-        np.maximum.at(widened, heirs, to_heirs + radii)
-        return cls(field.take(rows), widened, np.append(gaps, finer_gaps))
+        (owners, to_owners), widened = traversal.nearest_picks(rows), np.zeros(len(rows))
+        np.maximum.at(widened, owners, to_owners + radii)
+        return cls(candidates.take(rows), widened, np.append(gaps, finer_gaps))
 
-    def most_min(self, k: int, rounds: int) -> float:
-        """Search for a split of some of the balls, measure it on all, and add to those some that made it wider."""
+    def min_bound(self, k: int, rounds: int) -> float:
+        """A bound on `min`. Split a sample of the balls, extend that to all, and add to the sample what widened it."""
         count, parts, bound = len(self.radii), k - 1, np.inf
         if count <= parts:
             return 2 * float(self.radii.max())
-        searched = np.arange(min(count, _SEARCHED + _SEARCHED_A_PART * parts))
+        searched = np.arange(min(count, _SEARCHED + _SEARCHED_PER_PART * parts))
         colours = self.centers.between(np.arange(parts), searched).argmin(axis=0)
         for seed in range(1, 1 + rounds):
             spans = self.centers.among(searched) + np.add.outer(self.radii[searched], self.radii[searched])
-            colours, diameter = recolour(spans, colours, parts, _STEPS_A_BALL * len(searched), seed)
+            colours, diameter = recolour(spans, colours, parts, _STEPS_PER_BALL * len(searched), seed)
             every_colour = self._extended(searched, colours)
             widths = self._widths_beyond(diameter, searched, every_colour)
             bound = min(bound, float(widths.max()))
             widths[searched] = diameter
-            widest = descending(widths)[: min(np.count_nonzero(widths > diameter), 8 * _ADDED_A_ROUND)]
-            added = widest[Traversal.of(self.centers.take(widest), _ADDED_A_ROUND).pick_freely(_ADDED_A_ROUND)[0]]
+            widest = descending(widths)[: min(np.count_nonzero(widths > diameter), 8 * _ADDED_PER_ROUND)]
+            added = widest[Traversal.of(self.centers.take(widest), _ADDED_PER_ROUND).pick_freely(_ADDED_PER_ROUND)[0]]
             searched, colours = np.append(searched, added), np.append(colours, every_colour[added])
         return bound
 
-    def most_cycle(self, k: int) -> float:
-        """A round trip of the first centers, with a detour from the nearest of them to each point and back."""
+    def cycle_bound(self, k: int) -> float:
+        """A bound on `cycle`: a tour of the first centers, plus a detour to each point from the nearest of them."""
         bound = np.inf
-        for count in (max(1, k // 2), k, 2 * k if k <= _MOST_PARTS else k):
+        for count in (max(1, k // 2), k, 2 * k if k <= _MAX_PARTS else k):
             stops = np.arange(min(count, len(self.radii)))
             detour = 2 * float((self.centers.gaps_to(stops) + self.radii).max())
             bound = min(bound, OBJECTIVES["cycle"].value(self.centers.among(stops)) + k * detour)
         return bound
 
     def _extended(self, searched: Ints, colours: Ints) -> Ints:
+        """A colour for every ball, given those of the `searched`: that of the part which it widens least."""
         everyone = np.arange(len(self.radii))
         every_colour, least = np.zeros(len(everyone), np.int64), np.full(len(everyone), np.inf)
         parts = {colour: searched[colours == colour] for colour in np.unique(colours).tolist()}
@@ -161,28 +164,28 @@ class Cover:
         return spans
 
 
-def _confinements(field: Field, members: Ints) -> list[tuple[Ints, int]]:
-    """Where the quotas bind most: sets of rows, each with the number of its rows that every answer must have.
+def _forced_subsets(candidates: Candidates, members: Ints) -> list[tuple[Ints, int]]:
+    """Sets of rows from which the quotas force every answer to take many points, each with that number.
 
-    That is k less the rank of the rows outside. Tried are each category that has several members, and all the
-    categories but those of which farthest-first would take more than the quotas allow.
+    The number is k less the rank of the other rows. The sets tried are each category that has several members, and
+    all the categories but those of which farthest-first would take more than the quotas allow.
     """
-    k, categories = len(members), field.points.categories
-    owners = np.repeat(np.arange(len(field)), categories.counts)
+    k, categories = len(members), candidates.points.categories
+    owners = np.repeat(np.arange(len(candidates)), categories.counts)
 
     def of_categories(codes: Ints) -> Mask:
-        return np.bincount(owners[np.isin(categories.codes, codes)], minlength=len(field)) > 0
+        return np.bincount(owners[np.isin(categories.codes, codes)], minlength=len(candidates)) > 0
 
     cases = []
-    with field.tracking() as chosen:
-        free, gaps = Traversal.of(field, k).pick_freely(k)
+    with candidates.independent_set() as chosen:
+        free, gaps = Traversal.of(candidates, k).pick_freely(k)
         if not len(refused := np.setdiff1d(free, greedy(chosen, free))):
             return []
         used, counts = np.unique(categories.codes[np.isin(owners, members)], return_counts=True)
         overused = of_categories(categories.codes[np.isin(owners, refused)])
         for others in [overused, *(~of_categories(code) for code in used[counts > 1, None])]:
             needed, rows = k - len(greedy(chosen, np.flatnonzero(others))), np.flatnonzero(~others)
-            if 2 <= needed <= len(rows) < len(field):
-                cases.append((Traversal.of(field.take(rows), needed).pick_freely(needed)[1][-1], rows, needed))
+            if 2 <= needed <= len(rows) < len(candidates):
+                cases.append((Traversal.of(candidates.take(rows), needed).pick_freely(needed)[1][-1], rows, needed))
     cases.sort(key=lambda case: case[0])
     return [(rows, needed) for gap, rows, needed in cases[:_QUOTA_CASES] if gap < _HOPELESS * gaps[-1]]

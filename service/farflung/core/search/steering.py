@@ -1,86 +1,223 @@
-"""A request's own conditions, checked and put in the terms of a field."""
+"""Steering: a query's `include`, `exclude`, `avoid`, `min_distance` and `relevance`, checked and applied."""
 
 import operator
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, issparse
 
-from farflung.core.arrays import Ints, Vectors, is_sparse, stack
-from farflung.core.coercion import MOST_SPARSE_DIMENSIONS, as_ids, as_points, as_vectors
+from farflung.core.data.arrays import Floats, Ints, Mask, Vectors, descending, is_sparse, slices, stack
+from farflung.core.data.coercion import MAX_SPARSE_DIMENSIONS, as_ids, as_vectors
+from farflung.core.data.points import Points, objects, shared_ids
 from farflung.core.errors import BadPointError, InputError
 from farflung.core.matroids.greedy import greedy
-from farflung.core.points import Points, objects, shared_ids
-from farflung.core.problem import Problem
-from farflung.core.search.field import Field
-from farflung.core.search.request import Search
-from farflung.core.search.steered import SteeredField
+from farflung.core.matroids.independent_set import IndependentSet, restricted
+from farflung.core.objectives import Surrogate
+from farflung.core.problem import Problem, as_points
+from farflung.core.search.ball_tree import BallTree
+from farflung.core.search.candidates import Candidates
+from farflung.core.search.query import Query
+
+
+@dataclass(eq=False)
+class SteeredCandidates(Candidates):
+    """The candidates as one query sees them, so that every search works on them unchanged.
+
+    `avoid` and `relevance` adjust the distances; `include` and `min_distance` restrict the independent sets.
+    """
+
+    problem: Problem
+    points: Points
+    space: Vectors
+    is_included: Mask
+    clearances: Floats
+    """Each point's distance to the nearest avoided vector, which caps all its other distances."""
+    bonuses: Floats
+    """Each point's weighted score. A pair's distance gains the mean of its two."""
+    weight: float
+    """The factor on each distance, before the bonuses are added."""
+    size: int
+    """The most members."""
+    gap: float = 0.0
+    """Two points closer than this, by their unadjusted distance, cannot both be members."""
+    included_apart: float | None = None
+    """If set, it replaces the distance between any two included points."""
+
+    @classmethod
+    def over(cls, candidates: Candidates, is_included: Mask, clearances: Floats, relevance: float) -> Self:
+        problem, scores = candidates.problem, candidates.points.score_column()
+        unit = problem.distance.largest if relevance and problem.distance.largest < np.inf else 1.0
+        bonuses = relevance * (scores - scores.min(initial=0))  # shifted, as searches need lengths of 0 or more
+        return cls(
+            problem,
+            candidates.points,
+            candidates.space,
+            is_included,
+            clearances,
+            bonuses,
+            (1 - relevance) / unit,
+            problem.k,
+        )
+
+    def take(self, rows: Ints) -> Self:
+        columns = {name: getattr(self, name)[rows] for name in ("space", "is_included", "clearances", "bonuses")}
+        return replace(self, points=self.points.take(rows), **columns)
+
+    def unadjusted(self) -> Self:
+        return replace(self, clearances=np.full(len(self), np.inf), bonuses=np.zeros(len(self)), weight=1.0)
+
+    def for_bottleneck(self) -> Self:
+        """For `min`: hide the distances among included points. As the closest pair, they would decide every value."""
+        included = self.included
+        return (
+            replace(self, included_apart=2 * float(self.between(included).max(initial=0)))
+            if len(included) > 1
+            else self
+        )
+
+    def best_singly(self) -> Ints:
+        """The feasible set of the points that are best on their own."""
+        clear = np.where(self.clearances < np.inf, self.clearances, 0)
+        with self.independent_set() as chosen:
+            return greedy(chosen, descending(self.weight * clear + self.bonuses))
+
+    @contextmanager
+    def independent_set(self) -> Iterator[IndependentSet]:
+        conflicts = self.plain.matrix < self.gap if self.gap else None
+        with super().independent_set() as chosen:
+            yield restricted(chosen, self.included, self.size, conflicts)
+
+    def between(self, members: Ints, rows: Ints | slice | None = None) -> Floats:
+        others = np.arange(len(self))[slice(None) if rows is None else rows]
+        return self._adjusted(super().between(members, rows), members, others)
+
+    def among(self, members: Ints) -> Floats:
+        return self._adjusted(super().among(members), members, members)
+
+    def gaps_to(self, members: Ints, rows: Ints | None = None) -> Floats:
+        if not self.is_adjusted:
+            return super().gaps_to(members, rows)
+        others = np.arange(len(self)) if rows is None else rows
+        return np.concatenate(
+            [self.between(members, others[run]).min(axis=0) for run in slices(len(others), len(members))]
+        )
+
+    @property
+    def included(self) -> Ints:
+        return np.flatnonzero(self.is_included)
+
+    @property
+    def first_members(self) -> Ints:
+        return self.best_singly()[:1] if self.is_adjusted and not self.is_included.any() else self.included
+
+    @cached_property
+    def is_adjusted(self) -> bool:
+        return bool(self.gap or self.weight != 1 or self.bonuses.any() or (self.clearances < np.inf).any())
+
+    @cached_property
+    def tree(self) -> BallTree | None:
+        return None if self.is_adjusted else self.plain.tree
+
+    def gain_upper_bounds(self, surrogate: Surrogate, members: Ints) -> Floats:
+        return (
+            self.estimated_gain(surrogate, members)
+            if self.is_adjusted or len(self.included)
+            else super().gain_upper_bounds(surrogate, members)
+        )
+
+    def _estimated_gain(self, surrogate: Surrogate, members: Ints, rows: Ints | slice) -> Floats:
+        estimated_gain = super()._estimated_gain(surrogate, members, rows)
+        if self.gap:
+            estimated_gain[(self.plain.between(members, rows) < self.gap).sum(axis=0) > 1] = (
+                0  # they conflict with two members
+            )
+        return estimated_gain
+
+    @cached_property
+    def plain(self) -> Candidates:
+        return Candidates(self.problem, self.points, self.space)
+
+    def _adjusted(self, distances: Floats, rows: Ints, columns: Ints) -> Floats:
+        capped = np.minimum(distances, np.minimum.outer(self.clearances[rows], self.clearances[columns]))
+        adjusted: Floats = self.weight * capped + np.add.outer(self.bonuses[rows], self.bonuses[columns]) / 2
+        if self.included_apart is not None:
+            adjusted[np.ix_(self.is_included[rows], self.is_included[columns])] = self.included_apart
+        adjusted[np.equal.outer(rows, columns)] = 0
+        return adjusted
 
 
 @dataclass(frozen=True)
 class Steering:
-    search: Search
+    query: Query
     included: NDArray[Any]
     excluded: NDArray[Any]
     given: Points
-    """The included points that came whole."""
+    """The included points that the query gives with their vectors, and not only by id."""
     avoided: Vectors | None
 
     @classmethod
-    def of(cls, problem: Problem, search: Search, like: Points) -> "Steering":
+    def of(cls, problem: Problem, query: Query, like: Points) -> "Steering":
         """Vectors must have the shape of those of `like`, unless it has no dimension yet."""
-        included, excluded = named_ids(search)
+        included, excluded = named_ids(query)
         if both := set(map(str, included)) & set(map(str, excluded)):
             raise InputError(f"The id {min(both)!r} is both included and excluded. Name it in just one of them.")
         if len(included) > problem.k:
             raise InputError(f"include names {len(included)} points, but k is {problem.k}. Include fewer, or raise k.")
-        whole = [entry for entry in search.include if isinstance(entry, Mapping)]
-        points, avoided = [_whole_point(problem, entry, like) for entry in whole], _avoided(problem, search.avoid, like)
+        whole = [entry for entry in query.include if isinstance(entry, Mapping)]
+        points, avoided = [_whole_point(problem, entry, like) for entry in whole], _avoided(problem, query.avoid, like)
         if len({vector.shape[1] for vector in (*(point.vectors for point in points), *avoided)}) > 1:
             raise InputError("The vectors of include and avoid differ in length. Give each as many numbers.")
-        return cls(search, included, excluded, Points.concat(points).latest(), stack(avoided) if avoided else None)
+        return cls(query, included, excluded, Points.concat(points).latest(), stack(avoided) if avoided else None)
 
-    def apply(self, field: Field) -> tuple[SteeredField, Ints]:
-        """What is allowed of `field`, which ends with the given points, and its rows there."""
-        pinned, banned, replaced = (
-            shared_ids([field.points], ids)[0] for ids in (self.included, self.excluded, self.given.ids)
+    def apply(self, candidates: Candidates) -> tuple[SteeredCandidates, Ints]:
+        """The candidates that the query allows, and their rows. `candidates` must end with the `given` points."""
+        is_included, is_excluded, replaced = (
+            shared_ids([candidates.points], ids)[0] for ids in (self.included, self.excluded, self.given.ids)
         )
-        replaced[len(field) - len(self.given) :] = False
-        self._check_pins(field.take(np.flatnonzero(pinned & ~replaced)))
-        clearances = np.full(len(field), np.inf)
-        if self.avoided is not None and len(field):
-            distance = field.problem.distance
-            clearances[~pinned] = distance.nearest(distance.prepare(self.avoided), field.space)[1][~pinned]
-        rows = np.flatnonzero(~banned & ~replaced & (clearances >= self.search.min_distance))
-        return SteeredField.over(field.take(rows), pinned[rows], clearances[rows], self.search.relevance), rows
+        replaced[len(candidates) - len(self.given) :] = False
+        self._check_included(candidates.take(np.flatnonzero(is_included & ~replaced)))
+        clearances = np.full(len(candidates), np.inf)
+        if self.avoided is not None and len(candidates):
+            distance = candidates.problem.distance
+            clearances[~is_included] = distance.nearest(distance.prepare(self.avoided), candidates.space)[1][
+                ~is_included
+            ]
+        rows = np.flatnonzero(~is_excluded & ~replaced & (clearances >= self.query.min_distance))
+        return SteeredCandidates.over(
+            candidates.take(rows), is_included[rows], clearances[rows], self.query.relevance
+        ), rows
 
-    def _check_pins(self, pins: Field) -> None:
-        held = pins.points.keys()
-        for missing in (given for given in self.included if str(given) not in held):
+    def _check_included(self, included: Candidates) -> None:
+        held = included.points.keys()
+        if missing := [given for given in self.included if str(given) not in held]:
             raise InputError(
-                f"include names {missing!r}, which is not held: it never came, was dropped from the summary, was "
+                f"include names {missing[0]!r}, which is not held: it never came, was dropped from the summary, was "
                 "deleted, or can be in no answer. Give the whole point instead, with its id, vector and categories."
             )
-        with pins.tracking() as chosen:
-            fitting = greedy(chosen, np.arange(len(pins)))
-        for row in np.setdiff1d(np.arange(len(pins)), fitting):
-            raise InputError(f"The quotas leave no place for {held[row]!r} among the included points. Include fewer.")
-        if gap := self.search.min_distance:
-            for one, other in np.argwhere(np.triu(pins.matrix < gap, 1)):
-                raise InputError(
-                    f"The included {held[one]!r} and {held[other]!r} are {pins.matrix[one, other]:g} apart, which is "
-                    "less than min_distance. Lower it, or include just one of them."
-                )
+        with included.independent_set() as chosen:
+            refused = np.setdiff1d(np.arange(len(held)), greedy(chosen, np.arange(len(held))))
+        if len(refused):
+            raise InputError(
+                f"The quotas leave no place for {held[refused[0]]!r} among the included points. Include fewer."
+            )
+        if (gap := self.query.min_distance) and len(too_close := np.argwhere(np.triu(included.matrix < gap, 1))):
+            one, other = too_close[0]
+            raise InputError(
+                f"The included {held[one]!r} and {held[other]!r} are {included.matrix[one, other]:g} apart, which is "
+                "less than min_distance. Lower it, or include just one of them."
+            )
 
 
-def named_ids(search: Search) -> tuple[NDArray[Any], NDArray[Any]]:
+def named_ids(query: Query) -> tuple[NDArray[Any], NDArray[Any]]:
     """The ids that are included, each once, and those that are excluded."""
-    entries = (entry.get("id") if isinstance(entry, Mapping) else entry for entry in search.include)
+    entries = (entry.get("id") if isinstance(entry, Mapping) else entry for entry in query.include)
     included = {str(given): given for given in _ids("include", entries).tolist()}
-    return objects(included.values()), _ids("exclude", search.exclude)
+    return objects(included.values()), _ids("exclude", query.exclude)
 
 
 def _ids(name: str, given: Any) -> NDArray[Any]:
@@ -115,7 +252,7 @@ def _one_vector(problem: Problem, place: str, given: Any, like: Points) -> Vecto
     try:
         if isinstance(given, Mapping):
             indices = np.array(list(map(operator.index, given["indices"])), np.int64)
-            shape = 1, like.dim or MOST_SPARSE_DIMENSIONS
+            shape = 1, like.dim or MAX_SPARSE_DIMENSIONS
             given = csr_array((given["values"], (np.zeros_like(indices), indices)), shape=shape)
         vector = as_vectors(given.reshape(1, -1) if issparse(given) else [given])
         problem.distance.check_dim(vector.shape[1])
@@ -123,6 +260,6 @@ def _one_vector(problem: Problem, place: str, given: Any, like: Points) -> Vecto
         raise InputError(f"{place} is not a vector of the points' kind, such as [0.1, 0.7]: {error}") from error
     if like.dim not in (0, vector.shape[1]):
         raise InputError(f"{place} has {vector.shape[1]} numbers, but the points have {like.dim}.")
-    for reason in problem.distance.faults(vector).values():
-        raise InputError(f"{place}: {reason}")
+    if faults := problem.distance.faults(vector):
+        raise InputError(f"{place}: {faults[0]}")
     return vector.toarray() if is_sparse(vector) and len(like) and not is_sparse(like.vectors) else vector

@@ -7,7 +7,7 @@ from pkgutil import resolve_name
 
 from farflung.files.chunk import Chunk, Wanted
 from farflung.files.formats.decoding import first_text
-from farflung.files.origin import Origin
+from farflung.files.formats.origin import Origin
 
 Reader = Callable[[Origin, Wanted], Iterator[Chunk]]
 

@@ -15,10 +15,10 @@ import pyarrow.parquet as pq
 
 from farflung.core.errors import InputError
 from farflung.files.chunk import BYTES, ROWS, Chunk, Wanted
-from farflung.files.origin import Origin
+from farflung.files.formats.origin import Origin
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
-_FEW_ROWS, _MOST_ROWS = 256, 4 * ROWS
+_FEW_ROWS, _MAX_ROWS = 256, 4 * ROWS  # a sample that tells the rows' size; and a chunk of the narrowest rows
 
 
 def read_parquet(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
@@ -33,7 +33,7 @@ def read_parquet(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
 
 def read_arrow(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
     """Either of Arrow's two framings; Feather is the one for files."""
-    with _blaming(origin.name, "Arrow"), pa.OSFile(str(origin.plain_path)) as file:
+    with _damage_as_input_error(origin.name, "Arrow"), pa.OSFile(str(origin.plain_path)) as file:
         if origin.start.startswith(b"ARROW1"):
             stored = pa.ipc.open_file(file)
             count = stored.num_record_batches
@@ -60,7 +60,7 @@ def _read_parts(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
     for done, path in enumerate(paths):
         part = path.relative_to(origin.path) if is_folder else Path()
         with (
-            _blaming(str(path) if is_folder else origin.name, "Parquet"),
+            _damage_as_input_error(str(path) if is_folder else origin.name, "Parquet"),
             pq.ParquetFile(path, pre_buffer=False, buffer_size=2**20) as file,
         ):
             for chunk in _read_groups(origin, file, position, wanted):
@@ -96,9 +96,9 @@ def _read_groups(origin: Origin, file: Any, position: int, wanted: Wanted) -> It
 
 
 def _rows_at_once(file: Any, group: int, names: list[str]) -> int:
-    """From the size of some decoded rows, which that of the stored ones does not tell."""
+    """How many rows make a chunk. A few are decoded, since their stored size says little of their size in memory."""
     some = next(file.iter_batches(_FEW_ROWS, [group], names, use_threads=False), None)
-    return min(_MOST_ROWS, 1 + BYTES * _FEW_ROWS // (1 + (some.get_total_buffer_size() if some else 0)))
+    return min(_MAX_ROWS, 1 + BYTES * _FEW_ROWS // (1 + (some.get_total_buffer_size() if some else 0)))
 
 
 def _columns(origin: Origin, batch: Any) -> dict[str, Any]:
@@ -138,7 +138,7 @@ def _hive_keys(part: Path) -> dict[str, Any]:
 
 
 @contextmanager
-def _blaming(name: str, kind: str) -> Iterator[None]:
+def _damage_as_input_error(name: str, kind: str) -> Iterator[None]:
     try:
         yield
     except (pa.ArrowException, OSError, UnicodeError) as error:

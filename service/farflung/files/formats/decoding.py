@@ -8,9 +8,9 @@ from contextlib import contextmanager, suppress
 from typing import TextIO
 
 from farflung.core.errors import InputError
-from farflung.files.origin import Origin, Progress
+from farflung.files.formats.origin import Origin, Progress
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -20,7 +20,7 @@ _MARKS = {
 CODE_FENCE = re.compile(r"```\w*")
 """What text that was copied from a chat or a README may start and end with."""
 
-_STRAYS = "farflung-strays"
+_FALL_BACK_TO_1252 = "farflung-strays"
 # Windows-1252 decodes nearly any bytes. Western text has few long runs of high ones, and few loose accents.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4,}|[\x81\x83\x8d\x8f\x90\x9d\xa4\xa6\xa8\xaf\xb8][\x80-\xff]?")
 
@@ -43,8 +43,8 @@ def first_text(origin: Origin) -> str:
 
 def _encoding_of(origin: Origin) -> tuple[str, str]:
     start, named = origin.start, origin.options.encoding
-    if marked := next((encoding for mark, encoding in _MARKS.items() if start.startswith(mark)), None):
-        return marked, "strict" if named or marked != "utf-8-sig" else _STRAYS
+    if marked := next((encoding for mark, encoding in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None):
+        return marked, "strict" if named or marked != "utf-8-sig" else _FALL_BACK_TO_1252
     if named:
         with suppress(LookupError, ValueError):
             return io.TextIOWrapper(io.BytesIO(), named).encoding, "strict"
@@ -59,7 +59,7 @@ def _encoding_of(origin: Origin) -> tuple[str, str]:
     text = codecs.getincrementaldecoder("utf-8")("surrogateescape").decode(start)
     strays = len(re.findall("[\udc80-\udcff]", text))
     if not strays or 2 * strays <= len(re.findall(r"[^\0-\x7f]", text)):
-        return "utf-8", _STRAYS
+        return "utf-8", _FALL_BACK_TO_1252
     if 3 * sum(map(len, _NOT_WESTERN.findall(start))) > len(re.findall(rb"[\x80-\xff]", start)):
         raise _undecodable(origin, "UTF-8 or Windows-1252")
     origin.note("The file is not UTF-8, so it is read as Windows-1252. If it is neither, pass --encoding.")
@@ -73,7 +73,7 @@ def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
     return error.object[error.start : error.end].decode("cp1252"), error.end
 
 
-codecs.register_error(_STRAYS, _as_windows_1252)
+codecs.register_error(_FALL_BACK_TO_1252, _as_windows_1252)
 
 
 def _undecodable(origin: Origin, tried: str) -> InputError:

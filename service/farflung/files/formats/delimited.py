@@ -12,19 +12,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from farflung.files.chunk import Chunk, Column, Wanted
+from farflung.files.columns.numbers import is_number
 from farflung.files.formats.decoding import CODE_FENCE, open_text
+from farflung.files.formats.origin import Origin
 from farflung.files.formats.tables import SAMPLE_ROWS, Cells, Row, table_chunks
-from farflung.files.numbers import is_number
-from farflung.files.origin import Origin
 
 _DELIMITERS = "\t;,|"
-_MOST_CELL_CHARACTERS = 2**24
+_MAX_CELL_CHARACTERS = 2**24  # room for any vector; the csv module's own limit is 131,072
 _EXCEL_DELIMITER = re.compile(r'"?sep=([^"\r\n])"?[,;\s]*', re.IGNORECASE)
 _SPACE_AFTER_QUOTE = r'"[ \xa0]+(?={}|[\r\n]|$)'
 
 
 def read_csv(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
-    csv.field_size_limit(_MOST_CELL_CHARACTERS)
+    csv.field_size_limit(_MAX_CELL_CHARACTERS)
     with open_text(origin) as (file, progress):
         lines, delimiter = list(islice(file, 4 * SAMPLE_ROWS)), origin.options.delimiter
         if lines and (told := _EXCEL_DELIMITER.fullmatch(lines[0])):

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from farflung.core.errors import InputError
 from farflung.files.chunk import ROWS, Chunk, Wanted
-from farflung.files.origin import Origin
+from farflung.files.formats.origin import Origin
 
 _DAMAGE = (ValueError, TypeError, SyntaxError, OverflowError, TokenError)
 

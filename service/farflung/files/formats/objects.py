@@ -12,7 +12,7 @@ from pydantic_core import from_json
 from farflung.core.errors import InputError
 from farflung.files.chunk import BYTES, ROWS, Chunk, Faults, Wanted
 from farflung.files.formats.decoding import CODE_FENCE, first_text, open_text
-from farflung.files.origin import Origin
+from farflung.files.formats.origin import Origin
 
 Item = tuple[int, Any, int]
 """A row's number, its value or else the error, and its length in the file."""
@@ -20,7 +20,7 @@ Item = tuple[int, Any, int]
 _ARRAY = re.compile(r"\s*\[\s*[\[\]{]")
 _INDENTED = re.compile(r"\s*\{\s*[\r\n]")
 _BETWEEN_ITEMS = re.compile(rf"(?:[\s,]|{CODE_FENCE.pattern})*")
-_LONGEST_ITEM = 2**28
+_LONGEST_ITEM = 2**28  # in characters; without a limit, a broken value would pull in the whole file
 
 
 def read_json(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:

@@ -8,9 +8,9 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
 from farflung.core.errors import InputError
 from farflung.files.chunk import Chunk, Column, Wanted
+from farflung.files.columns.layout import folded
+from farflung.files.formats.origin import Origin
 from farflung.files.formats.tables import Cells, Row, table_chunks
-from farflung.files.names import folded
-from farflung.files.origin import Origin
 
 
 def read_sheet(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:

@@ -8,10 +8,10 @@ from typing import Any
 
 from farflung.core.errors import InputError
 from farflung.files.chunk import ROWS, Chunk, Column, Faults, is_blank
-from farflung.files.names import expected_names, folded
-from farflung.files.numbers import is_number
-from farflung.files.origin import Origin, Progress
-from farflung.files.vectors import is_vector
+from farflung.files.columns.layout import expected_names, folded
+from farflung.files.columns.numbers import is_number
+from farflung.files.columns.vectors import is_vector
+from farflung.files.formats.origin import Origin, Progress
 
 Cells = tuple[Any, ...]
 """A tuple, since the garbage collector would walk through lists again and again."""
@@ -19,8 +19,8 @@ Cells = tuple[Any, ...]
 Row = tuple[int, Cells | str]
 """Its number, and its cells or why it has none. It is not blank."""
 
-SAMPLE_ROWS = 64
-_CELLS = 2**18
+SAMPLE_ROWS = 64  # enough to reach past any title to the data
+_CELLS = 2**18  # in a chunk, where each is a Python object
 _TOTALS = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
 
 

@@ -1,0 +1,1 @@
+"""Points as columns, and how the arrays that users pass become them."""

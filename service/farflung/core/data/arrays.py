@@ -1,0 +1,82 @@
+"""Array types, and the few operations that must work on dense and sparse vectors alike."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Mask: TypeAlias = NDArray[np.bool_]
+Vectors: TypeAlias = Any
+"""One vector a row: a 2-d ndarray, or a SciPy CSR array with sorted indices and no stored zeros."""
+
+NO_ROWS: Ints = np.empty(0, np.int64)
+
+_CELLS_AT_ONCE = 1 << 21  # a temporary matrix of 16 MB
+_MIN_TO_AVERAGE = 16  # from a mean of fewer, a deleted vector could be worked out
+
+# Freeing one large block raises glibc's mmap threshold. Without that, it returns each batch's temporaries to the system
+# and takes a page fault for every 4 KB of the next batch's.
+np.empty(30 * 2**20, np.uint8)
+
+
+def is_sparse(vectors: Vectors) -> bool:
+    return not isinstance(vectors, np.ndarray)
+
+
+def dense(vectors: Vectors) -> Vectors:
+    return vectors.toarray() if is_sparse(vectors) else vectors
+
+
+def stack(parts: Sequence[Vectors]) -> Vectors:
+    if any(map(is_sparse, parts)):
+        return sparse.vstack([sparse.csr_array(part) for part in parts], format="csr")
+    return np.concatenate(parts)
+
+
+def mean_of(vectors: Vectors) -> Vectors | None:
+    """The mean as one row. None for sparse vectors, and for too few distinct ones."""
+    if is_sparse(vectors) or len(np.unique(fingerprints(vectors))) < _MIN_TO_AVERAGE:
+        return None
+    return vectors.mean(axis=0, keepdims=True)
+
+
+def fingerprints(vectors: Vectors) -> Floats:
+    """One number for each row, which all but surely differs between different rows."""
+    rows, columns = vectors.shape
+    if not is_sparse(vectors):
+        return np.asarray(np.einsum("ij,j->i", vectors, np.sin(np.arange(1.0, columns + 1))))
+    pieces = (vectors[run] for run in slices(rows, 1 + vectors.nnz // max(1, rows)))
+    sums = (run_sums(piece.data * np.sin(piece.indices + 1.0), piece.indptr) for piece in pieces)
+    return np.concatenate([np.empty(0), *sums])
+
+
+def run_sums(values: Floats, starts: Ints) -> Floats:
+    """The sum from each start to the next."""
+    return np.where(np.diff(starts) > 0, np.add.reduceat(np.append(values, 0.0), starts[:-1]), 0.0)
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """A read-only, contiguous view, so that numba compiles a kernel for only one kind of array."""
+    view = np.require(array, requirements=["C", "A"]).view()
+    view.flags.writeable = False
+    return view
+
+
+def slices(rows: int, columns: int) -> Iterator[slice]:
+    """Cut `rows` into runs short enough that a run times `columns` is a small matrix."""
+    step = max(1, _CELLS_AT_ONCE // max(1, columns))
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+def ascending(numbers: Ints) -> Ints:
+    """Positions from the least to the greatest; among equals, the earlier first. Small ones sort in linear time."""
+    return np.argsort(numbers.astype(np.min_scalar_type(numbers.max(initial=0))), kind="stable")
+
+
+def descending(scores: Floats) -> Ints:
+    """Positions from the highest score to the lowest; among equals, the earlier first."""
+    return np.argsort(-scores, kind="stable")

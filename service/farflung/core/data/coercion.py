@@ -1,0 +1,171 @@
+"""From the arrays and lists that users pass to the columns of `Points`. What they passed is never changed."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from farflung.core.data.arrays import Floats, Ints, Vectors
+from farflung.core.data.categories import Categories, category_name
+from farflung.core.data.columns import as_coded, as_lists, as_matrix, is_arrow, unwrapped
+from farflung.core.data.points import id_column
+from farflung.core.errors import BadPointError, InputError
+
+MAX_SPARSE_DIMENSIONS = 2**28  # room for hashed features, within SciPy's 32-bit indices
+
+_PLAIN_NAMES = {str, int, type(None)}
+_SHORT_LIST = 32  # in lists up to this long, comparing neighbours finds repeats sooner than sorting
+
+
+def as_vectors(given: Any) -> Vectors:
+    if sparse.issparse(given):
+        matrix = sparse.csr_array(given)
+    else:
+        matrix = _as_array(given)
+        if matrix.shape == (0,):
+            return np.empty((0, 0))
+    if matrix.ndim != 2 or (matrix.shape[0] and not 0 < matrix.shape[1] <= MAX_SPARSE_DIMENSIONS):
+        raise InputError(f"vectors must have one row of numbers for each point; got the shape {matrix.shape}.")
+    if matrix.dtype.kind not in "biuf":
+        raise InputError(f"vectors must hold real numbers; got {matrix.dtype}.")
+    # float32 where that holds every value of the type.
+    matrix = matrix.astype(np.float32 if np.can_cast(matrix.dtype, np.float32) else np.float64, copy=False)
+    if sparse.issparse(matrix) and not (matrix.has_canonical_format and matrix.data.all()):
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    return matrix
+
+
+def as_categories(given: Any) -> Categories:
+    """From one entry a point: a name, a collection of names, or None. Names are compared as text."""
+    column = unwrapped(given)
+    if lists := as_lists(column):
+        return _grouped(as_categories(lists[0]), lists[1])
+    if coded := as_coded(column):
+        return decoded_categories(*coded)
+    entries = _python_values(column)
+    kinds = set(map(type, entries))
+    if kinds <= _PLAIN_NAMES:
+        return _of_plain_names(entries)
+    if kinds <= {list, tuple} and set(map(type, items := list(itertools.chain.from_iterable(entries)))) <= _PLAIN_NAMES:
+        return _grouped(_of_plain_names(items), np.fromiter(map(len, entries), np.int64, len(entries)))
+    return Categories.from_lists(list(map(_names, entries)))
+
+
+def _of_plain_names(entries: Sequence[Any]) -> Categories:
+    code_of: defaultdict[Any, int] = defaultdict(itertools.count().__next__)
+    codes = np.fromiter(map(code_of.__getitem__, entries), np.int64, len(entries))
+    return decoded_categories(list(code_of), codes)
+
+
+def decoded_categories(distinct: Sequence[Any], codes: Ints) -> Categories:
+    """Point i has the entry `distinct[codes[i]]`."""
+    table = Categories.from_lists(list(map(_names, distinct)))
+    if len(distinct) <= len(codes) and (table.counts == 1).all():
+        return Categories(table.names, table.codes[codes], np.arange(len(codes) + 1))
+    return table.take(codes)
+
+
+def _grouped(items: Categories, lengths: Ints) -> Categories:
+    """Categories for points that each own the next `lengths[i]` items, without repeats within a point."""
+    owners, codes = np.arange(len(lengths)).repeat(lengths), items.codes
+    if len(codes) < len(owners):
+        owners = owners[items.counts > 0]
+    pairs, longest = owners * len(items.names) + codes, lengths.max(initial=0)
+    if longest <= _SHORT_LIST:
+        is_first = np.ones(len(pairs), bool)
+        for step in range(1, longest):
+            is_first[step:] &= pairs[step:] != pairs[:-step]
+        firsts = np.flatnonzero(is_first)
+    else:
+        firsts = np.sort(np.unique(pairs, return_index=True)[1])
+    if len(firsts) < lengths.sum():
+        codes, lengths = codes[firsts], np.bincount(owners[firsts], minlength=len(lengths))
+    return Categories.from_counts(items.names, codes, lengths)
+
+
+def _names(entry: Any) -> list[str]:
+    if type(entry) is str:
+        return [entry] if entry else []
+    if isinstance(entry, str | bytes) or not isinstance(entry, Iterable):
+        entry = [entry]
+    names = dict.fromkeys(category_name(name) for name in entry if not _is_pandas_gap(name))
+    names.pop("", None)
+    return sorted(names) if isinstance(entry, set | frozenset) else list(names)
+
+
+def _is_pandas_gap(value: Any) -> bool:
+    return type(value).__name__ in ("NAType", "NaTType")
+
+
+def _python_values(column: Any) -> list[Any]:
+    values = column.to_pylist() if is_arrow(column) else column.tolist() if hasattr(column, "tolist") else column
+    return values if isinstance(values, list) else list(values)
+
+
+def as_numbers(name: str, given: Any) -> Floats:
+    """None becomes NaN, and NumPy's dates become seconds since 1970."""
+    column = np.asarray(given)
+    if column.dtype.kind == "M":
+        return np.asarray((column - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
+    with suppress(ValueError, TypeError, OverflowError):
+        if column.ndim == 1 and column.dtype.kind in "biufO":
+            return column.astype(np.float64, copy=False)
+    raise InputError(f"{name} must hold one number for each point; got {column.dtype} of shape {column.shape}.")
+
+
+def _as_array(given: Any) -> NDArray[Any]:
+    given = unwrapped(given)
+    if (matrix := as_matrix(given)) is not None:
+        given = matrix
+    if isinstance(given, np.ma.MaskedArray) and given.dtype.kind in "biuf":
+        given = np.ma.filled(given.astype(np.float64), np.nan)
+    try:
+        array = np.asarray(given)
+        return _from_objects(array) if array.dtype == object else array
+    except ValueError as error:
+        lengths = [0 if vector is None else np.size(vector) for vector in _python_values(given)]
+        for row, length in enumerate(lengths):
+            if length != lengths[0]:
+                raise BadPointError(row, f"the vector has {length} numbers, but the first has {lengths[0]}.") from error
+        raise InputError(f"vectors must have one row of numbers for each point: {error}") from error
+
+
+def _from_objects(cells: NDArray[Any]) -> NDArray[Any]:
+    """A missing number becomes NaN, so that the error can name its row."""
+    array = np.array(cells.tolist())
+    if array.dtype == object and not any(isinstance(cell, str | bytes) for cell in array.flat):
+        with suppress(TypeError, OverflowError):
+            numbers = [np.nan if cell is None or _is_pandas_gap(cell) else float(cell) for cell in array.flat]
+            return np.reshape(numbers, array.shape)
+    return array
+
+
+def one_each(name: str, given: Any, count: int) -> Any:
+    if isinstance(given, str | bytes | set | dict) or not isinstance(given, Iterable):
+        raise InputError(f"{name} must be a sequence with one entry for each vector; got {type(given).__name__}.")
+    column: Any = given if isinstance(given, list) or hasattr(given, "__array__") else list(given)
+    if hasattr(column, "columns"):  # a table, whose rows are the entries
+        column = np.asarray(column)
+    if len(column) != count:
+        raise InputError(f"There are {count:,} vectors but {len(column):,} {name}. Give one for each.")
+    return column
+
+
+def as_ids(given: Any) -> NDArray[Any]:
+    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
+        raise InputError(f"ids must be a collection of ids, such as [{given!r}].")
+    column = unwrapped(given)
+    if hasattr(column, "__array__") and not (is_arrow(column) and column.null_count):
+        array = np.asarray(column)
+        if array.ndim == 1 and array.dtype.kind in "iu" and array.max(initial=0) <= np.iinfo(np.int64).max:
+            return array.astype(np.int64, copy=False)
+        if array.ndim == 1 and array.dtype.kind in "OU":
+            return id_column(array.tolist())
+    return id_column(_python_values(column))

@@ -1,0 +1,159 @@
+"""The columnar batch in which points travel, from a reader or codec to the answer."""
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from farflung.core.data.arrays import Floats, Ints, Mask, Vectors, dense, is_sparse, slices, stack
+from farflung.core.data.categories import Categories
+from farflung.core.errors import BadPointError
+
+Id: TypeAlias = int | str
+
+
+def objects(values: Collection[Any]) -> NDArray[Any]:
+    """A 1-d array of Python objects, even when they are lists."""
+    return np.fromiter(values, object, len(values))
+
+
+def id_column(ids: Sequence[Any]) -> NDArray[Any]:
+    kinds = set(map(type, ids))
+    if not kinds <= {int, str}:
+        ids = [_plain_id(row, given) for row, given in enumerate(ids)]
+        kinds = set(map(type, ids))
+    if str not in kinds:
+        with suppress(OverflowError):
+            return np.array(ids, np.int64)
+    return objects(ids)
+
+
+def _plain_id(row: int, given: Any) -> Id:
+    if isinstance(given, bool) or not isinstance(given, int | np.integer | str):
+        raise BadPointError(row, f"the id is {given!r}. Ids must be whole numbers or text.")
+    return str(given) if isinstance(given, str) else int(given)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Points:
+    """Points as parallel columns. A batch is never changed once made, so summaries and threads can share it."""
+
+    vectors: Vectors
+    ids: NDArray[Any]
+    """int64, or objects that are int or str. 7 and "7" are the same id."""
+    categories: Categories
+    payloads: NDArray[Any] | None = None
+    scores: Floats | None = None
+    """NaN where a point has none."""
+    times: Floats | None = None
+    """In seconds since 1970. Only a window needs them."""
+
+    @classmethod
+    def empty(cls, dim: int = 0) -> Self:
+        return cls(np.empty((0, dim), np.float32), np.empty(0, np.int64), Categories.none(0))
+
+    @classmethod
+    def concat(cls, parts: Iterable[Self]) -> Self:
+        filled = [part for part in parts if len(part)]
+        if len(filled) <= 1:
+            return filled[0] if filled else cls.empty()
+        return cls(
+            stack([part.vectors for part in filled]),
+            np.concatenate([part.ids for part in filled]),
+            Categories.concat([part.categories for part in filled]),
+            _joined(filled, "payloads", None),
+            _joined(filled, "scores", np.nan),
+            _joined(filled, "times", np.nan),
+        )
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def dim(self) -> int:
+        return int(self.vectors.shape[1])
+
+    def payload_column(self) -> NDArray[Any]:
+        return np.full(len(self), None) if self.payloads is None else self.payloads
+
+    def score_column(self, missing: float = 0.0) -> Floats:
+        return np.full(len(self), missing) if self.scores is None else np.nan_to_num(self.scores, nan=missing)
+
+    def stripped(self) -> Self:
+        """Without payloads, scores and times, which centers do not need."""
+        return type(self)(self.vectors, self.ids, self.categories)
+
+    def take(self, rows: Ints) -> Self:
+        """A copy of these rows, which keeps nothing of the rest alive."""
+        return self._rows(rows, self.categories.take(rows))
+
+    def between(self, start: int, stop: int) -> Self:
+        """A view of these rows."""
+        return (
+            self if stop - start == len(self) else self._rows(slice(start, stop), self.categories.between(start, stop))
+        )
+
+    def where(self, keep: Mask) -> Self:
+        return self if keep.all() else self.take(np.flatnonzero(keep))
+
+    def with_layout(self, *, sparse: bool) -> Self:
+        if is_sparse(self.vectors) == sparse:
+            return self
+        return replace(self, vectors=csr_array(self.vectors) if sparse else dense(self.vectors))
+
+    def keys(self) -> list[str]:
+        """The ids in the form in which they are compared."""
+        return list(map(str, self.ids.tolist()))
+
+    def latest(self) -> Self:
+        """Of the points that share an id, only the last."""
+        return self.where(self.is_latest())
+
+    def is_latest(self) -> Mask:
+        is_last = np.ones(len(self), bool)
+        if self.ids.dtype == object:
+            row_of = dict(zip(self.keys(), range(len(self)), strict=True))
+            if len(row_of) < len(self):
+                is_last = np.isin(np.arange(len(self)), np.fromiter(row_of.values(), np.int64))
+        elif not (self.ids[1:] > self.ids[:-1]).all() and not np.diff(np.sort(self.ids)).all():
+            order = np.argsort(self.ids, kind="stable")
+            is_last[order[:-1]] = np.diff(self.ids[order]) != 0
+        return is_last
+
+    def _rows(self, rows: Ints | slice, categories: Categories) -> Self:
+        optional = (None if column is None else column[rows] for column in (self.payloads, self.scores, self.times))
+        return type(self)(self.vectors[rows], self.ids[rows], categories, *optional)
+
+
+def _joined(parts: Sequence[Points], name: str, missing: object) -> NDArray[Any] | None:
+    """An optional column of all the parts, if any has it."""
+    columns = [getattr(part, name) for part in parts]
+    if all(column is None for column in columns):
+        return None
+    filled = zip(parts, columns, strict=True)
+    return np.concatenate([np.full(len(part), missing) if column is None else column for part, column in filled])
+
+
+def shared_ids(batches: Sequence[Points], ids: NDArray[Any]) -> list[Mask]:
+    """For each batch, which of its points have one of these ids."""
+    if ids.dtype != object and all(points.ids.dtype != object for points in batches):
+        lowest = ids.min(initial=np.iinfo(np.int64).max)  # ids that only rise, as positions do, need no search
+        return [np.isin(points.ids, ids) if (reached := points.ids >= lowest).any() else reached for points in batches]
+    known = set(map(str, ids.tolist())).__contains__
+    return [np.fromiter(map(known, points.keys()), bool, len(points)) for points in batches]
+
+
+def rows_with(points: Points, ids: NDArray[Any]) -> Ints:
+    """The rows that have these ids, each once, in the order of `ids`."""
+    (named,) = shared_ids([points], ids)
+    row_of = dict(zip(map(str, points.ids[named].tolist()), np.flatnonzero(named).tolist(), strict=True))
+    return np.array([row_of.pop(key) for key in map(str, ids.tolist()) if key in row_of] if row_of else [], np.int64)
+
+
+def in_small_batches(batches: Iterable[Points]) -> Iterator[Points]:
+    """The same points, in views short enough for a matrix of their distances to a few hundred others."""
+    return (whole.between(run.start, run.stop) for whole in batches for run in slices(len(whole), 256))

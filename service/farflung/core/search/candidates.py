@@ -1,0 +1,162 @@
+"""The points among which a search picks, ready to be measured. A set of them is an array of row numbers."""
+
+from contextlib import AbstractContextManager
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from farflung.core.data.arrays import (
+    NO_ROWS,
+    Floats,
+    Ints,
+    Mask,
+    Vectors,
+    descending,
+    fingerprints,
+    is_sparse,
+    run_sums,
+    slices,
+)
+from farflung.core.data.points import Points
+from farflung.core.matroids.greedy import greedy_layers
+from farflung.core.matroids.independent_set import IndependentSet
+from farflung.core.objectives import Surrogate
+from farflung.core.problem import Problem
+from farflung.core.search import ball_tree
+from farflung.core.search.ball_tree import BallTree
+
+_BAND = 64  # rows of a symmetric matrix measured at once; only the corners of the bands are measured twice
+_MIN_VISITS, _ROWS_PER_VISIT = 32, 100  # visiting a node of a tree costs as much as a matrix product with 100 rows
+
+
+class Candidates:
+    def __init__(self, problem: Problem, points: Points, space: Vectors | None = None) -> None:
+        self.problem = problem
+        self.points = points
+        self.space = problem.distance.prepare(points.vectors) if space is None else space
+
+    @property
+    def plain(self) -> "Candidates":
+        """The same points, without the conditions of a query. `SteeredCandidates` has those."""
+        return self
+
+    @property
+    def included(self) -> Ints:
+        """The rows that every answer must include."""
+        return NO_ROWS
+
+    @property
+    def first_members(self) -> Ints:
+        """Where a greedy algorithm begins. Without any, it takes the first row that fits."""
+        return NO_ROWS
+
+    @property
+    def is_adjusted(self) -> bool:
+        """Whether a query has adjusted the distances, or forbidden pairs that are too close."""
+        return False
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def take(self, rows: Ints) -> Self:
+        return type(self)(self.problem, self.points.take(rows), self.space[rows])
+
+    def subset(self, rows: Ints) -> Self:
+        """As `take`, for rows in ascending order, with no copy if they are all the rows."""
+        return self if len(rows) == len(self) else self.take(rows)
+
+    def independent_set(self) -> AbstractContextManager[IndependentSet]:
+        return self.problem.matroid.independent_set(self.points, self.problem.k)
+
+    def between(self, members: Ints, rows: Ints | slice | None = None) -> Floats:
+        return self.problem.distance.between(self.space[members], self.space if rows is None else self.space[rows])
+
+    def among(self, members: Ints) -> Floats:
+        """The symmetric matrix of their distances. Little more than half of it is measured."""
+        space, count = self.space[members], len(members)
+        matrix = np.empty((count, count))
+        for start in range(0, count, _BAND):
+            band = slice(start, start + _BAND)
+            matrix[band, start:] = self.problem.distance.between(space[band], space[start:])
+            matrix[band.stop :, band] = matrix[band, band.stop :].T
+            corner = np.triu(matrix[band, band], 1)
+            matrix[band, band] = corner + corner.T
+        return matrix
+
+    def gaps_to(self, members: Ints, rows: Ints | None = None) -> Floats:
+        """Each point's distance to the nearest of them."""
+        return self.problem.distance.nearest(self.space[members], self.space if rows is None else self.space[rows])[1]
+
+    def nearest(self, space: Vectors, near_enough: Floats | None = None) -> tuple[Ints, Floats]:
+        """For each of these prepared vectors, its nearest row and the unadjusted distance to it. For low dimension.
+
+        It may give instead any row from which the vector is within that row's `near_enough`.
+        """
+        distance, tree = self.problem.distance, self.plain.tree
+        if tree is None or is_sparse(space):
+            return distance.nearest(self.space, space)
+        enough = np.zeros(len(self)) if near_enough is None else distance.to_straight(near_enough)
+        owners, lengths = ball_tree.nearest(tree, space, enough, _MIN_VISITS + len(self) // _ROWS_PER_VISIT)
+        if len(owners) == len(space):
+            return owners, distance.from_straight(lengths)
+        others, gaps = distance.nearest(self.space, space[len(owners) :])
+        return np.append(owners, others), np.append(distance.from_straight(lengths), gaps)
+
+    @property
+    def extreme(self) -> Ints:
+        """One row at the edge of the data: the farthest from the first."""
+        return np.asarray(self.plain.between(np.zeros(1, np.int64))[0].argmax(keepdims=True))
+
+    @cached_property
+    def from_extreme(self) -> Floats:
+        return self.plain.between(self.extreme).ravel()
+
+    @cached_property
+    def tree(self) -> BallTree | None:
+        """None unless the distances rise with straight lines between dense vectors."""
+        norm = self.problem.distance.norm
+        return BallTree.over(self.space, euclidean=norm == 2) if norm and not is_sparse(self.space) else None
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """All distances. Only for a few thousand candidates."""
+        return self.among(np.arange(len(self)))
+
+    def estimated_gain(self, surrogate: Surrogate, members: Ints, rows: Ints | None = None) -> Floats:
+        """What each of these rows, or of all, might gain the set `members`."""
+        runs = slices(len(self if rows is None else rows), len(members))
+        return np.concatenate(
+            [self._estimated_gain(surrogate, members, run if rows is None else rows[run]) for run in runs]
+        )
+
+    def _estimated_gain(self, surrogate: Surrogate, members: Ints, rows: Ints | slice) -> Floats:
+        return surrogate.estimated_gain(self.between(members, rows))
+
+    def gain_upper_bounds(self, surrogate: Surrogate, members: Ints) -> Floats:
+        """Upper bounds on `estimated_gain` for all rows, which are much quicker to compute."""
+        approximation = self.problem.distance.approximation(self.space[members])
+        return approximation.combined_bounds(surrogate.estimated_gain, self.points.vectors)
+
+    def layers(self, scores: Floats, members: Ints, depth: int) -> tuple[Ints, Ints]:
+        """The best-scored points beside `members`, under `depth` times the quotas, and the layer of each.
+
+        Each layer is the best feasible set of what the layers before it left. Copies come last, as they add little.
+        """
+        outside = np.ones(len(self), bool)
+        outside[members] = False
+        order = descending(scores)
+        order = np.concatenate([order[(outside & kind)[order]] for kind in (~self._copies, self._copies)])
+        with self.problem.matroid.independent_set(self.points, self.problem.k) as chosen:
+            layers = greedy_layers(chosen, order, depth, self.problem.k)
+        return order[layers < depth], layers[layers < depth]
+
+    @cached_property
+    def _copies(self) -> Mask:
+        """The points whose vector and categories an earlier one has too, told by a random projection of both."""
+        prints, categories = fingerprints(self.space), self.points.categories
+        labels = run_sums(np.sin(np.arange(1.0, len(categories.names) + 1))[categories.codes], categories.starts)
+        order = np.lexsort((labels, prints))
+        copies = np.zeros(len(self), bool)
+        copies[order[1:]] = (np.diff(prints[order]) == 0) & (np.diff(labels[order]) == 0)
+        return copies

@@ -1,0 +1,165 @@
+"""An upper bound on the sum of distances, from a tangent to its concave relaxation that Frank-Wolfe finds."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from farflung.core.data.arrays import Floats, Ints, Vectors, descending, slices
+from farflung.core.data.points import Points, in_small_batches
+from farflung.core.distances.approximate import ApproximateDistance, choose_exactly
+from farflung.core.matroids.greedy import greedy
+from farflung.core.objectives.sum import SUM
+from farflung.core.problem import Problem
+from farflung.core.search.candidates import Candidates
+from farflung.core.search.local import is_small, narrowed, shortlist
+from farflung.core.search.view import Balls, CoresetView
+
+PointFilter = Callable[[Iterable[Points]], Points]
+"""Keeps the few points that matter to a bound. Filtering what it kept of each part equals filtering the whole."""
+Reread = Callable[[PointFilter], Points]
+"""Reads the whole stream again, through a filter."""
+
+_FRANK_WOLFE_STEPS, _CLOSE_ENOUGH = 100, 1e-4  # any weights give a valid bound, so stopping early only loosens it
+_FRANK_WOLFE_ROUNDS = 3  # each on a new shortlist; by then it holds the points of the highest gradient
+
+
+@dataclass(frozen=True)
+class _Tangent:
+    """Under a distance of negative type, the sum x'Dx / 2 is concave in weights x that add up to k.
+
+    So with gradient(p) = (Dx)[p], no set of k has a sum above its total gradient less x'Dx / 2, whatever x is.
+    `support` holds the vectors where x is not 0, `weights` is x there, and `offset` is x'Dx / 2.
+    """
+
+    problem: Problem
+    k: int
+    support: Vectors
+    weights: Floats
+    offset: float
+
+    def gradients(self, space: Vectors) -> Floats:
+        between = self.problem.distance.between
+        runs = slices(space.shape[0], len(self.weights))
+        return np.concatenate([np.einsum("i,ij->j", self.weights, between(self.support, space[run])) for run in runs])
+
+    def dropped_gradients(self, cover: Sequence[Balls]) -> Floats:
+        """Upper bounds on the k highest gradients among the dropped points, which may be of any category."""
+        prepare, upper_bounds = self.problem.distance.prepare, [np.empty(0)]
+        for balls in cover:
+            gradients = self.gradients(prepare(balls.centers)) + self.k * balls.radii
+            heaviest = descending(gradients)[: self.k]
+            upper_bounds.append(np.repeat(gradients[heaviest], np.minimum(balls.counts[heaviest], self.k))[: self.k])
+        return np.concatenate(upper_bounds)
+
+    def heaviest(self, points: Points, gradients: Floats) -> Ints:
+        with self.problem.matroid.independent_set(points, self.problem.k) as chosen:
+            return greedy(chosen, descending(gradients))[: self.k]
+
+    def heaviest_gradients(self, candidates: Candidates) -> Floats:
+        """The gradients of the heaviest independent set, without measuring most of the candidates."""
+        rows = choose_exactly(
+            self._gradient_bounds(self.problem.distance.approximation(self.support), candidates.points.vectors),
+            lambda rows: self.gradients(candidates.space[rows]),
+            lambda gradients: self.heaviest(candidates.points, gradients),
+        )
+        return self.gradients(candidates.space[rows])
+
+    def bound(self, *gradients: Floats) -> float:
+        return float(np.sort(np.concatenate(gradients))[-self.k :].sum()) - self.offset
+
+    def filter(self, batches: Iterable[Points]) -> Points:
+        """The heaviest independent set. Only the points whose upper bounds leave them a chance are measured."""
+        best, best_gradients, approximation = (
+            Points.empty(),
+            np.empty(0),
+            self.problem.distance.approximation(self.support),
+        )
+        relevant = self.problem.matroid.relevant_columns
+        for batch in in_small_batches(batches):
+            upper_bounds = self._gradient_bounds(approximation, batch.vectors)
+            rows = np.flatnonzero(upper_bounds > (best_gradients[-1] if len(best) == self.k else -np.inf))
+            rows = rows[
+                self.problem.greedy_would_take(
+                    relevant(best), best_gradients, relevant(batch).take(rows), upper_bounds[rows]
+                )
+            ]
+            if not len(rows):
+                continue
+            batch = batch.take(rows)
+            gradients = np.concatenate([best_gradients, self.gradients(self.problem.distance.prepare(batch.vectors))])
+            points = Points.concat([best, batch])
+            rows = self.heaviest(points, gradients)
+            best, best_gradients = points.take(rows), gradients[rows]
+        return best
+
+    def _gradient_bounds(self, approximation: ApproximateDistance, vectors: Vectors) -> Floats:
+        weights = np.maximum(self.weights, 1e-30).astype(np.float32)  # never 0, since a bound may be infinite
+        return approximation.combined_bounds(weights.__matmul__, vectors)
+
+    def bound_over(self, everything: Reread) -> float:
+        best = everything(self.filter)
+        if len(best) < self.k:  # the input has changed since the first pass
+            return np.inf
+        return self.bound(self.gradients(self.problem.distance.prepare(best.vectors)))
+
+
+def tangent_bound(
+    view: CoresetView, candidates: Candidates, members: Ints, known: float, everything: Reread | None
+) -> float:
+    """The least of `known` and the tangents' bounds on the sum."""
+    k = len(members)
+    widest = 0 if view.nets else view.radii[view.dropped >= k].max(initial=0)
+    if everything is None and k * k * widest >= known:
+        return known  # as is usual in high dimension, the radii alone add more than there is to gain
+    if SUM.value(candidates.among(members)) >= known:
+        return known  # it is a bound on some other objective, and below any on the sum
+    whole, kept = candidates, narrowed(candidates, SUM, members)
+    candidates, members = whole.subset(kept), np.searchsorted(kept, members)
+    small = is_small(candidates)
+    rows = (
+        np.arange(len(candidates)) if small else shortlist(candidates, candidates.estimated_gain(SUM, members), members)
+    )
+    weights = np.isin(rows, members).astype(np.float64)
+    for _ in range(1 if small else _FRANK_WOLFE_ROUNDS):
+        near = candidates if small else candidates.take(rows)
+        weights, near_gradients = _frank_wolfe(near, weights, k)
+        used = np.flatnonzero(weights)
+        offset = float((weights * near_gradients).sum()) / 2
+        tangent = _Tangent(candidates.problem, k, near.space[used], weights[used], offset)
+        dropped = min(map(tangent.dropped_gradients, view.covers), key=lambda gradients: gradients.max(initial=0))
+        heaviest_near = near_gradients[tangent.heaviest(near.points, near_gradients)]
+        if tangent.bound(heaviest_near, dropped if everything is None else np.empty(0)) >= known:
+            return known  # more points can only raise it
+        gradients = near_gradients if small else tangent.gradients(candidates.space)
+        heaviest = tangent.heaviest(candidates.points, gradients)
+        if candidates is whole:
+            known = min(known, tangent.bound(gradients[heaviest], dropped))
+        if np.isin(heaviest, rows).all():
+            break
+        rows = np.concatenate([rows[used], np.setdiff1d(shortlist(candidates, gradients, heaviest), rows[used])])
+        weights = np.concatenate([weights[used], np.zeros(len(rows) - len(used))])
+    if candidates is not whole:
+        known = min(known, tangent.bound(tangent.heaviest_gradients(whole), dropped))
+    return min(known, tangent.bound_over(everything)) if everything is not None and len(dropped) else known
+
+
+def _frank_wolfe(candidates: Candidates, weights: Floats, k: int) -> tuple[Floats, Floats]:
+    """Maximize the relaxation from `weights`. Returns the weights of the tightest tangent, and their gradients."""
+    gradients = np.einsum("i,ij->j", weights, candidates.matrix)
+    best, tightest = (weights, gradients), np.inf
+    with candidates.independent_set() as chosen:
+        for _ in range(_FRANK_WOLFE_STEPS):
+            vertex = greedy(chosen, descending(gradients))[:k]
+            own, across = (weights * gradients).sum(), gradients[vertex].sum()
+            if len(vertex) < k:  # an oracle that is failing, or is no matroid
+                break
+            if across - own / 2 < tightest:
+                best, tightest = (weights, gradients), across - own / 2
+            if across - own <= _CLOSE_ENOUGH * own:
+                break
+            vertex_gradients = candidates.matrix[vertex].sum(axis=0)
+            step = (across - own) / max(2 * across - own - vertex_gradients[vertex].sum(), across - own)
+            weights, gradients = (1 - step) * weights, (1 - step) * gradients + step * vertex_gradients
+            weights[vertex] += step
+    return best

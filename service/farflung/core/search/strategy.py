@@ -1,0 +1,188 @@
+"""Which searches run for a query, in which order, and with how many steps."""
+
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import count
+
+import numpy as np
+
+from farflung.core.data.arrays import Ints
+from farflung.core.data.points import Points, rows_with
+from farflung.core.objectives import OBJECTIVES, Objective
+from farflung.core.objectives.min import MIN
+from farflung.core.objectives.sum import SUM
+from farflung.core.search import coarse_to_fine
+from farflung.core.search.candidates import Candidates
+from farflung.core.search.exact import search_exactly
+from farflung.core.search.greedy import farthest_first, greatest_sum_first
+from farflung.core.search.local import LARGE_K, best_of, improve, is_small, narrowed, polish_sum, restarted, within
+from farflung.core.search.query import Query
+from farflung.core.search.steering import SteeredCandidates
+
+Clock = Callable[[], float]
+Incumbents = Sequence[Points]
+
+_ROUNDS = 2  # of local search, each on a new shortlist; a third seldom gains
+_STEPS_PER_MEMBER, _MAX_STEPS = 250_000, 4 * 10**8  # of a round: a few milliseconds at k = 25, and well under a second
+_MIN_MEMBERS_BUDGETED = 20  # a smaller set gets the steps of one this large, which are still quick
+_STEPS_PER_TIMED_ROUND = 10**8  # `search_s` looks at the clock between rounds
+_CANDIDATES_PER_MEMBER_BUDGETED = 16  # with fewer for each member, the search ends sooner
+_THOROUGH_REPEATS = 3  # each narrows the candidates anew around the improved set
+_FIRST_TIMED_SEED = 100  # above the seeds of the untimed rounds, which it would only repeat
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """Work is counted in steps, each a few machine instructions, so that no answer depends on a clock."""
+
+    query: Query
+    clock: Clock
+    thorough: bool
+    """The answer is asked for once, unlike a service's, so it is worth up to a second more."""
+    low_dimensional: bool
+    """The candidates are low-dimensional, and the query is one that gains from nets."""
+
+    def search_plainly(self, candidates: Candidates, incumbents: Incumbents) -> tuple[Ints, bool]:
+        """The best set found, and whether it is proven to be the best among the candidates."""
+        return self._search_from(candidates, self._starts(candidates, incumbents), polish=True)
+
+    def search_steered(self, candidates: SteeredCandidates, incumbents: Incumbents) -> tuple[Ints, bool]:
+        """As `search_plainly`, under the conditions of the query, such as `avoid` and `min_distance`."""
+        if self._objective is MIN:
+            candidates = candidates.for_bottleneck()
+        if not (gap := self.query.min_distance):
+            starts = [candidates.best_singly(), *self._starts(candidates, incumbents)]
+            return self._search_from(candidates, starts, polish=True)
+        found = self._most_that_keep_apart(candidates.unadjusted().for_bottleneck())
+        starts = [found, *self._greedy_sets(candidates, gap)]
+        size = max(map(len, starts))
+        starts = [one for one in starts if len(one) == size] if size > 1 else []
+        starts = starts or [replace(candidates, size=1).best_singly()]
+        return self._search_from(replace(candidates, gap=gap, size=size), starts, polish=False)
+
+    @property
+    def _objective(self) -> Objective:
+        return OBJECTIVES[self.query.objective]
+
+    def _greedy_sets(self, candidates: Candidates, gap: float = 0.0) -> list[Ints]:
+        builders = [farthest_first, greatest_sum_first] if self._objective.surrogate is SUM else [farthest_first]
+        return [build(candidates, candidates.first_members, gap) for build in builders]
+
+    def _starts(self, candidates: Candidates, incumbents: Incumbents) -> list[Ints]:
+        included, completed = candidates.included, []
+        for points in incumbents:
+            if len(points) <= candidates.problem.k:
+                rows = np.setdiff1d(rows_with(candidates.points, points.ids), included, assume_unique=True)
+                completed.append(farthest_first(candidates, np.concatenate([included, rows])))
+        return completed + self._greedy_sets(candidates)
+
+    def _search_from(self, candidates: Candidates, starts: list[Ints], *, polish: bool) -> tuple[Ints, bool]:
+        """Local search, then exact search, then any timed search.
+
+        With `polish`, `sum` ends in a local optimum. Without, the steps are split over more rounds instead.
+        """
+        objective, query = self._objective, self.query
+        members = self._search_locally(candidates, objective, starts, rounds=_ROUNDS if polish else 3 * _ROUNDS)
+        members, proven = search_exactly(candidates, objective, members, demanded=query.exact)
+        if query.search_s and not proven:
+            seeds = _seeds_for(query.search_s, self.clock)
+            if self._suits_coarse_to_fine(candidates, objective, members):
+                members = self._coarse_to_fine(candidates, objective, members, seeds)
+            elif objective is SUM and is_small(candidates):
+                members = restarted(candidates, objective, members, _STEPS_PER_TIMED_ROUND, seeds)
+            else:
+                members = improve(candidates, objective, members, _STEPS_PER_TIMED_ROUND, seeds)
+        if polish and objective is SUM and not proven:
+            members = polish_sum(candidates, members, query.gamma)
+        return members, proven
+
+    def _search_locally(
+        self, candidates: Candidates, objective: Objective, starts: list[Ints], rounds: int = _ROUNDS
+    ) -> Ints:
+        surrogate, steps = objective.surrogate, _steps(candidates, starts[0])
+        if surrogate is not objective:
+            starts = [*starts, self._improve(candidates, surrogate, best_of(candidates, surrogate, starts), steps, 1)]
+            steps *= min(8, 1 + len(starts[0]) // 16)  # scoring a swap for these objectives costs more as k grows
+        steps = min(steps, _MAX_STEPS) * _ROUNDS // rounds
+        return self._improve(candidates, objective, best_of(candidates, objective, starts), steps, rounds)
+
+    def _improve(self, candidates: Candidates, objective: Objective, members: Ints, steps: int, rounds: int) -> Ints:
+        if not 2 <= len(members) < len(candidates):
+            return members
+        is_large = len(members) > LARGE_K
+        rounds = 1 if is_large else rounds
+        method = partial(improve, objective=objective, steps=steps)
+        if self.low_dimensional and objective.surrogate.is_local:
+            net = _net_for(candidates, objective, members)
+            if objective is MIN and not candidates.is_adjusted:
+                members = within(candidates, net, members, coarse_to_fine.sweep)
+            if self._suits_coarse_to_fine(candidates, objective, members):
+                restarts = coarse_to_fine.affordable_restarts(candidates, len(members)) if self.thorough else 1
+                members = self._coarse_to_fine(candidates, objective, members, range(1, 1 + restarts))
+            return within(candidates, net, members, partial(method, seeds=range(1, 1 + rounds)))
+        if self.low_dimensional:  # the points of the highest gain may all lie in a few spots
+            members = within(candidates, _net_for(candidates, objective, members), members, partial(method, seeds=[1]))
+        repeats = _THOROUGH_REPEATS if self.thorough and not is_large and not is_small(candidates) else 1
+        for seed in range(1, 1 + repeats * rounds, rounds):
+            rows = narrowed(candidates, objective.surrogate, members)
+            members = within(candidates, rows, members, partial(method, seeds=range(seed, seed + rounds)))
+        return members
+
+    def _suits_coarse_to_fine(self, candidates: Candidates, objective: Objective, members: Ints) -> bool:
+        if not (self.low_dimensional and objective.surrogate.is_local) or len(members) < 2 or is_small(candidates):
+            return False
+        return coarse_to_fine.affordable_restarts(candidates, len(members)) > 0
+
+    def _coarse_to_fine(
+        self, candidates: Candidates, objective: Objective, members: Ints, seeds: Iterable[int]
+    ) -> Ints:
+        thorough = self.thorough or self.query.search_s > 0
+        steps = _steps(candidates, members) if thorough else _steps(candidates, members) * 2 // 3  # a request waits
+        method = partial(coarse_to_fine.descend, objective=objective, steps=steps, seeds=seeds, thorough=thorough)
+        # Adjusted distances have no tree, so nets of all the candidates would take long.
+        rows = _net_for(candidates, objective, members) if candidates.is_adjusted else np.arange(len(candidates))
+        return within(candidates, rows, members, method)
+
+    def _most_that_keep_apart(self, candidates: SteeredCandidates) -> Ints:
+        """The largest set found with no two closer than `min_distance`: a search for `min`, bisected by size."""
+        gap, quick = self.query.min_distance, replace(self, thorough=False)
+        order = farthest_first(candidates, candidates.included)
+        crowded = np.tril(candidates.among(order) < gap, -1).any(axis=1)
+        best = order[: int(np.append(crowded, True).argmax())]  # the longest prefix that keeps the gap
+
+        def fails(size: int) -> bool:
+            nonlocal best
+            sized = replace(candidates, size=size)
+            members = quick._search_locally(sized, MIN, [order[:size]])
+            members = search_exactly(sized, MIN, members, demanded=self.query.exact)[0]
+            if failed := MIN.value(sized.among(members)) < gap:
+                return failed
+            best = members
+            return False
+
+        if len(best) < len(order) and fails(len(order)):
+            bisect_left(range(len(best) + 1, len(order)), True, key=fails)  # each success is recorded in `best`
+        return best
+
+
+def _net_for(candidates: Candidates, objective: Objective, members: Ints) -> Ints:
+    """The rows of a fine net. A net ignores scores and avoided vectors, so for those it adds the best points."""
+    net = coarse_to_fine.fine_net(candidates, len(members))
+    return np.union1d(net, narrowed(candidates, objective.surrogate, members)) if candidates.is_adjusted else net
+
+
+def _steps(candidates: Candidates, members: Ints) -> int:
+    """The steps of one round. Few candidates need few."""
+    return _STEPS_PER_MEMBER * min(
+        max(len(members), _MIN_MEMBERS_BUDGETED), len(candidates) // _CANDIDATES_PER_MEMBER_BUDGETED + 1
+    )
+
+
+def _seeds_for(seconds: float, clock: Clock) -> Iterator[int]:
+    deadline = clock() + seconds
+    for seed in count(_FIRST_TIMED_SEED):
+        yield seed
+        if clock() >= deadline:
+            return

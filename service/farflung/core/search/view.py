@@ -1,0 +1,76 @@
+"""What a search sees of a coreset: the points kept, and balls that cover the dropped ones."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from farflung.core.data.arrays import Floats, Ints, Vectors
+from farflung.core.data.points import Points, shared_ids
+from farflung.core.errors import InputError
+from farflung.core.search.ball import Ball
+
+
+class Balls(NamedTuple):
+    centers: Vectors
+    radii: Floats
+    counts: Ints
+    """The most dropped points that each may hold."""
+
+
+@dataclass(frozen=True)
+class CoresetView:
+    points: Points
+    """No two share an id, and each is feasible on its own."""
+    seen: int
+    incumbents: tuple[Points, ...] = ()
+    """Earlier good answers, from which the search starts."""
+    centers: Points = field(default_factory=Points.empty)
+    """Those of the clusters that dropped something: `dropped[i]` points, all within `radii[i]` of center i."""
+    radii: Floats = field(default_factory=lambda: np.empty(0))
+    dropped: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    intact: bool = True
+    """Every dropped point still has a stand-in among its cluster's delegates."""
+    covered: bool = True
+    """Every dropped point is within one of the radii."""
+    ball: Ball | None = None
+    """Around every dropped point."""
+    nets: tuple[Balls, ...] = ()
+    """Finer balls around every dropped point: each stream's net, or else its clusters. Empty without any net."""
+
+    @property
+    def covers(self) -> list[tuple[Balls, ...]]:
+        """The sets of balls that each cover every dropped point, the finest last. Either may give the better bound."""
+        clusters = (Balls(self.centers.vectors, self.radii, self.dropped),) if len(self.radii) else ()
+        return [clusters, self.nets] if self.nets else [clusters]
+
+    @classmethod
+    def union(cls, parts: Sequence[Self]) -> Self:
+        """Coresets compose, so this is a view of all their streams together. Where ids clash, the later part wins."""
+        everything = Points.concat(part.points for part in parts)
+        points = everything.latest()
+        return cls(
+            points=points,
+            seen=sum(part.seen for part in parts),
+            incumbents=tuple(incumbent for part in parts for incumbent in part.incumbents),
+            centers=Points.concat(part.centers for part in parts),
+            radii=np.concatenate([np.empty(0), *(part.radii for part in parts)]),
+            dropped=np.concatenate([np.empty(0, np.int64), *(part.dropped for part in parts)]),
+            intact=len(points) == len(everything) and all(part.intact for part in parts),
+            covered=all(part.covered for part in parts),
+            ball=Ball.around_all([part.ball for part in parts if len(part.centers)]),
+            nets=tuple(balls for part in parts for balls in part.covers[-1]) if any(p.nets for p in parts) else (),
+        )
+
+    def since(self, time: float) -> Self:
+        """Without the points older than this. A dropped point may outlive the delegate that stood in for it."""
+        if self.points.times is None or (live := self.points.times >= time).all():
+            return self
+        return replace(self, points=self.points.where(live), intact=self.intact and not len(self.dropped))
+
+    def check_disjoint(self, other: Self) -> None:
+        (shared,) = shared_ids([self.points], other.points.ids)
+        if shared.any():
+            clash = self.points.ids[shared].tolist()[0]
+            raise InputError(f"Both summaries hold the id {clash!r}. Only summaries of disjoint streams can be merged.")

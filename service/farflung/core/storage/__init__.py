@@ -1,0 +1,1 @@
+"""Coresets as bytes. The layouts are in docs/formats.md."""

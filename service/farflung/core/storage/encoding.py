@@ -1,0 +1,204 @@
+"""A summary as bytes. The layout is in docs/formats.md; equal states give equal bytes."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import singledispatch
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from farflung.core.coreset.base import Coreset
+from farflung.core.coreset.clustering import Clustering
+from farflung.core.coreset.contenders import INCUMBENT, OTHER, Pool
+from farflung.core.coreset.net import NOT_IN_LAST_LAYER, Net
+from farflung.core.coreset.settings import CoresetSettings
+from farflung.core.coreset.summary import Summary
+from farflung.core.coreset.window import Window
+from farflung.core.data.arrays import Vectors
+from farflung.core.data.points import Points, rows_with, shared_ids
+from farflung.core.distances import Metric, distance_for
+from farflung.core.errors import FormatError, InputError, whole_number
+from farflung.core.matroids import MATROIDS, Matroid
+from farflung.core.objectives import SURROGATES
+from farflung.core.problem import Problem
+from farflung.core.search.ball import Ball
+from farflung.core.search.candidates import Candidates
+from farflung.core.storage.envelope import Envelope
+from farflung.core.storage.packing import read_arrays, read_column, read_points, require, write_points
+
+_ENVELOPE = Envelope(b"FFSUMMRY", version=2, what="summary")
+_WINDOW_ENVELOPE = Envelope(b"FFWINDOW", version=1, what="window")
+
+
+@singledispatch
+def to_bytes(coreset: Coreset) -> bytes:
+    raise TypeError(f"There is no format for a {type(coreset).__name__}.")
+
+
+@to_bytes.register
+def _summary_to_bytes(summary: Summary) -> bytes:
+    arrays: list[NDArray[Any]] = []
+    clustering = summary.clustering
+    batches = [clustering.centers, clustering.delegates, Points.concat(summary.pending)]
+    batches += [pool.points for pool in summary.pools]
+    header = {
+        "plan": summary.settings.describe(),
+        "seen": summary.seen,
+        "dim": summary.dim,
+        "sparse": summary.sparse,
+        "numbered": summary.numbered,
+        "scale": clustering.scale,
+        "worn": clustering.worn,
+        "uncovered": clustering.uncovered,
+        "pools": [
+            [pool.entered, None if pool.centroid is None else pool.centroid[0].tolist()] for pool in summary.pools
+        ],
+        "lost": summary.lost,
+        "ball": summary.ball and [summary.ball.radius, *summary.ball.center.tolist()],
+        "batches": [write_points(points, summary.sparse, arrays) for points in batches],
+    }
+    arrays += [clustering.radii, clustering.sizes, clustering.owners]
+    arrays += [column for pool in summary.pools for column in (pool.roles, pool.scores)]
+    header["high_dimensional_at"] = summary.high_dimensional_at
+    header["net"] = summary.net and _write_net(summary.net, clustering.delegates, summary.sparse, arrays)
+    arrays = [np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1) for array in arrays]
+    header["arrays"] = [[array.dtype.str, array.size] for array in arrays]
+    return _ENVELOPE.seal(json.dumps(header, separators=(",", ":")).encode(), *(array.data for array in arrays))
+
+
+def _write_net(net: Net, delegates: Points, sparse: bool, arrays: list[NDArray[Any]]) -> dict[str, Any]:
+    """The net's part of the header. Most of its points are delegates too, and are stored only as rows of those."""
+    (shared,) = shared_ids([net.points], delegates.ids)
+    rows = len(delegates) + np.cumsum(~shared) - 1
+    rows[shared] = rows_with(delegates, net.points.ids[shared])
+    batch = write_points(net.points.where(~shared), sparse, arrays)
+    arrays += [rows, net.radii, net.last_layer]
+    return {"separation": net.separation, "batch": batch}
+
+
+def from_bytes(data: bytes | memoryview, metric: Metric | None = None, matroid: Matroid | None = None) -> Summary:
+    """Functions are never stored, so a summary built with one needs it again as `metric` or `matroid`."""
+    text, body = _ENVELOPE.open(data)
+    with _as_format_error():
+        header = json.loads(text)
+        settings = _read_settings(header["plan"], metric, matroid)
+        return _read_summary(settings, header, read_arrays(header["arrays"], body))
+
+
+def window_from_bytes(data: bytes | memoryview, metric: Metric | None = None, matroid: Matroid | None = None) -> Window:
+    text, body = _WINDOW_ENVELOPE.open(data)
+    with _as_format_error():
+        header = json.loads(text)
+        cuts = pairwise(accumulate(header["lengths"], initial=0))
+        blank, *panes = (from_bytes(body[start:stop], metric, matroid) for start, stop in cuts)
+        alike = all(pane.settings.describe() == blank.settings.describe() and pane.dim == blank.dim for pane in panes)
+        require(alike, "panes with other settings")
+        by_number = dict(zip(map(int, header["panes"]), panes, strict=True))
+        return Window(blank, header["seconds"], float(header["now"]), by_number, int(header["seen"]))
+
+
+@to_bytes.register
+def _window_to_bytes(window: Window) -> bytes:
+    pieces = [to_bytes(summary) for summary in (window.blank, *(pane for _, pane in sorted(window.panes.items())))]
+    header = {"seconds": window.seconds, "now": window.now, "seen": window.seen, "panes": sorted(window.panes)}
+    return _WINDOW_ENVELOPE.seal(json.dumps(header | {"lengths": list(map(len, pieces))}).encode(), *pieces)
+
+
+@contextmanager
+def _as_format_error() -> Iterator[None]:
+    try:
+        yield
+    except (_NeedsFunctionError, FormatError):
+        raise
+    except (ValueError, TypeError, LookupError, AttributeError, StopIteration, OverflowError, RecursionError) as error:
+        raise FormatError(f"The summary's checksum holds, but its contents make no sense ({error}).") from error
+
+
+class _NeedsFunctionError(InputError):
+    pass
+
+
+def _read_settings(stored: dict[str, Any], metric: Metric | None, matroid: Matroid | None) -> CoresetSettings:
+    options = dict(stored)
+    k, metric_name, quotas = options.pop("k"), options.pop("metric"), dict(options.pop("matroid"))
+    kind = quotas.pop("kind")
+    if metric_name == "callable":
+        if not callable(metric):
+            raise _NeedsFunctionError("This summary was built with a metric function. Pass the same one as metric.")
+    else:
+        metric = metric_name
+    if kind != "oracle":
+        matroid = MATROIDS[kind](**quotas)
+    elif matroid is None or matroid.name != "oracle":
+        raise _NeedsFunctionError("This summary was built with an oracle. Pass the same one as matroid.")
+    assert metric is not None
+    return CoresetSettings(Problem(k, distance_for(metric), matroid), **options)
+
+
+def _read_summary(settings: CoresetSettings, header: dict[str, Any], arrays: Iterator[NDArray[Any]]) -> Summary:
+    """Kernels trust their indices, so every one is checked here."""
+    seen, dim, sparse, scale = header["seen"], header["dim"], bool(header["sparse"]), float(header["scale"])
+    require(type(seen) is int and seen >= 0 and 0 <= scale < np.inf, "a negative count or radius")
+    require(dim is None or (type(dim) is int and settings.problem.distance.dim in (None, dim)), "a wrong dimension")
+    centers, delegates, pending, *contenders = (
+        read_points(settings.problem, batch, dim, sparse, arrays) for batch in header["batches"]
+    )
+    radii = read_column(arrays, np.float64, len(centers), 0, np.inf)
+    sizes = read_column(arrays, np.int64, len(centers), 0, seen)
+    owners = read_column(arrays, np.int64, len(delegates), 0, len(centers) - 1)
+    clustering = Clustering(
+        centers, radii, sizes, delegates, owners, scale, bool(header["worn"]), bool(header["uncovered"])
+    )
+    pools = tuple(
+        Pool(
+            points,
+            read_column(arrays, np.int64, len(points), INCUMBENT, OTHER),
+            read_column(arrays, np.float64, len(points), -1, np.inf),
+            whole_number("entered", entered, 0, 2**63),
+            None if centroid is None else _read_centroid(settings, centroid, dim),
+        )
+        for points, (entered, centroid), _ in zip(contenders, header["pools"], SURROGATES, strict=True)
+    )
+    require(all(pool.is_stale or pool.roles[0] == INCUMBENT for pool in pools), "no incumbent")
+    require(len(pending) < settings.block_size and (clustering.dropped >= 0).all(), "counts that disagree")
+    lost = whole_number("lost", header["lost"], 0, 2**63)
+    ball = None if header["ball"] is None else _read_ball(header["ball"], dim)
+    summary = Summary(settings, clustering, pools, (pending,), seen, dim, sparse, bool(header["numbered"]), ball, lost)
+    # Version 1 has neither of these keys. Such a summary finds out at its next block whether it needs a net.
+    net = header.get("net") and _read_net(summary, header["net"], arrays)
+    return replace(summary, net=net or None, high_dimensional_at=_read_length(header.get("high_dimensional_at")))
+
+
+def _read_net(summary: Summary, stored: dict[str, Any], arrays: Iterator[NDArray[Any]]) -> Net:
+    own = read_points(summary.settings.problem, stored["batch"], summary.dim or 0, summary.sparse, arrays)
+    points = Points.concat([summary.clustering.delegates, own])
+    rows = read_column(arrays, np.int64, None, 0, len(points) - 1)
+    radii = read_column(arrays, np.float64, len(rows), 0, np.inf)
+    last_layer = read_column(arrays, np.float64, len(rows), NOT_IN_LAST_LAYER, np.inf)
+    require(summary.settings.keeps_net and 0 < len(rows) == len(np.unique(rows)), "a net that cannot be")
+    (shared,) = shared_ids([points.take(rows)], summary.clustering.delegates.ids)
+    require(points.take(rows[shared]).is_latest().all(), "a delegate that is in the net twice")
+    return Net(
+        Candidates(summary.settings.problem, points.take(rows)), radii, last_layer, _read_length(stored["separation"])
+    )
+
+
+def _read_length(stored: float | None) -> float | None:
+    require(stored is None or stored >= 0, "a negative distance")
+    return None if stored is None else float(stored)
+
+
+def _read_centroid(settings: CoresetSettings, stored: list[float], dim: int) -> Vectors:
+    centroid = np.array([stored], np.float64)
+    require(centroid.shape == (1, dim) and not settings.problem.distance.faults(centroid), "a wrong centroid")
+    return centroid
+
+
+def _read_ball(stored: list[float], dim: int) -> Ball:
+    numbers = np.array(stored, np.float64)
+    require(numbers.shape == (1 + dim,) and np.isfinite(numbers).all() and numbers[0] >= 0, "a wrong ball")
+    return Ball(numbers[1:], float(numbers[0]))

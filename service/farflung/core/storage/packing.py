@@ -1,0 +1,91 @@
+"""Batches of points as plain arrays and JSON values, and back. What is read is checked, since kernels trust it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from farflung.core.data.arrays import Vectors
+from farflung.core.data.categories import Categories
+from farflung.core.data.points import Points, id_column, objects
+from farflung.core.problem import Problem
+
+_DTYPES = ("<f4", "<f8", "<i8")
+_OPTIONAL_NUMBERS = ("scores", "times")
+
+
+def write_points(points: Points, sparse: bool, arrays: list[NDArray[Any]]) -> dict[str, Any]:
+    categories, payloads = points.categories.compact(), points.payload_column().tolist()
+    vectors = points.with_layout(sparse=sparse).vectors
+    arrays += [categories.codes, categories.counts, _narrowest(vectors.data if sparse else vectors)]
+    if sparse:
+        arrays += [vectors.indices.astype(np.int64), vectors.indptr.astype(np.int64)]
+    has_payloads = any(payload is not None for payload in payloads)
+    numbers = {name: getattr(points, name) for name in _OPTIONAL_NUMBERS}
+    numbers = {name: column for name, column in numbers.items() if column is not None and not np.isnan(column).all()}
+    arrays += numbers.values()
+    return {
+        "ids": points.ids.tolist(),
+        "categories": categories.names,
+        "payloads": payloads if has_payloads else None,
+        "numbers": list(numbers),
+    }
+
+
+def _narrowest(values: NDArray[Any]) -> NDArray[Any]:
+    """float32 where that loses nothing, whatever type the values came in."""
+    with np.errstate(over="ignore"):
+        singles = values.astype(np.float32, copy=False)
+    return singles if np.array_equal(singles, values) else values
+
+
+def read_points(
+    problem: Problem, batch: dict[str, Any], dim: int, sparse: bool, arrays: Iterator[NDArray[Any]]
+) -> Points:
+    ids, names, payloads = id_column(batch["ids"]), batch["categories"], batch["payloads"]
+    require(all(isinstance(name, str) for name in names), "a category that is not text")
+    codes = read_column(arrays, np.int64, None, 0, len(names) - 1)
+    counts = read_column(arrays, np.int64, len(ids), 0, len(codes))
+    require(counts.sum() == len(codes) and (payloads is None or len(payloads) == len(ids)), "columns of unequal length")
+    values: Vectors = next(arrays)
+    require(values.dtype.kind == "f", "vectors that are not numbers")
+    if sparse:
+        layout = tuple(read_column(arrays, np.int64, count, 0, np.inf) for count in (len(values), len(ids) + 1))
+    numbers = {name: next(arrays) for name in _OPTIONAL_NUMBERS if name in batch["numbers"]}
+    require(all(one.dtype == "f8" and len(one) == len(ids) for one in numbers.values()), "wrong scores or times")
+    if not len(ids):
+        return Points.empty()
+    if sparse:
+        vectors = csr_array((values, *layout), shape=(len(ids), dim))
+        vectors.check_format(full_check=True)
+    else:
+        vectors = values.reshape(len(ids), dim)
+    categories = Categories.from_counts(names, codes, counts)
+    points = Points(vectors, ids, categories, None if payloads is None else objects(payloads), **numbers)
+    problem.check(points)
+    return points
+
+
+def read_column(
+    arrays: Iterator[NDArray[Any]], dtype: type, count: int | None, least: float, most: float
+) -> NDArray[Any]:
+    array = next(arrays)
+    fitting = array.dtype == dtype and count in (None, len(array)) and ((least <= array) & (array <= most)).all()
+    require(fitting, "a column of the wrong type, length or range")
+    return array
+
+
+def require(condition: object, problem: str) -> None:
+    if not condition:
+        raise ValueError(problem)
+
+
+def read_arrays(shapes: list[tuple[str, int]], body: memoryview) -> Iterator[NDArray[Any]]:
+    offset = 0
+    for dtype, count in shapes:
+        require(dtype in _DTYPES and count >= 0, "an unknown kind of array")
+        array = np.frombuffer(body, dtype, count, offset)
+        offset += array.nbytes
+        yield array.astype(array.dtype.newbyteorder("="))

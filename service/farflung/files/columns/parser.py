@@ -1,0 +1,91 @@
+"""From chunks to points. A cell that cannot be used is noted as a fault, and never guessed at."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from farflung.core.data.arrays import Floats, Ints, Vectors, is_sparse
+from farflung.core.data.categories import Categories
+from farflung.core.data.points import Points
+from farflung.files.chunk import Chunk, Faults, payload
+from farflung.files.columns.labels import CategoryColumn, read_ids
+from farflung.files.columns.layout import Layout
+from farflung.files.columns.numbers import NumberColumn
+from farflung.files.columns.text import TextColumns
+from farflung.files.columns.vectors import read_vectors
+from farflung.files.options import ReadingOptions
+
+_LARGEST = 1e100  # as for distances: squares and their sums stay finite
+
+
+class Parser:
+    """Whatever must be worked out about the columns is worked out once, from the first chunk."""
+
+    def __init__(
+        self, place: str, first: Chunk, options: ReadingOptions, on_progress: Callable[[float], None] | None = None
+    ) -> None:
+        """`place` is what errors call the file or table."""
+        self.notes: list[str] = []
+        """The choices made for the user. The last is that of the columns."""
+        self.layout = layout = Layout.find(place, first, options)
+        self.text = TextColumns(layout.text, options.model, on_progress) if layout.text else None
+        self._categories = None
+        if layout.category:
+            separator = options.category_separator
+            self._categories = CategoryColumn.infer(first, layout.category, separator, self.notes.append)
+        self.has_category_lists = bool(self._categories and self._categories.has_lists)
+        self.notes.append(f"Columns: {layout}.")
+        spread = list(layout.vector) if layout.is_spread else []
+        self._coordinates = NumberColumn.infer(first, [*spread, *filter(None, [layout.score])], options.decimal)
+        self._score = self._coordinates.pop() if layout.score else None
+        self._score_was_named = bool(options.score)
+
+    def points(self, chunk: Chunk, dim: int | None, faults: Faults) -> Points:
+        """A point for each row. The contents of those in `faults` mean nothing."""
+        layout, vectors = self.layout, self._vectors(chunk, dim, faults)
+        for row in _rows_beyond_range(vectors).tolist():
+            if row not in faults:
+                faults[row] = self._why_not_finite(vectors[[row]])
+        return Points(
+            vectors,
+            read_ids(chunk, layout.id, faults) if layout.id else chunk.position + np.arange(len(chunk)),
+            self._categories.read(chunk, faults) if self._categories else Categories.none(len(chunk)),
+            scores=self._scores(chunk, self._score, faults) if self._score else None,
+        )
+
+    def payloads(self, chunk: Chunk, rows: Iterable[int]) -> list[str | None]:
+        """The other columns of these rows, as JSON."""
+        columns = {name: chunk.values(name) for name in self.layout.others(chunk.columns)}
+        return [payload({name: cells[row] for name, cells in columns.items()}) for row in rows]
+
+    def _vectors(self, chunk: Chunk, dim: int | None, faults: Faults) -> Vectors:
+        if self.text:
+            return self.text.read(chunk, faults)
+        if self._coordinates:
+            return np.column_stack([column.read(chunk, faults) for column in self._coordinates])
+        return read_vectors(chunk, self.layout.vector[0], dim, faults)
+
+    def _scores(self, chunk: Chunk, column: NumberColumn, faults: Faults) -> Floats:
+        """Unless the user named the column, a cell that is no number is a missing score, and not a fault."""
+        faults = faults if self._score_was_named else {}
+        scores = column.read(chunk, faults, optional=True)
+        for row in np.flatnonzero(beyond := np.abs(scores) > _LARGEST).tolist():
+            faults.setdefault(row, f'"{column.name}" is {scores[row]:g}. Give a finite number up to 1e100, or none.')
+        return np.where(beyond, np.nan, scores)
+
+    def _why_not_finite(self, vector: Vectors) -> str:
+        numbers = np.asarray(vector.data if is_sparse(vector) else vector[0], np.float64)
+        place = int(np.argmin(np.abs(numbers) <= _LARGEST))
+        name = (self.layout.vector or self.layout.text)[place if self._coordinates else 0]
+        return f'"{name}" holds {numbers[place]:g}. Give finite numbers, up to 1e100.'
+
+
+def _rows_beyond_range(vectors: Vectors) -> Ints:
+    """The rows with a cell that is NaN or too large. A distance would refuse them too, but could not name the cell."""
+    values = vectors.data if is_sparse(vectors) else vectors
+    if not values.size or (float(values.min()) >= -_LARGEST and float(values.max()) <= _LARGEST):
+        return np.empty(0, np.int64)
+    beyond = ~(np.abs(values) <= np.float64(_LARGEST))
+    if is_sparse(vectors):
+        return np.unique(np.searchsorted(vectors.indptr, np.flatnonzero(beyond), side="right") - 1)
+    return np.flatnonzero(beyond.any(axis=1))

@@ -1,0 +1,1 @@
+"""The files that a command writes: the chosen rows, and a picture of them."""

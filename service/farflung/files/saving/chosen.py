@@ -1,0 +1,77 @@
+"""The rows of a file that an answer names."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from farflung.core.data.arrays import Vectors, dense, stack
+from farflung.core.search.query import Answer
+from farflung.files.chunk import Chunk, Row, is_matrix, payload, plain, python_values
+from farflung.files.saving.writers import Selection
+from farflung.files.source import PointFile
+
+_MAX_COORDINATES_SHOWN = 4
+
+
+class ChosenRows:
+    """`answer` is of points from `source.batches()`, and perhaps of some that were included whole."""
+
+    def __init__(self, source: PointFile, answer: Answer, *, whole: bool) -> None:
+        self._source, self._answer, self._layout = source, answer, source.layout
+        is_short = self._layout.is_spread and len(self._layout.vector) <= _MAX_COORDINATES_SHOWN
+        self._shown = self._layout.vector if is_short else ()
+        needed = {*self._shown, *self._layout.text}
+        self._positions = {at: carried for at, carried in enumerate(answer.payloads) if isinstance(carried, int)}
+        found = source.rows_at(self._positions.values(), () if whole else set(self._layout.used) - needed)
+        self._rows = [
+            found[self._positions[at]] if at in self._positions else self._included_row(at)
+            for at in range(len(answer.ids))
+        ]
+
+    def answer(self) -> Answer:
+        """With the rows' other columns as payloads."""
+        payloads = list(self._answer.payloads)
+        for at in self._positions:
+            row = self._rows[at]
+            payloads[at] = payload(plain({name: row[name] for name in self._layout.others(row) if name in row}))
+        return replace(self._answer, payloads=payloads)
+
+    def coordinates(self) -> list[dict[str, Any]]:
+        """The coordinates of each row, if they are few enough for a table."""
+        return [{name: Chunk(row, 0, [0], 1).values(name)[0] for name in self._shown} for row in self._rows]
+
+    def selection(self) -> Selection:
+        layout, rows = self._layout, self._rows
+        names = list(dict.fromkeys([*self._source.names, *(name for row in rows for name in row)]))
+        if any(is_matrix(cell) for row in rows for cell in row.values()):  # nothing else tells such rows apart
+            names, rows = (
+                ["id", *names],
+                [{"id": [one], **row} for one, row in zip(self._answer.ids, rows, strict=True)],
+            )
+        maybe_numeric = set(names) - {layout.id, layout.category, *layout.text} if self._source.is_csv else set()
+        return Selection(names, rows, self._vectors, maybe_numeric)
+
+    def _vectors(self) -> Vectors:
+        parts = [
+            self._source.vector_of(self._positions[at], row) if at in self._positions else self._included_vector(at)
+            for at, row in enumerate(self._rows)
+        ]
+        return stack(parts) if parts else np.empty((0, 0))
+
+    def _included_row(self, at: int) -> Row:
+        """A point that is not from the file, in the file's columns."""
+        layout, vector, names = self._layout, self._included_vector(at), self._answer.categories[at]
+        cells: dict[str | None, Any] = {
+            layout.id or "id": [self._answer.ids[at]],
+            layout.category: [names[0] if len(names) == 1 else names],
+        }
+        if layout.is_spread:
+            cells |= {name: [number] for name, number in zip(layout.vector, dense(vector)[0].tolist(), strict=True)}
+        elif layout.vector:
+            cells[layout.vector[0]] = python_values(vector)
+        return {name: cell for name, cell in cells.items() if name}
+
+    def _included_vector(self, at: int) -> Vectors:
+        vector, scaling = self._answer.vectors[[at]], self._source.scaling
+        return vector * scaling.deviation + scaling.mean if scaling else vector

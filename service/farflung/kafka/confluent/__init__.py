@@ -1,1 +1,0 @@
-"""Reading and writing through confluent-kafka, for --client confluent."""

@@ -1,0 +1,296 @@
+"""The consumer and the producer on kafka-python, which is the default."""
+
+import logging
+import socket
+import ssl
+import threading
+import time
+from collections import deque
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from kafka import ConsumerRebalanceListener, KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition, errors
+from kafka.net.inet import KafkaNetSocket
+
+from farflung.core.errors import InputError
+from farflung.kafka.connection import TIMEOUT_MS, Connection
+from farflung.kafka.consumer import (
+    FETCH_BYTES,
+    FETCH_WAIT_MS,
+    METADATA_AGE_MS,
+    PARTITION_FETCH_BYTES,
+    POLL_RECORDS,
+    Consumer,
+    Group,
+    Polled,
+)
+from farflung.kafka.drivers.translation import failure
+from farflung.kafka.errors import BrokerError
+from farflung.kafka.producer import BATCH_BYTES, REQUEST_BYTES, Producer
+from farflung.messages.record import Outgoing
+
+
+class _ConnectionErrors(logging.Handler):
+    """The client tells why it cannot connect only in its log, and then raises a bare time-out."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self._latest: deque[tuple[float, str]] = deque(maxlen=100)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        for argument in record.args if isinstance(record.args, tuple) else ():
+            if isinstance(argument, Exception) and not isinstance(argument, errors.KafkaTimeoutError):
+                self._latest.append((time.monotonic(), " ".join(str(argument).split())[:200]))
+
+    def recent(self) -> str:
+        """Several, since a refusal and the hang-up that follows it come in either order."""
+        since = time.monotonic() - 2 * TIMEOUT_MS / 1000
+        return "; ".join(list(dict.fromkeys(reason for at, reason in self._latest.copy() if at > since))[:3])
+
+
+_connection_errors = _ConnectionErrors()
+logging.getLogger("kafka").addHandler(_connection_errors)
+logging.getLogger("kafka").propagate = False  # it logs every retry; the caller reports an outage once
+
+
+def client_settings(connection: Connection) -> dict[str, Any]:
+    credentials = connection.credentials()
+    settings: dict[str, Any] = {
+        "bootstrap_servers": connection.addresses,
+        "client_id": connection.name,
+        "bootstrap_timeout_ms": TIMEOUT_MS,
+        "reconnect_backoff_max_ms": 1_000,
+        "security_protocol": connection.protocol,
+    }
+    if connection.uses_tls:
+        settings["ssl_context"] = _tls_context(connection)
+    if credentials:
+        settings["sasl_mechanism"] = connection.sasl
+        settings["sasl_plain_username"], settings["sasl_plain_password"] = credentials
+    return settings
+
+
+def _tls_context(connection: Connection) -> ssl.SSLContext:
+    if connection.tls_key and not connection.tls_cert:
+        raise InputError("--tls-key needs --tls-cert, the certificate of that key.")
+    try:
+        context = ssl.create_default_context(cafile=connection.tls_ca)
+        if connection.tls_cert:
+            context.load_cert_chain(connection.tls_cert, connection.tls_key, password="")
+    except OSError as error:
+        raise InputError(f"The --tls-* files cannot be loaded ({error}). Give unencrypted PEM files.") from error
+    return context
+
+
+@contextmanager
+def translated(connection: Connection) -> Iterator[None]:
+    try:
+        yield
+    except (errors.KafkaError, OSError) as error:
+        raise failure(error, connection, _connection_errors.recent()) from error
+
+
+LARGE_READS = "large-reads://"
+"""As a client's `proxy_url`, which is how kafka-python lets one choose its sockets. There is no proxy."""
+
+_PIECE_BYTES = 2**20  # a whole fetch then takes only a few reads
+
+
+class _Socket(socket.socket):
+    """kafka-python reads 4 KB at a time, and after each piece must win the GIL back from a busy thread."""
+
+    def recv(self, size: int, flags: int = 0, /) -> bytes:
+        return super().recv(max(size, _PIECE_BYTES), flags)
+
+
+class _Factory(KafkaNetSocket):
+    SCHEMES = (LARGE_READS.removesuffix("://"),)
+
+    def socket(self, *kind: int) -> _Socket:
+        return _Socket(*kind)
+
+
+_REJOIN_MS = 3_000  # the other members hear of a rebalance within a second
+_END = "\0"
+"""confluent-kafka cuts a commit's metadata at a zero byte, and without one reads on into stray memory."""
+
+
+class KafkaPythonConsumer(Consumer):
+    def _connect(self, group: Group | None) -> None:
+        self._positioned: set[int] = set()
+        settings: dict[str, Any] = {
+            "enable_auto_commit": False,
+            "auto_offset_reset": "none",
+            "isolation_level": "read_committed",
+            "allow_auto_create_topics": False,
+            "fetch_max_bytes": FETCH_BYTES,
+            "max_partition_fetch_bytes": PARTITION_FETCH_BYTES,
+            "fetch_max_wait_ms": FETCH_WAIT_MS,
+            "metadata_max_age_ms": METADATA_AGE_MS,
+            "metrics_enabled": False,
+            "proxy_url": LARGE_READS,
+        }
+        if group:
+            settings |= {
+                "group_id": group.name,
+                "group_instance_id": group.instance_id,
+                "session_timeout_ms": group.session_ms,
+                "heartbeat_interval_ms": group.heartbeat_ms,
+                "request_timeout_ms": max(30_000, 2 * group.session_ms),
+            }
+        with translated(self._connection):
+            self._consumer = KafkaConsumer(**client_settings(self._connection), **settings)
+            self._rebalances = _RebalanceListener(self._consumer)
+            if group:
+                self._consumer.subscribe([self._topic], listener=self._rebalances)
+                self._consumer.partitions_for_topic(self._topic)  # or the first assignment may be empty
+
+    def assign(self, offsets: Mapping[int, int]) -> None:
+        self._positioned.clear()
+        self._consumer.assign([self._topic_partition(partition) for partition in offsets])
+        for partition, offset in offsets.items():
+            self.seek(partition, offset)
+
+    def seek(self, partition: int, offset: int) -> None:
+        with suppress(ValueError, KeyError):  # revoked meanwhile, as the next poll will tell
+            self._consumer.seek(self._topic_partition(partition), offset)
+            self._consumer.resume(self._topic_partition(partition))
+            self._positioned.add(partition)
+
+    def set_paused(self, paused: bool) -> None:
+        with suppress(KeyError):
+            (self._consumer.pause if paused else self._consumer.resume)(*map(self._topic_partition, self._positioned))
+
+    def _poll(self, seconds: float) -> Polled:
+        with translated(self._connection):
+            self._stay_in_group()
+            records = self._fetch(seconds)
+            positions = {partition: found[-1].offset + 1 for partition, found in records.items()}
+            for partition in self._positioned:
+                with suppress(errors.IllegalStateError, KeyError):
+                    if (
+                        position := self._consumer.position(self._topic_partition(partition), timeout_ms=0)
+                    ) is not None:
+                        positions[partition] = position
+        # Asked last: if nothing has changed by now, the records and positions above belong together.
+        if (assignment := self._rebalances.take()) is not None:
+            self._positioned.clear()
+            return Polled(assignment=assignment)
+        positioned = self._positioned.intersection(positions)
+        return Polled(
+            {partition: records[partition] for partition in positioned if partition in records},
+            {partition: positions[partition] for partition in positioned},
+        )
+
+    def committed(self, partition: int) -> tuple[int, str] | None:
+        with translated(self._connection):
+            found = self._consumer.committed(self._topic_partition(partition), metadata=True, timeout_ms=TIMEOUT_MS)
+        return None if found is None or found.offset is None else (found.offset, (found.metadata or "").rstrip(_END))
+
+    def _commit(self, offsets: Mapping[int, tuple[int, str]], wait: bool) -> None:
+        marks = {
+            self._topic_partition(partition): OffsetAndMetadata(offset, note and note + _END, -1)
+            for partition, (offset, note) in offsets.items()
+        }
+        with translated(self._connection):
+            if wait:
+                self._consumer.commit(marks, timeout_ms=TIMEOUT_MS)
+            else:
+                self._consumer.commit_async(marks)
+
+    def close(self) -> None:
+        with suppress(BrokerError), translated(self._connection):
+            self._consumer.close(autocommit=False, timeout_ms=2_000)
+
+    def _fetch(self, seconds: float) -> dict[int, list[Any]]:
+        """Fetch in small batches, for as long as more have arrived."""
+        records: dict[int, list[Any]] = {}
+        for taken in range(0, self._max_records, POLL_RECORDS):
+            if taken:
+                self._give_way()
+            fetched = self._consumer.poll(
+                0 if taken else int(seconds * 1000), min(self._max_records - taken, POLL_RECORDS)
+            )
+            for place, found in fetched.items():
+                records.setdefault(place.partition, []).extend(found)
+            if sum(map(len, fetched.values())) < POLL_RECORDS:
+                break
+        if records:  # a poll that had to wait asks for no more, so the next would have to wait too, and so on
+            self._consumer._fetcher.send_fetches()  # type: ignore[attr-defined]
+        return records
+
+    def _stay_in_group(self) -> None:
+        coordinator = self._consumer._coordinator  # type: ignore[attr-defined]
+        # Once fenced, kafka-python 3.0 stops its heartbeats and reads on in silence. A join would raise the error.
+        if coordinator.stable() and not coordinator._heartbeat_enabled:
+            coordinator.request_rejoin()
+        # It throws away a join that ended between two polls, and starts another rebalance. That one may end between two
+        # polls as well, and so on without end, unless we wait for it.
+        if (join := coordinator._join_task) is not None and join.is_done:
+            coordinator.ensure_active_group(timeout_ms=_REJOIN_MS)
+
+    def _topic_partition(self, partition: int) -> TopicPartition:
+        return TopicPartition(self._topic, partition)
+
+
+class _RebalanceListener(ConsumerRebalanceListener):
+    """Runs on the client's I/O thread, where slow work would stop the heartbeats. So it only records the change."""
+
+    def __init__(self, consumer: KafkaConsumer) -> None:
+        self._consumer = consumer
+        self._lock = threading.Lock()
+        self._assignment: frozenset[int] | None = None
+
+    def on_partitions_revoked(self, revoked: Collection[TopicPartition]) -> None:
+        # kafka-python 3.0 forgets a rejoin that new metadata set off, if it outlasts one poll; the member then owns
+        # nothing for good. Java's client had the same bug (KAFKA-9815), and this is its cure.
+        self._consumer._coordinator.request_rejoin()  # type: ignore[attr-defined]
+        if revoked:
+            self._note([])
+
+    def on_partitions_assigned(self, assigned: Collection[TopicPartition]) -> None:
+        self._note(assigned)
+        for place in assigned:
+            self._consumer.pause(place)
+            self._consumer.seek(place, 0)  # any position, or the client would look for a committed one
+
+    def take(self) -> frozenset[int] | None:
+        with self._lock:
+            assignment, self._assignment = self._assignment, None
+        return assignment
+
+    def _note(self, places: Iterable[TopicPartition]) -> None:
+        with self._lock:
+            self._assignment = frozenset(place.partition for place in places)
+
+
+class KafkaPythonProducer(Producer):
+    def _connect(self, in_order: bool, linger_ms: int) -> None:
+        with translated(self._connection):
+            self._producer = KafkaProducer(
+                **client_settings(self._connection),
+                allow_auto_create_topics=False,
+                enable_idempotence=in_order,
+                batch_size=BATCH_BYTES,
+                linger_ms=linger_ms,
+                max_request_size=REQUEST_BYTES,
+                max_block_ms=TIMEOUT_MS,
+                request_timeout_ms=2 * TIMEOUT_MS,
+                delivery_timeout_ms=self._delivery_ms,
+                metrics_enabled=False,
+            )
+
+    def _write(self, topic: str, messages: Iterable[Outgoing]) -> None:
+        with translated(self._connection):
+            receipts = [
+                self._producer.send(topic, value, key, headers, partition, timestamp)
+                for key, value, headers, partition, timestamp in messages
+            ]
+            deadline = time.monotonic() + self._delivery_ms / 1000 + 1
+            for receipt in receipts:
+                receipt.get(max(0.001, deadline - time.monotonic()))
+
+    def close(self) -> None:
+        with suppress(BrokerError), translated(self._connection):
+            self._producer.close(timeout=1)

@@ -1,1 +1,0 @@
-"""Reading and writing through kafka-python, the default."""

@@ -1,0 +1,51 @@
+"""What every format of message offers. To add one, write a `Codec` and list it in `PointDecoder`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from farflung.core.data.points import Id, Points
+from farflung.messages.models import SparseVector
+from farflung.messages.record import Incoming, Record
+
+
+class UnusableError(Exception):
+    """The message must be rejected. The text is the reason."""
+
+
+class ParsedPoint(Protocol):
+    """The fields of `models.Point`, with a vector in base64 still as text."""
+
+    id: Id | None
+    vector: list[float] | str | SparseVector
+    categories: Any
+    category: Any
+    score: Any
+    payload: Any
+
+
+@dataclass(frozen=True)
+class Tombstone:
+    """The message deletes the point of this id."""
+
+    id: Id
+
+
+class Batch(ABC):
+    """The message holds many points."""
+
+    @abstractmethod
+    def points(self, id_prefix: str) -> Points | None:
+        """All the rows at once; or None unless all are sure to pass the `PointRules`, and then `rows` decides."""
+
+    @abstractmethod
+    def rows(self, which: list[int] | None = None) -> Iterator[Incoming]:
+        """These rows, or all, each as the JSON message that says the same."""
+
+
+class Codec(Protocol):
+    def recognizes(self, record: Record) -> bool: ...
+
+    def decode(self, record: Record) -> ParsedPoint | Tombstone | Batch:
+        """Raises UnusableError for a message that it cannot read."""

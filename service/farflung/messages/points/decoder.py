@@ -1,0 +1,207 @@
+"""The messages of one poll, as changes to a summary."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+
+from farflung.core.coreset.base import Change, Delete
+from farflung.core.coreset.window import latest_allowed
+from farflung.core.data.points import Id, Points, objects
+from farflung.core.problem import Problem
+from farflung.messages.fields import Fields
+from farflung.messages.points.arrow import ArrowCodec
+from farflung.messages.points.codec import Batch, Codec, ParsedPoint, Tombstone, UnusableError
+from farflung.messages.points.columns import Columns
+from farflung.messages.points.json import JsonCodec, parse_each
+from farflung.messages.points.rules import PointRules, check_length, check_times
+from farflung.messages.record import Incoming, Part, Record, column
+
+if TYPE_CHECKING:
+    from farflung.messages.points.json_bulk import BulkParser
+
+_PARSED_AT_ONCE = 256  # so few that their floats stay in the processor's cache, and other threads soon get the GIL
+
+
+@dataclass(frozen=True)
+class Decoded:
+    changes: list[Change] = field(default_factory=list)
+    """In the stream's order."""
+    rejects: list[tuple[Record, str]] = field(default_factory=list)
+
+    @property
+    def deleted(self) -> int:
+        return sum(len(change) for change in self.changes if isinstance(change, Delete))
+
+
+class PointDecoder:
+    """Whether a message is accepted, and as what, never depends on the other messages of its poll."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        rules: PointRules,
+        fields: Fields,
+        give_way: Callable[[], None] = lambda: None,
+        *,
+        bulk: bool = True,
+    ) -> None:
+        """`give_way` is called every millisecond or two, to let other threads run. `bulk` changes only the speed."""
+        self.problem, self.rules, self.give_way = problem, rules, give_way
+        self.json = JsonCodec(fields)
+        self.codecs: list[Codec] = [ArrowCodec(fields, rules), self.json]
+        self._bulk = _bulk_parser(fields, rules.dim) if bulk else None
+
+    def decode(self, partition: int, records: Sequence[Record], now: float) -> Decoded:
+        """`now`, in seconds since 1970, matters only with a window, which refuses timestamps far ahead of it."""
+        window = self.rules.window_seconds
+        return _Poll(self, partition, records, latest_allowed(now, window) if window else None).decoded()
+
+    def parse_plain(self, values: Sequence[bytes | None]) -> tuple[list[ParsedPoint], list[Any], list[int]]:
+        """The messages that are JSON points without an envelope, their vectors, and the places of the others."""
+        if self._bulk and (found := self._bulk.parse(values)):
+            return found
+        parsed, others = parse_each(self.json.plain, values)
+        return parsed, list(map(attrgetter("vector"), parsed)), others
+
+
+def _bulk_parser(fields: Fields, dim: int) -> "BulkParser | None":
+    try:
+        from farflung.messages.points.json_bulk import BulkParser
+    except ImportError:  # its libraries come with the fast extra
+        return None
+    return BulkParser(fields, dim)
+
+
+class _Poll:
+    """Decodes one poll, in which a message's index is its place. With `latest`, later timestamps are rejected."""
+
+    def __init__(self, decoder: PointDecoder, partition: int, records: Sequence[Record], latest: float | None) -> None:
+        self._decoder, self._partition, self._records, self._latest = decoder, partition, records, latest
+        self._columns: dict[Part, list[Any]] = {}
+        self._values = column(records, "value")
+        self._result = Decoded()
+        # The current run of points or of deletes, which `_flush` turns into a change. One of them is empty.
+        self._points: list[Columns] = []
+        self._deletes: list[Id] = []
+
+    def decoded(self) -> Decoded:
+        for first in range(0, len(self._values), _PARSED_AT_ONCE):
+            self._decoder.give_way()
+            self._parse(first, self._values[first : first + _PARSED_AT_ONCE])
+        self._flush()
+        self._decoder.give_way()
+        self._result.rejects.sort(key=lambda reject: (reject[0].offset, getattr(reject[0], "row", None) or 0))
+        return self._result
+
+    def _parse(self, first: int, values: list[bytes | None]) -> None:
+        parsed, vectors, others = self._decoder.parse_plain(values)
+        places, start = range(first, first + len(values)), 0
+        for at in others:
+            other: Any = self._decode_one(self._records[places[at]])
+            parsed.insert(at, other)
+            vectors.insert(at, getattr(other, "vector", None))
+            if isinstance(other, Tombstone | Batch | UnusableError):
+                self._add_points(places[start:at], parsed[start:at], vectors[start:at])
+                self._add_non_point(self._records[places[at]], other)
+                start = at + 1
+        self._add_points(places[start:], parsed[start:], vectors[start:])
+
+    def _decode_one(self, record: Record) -> ParsedPoint | Tombstone | Batch | UnusableError:
+        try:
+            check_length(len(record.value or b""))
+            return next(codec for codec in self._decoder.codecs if codec.recognizes(record)).decode(record)
+        except UnusableError as error:
+            return error
+
+    def _add_points(self, places: range, parsed: list[ParsedPoint], vectors: list[Any]) -> None:
+        start = 0
+        for _, alike in groupby(map(type, vectors)):
+            run = slice(start, start + len(list(alike)))
+            self._add_run(places[run], parsed[run], vectors[run])
+            start = run.stop
+
+    def _add_run(self, places: range, parsed: list[ParsedPoint], vectors: list[Any]) -> None:
+        """Add points whose vectors are encoded alike. All are checked at once; if one is at fault, halving finds it."""
+        try:
+            longest = max(map(len, self._values[places.start : places.stop]))
+            check_length(longest)
+            columns = Columns.of(places, parsed, vectors, self._ids(places, parsed), self._decoder.rules, longest)
+            if self._latest is not None:
+                check_times(self._column("timestamp")[places.start : places.stop], self._latest)
+        except UnusableError as error:
+            if half := len(places) // 2:
+                for part in (slice(half), slice(half, None)):
+                    self._add_run(places[part], parsed[part], vectors[part])
+            else:
+                self._result.rejects.append((self._records[places[0]], str(error)))
+            return
+        if self._deletes or (self._points and self._points[0].form is not columns.form):
+            self._flush()
+        self._points.append(columns)
+
+    def _ids(self, places: range, parsed: list[ParsedPoint]) -> list[Any]:
+        ids = list(map(attrgetter("id"), parsed))
+        if None not in ids:
+            return ids
+        keys, offsets, id_from = self._column("key"), self._column("offset"), self._decoder.json.id_from
+        return [  # the id given, else the key, else the position
+            given if given is not None else id_from(keys[at]) if keys[at] else f"{self._partition}:{offsets[at]}"
+            for at, given in zip(places, ids, strict=True)
+        ]
+
+    def _add_non_point(self, record: Record, other: Tombstone | Batch | UnusableError) -> None:
+        try:
+            if isinstance(other, UnusableError):
+                raise other
+            if isinstance(other, Batch):
+                self._add_batch(record, other)
+            else:
+                if self._points:
+                    self._flush()
+                self._deletes.append(other.id)
+        except UnusableError as error:
+            self._result.rejects.append((record, str(error)))
+
+    def _add_batch(self, record: Record, batch: Batch) -> None:
+        if self._latest is not None:
+            check_times([record.timestamp], self._latest)
+        self._flush()
+        prefix = f"{self._partition}:{record.offset}"
+        if (points := batch.points(prefix)) is not None:
+            times = None if self._latest is None else np.full(len(points), record.timestamp / 1000)
+            faults = self._add_usable(replace(points, times=times))
+            rejects = list(zip(batch.rows(list(faults)), faults.values(), strict=True))
+        else:
+            # Decode each row as a JSON message. A row without an id gets the one in its key.
+            rows = [row._replace(key=f"{prefix}:{row.row}".encode()) for row in batch.rows()]
+            decoded = _Poll(self._decoder, self._partition, rows, self._latest).decoded()
+            self._result.changes.extend(decoded.changes)
+            rejects = [(cast(Incoming, row)._replace(key=None), why) for row, why in decoded.rejects]
+        self._result.rejects.extend((row, f"row {row.row:,}: {why}") for row, why in rejects)
+
+    def _flush(self) -> None:
+        if self._deletes:
+            self._result.changes.append(Delete(objects(self._deletes)))
+        if self._points:
+            columns = Columns.joined(self._points)
+            points = columns.points(self._decoder.rules)
+            if self._latest is not None:
+                stamps = list(map(self._column("timestamp").__getitem__, columns.places))
+                points = replace(points, times=np.array(stamps) / 1000)
+            faults = self._add_usable(points)
+            self._result.rejects.extend((self._records[columns.places[row]], why) for row, why in faults.items())
+        self._points, self._deletes = [], []
+
+    def _add_usable(self, points: Points) -> dict[int, str]:
+        usable, faults = self._decoder.problem.split_by_faults(points)
+        self._result.changes.append(usable)
+        return faults
+
+    def _column(self, part: Part) -> list[Any]:
+        if part not in self._columns:
+            self._columns[part] = column(self._records, part)
+        return self._columns[part]

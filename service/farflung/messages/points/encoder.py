@@ -1,0 +1,96 @@
+"""Batches of points as messages."""
+
+import math
+from base64 import b64encode
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pydantic_core import from_json, to_json
+
+from farflung.core.data.arrays import Vectors, is_sparse
+from farflung.core.data.points import Points, objects
+from farflung.core.distances import distance_for
+from farflung.core.errors import InputError
+from farflung.core.matroids import Uniform
+from farflung.core.problem import Problem, as_points
+from farflung.messages import limits
+from farflung.messages.limits import BATCH_ROWS
+from farflung.messages.models import payload_text
+from farflung.messages.record import ARROW, Outgoing
+
+_BATCH_BYTES = limits.MESSAGE_BYTES * 7 // 8  # leaves room for Kafka's own framing
+
+
+def to_publish(vectors: Any, ids: Any, categories: Any, scores: Any, payloads: Sequence[Any] | None) -> Points:
+    """Checked as far as they can be without knowing the service's distance and quotas."""
+    points = as_points(Problem(1, distance_for("euclidean"), Uniform()), vectors, ids, categories, scores=scores)
+    if payloads is None:
+        return points
+    if isinstance(payloads, str | dict) or len(payloads) != len(points):
+        raise InputError(f"payloads must be a list with one entry for each of the {len(points):,} vectors.")
+    try:
+        return replace(points, payloads=objects(list(map(payload_text, payloads))))
+    except ValueError as error:
+        raise InputError(f"A payload cannot be written as JSON ({error}). Give plain values.") from error
+
+
+def encode_points(points: Points, *, with_ids: bool, base64: bool = False) -> Iterator[Outgoing]:
+    """A JSON message for each point, keyed by its id."""
+    columns = zip(points.ids.tolist(), _vector_values(points.vectors, base64), points.payload_column(), strict=True)
+    for row, (point_id, vector, payload) in enumerate(columns):
+        message = {"id": point_id, "vector": vector} if with_ids else {"vector": vector}
+        if categories := points.categories.of(row):
+            message["categories"] = categories
+        if points.scores is not None and not math.isnan(points.scores[row]):
+            message["score"] = float(points.scores[row])
+        if payload is not None:
+            message["payload"] = from_json(payload)
+        yield Outgoing(str(point_id).encode() if with_ids else None, to_json(message))
+
+
+def encode_batches(points: Points, *, with_ids: bool, partition: int | None = None) -> Iterator[Outgoing]:
+    """Arrow messages, each as large as a broker takes by default."""
+    if not len(points):
+        return
+    batch, sink = _record_batch(points, with_ids), pa.BufferOutputStream()
+    pieces = max(math.ceil(batch.nbytes / _BATCH_BYTES), math.ceil(len(points) / BATCH_ROWS))
+    if pieces == 1 or len(points) == 1:
+        with pa.ipc.new_stream(sink, batch.schema) as stream:
+            stream.write_batch(batch)
+        yield Outgoing(None, sink.getvalue().to_pybytes(), [("content-type", ARROW.encode())], partition)
+        return
+    for rows in np.array_split(np.arange(len(points)), pieces):
+        yield from encode_batches(points.take(rows), with_ids=with_ids, partition=partition)
+
+
+def _vector_values(vectors: Vectors, base64: bool) -> Iterator[Any]:
+    if is_sparse(vectors):
+        runs = map(slice, vectors.indptr, vectors.indptr[1:])
+        return ({"indices": vectors.indices[run].tolist(), "values": vectors.data[run].tolist()} for run in runs)
+    if base64:
+        with np.errstate(over="ignore"):  # the service rejects the infinity
+            return (b64encode(vector.tobytes()).decode() for vector in vectors.astype("<f4"))
+    return (vector.tolist() for vector in vectors)
+
+
+def _record_batch(points: Points, with_ids: bool) -> Any:
+    vectors, categories, columns = points.vectors, points.categories.compact(), {}
+    if with_ids:
+        columns["id"] = pa.array(points.keys() if points.ids.dtype == object else points.ids)
+    if is_sparse(vectors):
+        parts = [pa.ListArray.from_arrays(vectors.indptr, part) for part in (vectors.indices, vectors.data)]
+        columns["vector"] = pa.StructArray.from_arrays(parts, ["indices", "values"])
+    else:
+        columns["vector"] = pa.FixedSizeListArray.from_arrays(vectors.reshape(-1), points.dim)
+    if categories.names:
+        names = pa.DictionaryArray.from_arrays(categories.codes.astype(np.int32), list(categories.names))
+        one_each = (categories.counts == 1).all()
+        columns["categories"] = names if one_each else pa.ListArray.from_arrays(categories.starts, names)
+    if points.scores is not None:
+        columns["score"] = pa.array(points.scores, from_pandas=True)
+    if points.payloads is not None:
+        columns["payload"] = pa.array(points.payloads.tolist(), pa.json_())
+    return pa.record_batch(columns)

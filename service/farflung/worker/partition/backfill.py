@@ -1,0 +1,30 @@
+"""A summary of history, such as a Spark job saves, that answers draw on beside the topic.
+
+It is never merged into a partition's summary, where each instance would count it again. Each checkpoint only notes
+which of its points that partition has deleted or replaced.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from farflung.core.coreset.base import Change
+from farflung.core.coreset.summary import Summary
+from farflung.core.data.points import objects
+from farflung.core.search.view import CoresetView
+from farflung.state.checkpoint import Header
+
+
+@dataclass(frozen=True)
+class Backfill:
+    summary: Summary
+    digest: str | None = None
+    """Of its file. Checkpoints store it, so that none is used with another backfill."""
+
+    def withdrawn_after(self, header: Header, changes: Sequence[Change]) -> tuple[str, ...]:
+        """The ids of its points that a partition has deleted or replaced, once these changes follow its header."""
+        if not (held := self.summary.held_keys):
+            return ()
+        return tuple(sorted(set(header.withdrawn).union(*(held.intersection(change.keys()) for change in changes))))
+
+    def view(self, headers: Iterable[Header]) -> CoresetView:
+        return self.summary.removed(objects(sorted({key for header in headers for key in header.withdrawn}))).view

@@ -1,0 +1,120 @@
+"""What a partition's state machine is told (events), and what it asks to have done (effects)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from farflung.messages.record import Record
+from farflung.state.checkpoint import Checkpoint, StoredCheckpoint
+
+
+@dataclass(frozen=True)
+class Found:
+    """All the checkpoints of a partition that this instance can find."""
+
+    on_disk: Sequence[StoredCheckpoint] = ()
+    on_topic: Sequence[StoredCheckpoint] = ()
+    damage: Sequence[str] = ()
+    """What is wrong with those that could not be read."""
+    in_memory: Checkpoint | None = None
+
+    @property
+    def stored(self) -> list[StoredCheckpoint]:
+        return [*self.on_disk, *self.on_topic]
+
+
+@dataclass(frozen=True)
+class LogOffsets:
+    start: int
+    stable_end: int
+    """Where committed messages end: at the first open transaction, or else at `end`."""
+    end: int
+
+
+@dataclass(frozen=True)
+class Started:
+    """The service is starting, and has not yet joined its group."""
+
+    found: Found
+
+
+@dataclass(frozen=True)
+class Assigned:
+    """The partition is ours, but the consumer's position in it is unknown: after a rebalance, or a failed poll."""
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """The answer to `Load`."""
+
+    found: Found
+    log: LogOffsets
+    now: float
+
+
+@dataclass(frozen=True)
+class Fetched:
+    records: Sequence[Record]
+    position: int
+    """The next offset to read. Compaction and transactions leave gaps, so it may lie well past the last record."""
+    now: float
+
+
+@dataclass(frozen=True)
+class GenerationSeen:
+    """The generation of the best checkpoint known, which may have come from an earlier owner."""
+
+    generation: int
+
+
+@dataclass(frozen=True)
+class Revoked:
+    """The group has taken the partition away."""
+
+
+Event = Started | Assigned | Loaded | Fetched | GenerationSeen | Revoked
+
+
+@dataclass(frozen=True)
+class Load:
+    """Find the partition's checkpoints and the extent of its log, and answer with `Loaded`."""
+
+
+@dataclass(frozen=True)
+class Seek:
+    offset: int
+
+
+@dataclass(frozen=True)
+class Reject:
+    """Put these messages, with their reasons, on the rejects topic, and wait until they are there."""
+
+    rejects: Sequence[tuple[Record, str]]
+
+
+@dataclass(frozen=True)
+class Count:
+    accepted: int
+    deleted: int
+
+
+@dataclass(frozen=True)
+class Publish:
+    """Answer from this checkpoint, unless a higher one is known."""
+
+    checkpoint: Checkpoint
+
+
+@dataclass(frozen=True)
+class Save:
+    """Have this checkpoint written to disk and to the state topic, in due course."""
+
+    checkpoint: Checkpoint
+
+
+@dataclass(frozen=True)
+class Log:
+    level: int
+    text: str
+
+
+Effect = Load | Seek | Reject | Count | Publish | Save | Log

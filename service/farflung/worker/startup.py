@@ -1,0 +1,102 @@
+"""What is checked, loaded and made before the service's threads start."""
+
+import gc
+import hashlib
+import logging
+from pathlib import Path
+
+from farflung.core.coreset.settings import CoresetSettings, first_difference
+from farflung.core.coreset.summary import Summary
+from farflung.core.coreset.window import MAX_PANES
+from farflung.core.data.coercion import MAX_SPARSE_DIMENSIONS
+from farflung.core.distances.base import Distance
+from farflung.core.errors import InputError, whole_number
+from farflung.core.storage import encoding
+from farflung.core.warm_up import warm_up
+from farflung.kafka.admin import Admin, NewTopic, Topic
+from farflung.messages import limits
+from farflung.messages.fields import Fields
+from farflung.messages.topics import Topics
+from farflung.worker.partition.backfill import Backfill
+
+log = logging.getLogger(__name__)
+
+_MIN_EXTRA_BYTES = 256  # room for an id and a few categories
+_ROOM_FOR_HEADERS = {"max.message.bytes": str(2 * limits.MESSAGE_BYTES)}
+# Only closed segments are compacted, so they are kept small.
+_COMPACTED = {
+    "cleanup.policy": "compact",
+    "segment.bytes": str(64 * 2**20),
+    "segment.ms": "600000",
+    "min.cleanable.dirty.ratio": "0.1",
+    "delete.retention.ms": "3600000",
+}
+
+
+def dimension(settings: CoresetSettings, fields: Fields, given: int | None) -> int:
+    named = len(fields.vector_fields) if len(fields.vector_fields) > 1 else None
+    dim = given or named or settings.problem.distance.dim
+    if dim is None:
+        raise InputError("serve needs --dim, the length of the vectors, so that no stray first message decides it.")
+    if named not in (None, dim):
+        raise InputError(f"--vector names {named} fields, but --dim is {dim}.")
+    settings.problem.distance.check_dim(dim)
+    return whole_number("--dim", dim, 1, MAX_SPARSE_DIMENSIONS)
+
+
+def extra_bytes_per_point(settings: CoresetSettings, dim: int, megabytes: int, *, windowed: bool) -> int:
+    """What the budget of a summary leaves each point beyond a dense vector, for its id, categories and payload.
+
+    Each of the service's limits is safe alone, but together they could multiply into any size.
+    """
+    # A net's surplus is left out, so that what a message may carry does not depend on whether the stream needs one.
+    max_held = (settings.max_held - settings.net_surplus) * (MAX_PANES if windowed else 1)
+    if settings.problem.k > limits.K:
+        raise InputError(f"--k is {settings.problem.k:,}; the service takes at most {limits.K:,}.")
+    if not settings.problem.distance.streams:
+        raise InputError(f"The service cannot use --metric {settings.problem.distance.name}. Choose one for vectors.")
+    vector_bytes = 8 * dim if dim <= limits.DENSE_DIMENSIONS else 0  # longer vectors are sparse, and count as extra
+    extra = megabytes * 2**20 // max_held - vector_bytes
+    if extra < _MIN_EXTRA_BYTES:
+        needed = -(-max_held * (vector_bytes + _MIN_EXTRA_BYTES) // 2**20)
+        raise InputError(
+            f"A summary may hold {max_held:,} points of {dim:,} dimensions, which needs {needed:,} MiB, but "
+            f"--summary-mb is {megabytes:,}. Raise it, or lower --k or --clusters."
+        )
+    return extra
+
+
+def load_backfill(file: Path | None, settings: CoresetSettings, dim: int) -> Backfill:
+    """Without a file, an empty one."""
+    if file is None:
+        return Backfill(Summary(settings))
+    try:
+        data = file.read_bytes()
+        summary = encoding.from_bytes(data, matroid=settings.problem.matroid)
+    except (OSError, InputError) as error:
+        raise InputError(f"--start-from {file}: {error} Give a file that `farflung spark --save` wrote.") from error
+    theirs = summary.settings.describe() | {"dim": summary.dim or dim}
+    if difference := first_difference(settings.describe() | {"dim": dim}, theirs):
+        raise InputError(f"--start-from {file} has {difference}. Start with that setting, or make the file anew.")
+    if summary.numbered:
+        raise InputError(f"--start-from {file} has positions for ids, which no message can name. Make it with --id.")
+    return Backfill(summary, hashlib.sha256(data).hexdigest()[:16])
+
+
+def load_kernels(distance: Distance, dim: int) -> None:
+    log.info("Loading kernels. The first start on a machine compiles them, which takes half a minute.")
+    warm_up(distance, sparse=dim > limits.DENSE_DIMENSIONS)
+    gc.freeze()  # the garbage collector need not walk numba's objects again
+
+
+def ensure_topics(admin: Admin, topics: Topics, partitions: int) -> tuple[Topic, Topic, Topic]:
+    """Make those that are missing. Returns the three that the service reads: points, control and state."""
+    points = admin.ensure(topics.points, NewTopic(partitions))
+    admin.ensure(topics.replies, NewTopic(1))
+    admin.ensure(topics.rejects, NewTopic(1, _ROOM_FOR_HEADERS))
+    admin.ensure(topics.solutions, NewTopic(1, _COMPACTED))
+    control = admin.ensure(topics.control, NewTopic(points.partitions))
+    state = admin.ensure(topics.state, NewTopic(points.partitions, _COMPACTED))
+    if admin.cleanup_policy(state.name) not in (None, "compact"):
+        log.warning("Retention may remove the checkpoints in %s. Set its cleanup.policy to compact.", state.name)
+    return points, control, state

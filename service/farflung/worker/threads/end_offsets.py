@@ -1,0 +1,67 @@
+"""Watches the topic of points: where its logs end, and that it is still the same topic."""
+
+import itertools
+import logging
+from contextlib import suppress
+
+from farflung.kafka.admin import Admin, Topic
+from farflung.kafka.errors import UnavailableError
+from farflung.worker.partition.recovery import CannotResumeError
+from farflung.worker.runtime import POLL_SECONDS, Runtime
+from farflung.worker.view import ServiceView
+
+log = logging.getLogger(__name__)
+
+_LOOKUP_SECONDS = 1  # keeps the lag in the metrics fresher than any scrape
+
+
+class EndOffsetMonitor:
+    """It publishes the end offsets in the service's view. Any thread may ask it to do so at once."""
+
+    def __init__(self, admin: Admin, topic: Topic, runtime: Runtime) -> None:
+        self._admin, self._topic, self._runtime = admin, topic, runtime
+        self._lookups = itertools.count()
+
+    def run(self) -> None:
+        while True:
+            self.refresh()
+            self._runtime.sleep(_LOOKUP_SECONDS)
+
+    def refresh(self) -> None:
+        """Waits for a broker that is away."""
+        self._runtime.retry.call(self._look_up)
+
+    def try_to_refresh(self) -> None:
+        """While the broker is away, the view keeps the offsets last seen."""
+        if not self._runtime.retry.outage:
+            with suppress(UnavailableError, CannotResumeError):
+                self._look_up()
+
+    def starts(self, min_partitions: int) -> dict[int, int]:
+        """Where the logs start now. A broker that has not yet heard of so many partitions is asked again."""
+        self.refresh()
+        while len(self._runtime.view.ends) < min_partitions:
+            self._runtime.sleep(POLL_SECONDS)
+            self.refresh()
+        return self._runtime.retry.call(lambda: self._admin.starts(self._topic))
+
+    def high_watermarks(self) -> dict[int, int]:
+        """Where the logs end now. Unlike the view's ends, these count open transactions."""
+        return self._runtime.retry.call(lambda: self._admin.ends(self._topic, committed=False))
+
+    def _look_up(self) -> None:
+        lookup = next(self._lookups)
+        topic = self._admin.describe(self._topic.name)
+        if topic is None:  # a broker that has only just started says this too
+            raise UnavailableError(f"Kafka has no topic {self._topic.name}. If it was deleted, restart with --rebuild.")
+        if topic.id != self._topic.id:
+            raise CannotResumeError(
+                f"The topic {topic.name} was deleted and made anew, so the summaries are no longer of it. "
+                "Restart with --rebuild."
+            )
+        if topic.partitions > self._topic.partitions:
+            log.warning(
+                "%s now has %d partitions. A known id may now land in another one.", topic.name, topic.partitions
+            )
+            self._topic = topic
+        self._runtime.shared.update(ServiceView.with_ends, self._admin.ends(topic), lookup)

@@ -1,0 +1,67 @@
+"""Reads the state topic, so that this instance can answer for, and take over, the partitions of the others."""
+
+import logging
+from collections.abc import Mapping
+
+from farflung.core.errors import FormatError
+from farflung.kafka.admin import Admin, Topic
+from farflung.kafka.consumer import Consumer
+from farflung.kafka.errors import OutOfRangeError
+from farflung.state.checkpoint import StoredCheckpoint
+from farflung.state.snapshots import Assembler
+from farflung.worker.partition.recovery import Recovery
+from farflung.worker.runtime import POLL_SECONDS, RECHECK_SECONDS, Runtime
+from farflung.worker.view import ServiceView
+
+log = logging.getLogger(__name__)
+
+
+class StateTopicConsumer:
+    def __init__(self, consumer: Consumer, admin: Admin, topic: Topic, recovery: Recovery, runtime: Runtime) -> None:
+        self.snapshots = Assembler()
+        self._consumer, self._admin, self._topic = consumer, admin, topic
+        self._recovery, self._runtime = recovery, runtime
+        self._positions: Mapping[int, int] = {}
+        self._has_caught_up = False
+
+    def run(self) -> None:
+        while True:
+            self._consumer.assign(self._runtime.retry.call(lambda: self._admin.starts(self._topic)))
+            try:
+                while True:
+                    self._runtime.raise_if_stopping()
+                    self._read()
+            except OutOfRangeError:
+                log.warning("The log of %s was cut. Reading it again from its start.", self._topic.name)
+
+    def catch_up(self) -> None:
+        """For other threads: wait until all that is on the state topic has been read.
+
+        Twice: while the first pass ran, compaction may have removed a snapshot whose successor lay past its end.
+        """
+        for _ in range(2):
+            ends = self._runtime.retry.call(lambda: self._admin.ends(self._topic))
+            while any(self._positions.get(partition, 0) < end for partition, end in ends.items()):
+                self._runtime.sleep(RECHECK_SECONDS)
+        self._has_caught_up = True
+
+    def _read(self) -> None:
+        polled = self._runtime.retry.call(lambda: self._consumer.poll(POLL_SECONDS))
+        for records in polled.records.values():
+            for record in records:
+                # Of the topic's history only the last snapshots are worth decoding, and restoring does that.
+                if (stored := self.snapshots.take(record.key, record.value)) and self._has_caught_up:
+                    self._publish(stored)
+        self._positions = polled.positions
+
+    def _publish(self, stored: StoredCheckpoint) -> None:
+        if not self._runtime.view.would_take(stored.header):
+            return
+        try:
+            if mismatch := self._recovery.mismatch(stored.header):
+                raise FormatError(f"It {mismatch}.")
+            self._runtime.shared.update(ServiceView.with_checkpoint, self._recovery.decode(stored))
+        except FormatError as error:
+            log.warning(
+                "Answers leave out another instance's checkpoint of partition %d. %s", stored.header.partition, error
+            )

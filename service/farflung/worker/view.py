@@ -1,0 +1,121 @@
+"""All that the service's threads tell each other, as one immutable value that is replaced whole."""
+
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+from farflung.messages.status import PartitionStatus, RecentReject, Status
+from farflung.state.checkpoint import Checkpoint, Header
+
+
+@dataclass(frozen=True)
+class ServiceView:
+    # Each of these comes from one thread.
+    phase: str = "starting"
+    is_stopping: bool = False
+    owned: frozenset[int] | None = None
+    """This instance's partitions. None until it has joined its group."""
+    accepted: int = 0
+    deleted: int = 0
+    rejected: int = 0
+    recent_rejects: Sequence[RecentReject] = ()
+    on_disk: Mapping[int, Header] = field(default_factory=dict)
+    last_checkpoint: float = 0.0
+    checkpoint_failures: int = 0
+
+    # These come from several threads, through the methods below, which say how updates combine.
+    checkpoints: Mapping[int, Checkpoint] = field(default_factory=dict)
+    """The best known of each partition, whichever instance made it. Answers come from these."""
+    unsaved: Mapping[int, Checkpoint] = field(default_factory=dict)
+    ends: Mapping[int, int] = field(default_factory=dict)
+    ends_lookup: int = -1
+    solutions: Mapping[str, tuple[float, float | None]] = field(default_factory=dict)
+
+    def with_checkpoint(self, checkpoint: Checkpoint) -> Self:
+        """The higher rank wins."""
+        if not self.would_take(checkpoint.header):
+            return self
+        return replace(self, checkpoints={**self.checkpoints, checkpoint.header.partition: checkpoint})
+
+    def would_take(self, header: Header) -> bool:
+        best = self.checkpoints.get(header.partition)
+        return best is None or header.rank > best.header.rank
+
+    def with_unsaved(self, checkpoint: Checkpoint) -> Self:
+        return replace(self, unsaved={**self.unsaved, checkpoint.header.partition: checkpoint})
+
+    def with_saved(self, saved: Mapping[int, Checkpoint], now: float) -> Self:
+        """A checkpoint that came while these were being saved stays unsaved."""
+        unsaved = {partition: one for partition, one in self.unsaved.items() if one is not saved.get(partition)}
+        return replace(self, unsaved=unsaved, last_checkpoint=now)
+
+    def with_ends(self, ends: Mapping[int, int], lookup: int) -> Self:
+        """Lookups are numbered as they begin. The later wins, even if the broker answered it sooner."""
+        return replace(self, ends=ends, ends_lookup=lookup) if lookup > self.ends_lookup else self
+
+    def with_solution(self, objective: str, value: float, upper_bound: float | None) -> Self:
+        return replace(self, solutions={**self.solutions, objective: (value, upper_bound)})
+
+    @property
+    def not_ready(self) -> str | None:
+        """Why the service cannot answer, or None if it can."""
+        return "stopping" if self.is_stopping else self.phase if self.owned is None else None
+
+    @property
+    def offsets(self) -> dict[int, int]:
+        known = {partition: checkpoint.header.offset for partition, checkpoint in self.checkpoints.items()}
+        return dict(sorted((dict.fromkeys(self.ends, 0) | known).items()))
+
+    @property
+    def lags(self) -> dict[int, int]:
+        return {partition: max(0, self.ends.get(partition, 0) - offset) for partition, offset in self.offsets.items()}
+
+    def reaches(self, targets: Mapping[int, int]) -> bool:
+        offsets = self.offsets
+        return all(offsets.get(partition, 0) >= target for partition, target in targets.items())
+
+    def status(self) -> Status:
+        lags = self.lags
+        return Status(
+            not_ready=self.not_ready,
+            accepted=self.accepted,
+            rejected=self.rejected,
+            deleted=self.deleted,
+            partitions={one: self._partition_status(one, lags.get(one, 0)) for one in sorted(self.owned or ())},
+            solutions=dict(self.solutions),
+            last_checkpoint=self.last_checkpoint,
+            checkpoint_failures=self.checkpoint_failures,
+            recent_rejects=self.recent_rejects,
+        )
+
+    def _partition_status(self, partition: int, lag: int) -> PartitionStatus:
+        if partition not in self.checkpoints:
+            return PartitionStatus(lag, checkpoint_lag=0, centers=0, delegates=0, radius=0, wear=0)
+        header, summary = self.checkpoints[partition].header, self.checkpoints[partition].summary
+        saved, clusterings = self.on_disk.get(partition), summary.clusterings
+        return PartitionStatus(
+            lag=lag,
+            checkpoint_lag=header.offset - (saved.offset if saved and saved.generation == header.generation else 0),
+            centers=sum(len(clustering.centers) for clustering in clusterings),
+            delegates=sum(len(clustering.delegates) for clustering in clusterings),
+            radius=max((summary.settings.separation(clustering.scale) for clustering in clusterings), default=0),
+            wear=summary.wear,
+        )
+
+
+class SharedView:
+    """Readers take `current` and need no lock. Writers publish a new view, one at a time."""
+
+    def __init__(self) -> None:
+        self.current = ServiceView()
+        self._lock = threading.Lock()
+
+    def update(self, change: Callable[..., ServiceView], *arguments: Any, **fields: Any) -> None:
+        """Publish `change(current, ...)`."""
+        with self._lock:
+            self.current = change(self.current, *arguments, **fields)
+
+    def set(self, **fields: Any) -> None:
+        """For the fields that only the calling thread writes."""
+        self.update(replace, **fields)

@@ -1,0 +1,295 @@
+"""Real services, with all their threads, on an in-memory broker and a simulated clock.
+
+Each seed is one story of messages, requests, rebalances, freezes, outages, crashes, torn writes and lost disks. Every
+checkpoint that is written, every reply and the final state are compared with an undisturbed run of the library.
+FARFLUNG_TEST_STORIES sets how many are told.
+"""
+
+import json
+import logging
+import os
+import shutil
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from random import Random
+
+import pytest
+from greenlet import GreenletExit
+
+import farflung as ff
+from farflung.kafka.admin import NewTopic
+from farflung.kafka.connection import Connection
+from farflung.kafka.errors import UnavailableError
+from farflung.messages.fields import Fields
+from farflung.messages.points import json as json_codec
+from farflung.messages.record import Outgoing, header
+from farflung.state import snapshots
+from farflung.state.checkpoint import StoredCheckpoint
+from farflung.state.store import Store
+from farflung.worker import service, startup
+from farflung.worker.settings import WorkerSettings
+from tests.support.memory import MemoryBroker, MemoryCluster
+from tests.support.simulation import Process, Scheduler
+
+STORIES, BATCHES = int(os.environ.get("FARFLUNG_TEST_STORIES", 2000)), 8
+PARTITIONS, MESSAGES = 2, 14
+CONNECTION = Connection()
+TOPICS = CONNECTION.topics
+
+
+def blank():
+    return ff.StreamCoreset(2, clusters=2, block_size=4, contenders=0)
+
+
+@dataclass(frozen=True)
+class Undisturbed:
+    """One partition's messages, and by offset what the library makes of those before it."""
+
+    messages: list
+    summaries: list
+    seen: list
+    junk: set
+
+
+@cache
+def undisturbed(variant, partition):
+    """A message of None is an aborted one. Even variants have no deletes, so a rebuild changes nothing."""
+    random, summary = Random(f"{variant} {partition}"), blank()
+    result = Undisturbed([], [summary.to_bytes()], [0], set())
+    for offset in range(MESSAGES):
+        key, kind = f"{partition}-{random.randrange(12)}", random.random()
+        if kind < 0.1:
+            message = None
+        elif kind < 0.2:
+            message = Outgoing(key.encode(), b"junk", partition=partition)
+            result.junk.add(offset)
+        elif kind < 0.35 and variant % 2:
+            message = Outgoing(key.encode(), None, partition=partition)
+            summary.remove([key])
+        else:
+            vector = [random.random(), random.random()]
+            message = Outgoing(key.encode(), json.dumps({"vector": vector}).encode(), partition=partition)
+            summary.update([vector], [key])
+        result.messages.append(message)
+        result.summaries.append(summary.to_bytes())
+        result.seen.append(summary.seen)
+    return result
+
+
+class Instance(MemoryCluster):
+    def __init__(self, story, name):
+        super().__init__(story.broker, CONNECTION)
+        self.story, self.process, self.has_ended = story, Process(), False
+        self.folder, self.dies_in = story.folder / name, None
+        settings = WorkerSettings(
+            dim=2,
+            state_dir=self.folder,
+            checkpoint_seconds=0.25,
+            push_seconds=86_400,
+            session_seconds=1,
+            rebuild=story.rebuilds and story.random.random() < 0.5,
+        )
+        self.service = service.Service(blank()._state.settings, Fields(), settings, self, float, self._start_thread)
+        story.start(self.process, self._run)
+
+    def network(self):
+        self.story.delay(self.story.random.choice([0] * 12 + [0.01, 0.01, 0.01, 0.2]))
+        if self.story.time < self.story.outage_ends:
+            raise UnavailableError("The broker is away.")
+
+    def consumer(self, topic, group=None, max_records=None, give_way=lambda: None):
+        return super().consumer(topic, group, self.story.random.choice([2, 5, 100, 100]), give_way)
+
+    def kill(self):
+        if not self.process.is_dead:
+            self.silent_since = self.silent_since or self.story.time
+            self.story.kill(self.process)
+            os.close(self.service._store._lock)
+
+    def _run(self):
+        self.service.run()  # which raises, out of the scheduler, if any thread has failed
+        self.has_ended = True
+
+    def _start_thread(self, name, work):
+        def thread():
+            with suppress(GreenletExit):
+                work()
+
+        self.story.start(self.process, thread)
+
+
+class Story(Scheduler):
+    def __init__(self, seed, folder):
+        super().__init__(seed)
+        self.folder, self.broker, self.outage_ends = folder, MemoryBroker(self), 0
+        self.expected = [undisturbed(seed % 16, partition) for partition in range(PARTITIONS)]
+        self.rebuilds = seed % 4 == 0
+        self.instances, self.asked, self.is_writing = {}, [], None
+        self.broker.create(TOPICS.points, NewTopic(PARTITIONS))
+        self.broker.create(TOPICS.control, NewTopic(PARTITIONS))
+        self.logs = self.broker.logs[TOPICS.points]
+
+    def tell(self):
+        try:
+            self.restart("a")
+            self.restart("b")
+            faults = [self.crash, self.tear_write, self.stop, self.freeze, self.cut_network, self.compact, self.trim]
+            for _ in range(6):
+                self.publish(self.random.randrange(4))
+                self.run(self.random.choice([0.01, 0.1, 0.4]))
+                self.random.choice([*faults, self.ask, self.restart])(self.random.choice("abc"))
+                self.run(self.random.choice([0, 0.05, 0.3, 1.2]))
+            self.settle()
+            self.check_topics()
+        finally:
+            for instance in self.instances.values():
+                instance.kill()
+            shutil.rmtree(self.folder)
+
+    def publish(self, count):
+        for log, expected in zip(self.logs, self.expected, strict=True):
+            for message in expected.messages[log.end : log.end + count]:
+                aborted = Outgoing(None, b"aborted", partition=self.expected.index(expected))
+                self.broker.append(TOPICS.points, message or aborted, aborted=not message)
+
+    def ask(self, _):
+        self.broker.append(TOPICS.control, Outgoing(None, b'{"request_id": %d, "wait_s": 99}' % len(self.asked)))
+        self.asked.append([log.end for log in self.logs])
+
+    def restart(self, name):
+        self.crash(name)
+        self.instances[name] = Instance(self, name)
+
+    def crash(self, name):
+        if instance := self.instances.get(name):
+            instance.kill()
+            files = sorted(instance.folder.glob("partition-*"))
+            if self.random.random() < 0.3:  # the disk is lost
+                for file in files:
+                    file.unlink()
+            elif files and self.random.random() < 0.3:
+                file = self.random.choice(files)
+                file.write_bytes(file.read_bytes()[: self.random.randrange(1 + file.stat().st_size)])
+
+    def tear_write(self, name):
+        """Crash at some step of writing a checkpoint, on disk or on the state topic."""
+        if instance := self.instances.get(name):
+            self.publish(2)
+            self.run(1, until=lambda: self.is_writing is instance.process)
+            steps = iter(range(self.random.randrange(40)))
+            self.run(1, until=lambda: next(steps, None) is None)
+            self.restart(name)
+
+    def stop(self, name):
+        if (instance := self.instances.get(name)) and not instance.process.is_dead:
+            instance.process.is_frozen = False
+            instance.service.stop()
+            assert self.run(11, until=lambda: instance.has_ended)
+            instance.kill()
+
+    def freeze(self, name):
+        if (instance := self.instances.get(name)) and not instance.process.is_dead:
+            instance.process.is_frozen = not instance.process.is_frozen
+            instance.silent_since = self.time if instance.process.is_frozen else None
+
+    def cut_network(self, _):
+        self.outage_ends = self.time + self.random.choice([0.05, 0.5])
+
+    def compact(self, _):
+        for log in self.broker.logs.get(TOPICS.state, []):
+            log.compact()
+
+    def trim(self, _):
+        """Retention removes all that the state topic has a snapshot of, so a lost snapshot would stop a service."""
+        if not self.rebuilds:
+            for stored in self.snapshots():
+                self.broker.trim(TOPICS.points, stored.header.partition, stored.header.offset)
+
+    def settle(self):
+        """With the faults over, every instance comes to hold the undisturbed summaries, and each request a reply."""
+        for name, instance in self.instances.items():
+            if instance.process.is_frozen:
+                self.freeze(name)
+        if not (live := [one for one in self.instances.values() if not one.process.is_dead]):
+            self.restart("a")
+            live = [self.instances["a"]]
+        self.publish(MESSAGES)
+        ends = dict.fromkeys(range(PARTITIONS), MESSAGES)
+
+        def is_settled():
+            caught_up = all(one.service._runtime.view.reaches(ends) for one in live)
+            return caught_up and len({reply["request_id"] for reply in self.replies()}) == len(self.asked)
+
+        assert any(self.run(0.3) or is_settled() for _ in range(100))
+        for instance in live:
+            for checkpoint in instance.service._runtime.view.checkpoints.values():
+                self.check(StoredCheckpoint.parse(checkpoint.to_bytes(), "memory"))
+
+    def check(self, stored):
+        """It is the undisturbed summary at its offset, and all the junk before that is on the rejects topic."""
+        partition, offset = stored.header.partition, stored.header.offset
+        assert bytes(stored.body) == self.expected[partition].summaries[offset]
+        rejected = {
+            int(header(record, "farflung.offset"))
+            for record in self.records(TOPICS.rejects)
+            if int(header(record, "farflung.partition")) == partition
+        }
+        assert {at for at in self.expected[partition].junk if at < offset} <= rejected <= self.expected[partition].junk
+
+    def check_topics(self):
+        for stored in self.snapshots():
+            self.check(stored)
+        for reply in self.replies():
+            offsets = [reply["offsets"][str(partition)] for partition in range(PARTITIONS)]
+            assert reply["seen"] == sum(one.seen[at] for one, at in zip(self.expected, offsets, strict=True))
+            assert all(at >= end for at, end in zip(offsets, self.asked[reply["request_id"]], strict=True))
+
+    def records(self, topic):
+        return [record for log in self.broker.logs.get(topic, []) for record in log.records]
+
+    def replies(self):
+        return [json.loads(record.value) for record in self.records(TOPICS.replies)]
+
+    def snapshots(self):
+        assembler = snapshots.Assembler()
+        return [stored for record in self.records(TOPICS.state) if (stored := assembler.take(record.key, record.value))]
+
+
+@pytest.fixture
+def tell(monkeypatch, tmp_path):
+    story, save, rename = None, Store.save, Path.replace
+
+    def checked_save(store, partition, data):
+        story.check(StoredCheckpoint.parse(data, "disk"))
+        story.is_writing = story.running.process
+        save(store, partition, data)
+        story.is_writing = None
+
+    def tell(seed):
+        nonlocal story
+        story = Story(seed, tmp_path / str(seed))
+        try:
+            story.tell()
+        except Exception as error:
+            error.add_note(f"The story's seed is {seed}.")
+            raise
+
+    # Another thread may run, or the process die, at each step on disk and between the chunks of a snapshot.
+    monkeypatch.setattr(Store, "save", checked_save)
+    monkeypatch.setattr(os, "fsync", lambda descriptor: story.delay(0))
+    monkeypatch.setattr(Path, "replace", lambda old, new: story.delay(0) or rename(old, new))
+    monkeypatch.setattr(snapshots, "CHUNK_BYTES", 1000)
+    # What each start would otherwise repeat.
+    monkeypatch.setattr(startup, "load_kernels", lambda distance, dim: None)
+    monkeypatch.setattr(json_codec, "_parser_for", lambda _, parser=json_codec._parser_for(Fields()): parser)  # noqa: B008
+    logging.disable()
+    yield tell
+    logging.disable(logging.NOTSET)
+
+
+@pytest.mark.parametrize("batch", range(BATCHES))
+def test_whatever_the_faults_and_their_timing_the_outcome_is_that_of_an_undisturbed_run(tell, batch):
+    for seed in range(batch, STORIES, BATCHES):
+        tell(seed)
