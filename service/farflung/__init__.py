@@ -4,18 +4,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from farflung.core.data.bits import Bits
     from farflung.core.errors import InputError
     from farflung.core.matroids import Laminar, Oracle, Partition, Quotas, Transversal, Uniform
     from farflung.core.search.query import Answer
     from farflung.kafka.client import Client
     from farflung.kafka.errors import BrokerError
-    from farflung.library import StreamCoreset, WindowedCoreset, select
+    from farflung.library import Cover, StreamCoreset, WindowedCoreset, assign, select
 
 __version__ = "0.1.0"
 __all__ = [
     "Answer",
+    "Bits",
     "BrokerError",
     "Client",
+    "Cover",
     "InputError",
     "Laminar",
     "Oracle",
@@ -25,11 +28,15 @@ __all__ = [
     "Transversal",
     "Uniform",
     "WindowedCoreset",
+    "assign",
     "select",
 ]
 
 _HOMES = {
     "Answer": "core.search.query",
+    "Bits": "core.data.bits",
+    "Cover": "library",
+    "assign": "library",
     "BrokerError": "kafka.errors",
     "Client": "kafka.client",
     "InputError": "core.errors",

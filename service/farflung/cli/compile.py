@@ -13,13 +13,14 @@ def compile() -> None:
     Example: farflung compile
     """
     from farflung.core.distances import DISTANCES
-    from farflung.core.warm_up import warm_up
+    from farflung.core.warm_up import warm_up, warm_up_large
 
     with announcing_compilation(say):
         for distance in DISTANCES.values():
             if distance.streams:
                 warm_up(distance, sparse=False)
                 warm_up(distance, sparse=True)
+                warm_up_large(distance)
     say("The kernels are compiled.")
 
 

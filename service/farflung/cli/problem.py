@@ -4,11 +4,11 @@ import importlib
 import json
 import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, field_validator
 
 from farflung.core.errors import InputError, one_of
 
@@ -16,13 +16,16 @@ if TYPE_CHECKING:
     from farflung.core.coreset.settings import CoresetSettings
     from farflung.core.matroids import Matroid
 
+_ANY_K = 2**31 - 1
+
 Counts = str | dict[str, int] | None
 
 
 class ProblemOptions(BaseModel):
     k: int = Field(description="How many points to pick.")
     metric: str = Field(
-        "euclidean", description="euclidean, manhattan, cosine, haversine, jaccard; for a file also precomputed."
+        "euclidean",
+        description="euclidean, manhattan, cosine, haversine, jaccard, hamming; for a file also precomputed.",
     )
     matroid: str | None = Field(
         None,
@@ -73,6 +76,34 @@ class ProblemOptions(BaseModel):
             case "quotas":
                 return matroids.Quotas(at_least, with_wildcard)
         return matroids.Oracle(_imported(kind))
+
+
+class SizedProblemOptions(ProblemOptions):
+    """For input that has an end, so that k can depend on it."""
+
+    k: int | float | None = Field(  # type: ignore[assignment]
+        None, description="How many points to pick, or a share such as 10%. Without it, as many as keep --min-distance."
+    )
+
+    @field_validator("k", mode="before")
+    @classmethod
+    def _read_share(cls, given: Any) -> Any:
+        if not isinstance(given, str):
+            return given
+        try:
+            number = float(given.strip().removesuffix("%"))
+        except ValueError:
+            raise ValueError("it is neither a number nor a share") from None
+        return number / 100 if "%" in given else int(number) if number.is_integer() else number
+
+    def sized(self, count_rows: Callable[[], int]) -> tuple[ProblemOptions, int | None]:
+        """With k as a number of points; and that number, or None if it is left to --min-distance."""
+        from farflung.core.problem import size_for
+
+        size = size_for(self.k, count_rows() if isinstance(self.k, float) else 0)
+        if size is None and self.caps == "proportional":
+            raise InputError("--caps proportional shares out k, so it needs --k.")
+        return self.model_copy(update={"k": size or _ANY_K}), size
 
 
 def _counts(flag: str, given: Counts) -> Mapping[str, Any] | None:

@@ -17,6 +17,7 @@ from farflung.messages.models import ChosenPoint, Reply
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
 
 # What fits on a terminal. --json has everything.
+_MAX_ROWS_ON_TERMINAL = 500
 _MAX_PAYLOAD_COLUMNS = 6
 _MAX_CELL_CHARACTERS = 200
 
@@ -33,16 +34,26 @@ _USUAL_HEADINGS = Headings()
 
 
 def report(
-    reply: Reply, *, as_json: bool, headings: Headings = _USUAL_HEADINGS, extras: Sequence[dict[str, Any]] = ()
+    reply: Reply,
+    *,
+    as_json: bool,
+    headings: Headings = _USUAL_HEADINGS,
+    extras: Sequence[dict[str, Any]] = (),
+    more: dict[str, Any] | None = None,
 ) -> None:
-    """`extras` holds more cells for each point's row of the table."""
+    """`extras` holds more cells for each point's row of the table, and `more` holds more fields for the JSON."""
     if as_json:
-        print(json.dumps(json.loads(reply.to_json())))  # escaped down to ASCII, so safe on any terminal
+        print(json.dumps(json.loads(reply.to_json()) | (more or {})))  # escaped down to ASCII, so safe on any terminal
     if reply.status == "error":
         raise InputError(reply.message)
     if not as_json:
         if reply.points:
-            print_table([_cells(point, headings, more or {}) for point, more in zip_longest(reply.points, extras)])
+            shown = _MAX_ROWS_ON_TERMINAL if sys.stdout.isatty() else len(reply.points)
+            print_table(
+                [_cells(one, headings, own or {}) for one, own in zip_longest(reply.points[:shown], extras[:shown])]
+            )
+            if shown < len(reply.points):
+                print(f"... and {len(reply.points) - shown:,} more. For all, pass --json or --output, or use a pipe.")
         if reply.near_copies:
             print(
                 f"\n{reply.near_copies:,} of these points coincide with another, or nearly so, which sum allows. "
@@ -63,6 +74,14 @@ def print_table(rows: list[dict[str, Any]]) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # for a terminal that knows only ASCII
     console, table = Console(), Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     headings = list(dict.fromkeys(heading for row in rows for heading in row))
+    if len(rows) > _MAX_ROWS_ON_TERMINAL:  # rich would take a millisecond a row
+        columns = [[printable(name), *(printable(row.get(name, "")) for row in rows)] for name in headings]
+        padded = (
+            [cell.ljust(width) for cell in cells] for cells, width in ((one, max(map(len, one))) for one in columns)
+        )
+        lines = ["   ".join(cells) for cells in zip(*padded, strict=True)]
+        print(lines[0], "-" * len(lines[0]), *lines[1:], sep="\n")
+        return
     for heading in headings:
         table.add_column(Text(printable(heading)), overflow="fold")
     for row in rows:

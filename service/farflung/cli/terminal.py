@@ -3,15 +3,18 @@
 import signal
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from farflung.core.errors import InputError
 from farflung.kafka.errors import BrokerError
+from farflung.progress import Report, progress_bars
 
 
 def printable(text: object) -> str:
     """Control characters are spelled out, so that users' text can neither steer a terminal nor forge a log line."""
-    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in str(text))
+    if (line := str(text)).isprintable():
+        return line
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in line)
 
 
 def say(line: object) -> None:
@@ -39,14 +42,15 @@ def interrupt_on_termination() -> None:
 
 
 @contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
-    """Gives a function of the share done. The bar shows only on a terminal."""
-    if not sys.stderr.isatty():
-        yield lambda share: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
+def bars() -> Iterator[Callable[[str], Report]]:
+    """As `progress_bars`, but they show only on a terminal."""
+    with progress_bars() if sys.stderr.isatty() else nullcontext(lambda label: lambda done, total: None) as bar:
+        yield bar
 
-    with Progress(console=Console(stderr=True), transient=True) as progress:
-        task = progress.add_task(label, total=1)
-        yield lambda share: progress.update(task, completed=share)
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """Gives a function of the share done."""
+    with bars() as bar:
+        report = bar(label)
+        yield lambda share: report(share, 1)

@@ -8,7 +8,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -42,6 +42,11 @@ def leaf_kernel(function: Function) -> Function:
 def summing_leaf_kernel(function: Function) -> Function:
     """A leaf whose sums may be reordered, as in `summing_kernel`."""
     return _for_kernels(function, **_LEAF_OPTIONS, fastmath=_REORDERING, forceinline=True)
+
+
+def unfused_leaf_kernel(function: Function) -> Function:
+    """As `summing_leaf_kernel`, but each product is rounded before it is added, so that a * s - a * s is 0."""
+    return _for_kernels(function, **_LEAF_OPTIONS, fastmath={"reassoc"}, forceinline=True)
 
 
 def inlined_kernel(function: Function) -> Function:
@@ -88,3 +93,33 @@ def _typed_trailing_zeros(context: Any, word: Any) -> Any:
 
 
 trailing_zeros = intrinsic(_typed_trailing_zeros)
+
+
+def _typed_popcount(context: Any, word: Any) -> Any:
+    """LLVM's `ctpop`. In a loop it becomes the widest popcount that the processor has: AVX-512, AVX2 or NEON."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return types.int64(types.uint64), generate
+
+
+popcount = intrinsic(_typed_popcount)
+
+
+def by_element_type(for_words: Function, for_floats: Function) -> Function:
+    """One name for two leaf kernels. A caller gets the first if its first argument is an array of uint64."""
+
+    def either(*arguments: Any) -> Any:
+        raise NotImplementedError("only kernels can call this")
+
+    @overload(either, jit_options={"_nrt": False, "forceinline": True})  # type: ignore[untyped-decorator]
+    def choose(*arguments: Any) -> Any:
+        chosen = for_words if arguments[0].dtype == types.uint64 else for_floats
+
+        def call(*arguments: Any) -> Any:
+            return chosen(*arguments)
+
+        return call
+
+    return cast(Function, either)

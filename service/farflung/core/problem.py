@@ -1,6 +1,7 @@
 """What is asked for: how many points, how far apart by which distance, under which quotas."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,10 @@ class Problem:
         usable[list(faults)] = False
         return points.where(usable), faults
 
+    def compact(self, points: Points) -> Points:
+        """With bits packed, if the distance measures them so."""
+        return replace(points, vectors=self.distance.compact(points.vectors))
+
     def eligible(self, points: Points) -> Points:
         """The points that can be in an answer: the last of each id, if it is feasible on its own."""
         points = points.latest()
@@ -59,6 +64,15 @@ class Problem:
             return fit_beside(chosen, ascending(places), count)[count:]
 
 
+def size_for(k: float | None, rows: int) -> int | None:
+    """A k that may be a share of the rows, as a number of points. A share gives the nearest number, and at least 1."""
+    if not isinstance(k, float | np.floating):
+        return None if k is None else whole_number("k", k, 1)
+    if not 0 < k <= 1:
+        raise InputError(f"k must be a whole number, or a share above 0 and up to 1, such as 0.1; got {k!r}.")
+    return max(1, math.floor(k * rows + 0.5))
+
+
 def as_points(
     problem: Problem,
     vectors: Any,
@@ -70,10 +84,11 @@ def as_points(
     times: Any = None,
 ) -> Points:
     """Points from a user's arrays, checked against the problem. They may share memory with the arguments."""
-    matrix = problem.distance.adopt(as_vectors(vectors))
+    distance = problem.distance
+    matrix = distance.adopt(distance.compact(as_vectors(vectors, pack=distance.takes_bits)))
     count = matrix.shape[0]
     if count:
-        problem.distance.check_dim(matrix.shape[1])
+        distance.check_dim(matrix.shape[1])
     points = Points(
         matrix,
         first_position + np.arange(count) if ids is None else as_ids(one_each("ids", ids, count)),

@@ -1,6 +1,7 @@
 """Compiling the kernels ahead, so that the first points and the first request do not wait for it."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -9,8 +10,10 @@ from farflung.core.coreset.summary import Summary
 from farflung.core.data.categories import Categories
 from farflung.core.data.points import Points
 from farflung.core.distances import Distance
+from farflung.core.large.selection import Greedy
 from farflung.core.matroids import Partition, Uniform
 from farflung.core.objectives import OBJECTIVES
+from farflung.core.parallel import Workers
 from farflung.core.problem import Problem
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.greedy import pick_net
@@ -22,7 +25,9 @@ from farflung.core.search.solve import solve
 def warm_up(distance: Distance, *, sparse: bool) -> None:
     """Run a toy stream. Kernels depend on neither the matroid nor the dimension."""
     problem, count = Problem(4, distance, Uniform()), 48
-    vectors = np.random.default_rng(0).integers(1, 90, (count, distance.dim or 8))
+    vectors = np.random.default_rng(0).integers(
+        *((0, 2) if distance.takes_bits else (1, 90)), (count, distance.dim or 8)
+    )
     points = Points(vectors, np.arange(count), Categories.none(count))
     for dtype in (np.float32, np.float64):
         typed = replace(points, vectors=vectors.astype(dtype)).with_layout(sparse=sparse)
@@ -35,3 +40,22 @@ def warm_up(distance: Distance, *, sparse: bool) -> None:
     candidates = Candidates(replace(problem, matroid=Partition(cap=1)), typed)
     pick_net(candidates, count)
     candidates.nearest(candidates.space)
+
+
+def warm_up_large(distance: Distance) -> None:
+    """The kernels that only hundreds of picks need."""
+    random, workers = np.random.default_rng(0), Workers()
+    for dim, dtype in product([distance.dim] if distance.dim else [2, 64], (np.float32, np.float64)):
+        count, numbers = 600, random.random((600, dim))
+        vectors = (numbers < 0.05 if distance.takes_bits else 1 + numbers).astype(dtype)
+        points = Points(vectors, np.arange(count), Categories.none(count), scores=numbers[:, 0].copy())
+        problem = Problem(200, distance, Uniform())
+        for query in (
+            Query(200),
+            Query(200, "min", avoid=1 - numbers[:300].round() if distance.takes_bits else 2 + numbers),
+        ):
+            Greedy(query, workers, float, improves=False, thins=False).select(problem, points)
+        Greedy(Query(200, "min", relevance=0.5), workers, float, improves=False, thins=False).select(problem, points)
+    few = replace(problem, k=4)
+    for objective in ("sum", "min"):
+        Greedy(Query(4, objective), workers, float, improves=True, thins=False).select(few, points.between(0, 12))

@@ -14,6 +14,7 @@ class RowOptions(Fields):
 
     vector: str | None = Field(None, description="The vector's column, or one for each number: lat,lon or 'emb_*'.")
     dim: int | None = Field(None, ge=1, le=2**28, description="The length that every vector must have.")
+    bits: bool = Field(False, description="The vectors are bits: packed bytes, or text in 0 and 1, hex or base64.")
     skip_bad_rows: bool = Field(False, description="Count the rows that cannot be used, and go on.")
     category_separator: str | None = Field(
         None, min_length=1, description="What parts the categories that share a cell, or none."
@@ -22,6 +23,7 @@ class RowOptions(Fields):
 
 class ReadingOptions(RowOptions):
     text: str | None = Field(None, description="Instead of --vector: embed this column's text, or several: title,body.")
+    smiles: str | None = Field(None, description="Instead of --vector: a column of SMILES, for Morgan fingerprints.")
     model: str = Field(DEFAULT_MODEL, description="For --text: an ONNX model on Hugging Face, or its folder.")
     standardize: bool = Field(False, description="Rescale each coordinate to mean 0 and deviation 1 over the file.")
     decimal: Literal["point", "comma"] | None = Field(None, description="The decimal mark, where 1,234 is ambiguous.")

@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +15,7 @@ from farflung.core.data.points import Points, objects
 from farflung.core.errors import InputError
 from farflung.core.problem import Problem
 from farflung.files.chunk import Chunk, Faults, Row, Wanted
+from farflung.files.columns.layout import MissingColumnError
 from farflung.files.columns.parser import Parser
 from farflung.files.columns.scaling import Scaling
 from farflung.files.formats import reader_for
@@ -52,12 +53,13 @@ class PointFile:
             raise InputError(f"{self.name} has no rows.")
         if not first.columns:
             raise InputError(self._fault(first, *min(first.faults.items(), default=(0, "it is empty."))))
-        self._parser = Parser(self.name, first, options, on_progress)
+        self._parser = Parser(self.name, first, origin.options, on_progress)
         *notes, self._choice = self._parser.notes
         for note in notes:
             say(note)
         self.layout, self.names = self._parser.layout, list(first.columns)
         self.has_category_lists = self._parser.has_category_lists
+        self.options = origin.options
         self.is_csv = bool(first.delimiter)
         self._has_fixed_columns = not any(isinstance(column, list) for column in first.columns.values())
 
@@ -67,6 +69,18 @@ class PointFile:
         if not self._origin.options.standardize:
             return None
         return Scaling.measure(points.vectors for _, points, _ in self._read(None, None, Wanted(self.layout.used)))
+
+    def companion(self, path: Path, on_progress: Callable[[float], None]) -> "PointFile":
+        """Another file of such vectors: in the same columns if it has those, and else in the obvious ones."""
+        shared = self.options.model_dump(include={"text", "smiles", "model", "bits", "dim", "skip_bad_rows"})
+
+        def say(line: str) -> None:
+            self._say(f"{path}: {line}")
+
+        if self.layout.vector:
+            with suppress(MissingColumnError):
+                return PointFile(path, ReadingOptions(**shared, vector=",".join(self.layout.vector)), say, on_progress)
+        return PointFile(path, ReadingOptions(**shared), say, on_progress)
 
     def batches(self, check: Check | None = None, *, payloads: bool = False) -> Iterator[Points]:
         """The rows that can be read and that pass `check`.

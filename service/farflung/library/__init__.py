@@ -1,6 +1,7 @@
 """The Python interface. It checks what users pass, and keeps the core's immutable values behind plain objects."""
 
+from farflung.library.assignment import Cover, assign
 from farflung.library.coreset import StreamCoreset, WindowedCoreset
 from farflung.library.selection import select
 
-__all__ = ["StreamCoreset", "WindowedCoreset", "select"]
+__all__ = ["Cover", "StreamCoreset", "WindowedCoreset", "assign", "select"]

@@ -10,17 +10,20 @@ import numpy as np
 from farflung.core.coreset.base import Coreset, Delete
 from farflung.core.coreset.summary import Summary
 from farflung.core.coreset.window import LATEST_TIME, Window, latest_allowed
-from farflung.core.data.arrays import Vectors
+from farflung.core.data.arrays import Vectors, unpacked
 from farflung.core.data.coercion import as_ids
 from farflung.core.data.points import Id
 from farflung.core.distances import Metric
 from farflung.core.errors import BadPointError, InputError, real_number
 from farflung.core.matroids import Matroid
 from farflung.core.problem import as_points
+from farflung.core.search.local import LARGE_K
 from farflung.core.search.query import Answer, Query
-from farflung.core.search.solve import solve
+from farflung.core.search.solve import check_memory, solve
+from farflung.core.search.view import CoresetView
 from farflung.core.storage import encoding
-from farflung.library.selection import QueryOptions, SummaryOptions, settings_for
+from farflung.library.selection import QueryOptions, SummaryOptions, settings_for, with_plain_vectors
+from farflung.memory import memory_limit
 
 State = TypeVar("State", bound=Coreset)
 
@@ -71,6 +74,11 @@ class _MutableCoreset(ABC, Generic[State]):
         """How many live points are kept: delegates, contenders, the net and the unfinished block."""
         return sum(len(view.points) for view in self._state.views())
 
+    def _solve(self, view: CoresetView, query: Query) -> Answer:
+        if (size := min(query.k or self.k, len(view.points))) > LARGE_K:
+            check_memory(size, memory_limit())
+        return with_plain_vectors(solve(self._state.settings.problem, view, query, time.monotonic))
+
     @staticmethod
     @abstractmethod
     def _decode(data: bytes, metric: Metric | None, matroid: Matroid | None) -> State: ...
@@ -83,8 +91,8 @@ class StreamCoreset(_MutableCoreset[Summary]):
 
     Args:
         k: the most points that an answer can have.
-        metric: euclidean, manhattan, cosine (the angle over pi), haversine (km), jaccard, precomputed, or a function
-            of two vectors.
+        metric: euclidean, manhattan, cosine (the angle over pi), haversine (km), jaccard, hamming, precomputed, or a
+            function of two vectors.
         matroid: the quotas; by default there are none.
         clusters: the most centers to keep; 64 by default.
         epsilon: instead of `clusters`, keep enough that the best answer is within 1 - epsilon of the stream's.
@@ -127,14 +135,14 @@ class StreamCoreset(_MutableCoreset[Summary]):
             avoid: vectors to stay far from. They take no place.
             min_distance: no two points closer than this. Under cosine, similarity 0.9 is the distance 0.144.
             relevance: from 0, for diversity alone, to 1, for the scores alone.
+            ranked: give the points in an order whose every beginning is diverse, with their `gaps`.
         """
-        state = self._state
-        return solve(state.settings.problem, state.view, Query(k, objective, **options), time.monotonic)
+        return self._solve(self._state.view, Query(k, objective, **options))
 
     @property
     def centers(self) -> Vectors:
         """The centers' vectors. Like `radius` and `delegates`, they leave out the unfinished block."""
-        return self._state.clustering.centers.vectors.copy()
+        return unpacked(self._state.clustering.centers.vectors).copy()
 
     @property
     def radius(self) -> float:
@@ -217,7 +225,7 @@ class WindowedCoreset(_MutableCoreset[Window]):
         They default to the whole window, and to the time that it has been moved on to.
         """
         view = self._state.view(None if now is None else _time(now), window_s)
-        return solve(self._state.settings.problem, view, Query(k, objective, **options), time.monotonic)
+        return self._solve(view, Query(k, objective, **options))
 
     def __repr__(self) -> str:
         return f"<WindowedCoreset k={self.k} window_s={self._state.seconds:g} seen={self.seen}>"

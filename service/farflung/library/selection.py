@@ -1,15 +1,26 @@
 """`select`, for points that are at hand, and the keyword arguments that it shares with the coresets."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any, TypedDict, Unpack
 
+from farflung.core import parallel
 from farflung.core.coreset import methods
 from farflung.core.coreset.settings import CoresetSettings
+from farflung.core.data.arrays import unpacked
+from farflung.core.data.bits import Bits, is_rdkit
 from farflung.core.distances import Metric, distance_for
+from farflung.core.errors import BadPointError
 from farflung.core.matroids import Matroid, Uniform
-from farflung.core.problem import Problem, as_points
+from farflung.core.parallel import Progress, Workers
+from farflung.core.problem import Problem, as_points, size_for
 from farflung.core.search.query import Answer, Query
+from farflung.memory import memory_limit
+from farflung.progress import progress_bars
+
+ProgressOption = Progress | bool | None
 
 
 class SummaryOptions(TypedDict, total=False):
@@ -34,6 +45,7 @@ class QueryOptions(TypedDict, total=False):
     avoid: Any
     min_distance: float
     relevance: float
+    ranked: bool
 
 
 class SelectOptions(SummaryOptions, QueryOptions, total=False):
@@ -52,23 +64,48 @@ def split(options: SelectOptions) -> tuple[Any, Any]:
 
 def select(
     vectors: Any,
-    k: int,
+    k: float | None,
     metric: Metric = "euclidean",
     *,
     ids: Any = None,
     categories: Any = None,
     scores: Any = None,
     matroid: Matroid | None = None,
-    objective: str = "sum",
+    objective: str | None = None,
     method: str = "auto",
+    threads: int | None = None,
+    progress: ProgressOption = None,
     **options: Unpack[SelectOptions],
 ) -> Answer:
     """The k most different of these points. Arguments are those of `StreamCoreset`, its `update` and its `solve`.
 
-    `method` is "stream" (one pass into a summary), "sequential" (the paper's SeqCoreset), "full" (search them all), or
-    "auto", which is "full" for up to some hundred thousand points and beyond that improves on "stream".
+    Args:
+        k: how many to pick; or a share of the rows, such as 0.1; or None, for as many as keep `min_distance`.
+        objective: "sum" by default, or "min" if k is None.
+        method: "stream" (one pass into a summary), "sequential" (the paper's SeqCoreset), "full" (search them all),
+            "greedy" (the plain greedy algorithm, in its order, for any k), or "auto", which chooses and improves.
+        threads: for large selections; by default one for each core. The answer does not depend on it.
+        progress: True for a bar on standard error, or a function that is told the picks made and the picks wanted.
     """
     of_summary, of_query = split(options)
-    settings, query = settings_for(k, metric, matroid, of_summary), Query(k, objective, **of_query)
-    points = as_points(settings.problem, vectors, ids, categories, scores=scores)
-    return methods.select(settings, method, lambda: [points], query, time.monotonic)
+    points = as_points(Problem(1, distance_for(metric), Uniform()), vectors, ids, categories, scores=scores)
+    size = size_for(k, len(points))
+    settings = settings_for(size or max(1, len(points)), metric, matroid, of_summary)
+    if faults := settings.problem.matroid.faults(points.categories):
+        raise BadPointError(*min(faults.items()))
+    query = Query(size, ("sum" if size else "min") if objective is None else objective, **of_query)
+    with running(threads, progress, "Picking") as workers:
+        resources = methods.Resources(time.monotonic, workers, memory=memory_limit())
+        answer = methods.select(settings, method, lambda: [points], query, resources)
+    return answer if isinstance(vectors, Bits) or is_rdkit(vectors) else with_plain_vectors(answer)
+
+
+def with_plain_vectors(answer: Answer) -> Answer:
+    return replace(answer, vectors=unpacked(answer.vectors))
+
+
+@contextmanager
+def running(threads: int | None, progress: ProgressOption, label: str) -> Iterator[Workers]:
+    with ExitStack() as stack:
+        report = stack.enter_context(progress_bars())(label) if progress is True else progress or None
+        yield stack.enter_context(parallel.workers(threads, report))

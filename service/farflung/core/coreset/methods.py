@@ -1,8 +1,9 @@
 """The methods of `select`, for points that can be read from start to end, and more than once."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import chain
 
@@ -10,19 +11,22 @@ import numpy as np
 
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
-from farflung.core.data.arrays import is_sparse
+from farflung.core.data.arrays import stored_numbers
 from farflung.core.data.categories import Categories
 from farflung.core.data.points import Points, id_column, in_small_batches, shared_ids
 from farflung.core.distances.supplied import Function
-from farflung.core.errors import one_of
+from farflung.core.errors import InputError, one_of
+from farflung.core.large.selection import Greedy
 from farflung.core.matroids import Oracle
 from farflung.core.objectives import OBJECTIVES
+from farflung.core.parallel import Workers
 from farflung.core.problem import Problem
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.exact import MAX_POINTS
 from farflung.core.search.greedy import is_low_dimensional
+from farflung.core.search.local import LARGE_K
 from farflung.core.search.query import Answer, Query
-from farflung.core.search.solve import solve
+from farflung.core.search.solve import check_memory, search_bytes, solve
 from farflung.core.search.steering import named_ids
 from farflung.core.search.strategy import Clock
 from farflung.core.search.view import CoresetView
@@ -31,6 +35,8 @@ MAX_ROWS_HELD, MAX_NUMBERS_HELD = 2**18, 2**24  # `auto` searches so much direct
 _ROWS_HELD_PER_MEMBER = 1000  # or this, since for a large k summarizing costs far more than searching
 _READ_AGAIN_PER_MEMBER = 32  # a second reading keeps at least so many for each member, however long the vectors
 _WORTH_A_THIRD_READING = 1.02  # if the second raised the value by this factor, the members have moved
+_MAX_K_SEARCHED = 2000  # beyond this, the matrices of a search take hundreds of megabytes
+_MANY_AVOIDED = 10_000  # only farthest-first can do without measuring every point against each of so many
 
 Read = Callable[[], Iterable[Points]]
 
@@ -59,18 +65,62 @@ def _auto(settings: CoresetSettings, batches: Iterable[Points]) -> CoresetView:
 
     for batch in rest:
         held.append(batch)
-        rows, numbers = rows + len(batch), numbers + _numbers_in(batch)
+        rows, numbers = rows + len(batch), numbers + stored_numbers(batch.vectors)
         slow_or_large = _calls_python(problem) or rows > max_rows or numbers > MAX_NUMBERS_HELD
         if slow_or_large and rows > settings.max_held and problem.distance.streams:
             return _stream(settings, chain(released(), rest))
     return _full(settings, released())
 
 
-METHODS = {"auto": _auto, "stream": _stream, "sequential": _sequential, "full": _full}
+_SUMMARIES = {"auto": _auto, "stream": _stream, "sequential": _sequential, "full": _full}
+METHODS = (*_SUMMARIES, "greedy")
 
 
-def select(settings: CoresetSettings, method: str, read: Read, query: Query, clock: Clock) -> Answer:
-    """Answer for the checked points that `read` yields lazily. It is called again for a better answer or bound."""
+@dataclass(frozen=True)
+class Resources:
+    """What a selection may use beside its input."""
+
+    clock: Clock
+    workers: Workers
+    hold: Callable[[Iterable[Points]], Points] = Points.concat
+    """Joins all the batches into one, which need not lie in memory."""
+    memory: float = math.inf
+    """In bytes."""
+
+
+def select(settings: CoresetSettings, method: str, read: Read, query: Query, resources: Resources) -> Answer:
+    """Answer for the checked points that `read` yields lazily. It is called again for a better answer or bound.
+
+    A query without k asks for as many points as keep its `min_distance`.
+    """
+    thins, problem = query.k is None, settings.problem
+    one_of("method", method, METHODS)
+    if thins and not (query.min_distance and method in ("auto", "greedy")):
+        raise InputError("Give k. Without it, auto and greedy take as many points as keep min_distance: give that.")
+    if method == "greedy" and (query.exact or query.search_s or query.gamma):
+        raise InputError("The method greedy does not search, so it takes no exact, search_s or gamma. Choose auto.")
+
+    def compact() -> Iterator[Points]:
+        return map(problem.compact, read())
+
+    if thins or method == "greedy" or (method == "auto" and _is_large(problem, query)):
+        greedy = Greedy(query, resources.workers, resources.clock, improves=method == "auto", thins=thins)
+        return greedy.select(problem, resources.hold(compact()))
+    if search_bytes(problem.k) > resources.memory:  # counting takes a reading, so only then
+        check_memory(min(problem.k, sum(map(len, read()))), resources.memory)
+    return _search(settings, method, compact, query, resources)
+
+
+def _is_large(problem: Problem, query: Query) -> bool:
+    """Whether a search from the greedy set would take far longer than that set, and gain little more."""
+    objective = OBJECTIVES[query.objective]
+    has_quick_search = objective is objective.surrogate and not (query.exact or query.gamma or _calls_python(problem))
+    avoids_many = query.avoided_count > _MANY_AVOIDED and objective.surrogate.is_local
+    return avoids_many or problem.k > (LARGE_K if has_quick_search else _MAX_K_SEARCHED)
+
+
+def _search(settings: CoresetSettings, method: str, read: Read, query: Query, resources: Resources) -> Answer:
+    clock = resources.clock
     named: list[Points] = []
 
     def summarized() -> Iterator[Points]:
@@ -81,9 +131,17 @@ def select(settings: CoresetSettings, method: str, read: Read, query: Query, clo
 
     def answer_from(view: CoresetView) -> Answer:
         thorough = method in ("auto", "full")
-        return solve(settings.problem, view, query, clock, lambda keep: keep(read()), thorough=thorough)
+        return solve(
+            settings.problem,
+            view,
+            query,
+            clock,
+            lambda keep: keep(read()),
+            thorough=thorough,
+            workers=resources.workers,
+        )
 
-    view = METHODS[one_of("method", method, METHODS)](settings, summarized())
+    view = _SUMMARIES[method](settings, summarized())
     if len(aside := Points.concat(named)):
         view = CoresetView.union([view, _full(settings, [aside])])
     if method != "auto":
@@ -142,7 +200,7 @@ def _most_promising(draft: Answer, problem: Problem, kept: Points, batches: Iter
         return found
     members, random = problem.distance.prepare(draft.vectors), np.random.default_rng(0)
     low_dimensional = is_low_dimensional(Candidates(problem, kept))
-    max_held = min(MAX_ROWS_HELD, MAX_NUMBERS_HELD * len(kept) // max(1, _numbers_in(kept)))
+    max_held = min(MAX_ROWS_HELD, MAX_NUMBERS_HELD * len(kept) // max(1, stored_numbers(kept.vectors)))
     size = max(max_held // 4, _READ_AGAIN_PER_MEMBER * problem.k)
     for batch in in_small_batches(batches):
         gaps = problem.distance.nearest(members, problem.distance.prepare(batch.vectors))[1]
@@ -159,7 +217,3 @@ def _most_promising(draft: Answer, problem: Problem, kept: Points, batches: Iter
 
 def _calls_python(problem: Problem) -> bool:
     return isinstance(problem.matroid, Oracle) or isinstance(problem.distance, Function)
-
-
-def _numbers_in(points: Points) -> int:
-    return int(points.vectors.nnz if is_sparse(points.vectors) else points.vectors.size)

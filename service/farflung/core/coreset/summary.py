@@ -80,6 +80,7 @@ class Summary:
         if not len(points):
             return self
         self.check_dim(points)
+        points = self.settings.problem.compact(points)
         sparse = self.sparse if self.dim else is_sparse(points.vectors)
         summary = replace(self, seen=self.seen + len(points), dim=points.dim, sparse=sparse)
         pending, start, size = self.pending, 0, self.settings.block_size

@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from farflung.core.data.bits import Bits
+
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
 Vectors: TypeAlias = Any
-"""One vector a row: a 2-d ndarray, or a SciPy CSR array with sorted indices and no stored zeros."""
+"""One vector a row: a 2-d ndarray, `Bits`, or a SciPy CSR array with sorted indices and no stored zeros."""
 
 NO_ROWS: Ints = np.empty(0, np.int64)
 
@@ -24,17 +26,29 @@ np.empty(30 * 2**20, np.uint8)
 
 
 def is_sparse(vectors: Vectors) -> bool:
-    return not isinstance(vectors, np.ndarray)
+    return not isinstance(vectors, np.ndarray | Bits)
 
 
 def dense(vectors: Vectors) -> Vectors:
-    return vectors.toarray() if is_sparse(vectors) else vectors
+    """As an ndarray."""
+    return vectors if isinstance(vectors, np.ndarray) else vectors.toarray()
+
+
+def unpacked(vectors: Vectors) -> Vectors:
+    return vectors.toarray() if isinstance(vectors, Bits) else vectors
 
 
 def stack(parts: Sequence[Vectors]) -> Vectors:
     if any(map(is_sparse, parts)):
-        return sparse.vstack([sparse.csr_array(part) for part in parts], format="csr")
-    return np.concatenate(parts)
+        return sparse.vstack([sparse.csr_array(unpacked(part)) for part in parts], format="csr")
+    if all(isinstance(part, Bits) for part in parts):
+        return Bits.of_words(np.concatenate([part.words for part in parts]), parts[0].dim)
+    return np.concatenate(list(map(unpacked, parts)))
+
+
+def stored_numbers(vectors: Vectors) -> int:
+    """How many numbers they take in memory. A word of bits counts as one."""
+    return int(vectors.nnz if is_sparse(vectors) else vectors.words.size if isinstance(vectors, Bits) else vectors.size)
 
 
 def mean_of(vectors: Vectors) -> Vectors | None:
@@ -46,6 +60,8 @@ def mean_of(vectors: Vectors) -> Vectors | None:
 
 def fingerprints(vectors: Vectors) -> Floats:
     """One number for each row, which all but surely differs between different rows."""
+    if isinstance(vectors, Bits):
+        vectors = vectors.words.view(np.uint16)
     rows, columns = vectors.shape
     if not is_sparse(vectors):
         return np.asarray(np.einsum("ij,j->i", vectors, np.sin(np.arange(1.0, columns + 1))))

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -95,4 +96,5 @@ class Categories:
         return [self.names[code] for code in self.codes[self.starts[row] : self.starts[row + 1]]]
 
     def lists(self) -> list[list[str]]:
-        return [self.of(row) for row in range(len(self.starts) - 1)]
+        names = [self.names[code] for code in self.codes.tolist()]
+        return [names[start:stop] for start, stop in pairwise(self.starts.tolist())]

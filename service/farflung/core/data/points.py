@@ -103,7 +103,7 @@ class Points:
     def with_layout(self, *, sparse: bool) -> Self:
         if is_sparse(self.vectors) == sparse:
             return self
-        return replace(self, vectors=csr_array(self.vectors) if sparse else dense(self.vectors))
+        return replace(self, vectors=csr_array(dense(self.vectors)) if sparse else dense(self.vectors))
 
     def keys(self) -> list[str]:
         """The ids in the form in which they are compared."""

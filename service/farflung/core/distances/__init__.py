@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from farflung.core.distances.base import Distance
-from farflung.core.distances.jaccard import Jaccard
+from farflung.core.distances.binary import Hamming, Jaccard
 from farflung.core.distances.minkowski import Euclidean, Manhattan
 from farflung.core.distances.spherical import Cosine, Haversine
 from farflung.core.distances.supplied import Function, Precomputed
@@ -15,7 +15,8 @@ __all__ = ["DISTANCES", "Distance", "Metric", "distance_for"]
 Metric = str | Callable[[Any, Any], float]
 
 DISTANCES: dict[str, Distance] = {
-    distance.name: distance for distance in (Euclidean(), Manhattan(), Cosine(), Haversine(), Jaccard(), Precomputed())
+    distance.name: distance
+    for distance in (Euclidean(), Manhattan(), Cosine(), Haversine(), Jaccard(), Hamming(), Precomputed())
 }
 
 

@@ -6,7 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from farflung.core.data.arrays import Floats, Ints, Vectors, is_sparse, slices
+from farflung.core.data.arrays import Floats, Ints, Vectors, is_sparse, slices, unpacked
+from farflung.core.data.bits import Bits, is_binary
 from farflung.core.distances.approximate import ApproximateDistance
 from farflung.core.distances.differences import summed_magnitudes
 from farflung.core.errors import InputError
@@ -32,12 +33,19 @@ class Distance(ABC):
     norm: ClassVar[int | None] = None
     """1 or 2 if it rises with that norm of the straight line between prepared vectors."""
     needs_direction: ClassVar[bool] = False
+    takes_bits: ClassVar[bool] = False
     streams: ClassVar[bool] = True
     """False if a point's vector makes sense only within its batch, as a row of a precomputed matrix does."""
 
     def adopt(self, vectors: Vectors) -> Vectors:
         """The user's matrix in the form in which points carry it."""
         return vectors
+
+    def compact(self, vectors: Vectors) -> Vectors:
+        """The same vectors, as `Bits` if they can be and this distance measures those, and else not."""
+        if self.takes_bits and isinstance(vectors, np.ndarray) and is_binary(vectors):
+            return Bits.of_nonzero(vectors)
+        return vectors if self.takes_bits else unpacked(vectors)
 
     def has_ball(self, vectors: Vectors) -> bool:
         """Whether a Euclidean ball around these vectors bounds their distances."""
@@ -53,7 +61,7 @@ class Distance(ABC):
 
     def faults(self, vectors: Vectors) -> dict[int, str]:
         """By row, the reason for each vector that this distance cannot measure."""
-        sizes = summed_magnitudes(vectors)
+        sizes = vectors.counts if isinstance(vectors, Bits) else summed_magnitudes(vectors)
         reason = "the vector holds NaN, infinity or numbers that add up to over 1e100. Give finite numbers."
         faults = dict.fromkeys(np.flatnonzero(~(sizes <= _LARGEST_SIZE)).tolist(), reason)
         if self.needs_direction:

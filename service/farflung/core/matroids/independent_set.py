@@ -40,7 +40,8 @@ _STATE = _record("form size spare epoch oracle oracle_calls included max_size")
 # blockers: how many members are in conflict with it, plus _INCLUDED if it must be included.
 # group, next_matched: the group that it is matched to, and the next point in that group's linked list.
 # member: not about this point. The first `size` entries of this column are the set's members.
-_POINT = _record("start stop group next_matched member blockers conflicts_start conflicts_stop")
+# slot: for a member, its place in that column.
+_POINT = _record("start stop group next_matched member slot blockers conflicts_start conflicts_stop")
 # visited, reached_by, queue: for the search for an augmenting path. The column `queue` is that search's queue.
 _GROUP = _record("cap minimum load first_matched visited reached_by queue")
 
@@ -92,6 +93,12 @@ def oracle_steps(chosen: IndependentSet) -> int:
 
 
 @inlined_kernel
+def is_ruled_out(chosen: IndependentSet, point: int) -> bool:
+    """Whether it is cheap to tell that the point does not fit. An oracle is not asked."""
+    return bool(chosen.state[0].form != ORACLE and not fits(chosen, point))
+
+
+@inlined_kernel
 def fits(chosen: IndependentSet, point: int) -> bool:
     """Would the set stay independent with this point, which is not a member?"""
     state = chosen.state[0]
@@ -122,7 +129,7 @@ def add(chosen: IndependentSet, point: int) -> None:
     _count_as_blocker(chosen, point, 1)
     state = chosen.state[0]
     state.spare -= not _has_reserved_place(chosen, point)
-    chosen.points[state.size].member = point
+    chosen.points[state.size].member, chosen.points[point].slot = point, state.size
     state.size += 1
     if state.form == MATCHING:
         _match(chosen, point)
@@ -137,7 +144,7 @@ def drop(chosen: IndependentSet, member: int) -> None:
         return
     _count_as_blocker(chosen, member, -1)
     state = chosen.state[0]
-    state.size = place = state.size - 1
+    state.size -= 1
     if state.form == MATCHING:
         _unmatch(chosen, member)
         state.epoch += 1
@@ -145,9 +152,8 @@ def drop(chosen: IndependentSet, member: int) -> None:
         for link in range(chosen.points[member].start, chosen.points[member].stop):
             chosen.groups[chosen.links[link]].load -= 1
     state.spare += not _has_reserved_place(chosen, member)
-    while chosen.points[place].member != member:
-        place -= 1
-    chosen.points[place].member = chosen.points[state.size].member
+    slot, last = chosen.points[member].slot, chosen.points[state.size].member
+    chosen.points[slot].member, chosen.points[last].slot = last, slot
 
 
 @kernel

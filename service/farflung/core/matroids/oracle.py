@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from farflung.core.data.arrays import Ints, Mask, Vectors
+from farflung.core.data.arrays import Ints, Mask, Vectors, unpacked
 from farflung.core.data.categories import Categories
 from farflung.core.data.points import Id, Points
 from farflung.core.errors import InputError
@@ -30,7 +30,7 @@ class Members(list[Id]):
 
     @property
     def vectors(self) -> Vectors:
-        return self._points.vectors[self._rows]
+        return unpacked(self._points.vectors[self._rows])
 
 
 @dataclass(frozen=True)

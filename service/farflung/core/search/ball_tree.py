@@ -9,11 +9,12 @@ import numpy as np
 
 from farflung.core.compiled import inlined_kernel, kernel, leaf_kernel, summing_kernel, summing_leaf_kernel
 from farflung.core.data.arrays import Floats, Ints, Mask
-from farflung.core.matroids.independent_set import IndependentSet, add, fits
+from farflung.core.matroids.independent_set import IndependentSet, add, fits, is_ruled_out
 
 _LEAF_SIZE = 16  # scanning so many costs about as much as descending a level
 _MAX_DEPTH = 64  # a stack for any tree that fits in memory
 _TRIAL_QUERIES = 32  # a search may overspend by the allowance of so many queries before it gives up
+_VISITS_PER_CALL = 2**22  # over the coordinates: a tenth of a second or so, after which Ctrl-C is heard
 _ROUNDING = 1e-9
 """Radii are widened by this share, so that rounding in the triangle inequality never hides a point."""
 
@@ -163,37 +164,65 @@ def _search(
     return len(queries)
 
 
+class Picking(NamedTuple):
+    """The state of a farthest-first traversal. The first three are by place, in the order of the leaves."""
+
+    gaps: Floats
+    """The length to the nearest pick, and -inf for a pick."""
+    owners: Ints
+    refused: Mask
+    widest: Floats
+    """By node, the largest gap."""
+    best: Ints
+    """By node, the place to pick next, or -1."""
+
+
+def begin_picking(tree: BallTree, gaps: Floats, owners: Ints) -> Picking:
+    nodes = len(tree.radii)
+    state = Picking(gaps, owners, np.zeros(len(gaps), bool), np.empty(nodes), np.empty(nodes, np.int64))
+    _summarize_all(tree, state, np.arange(1, nodes))
+    return state
+
+
+@kernel
+def _summarize_all(tree: BallTree, state: Picking, nodes: Ints) -> None:
+    _summarize(tree, state, nodes)
+
+
 @kernel
 def pick_farthest(
-    tree: BallTree, gaps: Floats, owners: Ints, chosen: IndependentSet, count: int, floor: float
-) -> tuple[Ints, Floats]:
+    tree: BallTree, state: Picking, chosen: IndependentSet, count: int, floor: float
+) -> tuple[Ints, Floats, bool]:
     """Up to `count` more rows, each the farthest from all so far that fits, while that is beyond `floor`.
 
-    Returns the rows and the gaps that they had. `owners` and `gaps`, in the order of the leaves, are kept up to date:
-    each point's nearest pick and the length to it, which is -inf for a pick.
+    Returns the rows, the gaps that they had, and whether none is left. It may return early, after a bounded time.
     """
-    nodes, rows, lengths = len(tree.radii), np.empty(count, np.int64), np.empty(count)
-    widest, best, visited = np.empty(nodes), np.empty(nodes, np.int64), np.empty(nodes, np.int64)
-    refused, picked, tail = np.zeros(len(gaps), np.bool_), 0, nodes - 1
-    for node in range(1, nodes):
-        visited[node - 1] = node
-
-    while True:
-        _summarize(tree, gaps, refused, widest, best, visited[:tail])
-        pick = best[1]
-        if picked == count or pick < 0 or gaps[pick] <= floor:
-            return rows[:picked], lengths[:picked]
-        refused[pick] = not fits(chosen, tree.rows[pick])
-        if not refused[pick]:
+    gaps, rows, lengths = state.gaps, np.empty(count, np.int64), np.empty(count)
+    visited, picked, visits = np.empty(len(tree.radii), np.int64), 0, _VISITS_PER_CALL // tree.vectors.shape[1]
+    while picked < count and visits > 0:
+        pick = state.best[1]
+        if pick < 0 or gaps[pick] <= floor:
+            return rows[:picked], lengths[:picked], True
+        taken = fits(chosen, tree.rows[pick])
+        if taken:
             add(chosen, tree.rows[pick])
             rows[picked], lengths[picked] = tree.rows[pick], gaps[pick]
-            owners[pick], gaps[pick], picked = tree.rows[pick], -np.inf, picked + 1
-        tail = _visit(tree, pick, not refused[pick], gaps, owners, widest, visited)
+            state.owners[pick], gaps[pick], picked = tree.rows[pick], -np.inf, picked + 1
+        tail = _visit(tree, state, pick, taken, visited)
+        if not taken:  # neighbours tend to share a category, and would each cost a walk from the root
+            state.refused[pick], leaf = True, visited[tail - 1]
+            for place in range(tree.spans[leaf, 0], tree.spans[leaf, 1]):
+                if gaps[place] > -np.inf and not state.refused[place]:
+                    state.refused[place] = is_ruled_out(chosen, tree.rows[place])
+        _summarize(tree, state, visited[:tail])
+        visits -= tail
+    return rows[:picked], lengths[:picked], False
 
 
 @leaf_kernel
-def _visit(tree: BallTree, pick: int, taken: bool, gaps: Floats, owners: Ints, widest: Floats, visited: Ints) -> int:
+def _visit(tree: BallTree, state: Picking, pick: int, taken: bool, visited: Ints) -> int:
     """Lower the gaps near a pick that was taken. List the nodes that hold it or them, and return their number."""
+    gaps, widest = state.gaps, state.widest
     visited[0], head, tail = 1, 0, 1
     while head < tail:
         node, head = visited[head], head + 1
@@ -206,13 +235,14 @@ def _visit(tree: BallTree, pick: int, taken: bool, gaps: Floats, owners: Ints, w
             for place in range(tree.spans[node, 0], tree.spans[node, 1]):
                 length = _length(tree.vectors, pick, tree.vectors, place, tree.euclidean)
                 if length < gaps[place]:
-                    owners[place], gaps[place] = tree.rows[pick], length
+                    state.owners[place], gaps[place] = tree.rows[pick], length
     return tail
 
 
 @leaf_kernel
-def _summarize(tree: BallTree, gaps: Floats, refused: Mask, widest: Floats, best: Ints, nodes: Ints) -> None:
+def _summarize(tree: BallTree, state: Picking, nodes: Ints) -> None:
     """For these nodes, from the last: the widest gap, and the place to pick next. Among equals it is the first row."""
+    gaps, widest, best = state.gaps, state.widest, state.best
     for turn in range(len(nodes) - 1, -1, -1):
         node = nodes[turn]
         is_leaf = 2 * node >= len(widest)
@@ -220,7 +250,7 @@ def _summarize(tree: BallTree, gaps: Floats, refused: Mask, widest: Floats, best
         top, next_pick, its_gap = -np.inf, -1, -np.inf
         for entry in range(first, stop):
             top, place = max(top, gaps[entry] if is_leaf else widest[entry]), entry if is_leaf else best[entry]
-            if place < 0 or gaps[place] < its_gap or refused[place]:
+            if place < 0 or gaps[place] < its_gap or state.refused[place]:
                 continue
             if gaps[place] > its_gap or (next_pick >= 0 and tree.rows[place] < tree.rows[next_pick]):
                 next_pick, its_gap = place, gaps[place]

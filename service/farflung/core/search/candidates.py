@@ -14,7 +14,6 @@ from farflung.core.data.arrays import (
     Vectors,
     descending,
     fingerprints,
-    is_sparse,
     run_sums,
     slices,
 )
@@ -23,18 +22,23 @@ from farflung.core.matroids.greedy import greedy_layers
 from farflung.core.matroids.independent_set import IndependentSet
 from farflung.core.objectives import Surrogate
 from farflung.core.problem import Problem
-from farflung.core.search import ball_tree
 from farflung.core.search.ball_tree import BallTree
+from farflung.core.search.nearest import nearest_by_tree, tree_for
 
 _BAND = 64  # rows of a symmetric matrix measured at once; only the corners of the bands are measured twice
-_MIN_VISITS, _ROWS_PER_VISIT = 32, 100  # visiting a node of a tree costs as much as a matrix product with 100 rows
 
 
 class Candidates:
     def __init__(self, problem: Problem, points: Points, space: Vectors | None = None) -> None:
         self.problem = problem
         self.points = points
-        self.space = problem.distance.prepare(points.vectors) if space is None else space
+        if space is not None:
+            self.space = space
+
+    @cached_property
+    def space(self) -> Vectors:
+        """The prepared vectors. That is a copy in float64, which a traversal of millions does without."""
+        return self.problem.distance.prepare(self.points.vectors)
 
     @property
     def plain(self) -> "Candidates":
@@ -60,7 +64,7 @@ class Candidates:
         return len(self.points)
 
     def take(self, rows: Ints) -> Self:
-        return type(self)(self.problem, self.points.take(rows), self.space[rows])
+        return type(self)(self.problem, self.points.take(rows), self.space[rows] if "space" in vars(self) else None)
 
     def subset(self, rows: Ints) -> Self:
         """As `take`, for rows in ascending order, with no copy if they are all the rows."""
@@ -93,15 +97,7 @@ class Candidates:
 
         It may give instead any row from which the vector is within that row's `near_enough`.
         """
-        distance, tree = self.problem.distance, self.plain.tree
-        if tree is None or is_sparse(space):
-            return distance.nearest(self.space, space)
-        enough = np.zeros(len(self)) if near_enough is None else distance.to_straight(near_enough)
-        owners, lengths = ball_tree.nearest(tree, space, enough, _MIN_VISITS + len(self) // _ROWS_PER_VISIT)
-        if len(owners) == len(space):
-            return owners, distance.from_straight(lengths)
-        others, gaps = distance.nearest(self.space, space[len(owners) :])
-        return np.append(owners, others), np.append(distance.from_straight(lengths), gaps)
+        return nearest_by_tree(self.problem.distance, self.space, self.plain.tree, space, near_enough)
 
     @property
     def extreme(self) -> Ints:
@@ -115,8 +111,7 @@ class Candidates:
     @cached_property
     def tree(self) -> BallTree | None:
         """None unless the distances rise with straight lines between dense vectors."""
-        norm = self.problem.distance.norm
-        return BallTree.over(self.space, euclidean=norm == 2) if norm and not is_sparse(self.space) else None
+        return tree_for(self.problem.distance, self.space)
 
     @cached_property
     def matrix(self) -> Floats:

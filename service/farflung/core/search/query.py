@@ -1,14 +1,14 @@
 """What a search is asked, and what it answers."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
-from scipy.sparse import issparse
 
-from farflung.core.data.arrays import Vectors
-from farflung.core.data.points import Id
+from farflung.core.data.arrays import Floats, Vectors
+from farflung.core.data.points import Id, Points
 from farflung.core.errors import InputError, one_of, real_number, whole_number
 from farflung.core.objectives import OBJECTIVES
 from farflung.core.problem import Problem
@@ -28,6 +28,7 @@ class Query:
     avoid: Any = ()
     min_distance: float = 0.0
     relevance: float = 0.0
+    ranked: bool = False
 
     def __post_init__(self) -> None:
         if self.k is not None:
@@ -42,16 +43,20 @@ class Query:
             given = getattr(self, name)
             if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable | None):
                 raise InputError(f"{name} must be a collection, such as [{given!r}].")
-            if not issparse(given):  # it is read more than once
+            if name != "avoid" or not hasattr(given, "shape"):  # it is read more than once
                 object.__setattr__(self, name, () if given is None else tuple(given))
-        if not isinstance(self.exact, bool | np.bool_):
-            raise InputError(f"exact must be True or False; got {self.exact!r}.")
+        for name in ("exact", "ranked"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise InputError(f"{name} must be True or False; got {getattr(self, name)!r}.")
+
+    @property
+    def avoided_count(self) -> int:
+        return int(self.avoid.shape[0] if hasattr(self.avoid, "shape") else len(self.avoid))
 
     @property
     def steers(self) -> bool:
         """Whether it has any of the conditions `include`, `exclude`, `avoid`, `min_distance` and `relevance`."""
-        avoids = issparse(self.avoid) or self.avoid
-        return bool(self.include or self.exclude or avoids or self.min_distance or self.relevance)
+        return bool(self.include or self.exclude or self.avoided_count or self.min_distance or self.relevance)
 
     def narrow(self, problem: Problem) -> Problem:
         """The summary's problem, with this query's k."""
@@ -90,3 +95,25 @@ class Answer:
     vectors: Vectors = field(repr=False, compare=False)
     near_copies: int = field(default=0, repr=False)
     """Under `sum` without `min_distance`: how many of the points coincide with another of them, or nearly so."""
+    gaps: list[float] | None = field(default=None, repr=False)
+    """If ranked, or picked greedily: each point's distance to the nearest before it or avoided. Infinite if none is."""
+
+    @classmethod
+    def of(
+        cls, chosen: Points, problem: Problem, query: Query, gaps: Floats | None, remarks: list[str], **fields: Any
+    ) -> "Answer":
+        """`fields` are those that only the search knows, such as `value`."""
+        return cls(
+            ids=chosen.ids.tolist(),
+            status="ok" if len(chosen) == problem.k else "partial",
+            objective=query.objective,
+            k=problem.k,
+            message=" ".join(remarks) or None,
+            categories=chosen.categories.lists(),
+            assigned=problem.matroid.assign(chosen),
+            scores=[None if math.isnan(score) else score for score in chosen.score_column(np.nan).tolist()],
+            payloads=chosen.payload_column().tolist(),
+            vectors=chosen.vectors,
+            gaps=None if gaps is None else gaps.tolist(),
+            **fields,
+        )

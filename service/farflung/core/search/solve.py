@@ -2,25 +2,27 @@
 
 import numpy as np
 
-from farflung.core.data.arrays import Floats
+from farflung.core.data.arrays import NO_ROWS, Floats
 from farflung.core.data.points import Points
+from farflung.core.errors import InputError
 from farflung.core.objectives import OBJECTIVES, Objective
 from farflung.core.objectives.min import MIN
 from farflung.core.objectives.sum import SUM
+from farflung.core.parallel import Workers
 from farflung.core.problem import Problem
 from farflung.core.search.bounds import upper_bound
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.exact import MAX_POINTS
 from farflung.core.search.frank_wolfe import Reread
 from farflung.core.search.greedy import farthest_first, is_low_dimensional
+from farflung.core.search.picking import ranked
 from farflung.core.search.query import Answer, Query
-from farflung.core.search.steering import Steering
+from farflung.core.search.steering import Conditions, Steering
 from farflung.core.search.strategy import Clock, Strategy
 from farflung.core.search.view import CoresetView
 
-__all__ = ["Clock", "solve"]
-
-_NEAR_COPY = 0.05  # points this close, as a share of the mean distance in the answer, look the same to a reader
+NEAR_COPY = 0.05  # points this close, as a share of the mean distance in the answer, look the same to a reader
+_BYTES_PER_PAIR = 64  # of members
 
 
 def solve(
@@ -31,6 +33,7 @@ def solve(
     everything: Reread | None = None,
     *,
     thorough: bool = False,
+    workers: Workers | None = None,
 ) -> Answer:
     """The same view and query give the same answer; `clock` matters only to `search_s`.
 
@@ -42,8 +45,12 @@ def solve(
     candidates = Candidates(problem, Points.concat([view.points, steering.given]))
     may_use_nets = objective.surrogate.is_local or query.min_distance > 0 or (thorough and objective is not SUM)
     strategy = Strategy(query, clock, thorough, may_use_nets and is_low_dimensional(candidates))
+    workers = workers or Workers()
+    conditions = (
+        steering.conditions(candidates) if query.steers else Conditions(NO_ROWS, np.ones(len(candidates), bool))
+    )
     if query.steers:
-        steered, rows = steering.apply(candidates)
+        steered, rows = conditions.apply(candidates, workers)
         members, proven = strategy.search_steered(steered, view.incumbents)
         members = np.sort(rows[members])
     else:
@@ -63,40 +70,52 @@ def solve(
         for one in {len(unsteered): unsteered, len(members): members}.values()
     ]
     bound = None if None in bounds else max(one or 0.0 for one in bounds)
-    remarks = [_why_partial(candidates, chosen, view, len(unsteered))] if len(members) < problem.k else []
+    remarks = [why_partial(candidates, chosen, view, len(unsteered))] if len(members) < problem.k else []
     if query.exact and not proven:
         remarks.append(_why_unproven(candidates, objective, len(members)))
-    if query.relevance and len(candidates) and not candidates.points.score_column().any():
-        remarks.append("No point has a score, so relevance has nothing to go by.")
-    return Answer(
-        ids=chosen.ids.tolist(),
+    order, gaps = ranked(candidates, members, conditions, workers) if query.ranked else (members, None)
+    return Answer.of(
+        candidates.points.take(order),
+        problem,
+        query,
+        gaps,
+        remarks + remarks_on_scores(query, candidates.points),
         value=value,
         upper_bound=bound if bound is None or value_exact else max(bound, value),
-        status="ok" if len(members) == problem.k else "partial",
-        objective=objective.name,
-        k=problem.k,
-        message=" ".join(remarks) or None,
         value_exact=value_exact,
         best_on_summary=proven,
         seen=view.seen,
         kept=len(view.points),
-        categories=chosen.categories.lists(),
-        assigned=problem.matroid.assign(chosen),
-        scores=[None if np.isnan(score) else score for score in chosen.score_column(np.nan).tolist()],
-        payloads=chosen.payload_column().tolist(),
-        vectors=chosen.vectors,
         near_copies=_near_copies(among) if objective is SUM and not query.min_distance else 0,
     )
+
+
+def search_bytes(k: int) -> int:
+    """About the most memory that a search for k points takes: several matrices over a shortlist of twice as many."""
+    return _BYTES_PER_PAIR * k * k
+
+
+def check_memory(k: int, available: float) -> None:
+    if search_bytes(k) > available:
+        raise InputError(
+            f"A search for {k:,} points needs about {search_bytes(k) / 2**30:,.1f} GiB of memory, and "
+            f"{available / 2**30:,.1f} GiB are there. Ask for fewer, or use select with the method greedy or auto."
+        )
+
+
+def remarks_on_scores(query: Query, points: Points) -> list[str]:
+    lacks_scores = query.relevance and len(points) and not points.score_column().any()
+    return ["No point has a score, so relevance has nothing to go by."] if lacks_scores else []
 
 
 def _near_copies(among: Floats) -> int:
     if len(among) < 2:
         return 0
     mean = among.sum() / (among.size - len(among))
-    return int(np.count_nonzero((among <= _NEAR_COPY * mean).sum(axis=1) > 1))  # each is that near to itself
+    return int(np.count_nonzero((among <= NEAR_COPY * mean).sum(axis=1) > 1))  # each is that near to itself
 
 
-def _why_partial(candidates: Candidates, chosen: Points, view: CoresetView, unsteered: int) -> str:
+def why_partial(candidates: Candidates, chosen: Points, view: CoresetView, unsteered: int) -> str:
     k, found = candidates.problem.k, len(chosen)
     if found < unsteered:
         return f"Only {found} of {k} points were found that meet the request's conditions. Loosen them to get more."

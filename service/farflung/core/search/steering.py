@@ -2,8 +2,8 @@
 
 import operator
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,16 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, issparse
 
-from farflung.core.data.arrays import Floats, Ints, Mask, Vectors, descending, is_sparse, slices, stack
+from farflung.core.data.arrays import NO_ROWS, Floats, Ints, Mask, Vectors, descending, is_sparse, slices, stack
+from farflung.core.data.bits import Bits
 from farflung.core.data.coercion import MAX_SPARSE_DIMENSIONS, as_ids, as_vectors
-from farflung.core.data.points import Points, objects, shared_ids
+from farflung.core.data.points import Points, objects, rows_with, shared_ids
 from farflung.core.errors import BadPointError, InputError
 from farflung.core.matroids.greedy import greedy
 from farflung.core.matroids.independent_set import IndependentSet, restricted
 from farflung.core.objectives import Surrogate
+from farflung.core.parallel import Workers
 from farflung.core.problem import Problem, as_points
 from farflung.core.search.ball_tree import BallTree
 from farflung.core.search.candidates import Candidates
+from farflung.core.search.nearest import nearest
 from farflung.core.search.query import Query
 
 
@@ -33,7 +36,7 @@ class SteeredCandidates(Candidates):
 
     problem: Problem
     points: Points
-    space: Vectors
+    space: Vectors = field()  # with no default, although the base class has an attribute of this name
     is_included: Mask
     clearances: Floats
     """Each point's distance to the nearest avoided vector, which caps all its other distances."""
@@ -47,22 +50,6 @@ class SteeredCandidates(Candidates):
     """Two points closer than this, by their unadjusted distance, cannot both be members."""
     included_apart: float | None = None
     """If set, it replaces the distance between any two included points."""
-
-    @classmethod
-    def over(cls, candidates: Candidates, is_included: Mask, clearances: Floats, relevance: float) -> Self:
-        problem, scores = candidates.problem, candidates.points.score_column()
-        unit = problem.distance.largest if relevance and problem.distance.largest < np.inf else 1.0
-        bonuses = relevance * (scores - scores.min(initial=0))  # shifted, as searches need lengths of 0 or more
-        return cls(
-            problem,
-            candidates.points,
-            candidates.space,
-            is_included,
-            clearances,
-            bonuses,
-            (1 - relevance) / unit,
-            problem.k,
-        )
 
     def take(self, rows: Ints) -> Self:
         columns = {name: getattr(self, name)[rows] for name in ("space", "is_included", "clearances", "bonuses")}
@@ -151,6 +138,37 @@ class SteeredCandidates(Candidates):
         return adjusted
 
 
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """A query's conditions, for the rows of some candidates."""
+
+    included: Ints
+    """In the order in which they were named."""
+    is_allowed: Mask
+    avoided: Vectors | None = None
+    min_distance: float = 0.0
+    weight: float = 1.0
+    """The factor on each distance, before the bonuses are added."""
+    bonuses: Floats = field(default_factory=lambda: np.empty(0))
+    """Each row's weighted score. Empty without `relevance`."""
+
+    def clearances(self, candidates: Candidates, workers: Workers) -> Floats:
+        """Each row's distance to the nearest avoided vector. An included row need not keep any."""
+        if self.avoided is None or not len(candidates):
+            return np.full(len(candidates), np.inf)
+        clearances = nearest(candidates.problem.distance, self.avoided, candidates.points.vectors, workers)[1]
+        clearances[self.included] = np.inf
+        return clearances
+
+    def apply(self, candidates: Candidates, workers: Workers) -> tuple[SteeredCandidates, Ints]:
+        """The candidates that they allow, and their rows."""
+        problem, clearances = candidates.problem, self.clearances(candidates, workers)
+        rows = np.flatnonzero(self.is_allowed & (clearances >= self.min_distance))
+        allowed, bonuses = candidates.take(rows), self.bonuses[rows] if len(self.bonuses) else np.zeros(len(rows))
+        columns = np.isin(rows, self.included), clearances[rows], bonuses - bonuses.min(initial=0)  # no length is < 0
+        return SteeredCandidates(problem, allowed.points, allowed.space, *columns, self.weight, problem.k), rows
+
+
 @dataclass(frozen=True)
 class Steering:
     query: Query
@@ -172,31 +190,24 @@ class Steering:
         points, avoided = [_whole_point(problem, entry, like) for entry in whole], _avoided(problem, query.avoid, like)
         if len({vector.shape[1] for vector in (*(point.vectors for point in points), *avoided)}) > 1:
             raise InputError("The vectors of include and avoid differ in length. Give each as many numbers.")
-        return cls(query, included, excluded, Points.concat(points).latest(), stack(avoided) if avoided else None)
+        return cls(query, included, excluded, Points.concat(points).latest(), _stacked(problem, avoided))
 
-    def apply(self, candidates: Candidates) -> tuple[SteeredCandidates, Ints]:
-        """The candidates that the query allows, and their rows. `candidates` must end with the `given` points."""
-        is_included, is_excluded, replaced = (
-            shared_ids([candidates.points], ids)[0] for ids in (self.included, self.excluded, self.given.ids)
-        )
-        replaced[len(candidates) - len(self.given) :] = False
-        self._check_included(candidates.take(np.flatnonzero(is_included & ~replaced)))
-        clearances = np.full(len(candidates), np.inf)
-        if self.avoided is not None and len(candidates):
-            distance = candidates.problem.distance
-            clearances[~is_included] = distance.nearest(distance.prepare(self.avoided), candidates.space)[1][
-                ~is_included
-            ]
-        rows = np.flatnonzero(~is_excluded & ~replaced & (clearances >= self.query.min_distance))
-        return SteeredCandidates.over(
-            candidates.take(rows), is_included[rows], clearances[rows], self.query.relevance
-        ), rows
+    def conditions(self, candidates: Candidates) -> Conditions:
+        """Of rows that share an id only the last is allowed, so `candidates` should end with the `given` points."""
+        points, distance, relevance = candidates.points, candidates.problem.distance, self.query.relevance
+        included = rows_with(points, self.included) if len(self.included) else NO_ROWS
+        self._check_included(candidates.take(included))
+        is_allowed = points.is_latest() & ~shared_ids([points], self.excluded)[0]
+        unit = distance.largest if relevance and distance.largest < np.inf else 1.0
+        bonuses = relevance * points.score_column() if relevance else np.empty(0)
+        return Conditions(included, is_allowed, self.avoided, self.query.min_distance, (1 - relevance) / unit, bonuses)
 
     def _check_included(self, included: Candidates) -> None:
         held = included.points.keys()
-        if missing := [given for given in self.included if str(given) not in held]:
+        if len(held) < len(self.included):
+            missing = next(given for given, key in zip(self.included, [*held, None], strict=False) if str(given) != key)
             raise InputError(
-                f"include names {missing[0]!r}, which is not held: it never came, was dropped from the summary, was "
+                f"include names {missing!r}, which is not held: it never came, was dropped from the summary, was "
                 "deleted, or can be in no answer. Give the whole point instead, with its id, vector and categories."
             )
         with included.independent_set() as chosen:
@@ -239,10 +250,27 @@ def _whole_point(problem: Problem, entry: Mapping[str, Any], like: Points) -> Po
 
 
 def _avoided(problem: Problem, given: Any, like: Points) -> list[Vectors]:
+    """As one matrix, which takes no time for each row. What is irregular or faulty is read a row at a time."""
     if issparse(given):
-        matrix = csr_array(given if given.ndim == 2 else given.reshape(1, -1))
-        given = [matrix[[row]] for row in range(matrix.shape[0])]
-    return [_one_vector(problem, f"avoid[{at}]", row, like) for at, row in enumerate(given)]
+        given = csr_array(given if given.ndim == 2 else given.reshape(1, -1))
+    distance = problem.distance
+    with suppress(ValueError, TypeError):
+        matrix = distance.compact(as_vectors(given, pack=distance.takes_bits))
+        has_the_shape = matrix.shape[0] and like.dim in (0, matrix.shape[1]) and distance.dim in (None, matrix.shape[1])
+        if has_the_shape and distance.streams and not distance.faults(matrix):
+            return [_laid_out_as(like, matrix)]
+    if issparse(given):
+        given = (given[[row]] for row in range(given.shape[0]))
+    rows = np.asarray(given) if hasattr(given, "columns") else given
+    return [_one_vector(problem, f"avoid[{at}]", row, like) for at, row in enumerate(rows)]
+
+
+def _stacked(problem: Problem, parts: list[Vectors]) -> Vectors | None:
+    return None if not parts else parts[0] if len(parts) == 1 else problem.distance.compact(stack(parts))
+
+
+def _laid_out_as(like: Points, vectors: Vectors) -> Vectors:
+    return vectors.toarray() if is_sparse(vectors) and len(like) and not is_sparse(like.vectors) else vectors
 
 
 def _one_vector(problem: Problem, place: str, given: Any, like: Points) -> Vectors:
@@ -254,7 +282,14 @@ def _one_vector(problem: Problem, place: str, given: Any, like: Points) -> Vecto
             indices = np.array(list(map(operator.index, given["indices"])), np.int64)
             shape = 1, like.dim or MAX_SPARSE_DIMENSIONS
             given = csr_array((given["values"], (np.zeros_like(indices), indices)), shape=shape)
-        vector = as_vectors(given.reshape(1, -1) if issparse(given) else [given])
+        row = (
+            given
+            if isinstance(given, Bits) and len(given) == 1
+            else given.reshape(1, -1)
+            if issparse(given)
+            else [given]
+        )
+        vector = problem.distance.compact(as_vectors(row))
         problem.distance.check_dim(vector.shape[1])
     except (ValueError, TypeError, LookupError, OverflowError) as error:
         raise InputError(f"{place} is not a vector of the points' kind, such as [0.1, 0.7]: {error}") from error
@@ -262,4 +297,4 @@ def _one_vector(problem: Problem, place: str, given: Any, like: Points) -> Vecto
         raise InputError(f"{place} has {vector.shape[1]} numbers, but the points have {like.dim}.")
     if faults := problem.distance.faults(vector):
         raise InputError(f"{place}: {faults[0]}")
-    return vector.toarray() if is_sparse(vector) and len(like) and not is_sparse(like.vectors) else vector
+    return _laid_out_as(like, vector)

@@ -1,25 +1,30 @@
 """Farthest-first traversal (Gonzalez), without measuring every point against every pick.
 
-One variant prunes with a ball tree, and the other is lazy. Both give what the plain loop gives: they begin at the
-first row that fits, and among equals take the first.
+One variant prunes with a ball tree, another is lazy, and `buckets` has a third. All give what the plain loop gives:
+they begin at the first row that fits, and among equals take the first.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from farflung.core.data.arrays import Floats, Ints, Mask
+from farflung.core.compiled import kernel
+from farflung.core.data.arrays import NO_ROWS, Floats, Ints, Mask
 from farflung.core.matroids import Uniform
-from farflung.core.matroids.greedy import add_best
-from farflung.core.matroids.independent_set import IndependentSet
+from farflung.core.matroids.independent_set import IndependentSet, is_ruled_out
+from farflung.core.parallel import Workers
 from farflung.core.search import ball_tree
 from farflung.core.search.candidates import Candidates
+from farflung.core.search.scan import CompiledScan, Matrix, PlainScan, Queue, Scan, is_ahead
 
 FEW_COORDINATES = 6  # with no more than these, a ball tree prunes whatever the data
 _MIN_PICKS_FOR_TREE = 48  # building one costs about as much as so many passes over the points
-_MIN_BATCH, _NUMBERS_PER_BATCH = 512, 2**17  # measuring a batch against one pick should outweigh the call
-_FEW_PICKS = 8  # a batch that yields fewer was too small
-_PICKS_PER_REFRESH = 128  # enough for a quick matrix product, and few enough to give up on a row early
+_MIN_PAIRS_TO_COMPILE, _MIN_PICKS_TO_COMPILE = 2**20, 200  # less work does not pay for loading more kernels
+_MIN_BATCH = 512  # rows to refresh at once, so that the work outweighs the calls
+_SURVIVORS = 1024  # how many should still be ahead after a refresh, to pick among
+_ROWS_PER_PICK = 256  # the last few picks need no large batch
+_SAMPLE = 4096  # rows from which a threshold is chosen
 
 
 class Traversal(ABC):
@@ -36,8 +41,11 @@ class Traversal(ABC):
         gaps = np.full(len(candidates), np.inf) if gaps is None else gaps
         prunes = low_dimensional or candidates.space.shape[1] <= FEW_COORDINATES
         if prunes and picks >= _MIN_PICKS_FOR_TREE and candidates.tree is not None:
-            return _TreeTraversal(candidates, candidates.tree, gaps)
-        return _LazyTraversal(candidates, gaps)
+            return _BallTraversal(candidates, candidates.tree, gaps)
+        is_large = picks >= _MIN_PICKS_TO_COMPILE and picks * len(candidates) >= _MIN_PAIRS_TO_COMPILE
+        compiles = is_large and not candidates.is_adjusted
+        matrix = Matrix.of(candidates.problem.distance, candidates.space, prepared=True) if compiles else None
+        return LazyTraversal(candidates, matrix, Queue(gaps.copy(), np.empty(0)))
 
     @staticmethod
     def after(candidates: Candidates, members: Ints, picks: int, *, low_dimensional: bool = False) -> "Traversal":
@@ -46,30 +54,46 @@ class Traversal(ABC):
         gaps[members] = -np.inf
         return Traversal.of(candidates, picks, gaps, low_dimensional=low_dimensional)
 
-    @abstractmethod
     def pick(self, chosen: IndependentSet, count: int, floor: float = -np.inf) -> tuple[Ints, Floats]:
         """Up to `count` more rows that fit `chosen`, while their gaps exceed `floor`; and those gaps."""
+        return joined(self.rounds(chosen, count, floor))
+
+    @abstractmethod
+    def rounds(self, chosen: IndependentSet, count: int, floor: float) -> Iterator[tuple[Ints, Floats]]:
+        """As `pick`, in parts that each take a short time. Some may be empty."""
+
+    @property
+    @abstractmethod
+    def radius(self) -> float:
+        """An upper bound on every row's gap."""
 
     def pick_freely(self, count: int, floor: float = -np.inf) -> tuple[Ints, Floats]:
         """As `pick`, without quotas."""
         return self.pick(Uniform().empty_set(self._candidates.points, count), count, floor)
 
-    @abstractmethod
     def nearest_picks(self, picks: Ints) -> tuple[Ints, Floats]:
         """Given all the picks of a traversal that began with none: each point's nearest of them, and the distance."""
+        return self._candidates.problem.distance.nearest(self._candidates.space[picks], self._candidates.space)
 
 
-class _TreeTraversal(Traversal):
+class _BallTraversal(Traversal):
     def __init__(self, candidates: Candidates, tree: ball_tree.BallTree, gaps: Floats) -> None:
         super().__init__(candidates)
         self._tree, self._gaps = tree, candidates.problem.distance.to_straight(gaps[tree.rows])
         self._owners = np.zeros(len(candidates), np.int64)
 
-    def pick(self, chosen: IndependentSet, count: int, floor: float = -np.inf) -> tuple[Ints, Floats]:
-        distance = self._candidates.problem.distance
+    def rounds(self, chosen: IndependentSet, count: int, floor: float) -> Iterator[tuple[Ints, Floats]]:
+        distance, is_done = self._candidates.problem.distance, False
         least = distance.to_straight(np.array([floor], np.float64))[0]
-        rows, lengths = ball_tree.pick_farthest(self._tree, self._gaps, self._owners, chosen, count, least)
-        return rows, distance.from_straight(lengths)
+        state = ball_tree.begin_picking(self._tree, self._gaps, self._owners)
+        while count > 0 and not is_done:
+            rows, lengths, is_done = ball_tree.pick_farthest(self._tree, state, chosen, count, least)
+            count -= len(rows)
+            yield rows, distance.from_straight(lengths)
+
+    @property
+    def radius(self) -> float:
+        return float(self._candidates.problem.distance.from_straight(self._gaps.max(keepdims=True, initial=0))[0])
 
     def nearest_picks(self, picks: Ints) -> tuple[Ints, Floats]:
         place_of, owners, lengths = np.empty_like(self._owners), np.empty_like(self._owners), np.empty_like(self._gaps)
@@ -78,59 +102,82 @@ class _TreeTraversal(Traversal):
         return owners, self._candidates.problem.distance.from_straight(lengths)
 
 
-class _LazyTraversal(Traversal):
-    """A gap only ever falls, so a stale one is an upper bound, and only a batch of the highest need be kept current."""
+class LazyTraversal(Traversal):
+    """Each round sets a threshold, refreshes the rows whose bounds are ahead of it, and picks among those that stay."""
 
-    def __init__(self, candidates: Candidates, gaps: Floats) -> None:
+    def __init__(
+        self,
+        candidates: Candidates,
+        matrix: Matrix | None,
+        queue: Queue,
+        earlier: Sequence[Scan] = (),
+        workers: Workers | None = None,
+    ) -> None:
+        """With the candidates' `matrix` it runs compiled. Gaps also count the fixed targets of the `earlier` scans."""
         super().__init__(candidates)
-        self._bounds, self._picks = gaps.copy(), list[int]()
-        self._measured = np.zeros(len(candidates), np.int64)
-        """How many of the picks each bound takes account of."""
+        self._queue, self._workers, self._batch = queue, workers or Workers(), _MIN_BATCH
+        self._picks = CompiledScan(matrix) if matrix else PlainScan(len(candidates), self._nearest, take=self._take)
+        self._scans = [self._picks, *earlier]
 
-    def pick(self, chosen: IndependentSet, count: int, floor: float = -np.inf) -> tuple[Ints, Floats]:
-        first, gaps, refused = len(self._picks), list[float](), np.zeros(len(self._candidates), bool)
-        size = least = max(_MIN_BATCH, _NUMBERS_PER_BATCH // max(1, self._candidates.space.shape[1]))
-        while len(gaps) < count and len(open_rows := np.flatnonzero((self._bounds > floor) & ~refused)):
-            rows, to_beat = self._highest(open_rows, size)
-            most = min(count - len(gaps), count if size == least else 2 * _FEW_PICKS)
-            found = self._pick_among(chosen, *self._refreshed(rows, np.maximum(to_beat, floor)), most, refused)
-            gaps += found
-            # Where the highest lie side by side, one pick lowers all their gaps, so a larger batch is needed.
-            size = min(2 * size, len(self._candidates) + least) if len(found) < _FEW_PICKS else max(least, size // 2)
-        return np.array(self._picks[first:], np.int64), np.array(gaps, np.float64)
+    @property
+    def radius(self) -> float:
+        return float(self._queue.gaps.max(initial=0))
 
-    def nearest_picks(self, picks: Ints) -> tuple[Ints, Floats]:
-        return self._candidates.problem.distance.nearest(self._candidates.space[picks], self._candidates.space)
+    def rounds(self, chosen: IndependentSet, count: int, floor: float) -> Iterator[tuple[Ints, Floats]]:
+        refused, has_more = np.zeros(len(self._candidates), bool), True
+        while count > 0 and has_more:
+            self._batch = min(self._batch, _MIN_BATCH + _ROWS_PER_PICK * count)
+            queue = self._with_threshold(self._queue._replace(floor=float(floor)), refused)
+            rows = _rows_ahead(queue, chosen, refused)
+            has_more = len(rows) > 0 or queue.threshold > -np.inf
+            for scan in self._scans:
+                rows = scan.refresh(rows, queue, self._workers)
+            self._resize_batch(len(rows), count)
+            if len(rows):
+                picks, gaps = self._picks.pick_among(chosen, rows, queue, refused, count)
+                count -= len(picks)
+                yield picks, gaps
+            else:
+                yield NO_ROWS, np.empty(0)
 
-    def _highest(self, rows: Ints, size: int) -> tuple[Ints, Floats]:
-        """So many rows of the highest bounds, and the gap with which each would still come before all the others."""
-        if len(rows) <= size:
-            return rows, np.full(len(rows), -np.inf)
-        bounds = self._bounds[rows]
-        runner_up_bound = np.partition(bounds, -size - 1)[-size - 1]
-        tied = rows[bounds == runner_up_bound]
-        runner_up = tied[size - np.count_nonzero(bounds > runner_up_bound)]
-        rows = rows[(bounds > runner_up_bound) | ((bounds == runner_up_bound) & (rows < runner_up))]
-        return rows, np.where(rows < runner_up, np.nextafter(runner_up_bound, -np.inf), runner_up_bound)
+    def _with_threshold(self, queue: Queue, refused: Mask) -> Queue:
+        """About a batch of rows will be ahead. Any threshold gives the same picks, so a sample will do."""
+        stride = max(1, min(len(refused) // _SAMPLE, self._batch // 16))
+        rows = np.arange(0, len(refused), stride)
+        rows, rank = rows[~refused[::stride] & (queue.gaps[::stride] > queue.floor)], self._batch // stride
+        if len(rows) <= rank:
+            return queue
+        priorities = queue.priorities(rows)
+        threshold = float(np.partition(priorities, -rank)[-rank])
+        last_row = rows[priorities == threshold][rank - 1 - np.count_nonzero(priorities > threshold)]
+        return queue._replace(threshold=threshold, last_row=int(last_row))
 
-    def _refreshed(self, rows: Ints, to_beat: Floats) -> tuple[Ints, Floats]:
-        """Those whose true gaps exceed their `to_beat`. A row is measured no further once it has fallen short."""
-        picks, step = np.array(self._picks, np.int64), min(_PICKS_PER_REFRESH, 1 + len(self._picks) // 4)
-        while len(rows) and (start := self._measured[rows].min()) < len(picks):
-            stop = min(start + step, len(picks))
-            stale = rows[self._measured[rows] < stop]
-            self._bounds[stale] = np.minimum(self._bounds[stale], self._candidates.gaps_to(picks[start:stop], stale))
-            self._measured[stale] = stop
-            ahead = self._bounds[rows] > to_beat
-            rows, to_beat = rows[ahead], to_beat[ahead]
-        return rows, to_beat
+    def _resize_batch(self, survivors: int, picks_left: int) -> None:
+        """Few survivors make many rounds. Many were measured against every pick, perhaps needlessly."""
+        wanted = min(_SURVIVORS, 16 + 4 * picks_left)
+        if survivors < wanted // 2:
+            self._batch = min(self._batch * 3 // 2, max(_MIN_BATCH, len(self._candidates) // 2))
+        elif survivors > wanted:
+            self._batch = max(_MIN_BATCH, self._batch * 2 // 3)
 
-    def _pick_among(self, chosen: IndependentSet, rows: Ints, to_beat: Floats, most: int, refused: Mask) -> list[float]:
-        batch, gaps, found = self._candidates.subset(rows), self._bounds[rows], list[float]()
-        while len(found) < most and (place := add_best(chosen, rows, gaps, to_beat, refused)) >= 0:
-            self._picks.append(int(rows[place]))
-            found.append(gaps[place])
-            np.minimum(gaps, batch.between(np.array([place]))[0], out=gaps)
-            gaps[place] = -np.inf
-        self._bounds[rows], self._measured[rows] = gaps, len(self._picks)
-        return found
+    def _nearest(self, picks: Ints, rows: Ints) -> tuple[Ints, Floats]:
+        return np.zeros(len(rows), np.int64), self._candidates.gaps_to(picks, rows)  # no owners are needed
+
+    def _take(self, rows: Ints) -> Candidates:
+        return self._candidates.subset(rows)
+
+
+def joined(rounds: Iterable[tuple[Ints, Floats]]) -> tuple[Ints, Floats]:
+    rows, gaps = zip((NO_ROWS, np.empty(0)), *rounds, strict=True)
+    return np.concatenate(rows), np.concatenate(gaps)
+
+
+@kernel
+def _rows_ahead(queue: Queue, chosen: IndependentSet, refused: Mask) -> Ints:
+    """Those that the quotas have no place for are marked in `refused` instead, and so are never measured again."""
+    rows, count, has_quotas = np.empty(len(refused), np.int64), 0, len(chosen.groups) > 0
+    for row in range(len(refused)):
+        if is_ahead(queue, row) and not refused[row]:
+            refused[row] = has_quotas and is_ruled_out(chosen, row)
+            rows[count], count = row, count + (not refused[row])
+    return rows[:count].copy()

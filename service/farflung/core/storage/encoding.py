@@ -30,7 +30,7 @@ from farflung.core.search.candidates import Candidates
 from farflung.core.storage.envelope import Envelope
 from farflung.core.storage.packing import read_arrays, read_column, read_points, require, write_points
 
-_ENVELOPE = Envelope(b"FFSUMMRY", version=2, what="summary")
+_ENVELOPE = Envelope(b"FFSUMMRY", version=3, what="summary")
 _WINDOW_ENVELOPE = Envelope(b"FFWINDOW", version=1, what="window")
 
 
@@ -42,7 +42,7 @@ def to_bytes(coreset: Coreset) -> bytes:
 @to_bytes.register
 def _summary_to_bytes(summary: Summary) -> bytes:
     arrays: list[NDArray[Any]] = []
-    clustering = summary.clustering
+    clustering, problem = summary.clustering, summary.settings.problem
     batches = [clustering.centers, clustering.delegates, Points.concat(summary.pending)]
     batches += [pool.points for pool in summary.pools]
     header = {
@@ -59,7 +59,7 @@ def _summary_to_bytes(summary: Summary) -> bytes:
         ],
         "lost": summary.lost,
         "ball": summary.ball and [summary.ball.radius, *summary.ball.center.tolist()],
-        "batches": [write_points(points, summary.sparse, arrays) for points in batches],
+        "batches": [write_points(problem.compact(points), summary.sparse, arrays) for points in batches],
     }
     arrays += [clustering.radii, clustering.sizes, clustering.owners]
     arrays += [column for pool in summary.pools for column in (pool.roles, pool.scores)]
@@ -67,7 +67,8 @@ def _summary_to_bytes(summary: Summary) -> bytes:
     header["net"] = summary.net and _write_net(summary.net, clustering.delegates, summary.sparse, arrays)
     arrays = [np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1) for array in arrays]
     header["arrays"] = [[array.dtype.str, array.size] for array in arrays]
-    return _ENVELOPE.seal(json.dumps(header, separators=(",", ":")).encode(), *(array.data for array in arrays))
+    text, version = json.dumps(header, separators=(",", ":")).encode(), 3 if problem.distance.takes_bits else 2
+    return _ENVELOPE.seal(text, *(array.data for array in arrays), version=version)
 
 
 def _write_net(net: Net, delegates: Points, sparse: bool, arrays: list[NDArray[Any]]) -> dict[str, Any]:
@@ -75,7 +76,7 @@ def _write_net(net: Net, delegates: Points, sparse: bool, arrays: list[NDArray[A
     (shared,) = shared_ids([net.points], delegates.ids)
     rows = len(delegates) + np.cumsum(~shared) - 1
     rows[shared] = rows_with(delegates, net.points.ids[shared])
-    batch = write_points(net.points.where(~shared), sparse, arrays)
+    batch = write_points(net.candidates.problem.compact(net.points.where(~shared)), sparse, arrays)
     arrays += [rows, net.radii, net.last_layer]
     return {"separation": net.separation, "batch": batch}
 

@@ -8,18 +8,20 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from farflung.core.data.arrays import Vectors
+from farflung.core.data.bits import Bits
 from farflung.core.data.categories import Categories
 from farflung.core.data.points import Points, id_column, objects
 from farflung.core.problem import Problem
 
-_DTYPES = ("<f4", "<f8", "<i8")
+_DTYPES = ("<f4", "<f8", "<i8", "|u1")
 _OPTIONAL_NUMBERS = ("scores", "times")
 
 
 def write_points(points: Points, sparse: bool, arrays: list[NDArray[Any]]) -> dict[str, Any]:
     categories, payloads = points.categories.compact(), points.payload_column().tolist()
     vectors = points.with_layout(sparse=sparse).vectors
-    arrays += [categories.codes, categories.counts, _narrowest(vectors.data if sparse else vectors)]
+    values = vectors.packed if isinstance(vectors, Bits) else _narrowest(vectors.data if sparse else vectors)
+    arrays += [categories.codes, categories.counts, values if len(points) else np.empty(0, np.float32)]
     if sparse:
         arrays += [vectors.indices.astype(np.int64), vectors.indptr.astype(np.int64)]
     has_payloads = any(payload is not None for payload in payloads)
@@ -50,7 +52,8 @@ def read_points(
     counts = read_column(arrays, np.int64, len(ids), 0, len(codes))
     require(counts.sum() == len(codes) and (payloads is None or len(payloads) == len(ids)), "columns of unequal length")
     values: Vectors = next(arrays)
-    require(values.dtype.kind == "f", "vectors that are not numbers")
+    is_packed = values.dtype == np.uint8 and problem.distance.takes_bits and not sparse
+    require(values.dtype.kind == "f" or is_packed, "vectors that are not numbers")
     if sparse:
         layout = tuple(read_column(arrays, np.int64, count, 0, np.inf) for count in (len(values), len(ids) + 1))
     numbers = {name: next(arrays) for name in _OPTIONAL_NUMBERS if name in batch["numbers"]}
@@ -61,7 +64,7 @@ def read_points(
         vectors = csr_array((values, *layout), shape=(len(ids), dim))
         vectors.check_format(full_check=True)
     else:
-        vectors = values.reshape(len(ids), dim)
+        vectors = Bits(values.reshape(len(ids), -1), dim) if is_packed else values.reshape(len(ids), dim)
     categories = Categories.from_counts(names, codes, counts)
     points = Points(vectors, ids, categories, None if payloads is None else objects(payloads), **numbers)
     problem.check(points)

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from farflung.core.errors import InputError
 from farflung.files.chunk import Chunk, is_blank, is_matrix
+from farflung.files.columns.bits import holds_bits
 from farflung.files.columns.numbers import is_number
 from farflung.files.columns.vectors import is_vector
 from farflung.files.options import ReadingOptions
@@ -21,6 +22,7 @@ IDS = ("id",)
 CATEGORIES = ("categories", "category")
 SCORES = ("score",)
 VECTORS = ("vector", "embedding", "vectors", "embeddings")
+BITS = ("bits", "fingerprint", "fingerprints", "fp", "hash")
 LATITUDES = ("lat", "latitude")
 LONGITUDES = ("lon", "lng", "long", "longitude")
 
@@ -54,10 +56,14 @@ def expected_names(options: ReadingOptions) -> set[str]:
     """The names that mark a row as the header."""
     named = [
         *options.vector_fields,
-        *listed(options.text),
+        *listed(options.text or options.smiles),
         *filter(None, [options.id, options.category, options.score]),
     ]
     return {*map(folded, named), *IDS, *CATEGORIES, *VECTORS, *LATITUDES, *LONGITUDES}
+
+
+class MissingColumnError(InputError):
+    pass
 
 
 @dataclass(frozen=True)
@@ -74,20 +80,22 @@ class Layout:
     def find(cls, place: str, first: Chunk, options: ReadingOptions) -> "Layout":
         """The columns that the user named, else the obvious ones."""
         columns = _Columns(place, first)
-        if options.text and options.vector:
-            raise InputError("--text makes the vectors, so --vector has no meaning with it. Leave out one of them.")
+        if len(sources := [f"--{name}" for name in ("text", "smiles", "vector") if getattr(options, name)]) > 1:
+            raise InputError(
+                f"{sources[0]} makes the vectors, so {sources[1]} has no meaning with it. Leave out one of them."
+            )
         score = columns.one("--score", options.score, SCORES)
         layout = cls(
             columns.one("--id", options.id, IDS),
             columns.one("--category", options.category, CATEGORIES),
             score if score and (options.score or columns.mostly(is_number, score)) else None,
-            columns.several("--text", options.text, first.columns),
+            columns.several("--smiles" if options.smiles else "--text", options.text or options.smiles, first.columns),
         )
         if layout.text:
             return layout
         free = [name for name in first.columns if name not in layout.used and not labels_rows(name)]
-        vector = columns.several("--vector", options.vector, free) or columns.obvious_vector(free)
-        is_spread = len(vector) > 1 or columns.mostly(is_number, vector[0])
+        vector = columns.several("--vector", options.vector, free) or columns.obvious_vector(free, bits=options.bits)
+        is_spread = len(vector) > 1 or (not options.bits and columns.mostly(is_number, vector[0]))
         score = None if not options.score and layout.score in vector else layout.score
         return replace(layout, vector=vector, is_spread=is_spread, score=score)
 
@@ -132,14 +140,14 @@ class _Columns:
             found += matches or [self._named(flag, entry)]
         return list(dict.fromkeys(found))
 
-    def obvious_vector(self, free: Sequence[str]) -> list[str]:
+    def obvious_vector(self, free: Sequence[str], *, bits: bool) -> list[str]:
         """By its name; else the only column of vectors; else every column of numbers."""
-        if name := self.one("--vector", None, VECTORS):
+        if name := self.one("--vector", None, (*VECTORS, *BITS * bits)):
             return [name]
         degrees = [self.one("--vector", None, names) for names in (LATITUDES, LONGITUDES)]
         if all(degrees):
             return list(filter(None, degrees))
-        lists = [name for name in free if self.mostly(is_vector, name)]
+        lists = [name for name in free if self.mostly(is_vector, name) or (bits and self.mostly(holds_bits, name))]
         if len(lists) == 1 or (not lists and (lists := list(filter(self._is_measured, free)))):
             return lists
         raise InputError(
@@ -165,7 +173,7 @@ class _Columns:
             return found
         close = get_close_matches(folded(wanted), self._spelled, 1)
         hint = "".join(f' Did you mean "{self._spelled[name]}"?' for name in close)
-        raise InputError(
+        raise MissingColumnError(
             f'{self._place} has no column "{wanted}" for {flag}.{hint} It has {_in_short(self._names, 20)}.'
         )
 

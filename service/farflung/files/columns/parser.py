@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from farflung.core.data.arrays import Floats, Ints, Vectors, is_sparse
+from farflung.core.data.arrays import NO_ROWS, Floats, Ints, Vectors, is_sparse
+from farflung.core.data.bits import Bits
 from farflung.core.data.categories import Categories
 from farflung.core.data.points import Points
 from farflung.files.chunk import Chunk, Faults, payload
+from farflung.files.columns.bits import BitCells, are_packed, as_bits
 from farflung.files.columns.labels import CategoryColumn, read_ids
 from farflung.files.columns.layout import Layout
 from farflung.files.columns.numbers import NumberColumn
@@ -28,7 +30,7 @@ class Parser:
         self.notes: list[str] = []
         """The choices made for the user. The last is that of the columns."""
         self.layout = layout = Layout.find(place, first, options)
-        self.text = TextColumns(layout.text, options.model, on_progress) if layout.text else None
+        self.text = TextColumns(layout.text, options, on_progress) if layout.text else None
         self._categories = None
         if layout.category:
             separator = options.category_separator
@@ -39,6 +41,12 @@ class Parser:
         self._coordinates = NumberColumn.infer(first, [*spread, *filter(None, [layout.score])], options.decimal)
         self._score = self._coordinates.pop() if layout.score else None
         self._score_was_named = bool(options.score)
+        self._has_bits = options.bits and not layout.text
+        self._bit_cells = BitCells.infer(first, layout.vector[0]) if self._has_bits and not spread else None
+        self._are_packed = self._has_bits and not self._bit_cells and are_packed(self._numbers(first, None, {}))
+        if self._has_bits:
+            form = self._bit_cells.form if self._bit_cells else "packed bytes" if self._are_packed else "one a number"
+            self.notes.insert(-1, f"The bits are read as {form}.")
 
     def points(self, chunk: Chunk, dim: int | None, faults: Faults) -> Points:
         """A point for each row. The contents of those in `faults` mean nothing."""
@@ -61,6 +69,14 @@ class Parser:
     def _vectors(self, chunk: Chunk, dim: int | None, faults: Faults) -> Vectors:
         if self.text:
             return self.text.read(chunk, faults)
+        if self._bit_cells:
+            return self._bit_cells.read(chunk, dim, faults)
+        if not self._has_bits:
+            return self._numbers(chunk, dim, faults)
+        numbers = self._numbers(chunk, dim and -(-dim // 8) if self._are_packed else dim, faults)
+        return as_bits(self.layout.vector[0], numbers, dim, faults, packed=self._are_packed)
+
+    def _numbers(self, chunk: Chunk, dim: int | None, faults: Faults) -> Vectors:
         if self._coordinates:
             return np.column_stack([column.read(chunk, faults) for column in self._coordinates])
         return read_vectors(chunk, self.layout.vector[0], dim, faults)
@@ -82,9 +98,11 @@ class Parser:
 
 def _rows_beyond_range(vectors: Vectors) -> Ints:
     """The rows with a cell that is NaN or too large. A distance would refuse them too, but could not name the cell."""
+    if isinstance(vectors, Bits):
+        return NO_ROWS
     values = vectors.data if is_sparse(vectors) else vectors
     if not values.size or (float(values.min()) >= -_LARGEST and float(values.max()) <= _LARGEST):
-        return np.empty(0, np.int64)
+        return NO_ROWS
     beyond = ~(np.abs(values) <= np.float64(_LARGEST))
     if is_sparse(vectors):
         return np.unique(np.searchsorted(vectors.indptr, np.flatnonzero(beyond), side="right") - 1)

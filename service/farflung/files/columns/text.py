@@ -1,29 +1,36 @@
-"""Columns of text as vectors."""
+"""Columns of text as vectors: sentences as embeddings, and SMILES as fingerprints."""
 
 import tempfile
 import weakref
 from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from farflung.core.data.arrays import Vectors
+from farflung.core.data.bits import Bits
 from farflung.core.errors import InputError
-from farflung.files.chunk import Chunk, Faults, is_blank
+from farflung.files.chunk import Chunk, Faults, is_blank, shown
+from farflung.files.options import ReadingOptions
 
 _TEXTS_AT_ONCE = 512  # between two reports of progress
 
 
-class TextColumns:
-    """Embedding is by far the slowest step, so the vectors wait in a temporary file for the next reading."""
+class Encoder(Protocol):
+    dim: int
 
-    def __init__(self, names: Sequence[str], model: str, on_progress: Callable[[float], None] | None) -> None:
-        try:
-            from farflung.files.columns.model import Model
-        except ModuleNotFoundError as error:
-            raise InputError(
-                f"--text needs the text extra, but {error.name} is missing. In farflung's folder: pip install '.[text]'"
-            ) from error
-        self._names, self._model = names, Model(model)
+    def embed(self, texts: Sequence[str]) -> NDArray[Any]:
+        """One row for each: `dim` numbers in float32, or `dim` bits as bytes."""
+
+
+class TextColumns:
+    """Encoding is by far the slowest step, so the vectors wait in a temporary file for the next reading."""
+
+    def __init__(
+        self, names: Sequence[str], options: ReadingOptions, on_progress: Callable[[float], None] | None
+    ) -> None:
+        self._names, self._are_smiles, self._encoder = names, bool(options.smiles), _encoder_for(options)
         self._on_progress = on_progress or (lambda share: None)
         self._store = tempfile.TemporaryFile()  # noqa: SIM115
         weakref.finalize(self, self._store.close)
@@ -35,14 +42,58 @@ class TextColumns:
         for row, text in enumerate(texts):
             if not text:
                 faults.setdefault(row, f'"{self._names[0]}" is empty, so there is no text to embed.')
-        vectors = np.empty((len(texts), self._model.dim), np.float32)
+        vectors = self._encoded(chunk, texts)
+        if not self._are_smiles:
+            return vectors
+        for row in np.flatnonzero(~vectors.any(axis=1)).tolist():
+            faults.setdefault(row, f'"{self._names[0]}" is {shown(texts[row])}, which RDKit cannot read as SMILES.')
+        return Bits(vectors)
+
+    def _encoded(self, chunk: Chunk, texts: list[str]) -> NDArray[Any]:
+        dim = self._encoder.dim
+        vectors = np.empty((len(texts), dim // 8), np.uint8) if self._are_smiles else np.empty((len(texts), dim), "f4")
         self._store.seek(chunk.position * vectors[0].nbytes)
         if chunk.position + len(chunk) <= self._stored:
             self._store.readinto(vectors.data)
             return vectors
         for start in range(0, len(texts), _TEXTS_AT_ONCE):
             self._on_progress(self._progress + (chunk.progress - self._progress) * start / len(texts))
-            vectors[start : start + _TEXTS_AT_ONCE] = self._model.embed(texts[start : start + _TEXTS_AT_ONCE])
+            vectors[start : start + _TEXTS_AT_ONCE] = self._encoder.embed(texts[start : start + _TEXTS_AT_ONCE])
         self._store.write(vectors.data)
         self._stored, self._progress = chunk.position + len(chunk), chunk.progress
         return vectors
+
+
+class _Morgan:
+    """Morgan fingerprints of radius 2, the usual ones. What is no molecule gets no bits, which no molecule does."""
+
+    dim = 2048
+
+    def __init__(self) -> None:
+        from rdkit import Chem, rdBase
+        from rdkit.Chem import rdFingerprintGenerator
+
+        self._parse, self._quietly = Chem.MolFromSmiles, rdBase.BlockLogs
+        self._generator = rdFingerprintGenerator.GetMorganGenerator(radius=2, fpSize=self.dim)
+
+    def embed(self, texts: Sequence[str]) -> NDArray[Any]:
+        bits = np.zeros((len(texts), self.dim), np.uint8)
+        with self._quietly():
+            for row, text in enumerate(texts):
+                if text.isascii() and (molecule := self._parse(text)) is not None:
+                    bits[row] = self._generator.GetFingerprintAsNumPy(molecule)
+        return np.packbits(bits, axis=1)
+
+
+def _encoder_for(options: ReadingOptions) -> Encoder:
+    flag, extra = ("--smiles", "chem") if options.smiles else ("--text", "text")
+    try:
+        if options.smiles:
+            return _Morgan()
+        from farflung.files.columns.model import Model
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"{flag} needs the {extra} extra, but {error.name} is missing. "
+            f"In farflung's folder: pip install '.[{extra}]'"
+        ) from error
+    return Model(options.model)

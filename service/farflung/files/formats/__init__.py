@@ -7,7 +7,7 @@ from pkgutil import resolve_name
 
 from farflung.files.chunk import Chunk, Wanted
 from farflung.files.formats.decoding import first_text
-from farflung.files.formats.origin import Origin
+from farflung.files.formats.origin import SMILES_SUFFIXES, Origin
 
 Reader = Callable[[Origin, Wanted], Iterator[Chunk]]
 
@@ -19,6 +19,7 @@ _FORMATS: dict[str, tuple[tuple[bytes, ...], tuple[str, ...]]] = {
     "matrices:read_npz": ((), (".npz",)),
     "sheets:read_sheet": ((b"PK\3\4", b"\xd0\xcf\x11\xe0"), (".xlsx", ".xlsm", ".ods")),
     "objects:read_json": ((), (".json", ".jsonl", ".ndjson")),
+    "delimited:read_smiles": ((), SMILES_SUFFIXES),
     "delimited:read_csv": ((), (".csv", ".tsv")),
 }
 

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from farflung.files.chunk import Chunk, Column, Wanted
+from farflung.files.chunk import ROWS, Chunk, Column, Wanted
 from farflung.files.columns.numbers import is_number
 from farflung.files.formats.decoding import CODE_FENCE, open_text
 from farflung.files.formats.origin import Origin
@@ -31,6 +31,20 @@ def read_csv(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
             lines[0], delimiter = "\n", delimiter or told[1]
         delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter or _find_delimiter(lines)
         yield from table_chunks(origin, _rows(chain(lines, file), delimiter), progress, delimiter, _to_columns)
+
+
+def read_smiles(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
+    """A .smi file: on each line a SMILES, and perhaps a name. The first line may be a heading."""
+    with open_text(origin) as (file, progress):
+        lines = (
+            (number, line.split(None, 1)) for number, line in enumerate(file, 1) if line.strip() and line[0] != "#"
+        )
+        rows, position = (row for row in lines if row[0] > 1 or "smiles" not in row[1][0].lower()), 0
+        while run := list(islice(rows, ROWS)):
+            columns = {"smiles": pa.array([words[0] for _, words in run])}
+            columns["name"] = pa.array([words[1].strip() if words[1:] else None for _, words in run], pa.string())
+            yield Chunk(columns, position, [number for number, _ in run], progress(), delimiter=" ")
+            position += len(run)
 
 
 def _find_delimiter(lines: list[str]) -> str:

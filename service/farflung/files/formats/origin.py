@@ -18,6 +18,7 @@ from farflung.core.errors import InputError
 from farflung.files.options import ReadingOptions
 
 COMPRESSIONS = {".gz": "gzip", ".gzip": "gzip", ".zst": "zstd", ".zstd": "zstd"}
+SMILES_SUFFIXES = (".smi", ".smiles")
 
 _COMPRESSION_MARKS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
 _START_BYTES = 2**20  # the first byte beyond ASCII may come late
@@ -33,6 +34,8 @@ def format_suffix(path: Path) -> str:
 class Origin:
     def __init__(self, path: Path, options: ReadingOptions) -> None:
         self.options, self.suffix = options, format_suffix(path)
+        if self.suffix in SMILES_SUFFIXES:
+            self.options = options.model_copy(update={"smiles": "smiles", "vector": None, "text": None})
         self.notes: dict[str, None] = {}
         is_standard_input = str(path) == "-"
         self.name = "standard input" if is_standard_input else str(path)

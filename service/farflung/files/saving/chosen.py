@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from farflung.core.data.arrays import Vectors, dense, stack
+from farflung.core.data.arrays import Vectors, dense, stack, unpacked
 from farflung.core.search.query import Answer
 from farflung.files.chunk import Chunk, Row, is_matrix, payload, plain, python_values
 from farflung.files.saving.writers import Selection
@@ -69,7 +69,7 @@ class ChosenRows:
         if layout.is_spread:
             cells |= {name: [number] for name, number in zip(layout.vector, dense(vector)[0].tolist(), strict=True)}
         elif layout.vector:
-            cells[layout.vector[0]] = python_values(vector)
+            cells[layout.vector[0]] = python_values(unpacked(vector))
         return {name: cell for name, cell in cells.items() if name}
 
     def _included_vector(self, at: int) -> Vectors:

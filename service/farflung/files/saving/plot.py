@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from farflung.core.data.arrays import Floats, Vectors, dense, is_sparse, stack
+from farflung.core.data.arrays import Floats, Vectors, dense, is_sparse, stack, unpacked
 from farflung.core.errors import InputError
 from farflung.files.columns.layout import Layout
 from farflung.files.columns.scaling import Scaling
@@ -40,7 +40,7 @@ class View:
 
     @classmethod
     def of(cls, data: Vectors, chosen: Vectors, layout: Layout, metric: str, scaling: Scaling | None) -> "View":
-        both, dim, count = stack([data, chosen]), data.shape[1], data.shape[0]
+        both, dim, count = stack([data, unpacked(chosen)]), data.shape[1], data.shape[0]
         axes, is_to_scale = list(layout.vector) if layout.is_spread else ["first number", "second number"], True
         if dim > 2:
             plane = _principal_plane(_directions(both) if metric == "cosine" else both)
@@ -61,7 +61,7 @@ def sample(batches: Iterable[Vectors], count: int) -> Vectors:
     for vectors in batches:
         numbers = 1 + vectors.nnz // vectors.shape[0] if is_sparse(vectors) else vectors.shape[1]
         share = min(_MAX_DOTS, _MAX_NUMBERS // numbers) / count
-        parts.append(vectors[np.flatnonzero(random.random(vectors.shape[0]) < share)])
+        parts.append(unpacked(vectors[np.flatnonzero(random.random(vectors.shape[0]) < share)]))
     return stack(parts)
 
 

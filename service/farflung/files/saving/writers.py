@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
@@ -14,7 +14,8 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from farflung.core.data.arrays import Vectors, dense
+from farflung.core.data.arrays import Vectors, dense, unpacked
+from farflung.core.data.bits import Bits
 from farflung.core.errors import InputError
 from farflung.files.chunk import Row, as_json, python_values
 from farflung.files.columns.layout import is_unnamed
@@ -45,9 +46,25 @@ class Selection:
         return cells
 
 
-def writer_for(path: Path) -> Callable[[Selection], bytes]:
-    if (write := _WRITERS.get(format_suffix(path))) is None:
-        raise InputError(f"--output {path} must end in one of {', '.join(_WRITERS)}, and then perhaps .gz or .zst.")
+@dataclass(frozen=True)
+class Table(Selection):
+    """Whole columns, for rows that are too many to keep one by one."""
+
+    columns: Mapping[str, list[Any]]
+
+    @classmethod
+    def of(cls, columns: Mapping[str, list[Any]]) -> "Table":
+        return cls(list(columns), [], lambda: None, (), columns)
+
+    def texts(self, name: str) -> list[Any]:
+        return self.columns[name]
+
+
+def writer_for(flag: str, path: Path, *, vectors: bool = True) -> Callable[[Selection], bytes]:
+    """Without `vectors`, the formats that hold nothing else are not offered."""
+    writers = {suffix: write for suffix, write in _WRITERS.items() if vectors or suffix not in (".npy", ".npz")}
+    if (write := writers.get(format_suffix(path))) is None:
+        raise InputError(f"{flag} {path} must end in one of {', '.join(writers)}, and then perhaps .gz or .zst.")
     compression = COMPRESSIONS.get(path.suffix.lower())
     return lambda chosen: pa.compress(write(chosen), compression, asbytes=True) if compression else write(chosen)
 
@@ -122,8 +139,8 @@ def _workbook(chosen: Selection, file: io.BytesIO) -> None:
                     failed = cell is not None and sheet.write_string(row, place, _as_text(cell))
                 if failed:
                     raise InputError(
-                        f'"{name}" does not fit a sheet, which has 16,384 columns and {_SHEET_CELL_CHARACTERS:,} '
-                        "characters a cell. Write .csv or .parquet."
+                        f'"{name}" does not fit a sheet, which has 1,048,576 rows, 16,384 columns and '
+                        f"{_SHEET_CELL_CHARACTERS:,} characters a cell. Write .csv or .parquet."
                     )
         sheet.autofit()
 
@@ -131,7 +148,7 @@ def _workbook(chosen: Selection, file: io.BytesIO) -> None:
 def _npy(chosen: Selection, file: io.BytesIO) -> None:
     if sparse.issparse(vectors := chosen.vectors()) and vectors.shape[1] > 2**20:
         raise InputError("These sparse vectors are too long for a .npy file. Write .npz.")
-    np.save(file, dense(vectors), allow_pickle=False)
+    np.save(file, vectors.packed if isinstance(vectors, Bits) else dense(vectors), allow_pickle=False)
 
 
 def _buffered(write: Callable[[Selection, io.BytesIO], None]) -> Callable[[Selection], bytes]:
@@ -157,5 +174,5 @@ _WRITERS: dict[str, Callable[[Selection], bytes]] = {
     ".feather": _buffered(_arrow),
     ".xlsx": _buffered(_workbook),
     ".npy": _buffered(_npy),
-    ".npz": _buffered(lambda chosen, file: sparse.save_npz(file, sparse.csr_array(chosen.vectors()))),
+    ".npz": _buffered(lambda chosen, file: sparse.save_npz(file, sparse.csr_array(unpacked(chosen.vectors())))),
 }

@@ -1,0 +1,249 @@
+"""Improving a large set for `min`, or a thinning, as an independent set in the graph of close pairs.
+
+Farthest-first leaves holes that are just too small for another point. The traversal is continued into a pool of a few
+times as many rows, whose close pairs are the edges of a sparse graph. A member may then move to any neighbour that no
+other member is joined to, until such moves open a hole. For `min` the edges are added from the shortest up, and each
+one that joins two members costs one of them, which must be replaced before the next.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from farflung.core.compiled import inlined_kernel, kernel, leaf_kernel
+from farflung.core.data.arrays import Floats, Ints, Mask, Vectors
+from farflung.core.distances import Distance
+from farflung.core.matroids.greedy import greedy
+from farflung.core.matroids.independent_set import IndependentSet, add, clear, drop, fits
+from farflung.core.objectives.moves import random_below
+from farflung.core.parallel import Workers
+from farflung.core.search.candidates import Candidates
+from farflung.core.search.nearest import suits_tree
+
+_EDGES_PER_ROW = 64  # the shortest so many are kept, which bounds the memory
+_TILE = 1024  # rows and columns of distances at once
+_STEPS_PER_CALL = 2**23  # some hundredths of a second, after which Ctrl-C is heard
+_UPHILL_ODDS = 20  # a member moves to a row with more neighbours than it has only once in so many tries
+_SWEEPS = 7  # bisections of the number of edges
+
+
+class Edges(NamedTuple):
+    """From the shortest up. A row that is joined to itself is too close to an avoided vector."""
+
+    ends: Ints
+    lengths: Floats
+
+
+def close_pairs(distance: Distance, vectors: Vectors, clearances: Floats, limit: float, workers: Workers) -> Edges:
+    """The pairs closer than `limit`, or the closest of them if they are too many. Lengths may be a little high."""
+    count, most = vectors.shape[0], _EDGES_PER_ROW * vectors.shape[0]
+    blocked = np.flatnonzero(clearances < limit)
+    parts, size = [Edges(np.column_stack([blocked, blocked]), clearances[blocked])], 0
+    if suits_tree(distance, vectors):
+        from scipy.spatial import KDTree
+
+        tree = KDTree(space := distance.prepare(vectors))
+        radius, sample = float(distance.to_straight(np.array([limit]))[0]), space[:: 1 + count // _TILE]
+        while tree.query_ball_point(sample, radius, distance.norm, return_length=True).mean() > 2 * _EDGES_PER_ROW:
+            if (radius := radius * 0.9) < 1e-9 * limit:  # copies
+                return Edges(np.empty((0, 2), np.int64), np.empty(0))
+        ends = tree.query_pairs(radius, distance.norm, output_type="ndarray").astype(np.int64)
+        lengths = np.linalg.norm(space[ends[:, 0]] - space[ends[:, 1]], distance.norm, axis=1)
+        parts.append(Edges(ends, distance.from_straight(lengths)))
+        return _shortest(parts, len(ends) + len(blocked), min(limit, distance.from_straight(np.array([radius]))[0]))
+
+    def measure(first: int, second: int) -> Edges:
+        approximation = distance.approximation(distance.prepare(vectors[first : first + _TILE]))
+        lengths = approximation.upper_bounds(approximation.estimate(vectors[second : second + _TILE])[0])
+        ends = np.column_stack(np.divmod(np.flatnonzero(lengths < limit), lengths.shape[1]))
+        ends = ends[first + ends[:, 0] < second + ends[:, 1]]
+        return Edges(ends + np.array([first, second]), lengths[ends[:, 0], ends[:, 1]].astype(np.float64))
+
+    for first in range(0, count, _TILE):
+        found = list(workers.map(partial(measure, first), range(first, count, _TILE)))
+        parts += found
+        if (size := size + sum(len(one.lengths) for one in found)) > 2 * most:
+            parts, size = [_shortest(parts, most, limit)], most
+            limit = parts[0].lengths[-1]
+    return _shortest(parts, 2 * most, limit)
+
+
+def _shortest(parts: list[Edges], most: int, limit: float) -> Edges:
+    ends, lengths = map(np.concatenate, zip(*parts, strict=True))
+    order = np.argsort(lengths, kind="stable")[: min(most, np.count_nonzero(lengths <= limit))]
+    return Edges(ends[order], lengths[order])
+
+
+class _Search(NamedTuple):
+    ends: Ints
+    starts: Ints
+    """A row's neighbours by the edges added so far are neighbours[starts[row]:][:degrees[row]]."""
+    degrees: Ints
+    neighbours: Ints
+    conflicts: Ints
+    """By row, how many of its neighbours are members."""
+    is_member: Mask
+    is_fixed: Mask
+    changed_in: Ints
+    was_member: Mask
+    """The best set is is_member, except for the rows that changed in this version: for those it is was_member."""
+    state: Any
+
+
+_STATE = np.dtype([(name, np.int64) for name in ("edges", "size", "best_size", "version")], align=True)
+
+
+def spread(pool: Candidates, members: Ints, fixed: Ints, edges: Edges, budgets: Iterator[int], *, grow: bool) -> Ints:
+    """A set that keeps more edges apart than `members` do; or with `grow`, a larger one that keeps them all apart.
+
+    The `fixed` members stay. It searches for each number of steps in `budgets`.
+    """
+    count, is_fixed = len(pool), np.isin(np.arange(len(pool)), fixed)
+    ends = np.ascontiguousarray(edges.ends[~is_fixed[edges.ends].all(axis=1)])
+    starts = np.concatenate([[0], np.cumsum(np.bincount(ends.ravel(), minlength=count))])
+    numbers, marks = np.zeros((3, count), np.int64), np.zeros((2, count), bool)
+    state, random = np.array([(0, 0, 0, 1)], _STATE), np.ones(1, np.int64)
+    search = _Search(
+        ends,
+        starts,
+        numbers[0],
+        np.empty(starts[-1], np.int64),
+        numbers[1],
+        marks[0],
+        is_fixed,
+        numbers[2],
+        marks[1],
+        state,
+    )
+    with pool.independent_set() as chosen:
+        members = _swept(pool, chosen, members, fixed, ends, grow=grow)
+        _begin(search, chosen, greedy(chosen, members), len(ends) if grow else 0)
+        for steps in budgets:
+            for start in range(0, steps, _STEPS_PER_CALL):
+                _search(search, chosen, count if grow else len(members), min(_STEPS_PER_CALL, steps - start), random)
+    return np.flatnonzero(np.where(search.changed_in == state[0]["version"], search.was_member, search.is_member))
+
+
+def _swept(pool: Candidates, chosen: IndependentSet, members: Ints, fixed: Ints, ends: Ints, *, grow: bool) -> Ints:
+    """A better start, if there is one: from one end of the data, take each row that no member is joined to.
+
+    That leaves no holes on a line, and few on a plane.
+    """
+    order = np.argsort(pool.from_extreme, kind="stable")
+    order = np.concatenate([fixed, order[~np.isin(order, fixed)]])
+    both_ways = np.argsort(ends.ravel(), kind="stable")
+    starts = np.searchsorted(ends.ravel()[both_ways], np.arange(len(pool) + 1))
+    graph = starts, ends.ravel()[both_ways ^ 1], both_ways // 2
+    if grow:
+        return max(members, _sweep(chosen, order, *graph, len(ends)), key=len)
+    low, high = int(np.append(np.isin(ends, members).all(axis=1), True).argmax()), len(ends)
+    for _ in range(_SWEEPS):
+        if len(found := _sweep(chosen, order, *graph, middle := (low + high + 1) // 2)) >= len(members):
+            members, low = found[: len(members)], middle
+        else:
+            high = middle
+    return members
+
+
+@kernel
+def _sweep(chosen: IndependentSet, order: Ints, starts: Ints, neighbours: Ints, ranks: Ints, edges: int) -> Ints:
+    """Only the first so many edges count. Each row's are listed by their `ranks`."""
+    clear(chosen)
+    taken, is_shut_out, size = np.empty(len(order), np.int64), np.zeros(len(order), np.bool_), 0
+    for row in order:
+        stop = starts[row]
+        while not is_shut_out[row] and stop < starts[row + 1] and ranks[stop] < edges:
+            is_shut_out[row], stop = neighbours[stop] == row, stop + 1
+        if not is_shut_out[row] and fits(chosen, row):
+            add(chosen, row)
+            taken[size], size = row, size + 1
+            for link in range(starts[row], stop):
+                is_shut_out[neighbours[link]] = True
+    return taken[:size]
+
+
+@kernel
+def _begin(search: _Search, chosen: IndependentSet, members: Ints, edges: int) -> None:
+    for row in members:
+        search.is_member[row] = True
+    search.state[0].size = len(members)
+    for _ in range(edges):
+        _add_edge(search, chosen)
+    search.state[0].best_size, search.state[0].version = search.state[0].size, search.state[0].version + 1
+
+
+@kernel
+def _search(search: _Search, chosen: IndependentSet, k: int, steps: int, random: Ints) -> None:
+    state, neighbours = search.state[0], search.neighbours
+    while steps > 0:
+        if state.size >= state.best_size:
+            state.best_size, state.version = state.size, state.version + 1
+        steps -= 8
+        if state.size >= k:
+            if state.edges == len(search.ends):
+                return
+            _add_edge(search, chosen)
+            continue
+        row = random_below(random, len(search.degrees))
+        if search.is_member[row] or search.conflicts[row] > 1:
+            continue
+        if not search.conflicts[row] and fits(chosen, row):
+            _set_member(search, chosen, row, True)
+            continue
+        if search.conflicts[row]:
+            link = search.starts[row]
+            while not search.is_member[neighbours[link]]:
+                link += 1
+            leaving = neighbours[link]
+        else:  # only the quotas keep it out
+            leaving = chosen.points[random_below(random, max(1, state.size))].member
+        is_uphill = search.degrees[row] > search.degrees[leaving] and random_below(random, _UPHILL_ODDS)
+        steps -= 8 + search.degrees[row] // 2
+        if is_uphill or search.is_fixed[leaving] or not search.is_member[leaving]:
+            continue
+        drop(chosen, leaving)
+        has_place = fits(chosen, row)
+        add(chosen, leaving)
+        if has_place:
+            _set_member(search, chosen, leaving, False)
+            _set_member(search, chosen, row, True)
+            for link in range(search.starts[leaving], search.starts[leaving] + search.degrees[leaving]):
+                freed = neighbours[link]
+                if state.size < k and not (search.conflicts[freed] or search.is_member[freed]) and fits(chosen, freed):
+                    _set_member(search, chosen, freed, True)
+            steps -= 32 + 3 * search.degrees[leaving]
+    if state.size >= state.best_size:
+        state.best_size, state.version = state.size, state.version + 1
+
+
+@leaf_kernel
+def _add_edge(search: _Search, chosen: IndependentSet) -> None:
+    one, other = search.ends[search.state[0].edges, 0], search.ends[search.state[0].edges, 1]
+    search.state[0].edges += 1
+    if search.is_member[one] and search.is_member[other]:
+        is_busier = search.degrees[one] > search.degrees[other]
+        leaving = one if search.is_fixed[other] or (is_busier and not search.is_fixed[one]) else other
+        _set_member(search, chosen, leaving, False)
+    if one == other:
+        search.conflicts[one] += 2  # for good, so that it never enters
+        return
+    for row, neighbour in ((one, other), (other, one)):
+        search.neighbours[search.starts[row] + search.degrees[row]] = neighbour
+        search.degrees[row] += 1
+        search.conflicts[row] += search.is_member[neighbour]
+
+
+@inlined_kernel
+def _set_member(search: _Search, chosen: IndependentSet, row: int, is_member: bool) -> None:
+    if search.changed_in[row] != search.state[0].version:
+        search.changed_in[row], search.was_member[row] = search.state[0].version, search.is_member[row]
+    if is_member:
+        add(chosen, row)
+    else:
+        drop(chosen, row)
+    sign, search.is_member[row] = 1 if is_member else -1, is_member
+    search.state[0].size += sign
+    for link in range(search.starts[row], search.starts[row] + search.degrees[row]):
+        search.conflicts[search.neighbours[link]] += sign

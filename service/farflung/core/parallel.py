@@ -1,0 +1,65 @@
+"""The threads of one long computation, and its reports of progress."""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numba
+
+from farflung.core.errors import InputError, whole_number
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+Progress = Callable[[int, int], object]
+"""Is told how much is done, and how much there is at most."""
+
+
+class Workers:
+    """No result may depend on `count`. Made directly, it does all the work on the calling thread."""
+
+    def __init__(
+        self, count: int = 1, pool: ThreadPoolExecutor | None = None, progress: Progress | None = None
+    ) -> None:
+        self.count, self._pool, self.report = count, pool, progress or (lambda done, total: None)
+        self.cancelled = threading.Event()
+        """Set once the caller has left, as after Ctrl-C. A long task looks at it between its steps."""
+
+    def unreported(self) -> "Workers":
+        """The same threads, for a minor step whose progress would only confuse."""
+        quiet = Workers(self.count, self._pool)
+        quiet.cancelled = self.cancelled
+        return quiet
+
+    def map(self, work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+        tasks = list(tasks)
+        return self._pool.map(work, tasks) if self._pool and len(tasks) > 1 else map(work, tasks)
+
+    def run(self, work: Callable[[Task], object], tasks: Iterable[Task]) -> None:
+        for _ in self.map(work, tasks):
+            pass
+
+
+@contextmanager
+def workers(threads: int | None, progress: Progress | None = None) -> Iterator[Workers]:
+    """By default one thread for each core. Meanwhile BLAS is held to one thread, so that the two do not multiply."""
+    count = numba.config.NUMBA_NUM_THREADS if threads is None else whole_number("threads", threads, 1, 1024)
+    if not (progress is None or callable(progress)):
+        raise InputError(f"progress must be True, or a function of two numbers: done and total. Got {progress!r}.")
+    pool = ThreadPoolExecutor(count, "farflung")
+    team = Workers(count, pool if count > 1 else None, progress)
+    with _blas().limit(limits=1, user_api="blas"):
+        try:
+            yield team
+        finally:
+            team.cancelled.set()
+            pool.shutdown(cancel_futures=True)
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

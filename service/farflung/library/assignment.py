@@ -1,0 +1,75 @@
+"""`assign`: which pick each point is nearest to."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from farflung.core.data.arrays import NO_ROWS, Floats, Ints
+from farflung.core.distances import Metric, distance_for
+from farflung.core.errors import InputError
+from farflung.core.matroids.base import Uniform
+from farflung.core.problem import Problem, as_points
+from farflung.core.search.nearest import nearest
+from farflung.library.selection import ProgressOption, running
+
+
+@dataclass(frozen=True, eq=False)
+class Cover:
+    nearest: Ints
+    """By row, the position of its nearest pick. Of equally near ones it is the first."""
+    distances: Floats
+    """By row, the distance to that pick."""
+    counts: Ints
+    """By pick, how many rows have it as their nearest."""
+    radius: float
+    """The largest of the distances: every row is within it of some pick."""
+
+    @classmethod
+    def of(cls, nearest: Ints, distances: Floats, picks: int) -> "Cover":
+        return cls(nearest, distances, np.bincount(nearest, minlength=picks), float(distances.max(initial=0)))
+
+
+def assign(
+    vectors: Any,
+    picks: Any,
+    metric: Metric = "euclidean",
+    *,
+    threads: int | None = None,
+    progress: ProgressOption = None,
+) -> Cover:
+    """Each row's nearest pick and its distance to it, each pick's count, and the covering radius.
+
+    The rows may be any, also new ones, and `picks` are vectors such as `answer.vectors`. Under `precomputed`, give
+    the matrix and `answer.vectors` again, or the picks' row numbers.
+
+    >>> cover = assign([[0], [1], [9]], [[0], [10]])
+    >>> cover.nearest.tolist(), cover.counts.tolist(), cover.radius
+    ([0, 0, 1], [2, 1], 1.0)
+    """
+    problem = Problem(1, distance_for(metric), Uniform())
+    rows = as_points(problem, vectors, None, None).vectors
+    try:
+        if problem.distance.streams:
+            targets = as_points(problem, picks, None, None).vectors
+        else:
+            targets = rows[_positions(picks, rows.shape[0])]
+    except InputError as error:
+        raise InputError(f"picks: {error}") from error
+    if not targets.shape[0]:
+        raise InputError("There are no picks to assign the rows to. Give at least one vector.")
+    if not rows.shape[0]:
+        return Cover.of(NO_ROWS, np.empty(0), targets.shape[0])
+    if rows.shape[1] != targets.shape[1]:
+        raise InputError(f"The rows have {rows.shape[1]} numbers, but the picks have {targets.shape[1]}.")
+    with running(threads, progress, "Assigning") as workers:
+        return Cover.of(*nearest(problem.distance, targets, rows, workers), targets.shape[0])
+
+
+def _positions(picks: Any, count: int) -> Ints:
+    """A vector of a precomputed matrix ends with its own position."""
+    given = np.asarray(picks)
+    positions = given[:, -1] if given.ndim == 2 and given.shape[1] == count + 1 else given
+    if positions.ndim != 1 or positions.dtype.kind not in "iuf" or not np.isin(positions, np.arange(count)).all():
+        raise InputError(f"under precomputed, give row numbers from 0 to {count - 1:,}.")
+    return positions.astype(np.int64)
