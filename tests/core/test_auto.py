@@ -6,6 +6,7 @@ import pytest
 import farflung as ff
 from benchmarks import shapes
 from farflung.core.coreset import methods
+from farflung.core.parallel import Workers
 from farflung.core.problem import as_points
 from farflung.core.search.query import Query
 from farflung.library.selection import settings_for
@@ -40,7 +41,7 @@ def test_the_answer_does_not_depend_on_how_the_input_is_cut():
 
     def answer(size):
         batches = [points.between(start, min(start + size, 20_000)) for start in range(0, 20_000, size)]
-        return methods.select(settings, "auto", lambda: batches, Query(6, "min"), float)
+        return methods.select(settings, "auto", lambda: batches, Query(6, "min"), methods.Resources(float, Workers()))
 
     assert answer(700) == answer(20_000)
 

@@ -9,12 +9,14 @@ import farflung as ff
 from farflung.core.distances import DISTANCES, distance_for
 from tests.support import brute
 
-EVERY = [*brute.METRICS, "precomputed", "callable"]
+EVERY = [*brute.METRICS, "hamming", "precomputed", "callable"]
 
 
 def case(name, count=70):
     """The distance, prepared points, and the matrix that SciPy or a textbook formula gives."""
-    vectors = brute.random_vectors(name, np.random.default_rng(1), count)
+    vectors = brute.random_vectors(name.replace("hamming", "jaccard"), np.random.default_rng(1), count)
+    if name == "hamming":
+        return distance_for(name), distance_for(name).prepare(vectors), cdist(vectors, vectors, "cityblock")
     if name in brute.METRICS:
         return distance_for(name), distance_for(name).prepare(vectors), brute.distances(name, vectors)
     expected = cdist(vectors, vectors, "chebyshev")

@@ -34,7 +34,7 @@ def plain_loop(matrix, k, allows, combine=np.min, first=()):
 @pytest.fixture
 def small_batches(monkeypatch):
     monkeypatch.setattr("farflung.core.search.traversal._MIN_BATCH", 16)
-    monkeypatch.setattr("farflung.core.search.traversal._NUMBERS_PER_BATCH", 1)
+    monkeypatch.setattr("farflung.core.search.traversal._SURVIVORS", 4)
 
 
 @pytest.mark.parametrize("tree_from", [1, 10**9], ids=["tree", "lazy"])

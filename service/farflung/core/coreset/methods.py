@@ -36,6 +36,7 @@ _ROWS_HELD_PER_MEMBER = 1000  # or this, since for a large k summarizing costs f
 _READ_AGAIN_PER_MEMBER = 32  # a second reading keeps at least so many for each member, however long the vectors
 _WORTH_A_THIRD_READING = 1.02  # if the second raised the value by this factor, the members have moved
 _MAX_K_SEARCHED = 2000  # beyond this, the matrices of a search take hundreds of megabytes
+_SAMPLED_PER_MEMBER = 16  # enough to tell the dimension at the scale of an answer
 _MANY_AVOIDED = 10_000  # only farthest-first can do without measuring every point against each of so many
 
 Read = Callable[[], Iterable[Points]]
@@ -104,8 +105,11 @@ def select(settings: CoresetSettings, method: str, read: Read, query: Query, res
         return map(problem.compact, read())
 
     if thins or method == "greedy" or (method == "auto" and _is_large(problem, query)):
+        points = resources.hold(compact())
+        if method == "auto" and not thins and _suits_nets(problem, query, points):
+            return _search(settings, method, lambda: in_small_batches([points]), query, resources)
         greedy = Greedy(query, resources.workers, resources.clock, improves=method == "auto", thins=thins)
-        return greedy.select(problem, resources.hold(compact()))
+        return greedy.select(problem, points)
     if search_bytes(problem.k) > resources.memory:  # counting takes a reading, so only then
         check_memory(min(problem.k, sum(map(len, read()))), resources.memory)
     return _search(settings, method, compact, query, resources)
@@ -117,6 +121,14 @@ def _is_large(problem: Problem, query: Query) -> bool:
     has_quick_search = objective is objective.surrogate and not (query.exact or query.gamma or _calls_python(problem))
     avoids_many = query.avoided_count > _MANY_AVOIDED and objective.surrogate.is_local
     return avoids_many or problem.k > (LARGE_K if has_quick_search else _MAX_K_SEARCHED)
+
+
+def _suits_nets(problem: Problem, query: Query, points: Points) -> bool:
+    """For `min` in low dimension, a search over nets gains up to a tenth more, for as long as its matrices fit."""
+    if problem.k > _MAX_K_SEARCHED or query.objective != "min" or query.avoided_count > _MANY_AVOIDED or not points:
+        return False
+    sample = points.take(np.arange(0, len(points), 1 + len(points) // (_SAMPLED_PER_MEMBER * problem.k)))
+    return is_low_dimensional(Candidates(problem, sample))
 
 
 def _search(settings: CoresetSettings, method: str, read: Read, query: Query, resources: Resources) -> Answer:

@@ -108,7 +108,7 @@ def _read_run_lengths(data: NDArray[np.uint8], starts: NDArray[np.int64], counts
         at, bit = starts[row], -1
         for _ in range(counts[row]):
             size = 1 if not data[at] & 1 else 2 if not data[at] & 2 else 3 if not data[at] & 4 else 4
-            number = np.int64(0)
+            number: Any = 0
             for place in range(size):
                 number |= np.int64(data[at + place]) << 8 * place
             bit += 1 + (number >> min(size, 3)) + (size > 1) * 2**7 + (size > 2) * 2**14 + (size > 3) * 2**21

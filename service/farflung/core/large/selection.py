@@ -29,6 +29,7 @@ from farflung.core.search.view import CoresetView
 
 _POOL, _POOL_WITH_TREE = 3, 8  # times k. With a tree, picks and close pairs cost little
 _MIN_POOL, _MIN_POOL_WITH_TREE = 2000, 50_000  # which take a tenth of a second or so
+_MAX_POOL = 50  # times k, over the coordinates. In a denser pool, a row has more neighbours than edges are kept
 _STEPS_PER_MEMBER, _MIN_STEPS = 5000, 10**8  # of the search in the pool: some microseconds a member
 _ROUNDING = 1 + 1e-9  # so that rounding never puts a bound below the optimum
 
@@ -66,8 +67,8 @@ class Greedy:
         rows, gaps = picks.rows, picks.gaps
         if self.improves:
             rows, gaps = np.sort(rows), None
-            if query.ranked:
-                rows, gaps = ranked(candidates, rows, conditions, self.workers)
+        if query.ranked and (self.improves or by_sums):
+            rows, gaps = ranked(candidates, rows, conditions, self.workers)
 
         answer, workers = candidates.take(rows), self.workers.unreported()
         is_known = picks.value is not None and objective is (SUM if by_sums else MIN)
@@ -140,7 +141,8 @@ class Greedy:
         distance, rows, workers = candidates.problem.distance, picking.rows, self.workers.unreported()
         fixed, has_tree = np.arange(len(conditions.included)), suits_tree(distance, candidates.points.vectors)
         size = max(_POOL_WITH_TREE * len(rows), _MIN_POOL_WITH_TREE) if has_tree else max(_POOL * len(rows), _MIN_POOL)
-        layers = [rows]
+        densest = max(_MAX_POOL // candidates.points.dim, _POOL_WITH_TREE) * len(rows)
+        size, layers = min(size, densest), [rows]
         while (room := size - sum(map(len, layers))) > 0 and len(layers[-1]):
             empty(chosen)  # each layer keeps the quotas, so that every category has rows to spare
             layer = chosen if candidates.problem.matroid.has_quotas else Uniform().empty_set(candidates.points, room)
@@ -192,7 +194,8 @@ def _upper_bound(
     if k < 2 or not size:
         return 0.0 if k < 2 or not len(candidates) else None
     if objective is MIN and of_surrogate < np.inf:
-        return min(of_surrogate, distance.largest) * _ROUNDING
+        mean = size * size // 4 / SUM.terms(size) if distance.spherical and size > 1 else 1.0  # Plotkin's bound
+        return min(of_surrogate, mean * distance.largest) * _ROUNDING
     vectors = candidates.points.vectors
     diameter = min(distance.largest, 2 * float(nearest(distance, vectors[rows[:1]], vectors, workers)[1].max()))
     total = min(SUM.terms(k) * diameter, k * k // 4 * distance.largest if distance.spherical else np.inf)
