@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_info
 from benchmarks import targets
 
 NAMES = ["quality", "sweep", "dispersion", "orders", "changes", "mdplib", "paper", "sparse"]
-NAMES += ["speed", "rivals", "large", "service", "resources", "spark", "soak", "rolling"]
+NAMES += ["speed", "rivals", "large", "scale", "service", "resources", "spark", "soak", "rolling"]
 
 
 def processor():

@@ -69,7 +69,7 @@ def greedy(vectors, k, metric="euclidean", objective="min", **options):
 def _small_tasks(monkeypatch):
     """So that a thousand rows take many rounds, and are shared among threads."""
     monkeypatch.setattr("farflung.core.search.traversal._MIN_BATCH", 64)
-    monkeypatch.setattr("farflung.core.search.scan._MIN_ROWS_TO_SHARE", 16)
+    monkeypatch.setattr("farflung.core.search.lazy.scan._MIN_ROWS_TO_SHARE", 16)
 
 
 @pytest.mark.parametrize(("metric", "dim"), SHAPES)
@@ -160,7 +160,8 @@ def test_sparse_vectors_a_matrix_and_a_function(objective):
     vectors, matrix = case("euclidean", 20, 300)
     rows = plain_loop(matrix, 260, by_sums=objective == "sum")
     assert greedy(csr_array(vectors), 260, objective=objective).ids == rows
-    assert (answer := greedy(matrix, 260, "precomputed", objective)).ids == rows
+    answer = greedy(matrix, 260, "precomputed", objective)
+    assert answer.ids == rows
     assert greedy(vectors, 9, lambda a, b: float(np.linalg.norm(a - b)), objective).ids == rows[:9]
     for picks in (answer.vectors, rows):
         assert np.array_equal(ff.assign(matrix, picks, "precomputed").nearest, matrix[rows].argmin(axis=0))

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial import KDTree
 
 from farflung.cli import make_app
 
@@ -64,3 +65,31 @@ def test_sites_on_a_map(run):
     places = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
     assert 6371 * np.arccos(np.triu(places @ places.T, 1).max()) > 3000
     assert Path("sites.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_screening_set(run):
+    run(*commands("A screening set"))
+    names = set(pd.read_csv("order.csv").name)
+    assert len(names) == 6
+    assert not names & {"salicylic acid", "methyl salicylate", "theophylline", "theobromine", "naproxen"}
+
+
+def test_a_tenth_of_a_training_set(run):
+    labels = np.repeat(["cat", "dog", "owl"], [3000, 1500, 500])
+    vectors = np.random.default_rng(0).normal(size=(5000, 32)).astype(np.float32)
+    pd.DataFrame({"embedding": list(vectors), "label": labels}).to_parquet("train.parquet")
+    run(*commands("A tenth of a training set"))
+    assert pd.read_parquet("subset.parquet").label.value_counts().to_dict() == {"cat": 300, "dog": 150, "owl": 50}
+    assert pd.read_parquet("nearest.parquet").query("id == nearest")["count"].sum() == 5000
+
+
+def test_thinning_sites(run):
+    (command,) = commands("Thinning sites to 5 km")
+    run(command)
+    kept, every = (on_the_globe(sites) for sites in (pd.read_csv("thinned.csv"), pd.read_parquet(command[1])))
+    assert KDTree(kept).query(kept, 2)[0][:, 1].min() > 4.99999 > KDTree(kept).query(every)[0].max() - 1e-5
+
+
+def on_the_globe(sites):
+    lat, lon = np.radians([sites.lat, sites.lon])
+    return 6371.0088 * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])

@@ -59,6 +59,18 @@ def test_it_shows_the_answer_with_its_bound_its_quotas_and_the_rejects(service, 
     expect(page.locator("#intake")).to_have_text("301 accepted")
 
 
+def test_ranking_reorders_the_table_shows_gaps_and_survives_a_reload(service, visit):
+    page = visit(service.http)
+    plain = ids(page)
+    page.get_by_label("Ranked").check()
+    assert (ids(page), sorted(ids(page))) == (solved(service, page), sorted(plain))
+    page.reload()
+    expect(page.get_by_label("Ranked")).to_be_checked()
+    expect(page.get_by_role("columnheader", name="gap")).to_be_visible()
+    second = service.solution("ranked=true")["points"][1]
+    expect(page.locator("tbody tr").nth(1)).to_contain_text(f"{second['gap']:.4g}")
+
+
 def test_the_keyboard_alone_changes_k_and_the_objective_and_pins_and_bans(service, visit):
     page = visit(service.http)
 
@@ -72,7 +84,7 @@ def test_the_keyboard_alone_changes_k_and_the_objective_and_pins_and_bans(servic
     assert len(press("Tab", "ArrowLeft", "ArrowLeft")) == 4
     pinned, *_ = press("Tab", "Tab", "ArrowLeft")
     expect(page.get_by_role("radio", name="min")).to_be_checked()
-    press(*["Tab"] * 5, "Enter")
+    press(*["Tab"] * 6, "Enter")
     expect(page.locator("tr.pinned button:focus")).to_have_attribute("aria-pressed", "true")
     assert page.locator("tr.pinned td.id").all_text_contents() == [pinned]
 

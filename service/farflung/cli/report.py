@@ -97,6 +97,8 @@ def _cells(point: ChosenPoint, headings: Headings, more: dict[str, Any]) -> dict
         cells[headings.categories] = ", ".join(point.categories)
     if point.assigned is not None:
         cells["assigned"] = point.assigned
+    if point.gap is not None:
+        cells["gap"] = f"{point.gap:.7g}"
     if point.score is not None:
         cells[headings.score] = f"{point.score:.7g}"
     payload = point.payload if isinstance(point.payload, dict) else {"payload": point.payload}

@@ -80,7 +80,7 @@ class Views:
 
 def _row(point: ChosenPoint) -> dict[str, Any]:
     fields = [(name, value) for name, value in _fields(point.payload).items() if value is not None][:_MAX_FIELDS]
-    return point.model_dump(include={"categories", "assigned", "score"}) | {
+    return point.model_dump(include={"categories", "assigned", "score", "gap"}) | {
         "id": str(point.id),
         "label": _label(point.payload),
         "fields": [[_cut(name, _MAX_LABEL_CHARACTERS), _cut(value, _MAX_FIELD_CHARACTERS)] for name, value in fields],

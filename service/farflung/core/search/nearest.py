@@ -7,7 +7,9 @@ from farflung.core.distances import Distance
 from farflung.core.parallel import Workers
 from farflung.core.search import ball_tree
 from farflung.core.search.ball_tree import BallTree
-from farflung.core.search.scan import CompiledScan, Matrix, PlainScan, Queue, Scan
+from farflung.core.search.lazy.pairs import Matrix
+from farflung.core.search.lazy.queue import Queue
+from farflung.core.search.lazy.scan import CompiledScan, PlainScan, Scan
 
 TREE_COORDINATES = 8  # up to so many, a tree is quicker than a scan
 _FEW_PAIRS = 2**16  # not worth loading, or compiling, another kernel for

@@ -12,8 +12,9 @@ from farflung.core.matroids.independent_set import IndependentSet, empty
 from farflung.core.parallel import Workers
 from farflung.core.search.buckets import BucketTraversal
 from farflung.core.search.candidates import Candidates
+from farflung.core.search.lazy.pairs import Matrix
+from farflung.core.search.lazy.queue import Queue
 from farflung.core.search.nearest import nearest, scan_for, suits_tree
-from farflung.core.search.scan import Matrix, Queue
 from farflung.core.search.steering import Conditions
 from farflung.core.search.traversal import LazyTraversal, Traversal, joined
 

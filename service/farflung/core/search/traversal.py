@@ -16,7 +16,9 @@ from farflung.core.matroids.independent_set import IndependentSet, is_ruled_out
 from farflung.core.parallel import Workers
 from farflung.core.search import ball_tree
 from farflung.core.search.candidates import Candidates
-from farflung.core.search.scan import CompiledScan, Matrix, PlainScan, Queue, Scan, is_ahead
+from farflung.core.search.lazy.pairs import Matrix
+from farflung.core.search.lazy.queue import Queue, is_ahead
+from farflung.core.search.lazy.scan import CompiledScan, PlainScan, Scan
 
 FEW_COORDINATES = 6  # with no more than these, a ball tree prunes whatever the data
 _MIN_PICKS_FOR_TREE = 48  # building one costs about as much as so many passes over the points

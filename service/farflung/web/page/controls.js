@@ -1,4 +1,4 @@
-// k, the objective, and the pins and bans.
+// k, the objective, ranking, and the pins and bans.
 
 import { element, find, showList } from "./dom.js";
 
@@ -27,6 +27,8 @@ export class Controls {
       question.set("k", number.valueAsNumber);
     });
     find("#objectives").addEventListener("change", ({ target }) => question.set("objective", target.value));
+    find("#ranked").checked = /^(1|t|true|y|yes|on)$/i.test(question.get("ranked"));
+    find("#ranked").addEventListener("change", ({ target }) => question.set("ranked", target.checked));
     find("#by-id").addEventListener("submit", (event) => {
       event.preventDefault();
       question.steer(event.submitter.value, find("#id").value, true);

@@ -32,14 +32,16 @@ function columnsOf(rows) {
   };
   const names = [...new Set(rows.flatMap(({ fields }) => fields.map(([name]) => name)))].slice(0, MOST_FIELDS);
   const [first, ...rest] = names.map((name) => column(name, ({ fields }) => new Map(fields).get(name)));
-  const score = column("score", (row) => (row.score === null ? "" : measure(row.score)));
+  const [score, gap] = ["score", "gap"].map((name) => column(name, (row) => shown(row[name])));
   return [
     { ...column("id", ({ id }) => id), kind: rows.every(({ label }) => label) ? "id" : "id only" },
     first,
     { ...column("category", categoriesOf), kind: "category" },
-    ...[score, ...rest].map((one) => ({ ...one, kind: `${one.kind} minor` })),
+    ...[gap, score, ...rest].map((one) => ({ ...one, kind: `${one.kind} minor` })),
   ].filter((one) => one?.texts.some(Boolean));
 }
+
+const shown = (number) => (number === null ? "" : measure(number));
 
 function categoriesOf({ categories, assigned }) {
   const others = categories.filter((name) => name !== assigned).join(", ");

@@ -1,0 +1,1 @@
+"""Gaps that are measured only for as long as their rows matter."""

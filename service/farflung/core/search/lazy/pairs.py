@@ -1,0 +1,105 @@
+"""Measuring one row against a run of targets, exactly, inside a kernel."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from farflung.core.compiled import (
+    by_element_type,
+    inlined_kernel,
+    summing_kernel,
+    unfused_leaf_kernel,
+)
+from farflung.core.data.arrays import Floats, Vectors, is_sparse, read_only, slices
+from farflung.core.data.bits import Bits
+from farflung.core.distances import Distance
+from farflung.core.distances.binary import Binary, Words, shared_bits
+
+MIN_TILE, MAX_TILE = 16, 256  # targets at once: more make a quicker product, and fewer give up on a row sooner
+ROUNDING = 1 + 1e-9  # so that rounding in a quick test never hides a nearer target
+
+
+class Matrix(NamedTuple):
+    """Dense vectors or bits as kernels read them, without a copy."""
+
+    values: NDArray[Any]
+    factors: Floats
+    """For dense vectors, what scales each to its prepared form. For bits, how many each has set."""
+    is_plain: bool
+    """The distance is a plain sum of differences, as manhattan and hamming are."""
+    arc: float
+    """On a sphere, the distance for an angle of one radian. Else 0."""
+
+    @classmethod
+    def of(cls, distance: Distance, vectors: Vectors, *, prepared: bool = False) -> "Matrix | None":
+        """None for sparse vectors, and for a distance that the user supplies."""
+        if is_sparse(vectors) or not (distance.norm or distance.takes_bits):
+            return None
+        if isinstance(distance, Binary):
+            bits: Bits = distance.prepare(vectors)
+            return cls(read_only(bits.words), bits.counts, not distance.is_share, 0.0)
+        values, factors = read_only(vectors), np.ones(len(vectors))
+        if distance.needs_direction and not prepared:
+            factors = np.concatenate([factors[:0], *(_inverse_lengths(values[run]) for run in slices(*values.shape))])
+        if not prepared and (distance.dim or not (factors < 1e100).all()):  # degrees, or squares that underflow
+            values, factors = read_only(distance.prepare(vectors)), np.ones(len(vectors))
+        return cls(values, factors, distance.norm == 1, distance.largest / math.pi if distance.spherical else 0.0)
+
+
+@summing_kernel
+def _inverse_lengths(values: Vectors) -> Floats:
+    out = np.empty(len(values))
+    for row in range(len(values)):
+        square = 0.0
+        for c in range(values.shape[1]):
+            square += np.float64(values[row, c]) ** 2
+        out[row] = 1 / np.sqrt(square)
+    return out
+
+
+@inlined_kernel
+def squared_chord(rows: Matrix, gap: float) -> float:
+    if not rows.arc:
+        return gap * gap
+    return (2 * math.sin(gap / rows.arc / 2)) ** 2 if gap < math.pi * rows.arc else math.inf
+
+
+@unfused_leaf_kernel
+def _next_nearer_floats(
+    values: Vectors, rows: Matrix, row: int, targets: Matrix, start: int, stop: int, gap: float
+) -> tuple[int, float]:
+    own, limit = rows.factors[row], ROUNDING * (gap if rows.is_plain else squared_chord(rows, gap))
+    for target in range(start, stop):
+        total, theirs = 0.0, targets.factors[target]
+        if rows.is_plain:
+            for c in range(values.shape[1]):
+                total += abs(np.float64(values[row, c]) - targets.values[target, c])
+        else:
+            for c in range(values.shape[1]):
+                total += (values[row, c] * own - targets.values[target, c] * theirs) ** 2
+        if total < limit:
+            length = total if rows.is_plain else math.sqrt(total)
+            distance = 2 * rows.arc * math.asin(min(1.0, length / 2)) if rows.arc else length
+            if distance < gap:
+                return target, distance
+    return stop, gap
+
+
+@inlined_kernel
+def _next_nearer_bits(
+    words: Words, rows: Matrix, row: int, targets: Matrix, start: int, stop: int, gap: float
+) -> tuple[int, float]:
+    own, limit = rows.factors[row], ROUNDING * gap
+    for target in range(start, stop):
+        shared = shared_bits(words, row, targets.values, target)
+        union = own + targets.factors[target] - shared
+        divisor = 1.0 if rows.is_plain else max(union, 1.0)
+        if union - shared < limit * divisor and (union - shared) / divisor < gap:  # the first test saves a division
+            return target, (union - shared) / divisor
+    return stop, gap
+
+
+next_nearer = by_element_type(_next_nearer_bits, _next_nearer_floats)
+"""The first target from `start` that is nearer to the row than `gap`, and its distance. Else `stop` and `gap`."""
