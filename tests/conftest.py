@@ -65,9 +65,9 @@ def rig(brokers, tmp_path, client):
 def pytest_collection_modifyitems(config, items):
     """Tests that share a costly fixture run in one process, so that it is made once."""
     for item in items:
-        if {"brokers", "browser", "secured", "spark"}.intersection(item.fixturenames):
+        if {"brokers", "browser", "old", "secured", "spark"}.intersection(item.fixturenames):
             item.add_marker(pytest.mark.external)
-        for name in {"secured", "service", "served", "browser"}.intersection(item.fixturenames):
+        for name in {"database", "old", "secured", "service", "served", "browser"}.intersection(item.fixturenames):
             item.add_marker(pytest.mark.xdist_group(name))
     if config.getoption("quick"):
         cases = defaultdict(count)

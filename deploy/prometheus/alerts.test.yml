@@ -103,3 +103,21 @@ tests:
       - alertname: FarflungNoInstanceReady
         eval_time: 40m
         exp_alerts: *none-ready
+
+  - name: an instance that has lost Kafka alerts; a change of leader does not
+    interval: 1m
+    input_series:
+      - series: farflung_broker_reachable{job="farflung", instance="cut-off"}
+        values: 1x4 0x5
+      - series: farflung_broker_reachable{job="farflung", instance="election"}
+        values: 1x6 0 1x2
+    alert_rule_test:
+      - alertname: FarflungBrokerUnreachable
+        eval_time: 6m
+      - alertname: FarflungBrokerUnreachable
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {job: farflung, instance: cut-off, severity: critical}
+            exp_annotations:
+              summary: cut-off cannot reach Kafka, so its answers may be out of date.
+              action: Read its log for the cause; check the brokers, the network and the credentials.

@@ -39,6 +39,16 @@ groups:
           summary: "{{ $value | humanizePercentage }} of the messages are rejected."
           action: Read the reasons on the page or on the rejects topic, mend the producer, and publish them again.
 
+      # Without Kafka the lag stands still and nothing needs saving, so no other alert would fire.
+      - alert: FarflungBrokerUnreachable
+        expr: farflung_broker_reachable == 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach Kafka, so its answers may be out of date."
+          action: Read its log for the cause; check the brokers, the network and the credentials.
+
       - alert: FarflungNoInstanceReady
         expr: |
           max by (job) (farflung_ready) == 0

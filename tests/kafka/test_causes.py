@@ -52,15 +52,9 @@ def test_a_partition_without_its_leader(rig, monkeypatch, leader):
     assert rig.admin.ends(topic) == {0: 0}
 
 
-def test_a_new_topic_with_more_replicas_than_brokers_are_up(rig, monkeypatch):
-    create = rig.admin._client.create_topics
-    monkeypatch.setattr(
-        rig.admin._client,
-        "create_topics",
-        lambda topics: create({name: topic | {"replication_factor": 3} for name, topic in topics.items()}),
-    )
+def test_a_new_topic_with_more_replicas_than_brokers_are_up(rig):
     with pytest.raises(UnavailableError, match=f"Too few brokers are up to make the topic {rig.topics.points}"):
-        rig.admin.ensure(rig.topics.points, NewTopic(1))
+        rig.admin.ensure(rig.topics.points, NewTopic(1, replicas=3))
 
 
 def test_a_new_topic_while_there_is_no_controller(rig, monkeypatch):

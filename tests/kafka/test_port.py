@@ -13,9 +13,9 @@ from kafka import KafkaProducer, TopicPartition
 
 from farflung.kafka.cluster import Cluster
 from farflung.kafka.consumer import Group
-from farflung.kafka.errors import OutOfRangeError, TooLargeError
+from farflung.kafka.errors import InvalidRecordError, OutOfRangeError, TooLargeError
 from farflung.kafka.producer import partition_of
-from farflung.messages.record import Outgoing, column
+from farflung.messages.record import LeaderEpochs, Outgoing, column
 from tests.support.memory import MemoryBroker, MemoryCluster
 from tests.support.service import Rig, until
 
@@ -304,4 +304,26 @@ def test_the_cleanup_policy_can_be_read(port):
     rig = port.rig
     assert rig.admin.describe(rig.topics.state) is None
     topics = [rig.create(rig.topics.points), rig.create(rig.topics.state, cleanup_policy="compact")]
-    assert [rig.admin.cleanup_policy(topic.name) for topic in topics] == ["delete", "compact"]
+    assert [rig.admin.settings(topic.name)["cleanup.policy"] for topic in topics] == ["delete", "compact"]
+
+
+def test_a_message_has_its_leader_epoch_and_the_current_epoch_ends_where_the_log_does(port):
+    topic = port.rig.create(port.topic)
+    port.write(3)
+    consumer = port.consumer()
+    consumer.assign({0: 0})
+    assert [record.leader_epoch for record in read_to(consumer, 3)] == [0, 0, 0]
+    assert port.rig.admin.leader_epochs(topic, {0: [0, 5]}) == {0: LeaderEpochs(0, {0: 3, 5: 0})}
+
+
+def test_a_compacted_topic_refuses_a_message_without_a_key_and_the_error_says_why(port):
+    port.rig.create(port.topic, cleanup_policy="compact")
+    with pytest.raises(InvalidRecordError, match="compacted, every message needs a key"):
+        port.write(1)
+
+
+@only_real
+def test_the_longest_session_that_a_broker_allows_by_default(port):
+    port.rig.create(port.topic)
+    with closing(port.cluster.consumer(port.topic, Group(port.rig.topics.points_group, 1800))) as consumer:
+        until(lambda: consumer.poll(0.2).assignment == {0})

@@ -1,7 +1,10 @@
 """TLS, SASL and ACLs, against a real broker that demands them."""
 
 import json
-import subprocess
+import os
+import ssl
+import time
+from base64 import urlsafe_b64decode, urlsafe_b64encode
 from contextlib import closing
 
 import pytest
@@ -11,20 +14,19 @@ from kafka.admin import UserScramCredentialUpsertion as ScramUser
 
 from farflung.broker.local import LocalBroker, free_port
 from farflung.kafka.client import Client
+from farflung.kafka.connection import Connection
+from farflung.kafka.errors import UnavailableError
+from farflung.kafka.http import request_json
+from farflung.kafka.tls import tls_context
+from farflung.kafka.tokens import TokenSource
 from farflung.messages.record import Outgoing
+from tests.support.https import basic, self_signed, serving
 from tests.support.programs import needs
 from tests.support.service import Rig, farflung, until
 
 PASSWORD = "correct-horse-battery"
 READ, WRITE = ACLOperation.READ, ACLOperation.WRITE
 CLIENTS = pytest.mark.parametrize("client", ["kafka-python", "confluent"])
-
-
-def self_signed(folder, name):
-    certificate, key = folder / f"{name}.pem", folder / f"{name}.key"
-    request = f"openssl req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN={name} -addext subjectAltName=IP:127.0.0.1"
-    subprocess.run([*request.split(), "-keyout", key, "-out", certificate], check=True, capture_output=True)
-    return certificate, key
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +44,12 @@ def secured(tmp_path_factory):
         "ssl.truststore.type": "PEM",
         "ssl.truststore.location": str(own[0]),
         "ssl.principal.mapping.rules": "RULE:^CN=(.*)$/$1/",
-        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",
+        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512,OAUTHBEARER",
+        # With no other validator, Kafka takes unsigned tokens, but does check when they expire.
+        "listener.name.sasl_ssl.oauthbearer.sasl.jaas.config": (
+            f'{security}.oauthbearer.OAuthBearerLoginModule required unsecuredLoginStringClaim_sub="broker";'
+        ),
+        "listener.name.sasl_ssl.oauthbearer.connections.max.reauth.ms": "3600000",
         "listener.name.sasl_ssl.plain.sasl.jaas.config": f"{security}.plain.PlainLoginModule required {users};",
         "listener.name.sasl_ssl.scram-sha-256.sasl.jaas.config": f"{security}.scram.ScramLoginModule required;",
         "listener.name.sasl_ssl.scram-sha-512.sasl.jaas.config": f"{security}.scram.ScramLoginModule required;",
@@ -107,7 +114,7 @@ def test_a_client_certificate_is_an_identity_with_its_own_rights(secured, tmp_pa
         with Client(name=rig.connection.name, client=client, **secured[2]) as app:
             app.delete(["a1"])
             assert next(app.follow()).seen == 7
-            assert app._admin.cleanup_policy(rig.topics.points) is None
+            assert app._admin.settings(rig.topics.points) == {}
         assert [record.key for record in rig.read(rig.topics.points)[0]] == [b"a1"]
 
 
@@ -133,3 +140,99 @@ def test_a_certificate_that_is_not_trusted_is_refused(secured):
     done = farflung("query", *secured[1][:2], "--tls")
     assert done.returncode == 1
     assert "certificate verify failed" in done.stderr
+
+
+TOKEN_SECONDS = 6
+
+
+class Tokens:
+    """Imitates OAuth's token endpoint."""
+
+    def __init__(self):
+        self.expiries, self.is_away = [], False
+
+    def __call__(self, path, headers, body):
+        if self.is_away:
+            return 503, {}
+        if headers["Authorization"] != basic("app", PASSWORD) or body != b"grant_type=client_credentials&scope=kafka":
+            return 401, {"error": "invalid_client"}
+        self.expiries.append(time.time() + TOKEN_SECONDS)
+        parts = [{"alg": "none"}, {"sub": "app", "exp": self.expiries[-1]}]
+        token = "".join(urlsafe_b64encode(json.dumps(part).encode()).decode().rstrip("=") + "." for part in parts)
+        return 200, {"access_token": token, "token_type": "Bearer", "expires_in": TOKEN_SECONDS}
+
+
+@CLIENTS
+def test_oauth_tokens_are_renewed_also_after_their_source_was_away(secured, tmp_path, client):
+    tokens, (certificate, key) = Tokens(), self_signed(tmp_path, "tokens")
+    with Rig(secured[0], tmp_path) as rig, serving(tokens, certificate, key) as url:
+        for topic in rig.topics.all:
+            grant(rig, ResourceType.TOPIC, rig.create(topic).name, READ, WRITE)
+        for group in (rig.topics.points_group, rig.topics.control_group):
+            grant(rig, ResourceType.GROUP, group, READ)
+        flags = [*secured[1], "--client", client, "--sasl", "OAUTHBEARER", "--oauth-token-url", url]
+        flags += ["--oauth-ca", certificate, "--oauth-scope", "kafka", "--oauth-extensions", "cluster=a1"]
+        refused = farflung("query", *flags, env={"FARFLUNG_SASL_PASSWORD": "hunter2"})
+        assert (refused.returncode, "refused a token (invalid_client)" in refused.stderr) == (1, True)
+        service = rig.serve(*flags, env={"FARFLUNG_SASL_PASSWORD": PASSWORD})
+        tokens.is_away = True
+        until(lambda: not service.metric("farflung_broker_reachable"))
+        assert time.time() > max(tokens.expiries)
+        tokens.is_away = False
+        rig.publish(10)
+        assert rig.query().seen == 10
+        until(lambda: service.metric("farflung_broker_reachable"))
+        assert service.stop() == 0
+        assert not any(secret in service.log + refused.stderr for secret in (PASSWORD, "hunter2", "eyJ", "Traceback"))
+
+
+def test_a_token_for_msk_is_signed_with_the_usual_aws_credentials(monkeypatch, tmp_path):
+    """With AWS's own signer, which needs no network. No cluster checks the token."""
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "BOTO_CONFIG"):
+        monkeypatch.setenv(name, str(tmp_path / "none"))
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "dummy")
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "dummy")
+    connection = Connection(sasl="AWS_MSK_IAM", aws_region="eu-west-1")
+    token = TokenSource(connection).current()
+    assert "X-Amz-Credential=dummy%2F" in (signed := urlsafe_b64decode(token.value + "==").decode())
+    assert ("%2Feu-west-1%2Fkafka-cluster" in signed, connection.protocol) == (True, "SASL_SSL")
+    assert time.time() < token.expires_at <= time.time() + 901
+
+
+def test_an_old_token_serves_while_it_lasts_if_no_new_one_can_be_had(monkeypatch):
+    tokens, now = Tokens(), time.time()
+    with serving(tokens) as url:
+        login = {"sasl_user": "app", "sasl_password": PASSWORD, "oauth_scope": "kafka"}
+        source = TokenSource(Connection(sasl="OAUTHBEARER", oauth_token_url=url, **login))
+        monkeypatch.setattr(time, "time", lambda: now)
+        first = source.current()
+        assert (source.current(), len(tokens.expiries)) == (first, 1)
+        tokens.is_away, now = True, now + 0.9 * TOKEN_SECONDS
+        assert source.current() == first
+        now += TOKEN_SECONDS
+        with pytest.raises(UnavailableError, match="gave no token"):
+            source.current()
+
+
+@pytest.mark.external
+def test_an_authority_without_key_usage_is_trusted_but_chain_and_name_are_checked(tmp_path, monkeypatch):
+    def as_from_python_3_13(create=ssl.create_default_context, **files):
+        context = create(**files)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT | ssl.VERIFY_X509_PARTIAL_CHAIN
+        return context
+
+    monkeypatch.setattr(ssl, "create_default_context", as_from_python_3_13)
+    (authority, authority_key), (stranger, _) = self_signed(tmp_path, "authority"), self_signed(tmp_path, "stranger")
+    issued = self_signed(tmp_path, "server", "-CA", authority, "-CAkey", authority_key)
+    with serving(lambda *_: (200, {}), *issued) as url:
+        assert request_json(url, tls_context("--tls", authority), None) == (200, {})
+        for address, context, says in [
+            (url, ssl.create_default_context(cafile=authority), "key usage"),
+            (url, tls_context("--tls", stranger), "certificate verify failed"),
+            (url.replace("127.0.0.1", "localhost"), tls_context("--tls", authority), "mismatch"),
+        ]:
+            with pytest.raises(OSError, match=says):
+                request_json(address, context, None)

@@ -11,9 +11,9 @@ from dataclasses import dataclass, field
 
 from farflung.kafka.admin import Topic
 from farflung.kafka.consumer import POLL_RECORDS, Consumer, Polled
-from farflung.kafka.errors import FencedError, OutOfRangeError, TooLargeError, UnavailableError
+from farflung.kafka.errors import FencedError, InvalidRecordError, OutOfRangeError, TooLargeError, UnavailableError
 from farflung.kafka.producer import Producer, partition_of
-from farflung.messages.record import Incoming
+from farflung.messages.record import Incoming, LeaderEpochs
 from farflung.timing import SYSTEM_CLOCK
 
 
@@ -22,6 +22,20 @@ class Log:
     records: list = field(default_factory=list)
     start: int = 0
     end: int = 0
+    epoch_starts: list = field(default_factory=lambda: [0])
+
+    @property
+    def epoch(self):
+        return len(self.epoch_starts) - 1
+
+    def end_of_epoch(self, epoch):
+        return min([*self.epoch_starts[epoch + 1 :], self.end]) if epoch <= self.epoch else 0
+
+    def elect(self, end=None):
+        """A new leader takes over. With `end`, it has only the offsets before that."""
+        self.end = self.end if end is None else end
+        self.records = [record for record in self.records if record.offset < self.end]
+        self.epoch_starts.append(self.end)
 
     def compact(self):
         """Keep the last value of each key."""
@@ -45,23 +59,25 @@ class MemoryBroker:
         self.clock, self.lock = clock, threading.Lock()
         self.topics, self.logs, self.settings = {}, {}, {}
         self.groups, self.appended = defaultdict(Membership), defaultdict(threading.Event)
-        self._turns = itertools.count()
+        self._turns, self.count = itertools.count(), 1
 
     def create(self, name, new):
-        self.topics[name] = Topic(name, f"id-{next(self._turns)}", new.partitions)
-        self.logs[name], self.settings[name] = [Log() for _ in range(new.partitions)], new.settings
+        self.topics[name] = Topic(name, f"id-{next(self._turns)}", new.partitions, new.replicas or 1)
+        self.logs[name], self.settings[name] = [Log() for _ in range(new.partitions)], {**new.settings, **new.tuning}
 
     def append(self, topic, message, *, aborted=False):
         key, value, headers, partition, timestamp = message
         if len(key or b"") + len(value or b"") > int(self.settings[topic].get("max.message.bytes", 2**20)):
             raise TooLargeError
+        if key is None and not aborted and "compact" in self.settings[topic].get("cleanup.policy", ""):
+            raise InvalidRecordError
         logs = self.logs[topic]
         if partition is None:
             partition = next(self._turns) % len(logs) if key is None else partition_of(key, len(logs))
         with self.lock:
             log, timestamp = logs[partition], timestamp or int(1000 * self.clock.now())
             if not aborted:
-                log.records.append(Incoming(log.end, key, value, timestamp, headers or []))
+                log.records.append(Incoming(log.end, key, value, timestamp, headers or [], leader_epoch=log.epoch))
             log.end += 1
             self.appended.pop(topic, threading.Event()).set()
 
@@ -108,8 +124,17 @@ class MemoryCluster:
             self.broker.create(name, new)
         return self.describe(name)
 
-    def cleanup_policy(self, name):
-        return self._ask(lambda: self.broker.settings[name].get("cleanup.policy", "delete"))
+    def settings(self, name):
+        return self._ask(lambda: {"cleanup.policy": "delete"} | self.broker.settings[name])
+
+    def broker_count(self):
+        return self._ask(lambda: self.broker.count)
+
+    def leader_epochs(self, topic, asked):
+        def of(log, epochs):
+            return LeaderEpochs(log.epoch, {epoch: log.end_of_epoch(epoch) for epoch in epochs})
+
+        return self._ask(lambda: {at: of(self.broker.logs[topic.name][at], epochs) for at, epochs in asked.items()})
 
     def starts(self, topic):
         return self._ask(lambda: {at: log.start for at, log in enumerate(self.broker.logs[topic.name])})

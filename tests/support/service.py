@@ -29,7 +29,7 @@ from farflung.state.store import Store
 from tests.support.forked import Forked
 
 PROBLEM = ["--k", "5", "--dim", "4", "--cap", "2"]
-_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 def until(condition, seconds=60):
@@ -63,9 +63,7 @@ def farflung(*arguments, env=None, cwd=None, **options):
 
 def http_get(address, path, headers=None):
     try:
-        with _DIRECT.open(
-            urllib.request.Request(f"http://{address}{path}", headers=headers or {}), timeout=60
-        ) as reply:
+        with DIRECT.open(urllib.request.Request(f"http://{address}{path}", headers=headers or {}), timeout=60) as reply:
             return reply.status, reply.read().decode()
     except urllib.error.HTTPError as error:
         return error.code, error.read().decode()

@@ -38,7 +38,7 @@ def test_each_limit_fits_the_default_budget_singly_but_not_together():
 
 
 def test_a_slow_lookup_of_the_end_offsets_does_not_undo_a_later_one():
-    assert ServiceView().with_ends({0: 9}, lookup=1).with_ends({0: 5}, lookup=0).ends == {0: 9}
+    assert ServiceView().with_ends({0: 9}, lookup=1, at=0).with_ends({0: 5}, lookup=0, at=0).ends == {0: 9}
 
 
 def test_requests_that_take_the_offsets_of_lost_ones_are_not_taken_for_answered():

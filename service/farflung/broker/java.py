@@ -31,20 +31,27 @@ def find_java() -> Path:
 
 
 def kafka_jars(say: Callable[[str], object]) -> Path:
-    """The folder of jars in the user's cache. It appears whole or not at all."""
-    folder = user_cache_path("farflung") / f"kafka-{KAFKA_VERSION}"
-    if folder.is_dir():
-        return folder
-    say(f"Downloading Apache Kafka {KAFKA_VERSION} from Maven Central (45 MB, only this once)...")
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
-        jars = Path(scratch, "jars")
+    def fetch(jars: Path) -> None:
+        say(f"Downloading Apache Kafka {KAFKA_VERSION} from Maven Central (45 MB, only this once)...")
         # Maven knows the user's mirror and proxy.
         if failure := fetch_with_maven(_ARTIFACTS, jars) if shutil.which("mvn") else _fetch_with_jgo(jars):
             raise BrokerError(
                 f"Could not download Apache Kafka ({failure}). Check the network, proxy or Maven mirror and try "
                 "again, or pass --brokers to use a Kafka that you already have."
             )
+
+    return cached_jars(f"kafka-{KAFKA_VERSION}", fetch)
+
+
+def cached_jars(name: str, fetch: Callable[[Path], None]) -> Path:
+    """A folder in the user's cache, which `fetch` makes if it is missing. It appears whole or not at all."""
+    folder = user_cache_path("farflung") / name
+    if folder.is_dir():
+        return folder
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+        jars = Path(scratch, "jars")
+        fetch(jars)
         try:
             jars.rename(folder)
         except OSError:

@@ -18,7 +18,12 @@ from farflung.kafka.connection import Connection
 from farflung.kafka.errors import BrokerError, UnavailableError
 
 _START_SECONDS, _STOP_SECONDS = 120, 20  # generous, for a busy machine
-_JVM = ["-Xmx768m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]
+JVM_OPTIONS = [
+    "-Xmx768m",
+    "-XX:+UseSerialGC",
+    "-XX:TieredStopAtLevel=1",
+    "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
+]
 
 
 def free_port() -> int:
@@ -55,7 +60,7 @@ class LocalBroker:
     def start(self) -> None:
         if self._is_listening():
             raise BrokerError(f"Something already listens on {self.address}. Stop it, or pass another --port.")
-        java = [str(find_java()), *_JVM, "-cp", str(kafka_jars(self._say) / "*")]
+        java = [str(find_java()), *JVM_OPTIONS, "-cp", str(kafka_jars(self._say) / "*")]
         self._folder.mkdir(parents=True, exist_ok=True)
         (self._folder / "server.properties").write_text(self._configuration())
         try:

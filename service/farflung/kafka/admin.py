@@ -1,29 +1,45 @@
 """Topics: whether they exist, and where their logs start and end."""
 
-from collections.abc import Mapping
+import logging
+from collections.abc import Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from kafka import IsolationLevel, KafkaAdminClient, OffsetSpec, TopicPartition, errors
 from kafka.admin import ConfigResource, ConfigResourceType
+from kafka.protocol.consumer import OffsetForLeaderEpochRequest
 
 from farflung.kafka.connection import TIMEOUT_MS, Connection
-from farflung.kafka.drivers.kafka_python import client_settings, translated
+from farflung.kafka.drivers.kafka_python import open_client, translated
 from farflung.kafka.errors import BrokerError, UnavailableError
+from farflung.messages.record import LeaderEpochs
+
+log = logging.getLogger(__name__)
+
+_UNSUPPORTED = (errors.UnsupportedVersionError, errors.IncompatibleBrokerVersion)
+_REFUSED = (errors.PolicyViolationError, errors.InvalidConfigurationError, errors.InvalidRequestError)
+_USUAL_REPLICAS = 3
 
 
 @dataclass(frozen=True)
 class Topic:
     name: str
     id: str
-    """Tells a topic from a later one of the same name."""
+    """Tells a topic from a later one of the same name. Empty where the broker has no ids, as before Kafka 2.8."""
     partitions: int
+    replicas: int = 1
+    """Of the partition that has the fewest."""
 
 
 @dataclass(frozen=True)
 class NewTopic:
     partitions: int
     settings: Mapping[str, str] = field(default_factory=dict)
+    tuning: Mapping[str, str] = field(default_factory=dict)
+    """Settings that are left out if the cluster refuses them, as managed ones do."""
+    replicas: int | None = None
+    """By default, as many as the cluster chooses."""
 
 
 class Admin:
@@ -31,18 +47,18 @@ class Admin:
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
-        with translated(connection):
-            self._client = KafkaAdminClient(**client_settings(connection), request_timeout_ms=TIMEOUT_MS)
+        self._client = open_client(KafkaAdminClient, connection, request_timeout_ms=TIMEOUT_MS)
 
     def describe(self, name: str) -> Topic | None:
+        with translated(self._connection), suppress(errors.UnknownTopicOrPartitionError):
+            found = self._metadata(name)
+            replicas = min((len(partition["replica_nodes"]) for partition in found["partitions"]), default=0)
+            return Topic(name, str(found.get("topic_id") or ""), len(found["partitions"]), replicas)
+        return None
+
+    def broker_count(self) -> int:
         with translated(self._connection):
-            (found,) = self._client.describe_topics([name])
-            failure = errors.for_code(found["error_code"])
-            if failure is errors.UnknownTopicOrPartitionError:
-                return None
-            if failure is not errors.NoError:
-                raise failure(name)
-        return Topic(name, str(found["topic_id"]), len(found["partitions"]))
+            return len(self._client.describe_cluster()["brokers"])
 
     def existing(self, name: str) -> Topic:
         """One that the service should have made."""
@@ -59,28 +75,43 @@ class Admin:
             return topic
         with translated(self._connection):
             try:
-                self._client.create_topics({name: {"num_partitions": new.partitions, "configs": dict(new.settings)}})
+                self._create(name, new)
             except errors.TopicAlreadyExistsError:
                 pass
             except errors.AuthorizationError as error:
                 raise BrokerError(f"The topic {name} is missing, and Kafka denies creating it. Create it.") from error
             except errors.InvalidReplicationFactorError as error:
                 raise UnavailableError(
-                    f"Too few brokers are up to make the topic {name}. Start the others, or create it yourself."
+                    f"Too few brokers are up to make the topic {name}. Start the others, lower --replication-factor, "
+                    "or create it yourself."
                 ) from error
+            except _REFUSED + _UNSUPPORTED as error:
+                if not new.tuning:
+                    needs = "".join(f", with {setting}={value}" for setting, value in new.settings.items())
+                    raise BrokerError(
+                        f"Kafka refuses to make the topic {name} ({type(error).__name__}). Check --replication-factor "
+                        f"and --partitions against the cluster's rules, or create it yourself{needs}."
+                    ) from error
+                log.info("Kafka refuses to make %s with %s. Trying without.", name, ", ".join(new.tuning))
+                return self.ensure(name, replace(new, tuning={}))
             except RuntimeError as error:  # how kafka-python says that a controller is being elected
                 raise errors.NotControllerError(error) from error
             self._client.wait_for_topics([name], TIMEOUT_MS)
         return self.ensure(name, new)
 
-    def cleanup_policy(self, name: str) -> str | None:
-        """compact, delete or both, with a comma. None if Kafka does not tell, as without the right DescribeConfigs."""
-        with translated(self._connection), suppress(errors.AuthorizationError, KeyError):
+    def settings(self, name: str) -> dict[str, str]:
+        """A topic's. Empty if Kafka does not tell, as without the right DescribeConfigs."""
+        with translated(self._connection), suppress(errors.AuthorizationError, KeyError, *_UNSUPPORTED):
             asked = ConfigResource(ConfigResourceType.TOPIC, name)
-            return str(
-                self._client.describe_configs([asked], config_filter="all")["topic"][name]["cleanup.policy"]["value"]
-            )
-        return None
+            found = self._client.describe_configs([asked], config_filter="all")["topic"][name]
+            return {setting: str(entry["value"]) for setting, entry in found.items()}
+        return {}
+
+    def leader_epochs(self, topic: Topic, asked: Mapping[int, Collection[int]]) -> dict[int, LeaderEpochs]:
+        """Of these partitions, with the ends of these epochs."""
+        with translated(self._connection):
+            known = {one["partition_index"]: one for one in self._metadata(topic.name)["partitions"]}
+            return {at: self._epochs(TopicPartition(topic.name, at), known.get(at), asked[at]) for at in asked}
 
     def delete(self, names: list[str]) -> None:
         with translated(self._connection):
@@ -95,6 +126,47 @@ class Admin:
 
     def close(self) -> None:
         self._client.close()
+
+    def _metadata(self, name: str) -> dict[str, Any]:
+        found: dict[str, Any] = self._client.describe_topics([name])[0]
+        if (failure := errors.for_code(found["error_code"])) is not errors.NoError:
+            raise failure(name)
+        return found
+
+    def _create(self, name: str, new: NewTopic) -> None:
+        topic = {"num_partitions": new.partitions, "configs": {**new.settings, **new.tuning}}
+        try:
+            self._client.create_topics({name: topic | {"replication_factor": new.replicas or -1}})
+        except errors.IncompatibleBrokerVersion:  # before 2.4, the cluster cannot be left to choose
+            replicas = new.replicas or min(_USUAL_REPLICAS, self.broker_count())
+            self._client.create_topics({name: topic | {"replication_factor": replicas}})
+
+    def _epochs(self, place: TopicPartition, metadata: dict[str, Any] | None, epochs: Collection[int]) -> LeaderEpochs:
+        if metadata is None or metadata["leader_id"] < 0:
+            raise errors.LeaderNotAvailableError(place)
+        current, ends = metadata.get("leader_epoch", -1), {}
+        with suppress(*_UNSUPPORTED):
+            for epoch in epochs if current >= 0 else ():
+                end = self._end_of_epoch(place, metadata["leader_id"], current, epoch)
+                if end >= 0 or epoch > current:  # a log that is older than the epoch has nothing of it
+                    ends[epoch] = max(end, 0)
+        return LeaderEpochs(current, ends)
+
+    def _end_of_epoch(self, place: TopicPartition, leader: int, current: int, epoch: int) -> int:
+        """kafka-python has no public call for this request."""
+        request: Any = OffsetForLeaderEpochRequest
+        asked = request.OffsetForLeaderTopic.OffsetForLeaderPartition(
+            partition=place.partition, current_leader_epoch=current, leader_epoch=epoch
+        )
+        manager = self._client._manager
+
+        async def send() -> Any:
+            return await manager.send(request(replica_id=-1, topics=[(place.topic, [asked])]), node_id=leader)
+
+        (found,) = manager.run(send).topics[0].partitions
+        if (failure := errors.for_code(found.error_code)) is not errors.NoError:
+            raise failure(place.topic)
+        return int(found.end_offset)
 
     def _offsets(self, topic: Topic, which: OffsetSpec, committed: bool = False) -> dict[int, int]:
         asked = {TopicPartition(topic.name, partition): which for partition in range(topic.partitions)}

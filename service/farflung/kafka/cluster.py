@@ -9,6 +9,7 @@ from farflung.kafka.admin import Admin
 from farflung.kafka.connection import Connection
 from farflung.kafka.consumer import POLL_RECORDS, Consumer, Group
 from farflung.kafka.drivers.kafka_python import KafkaPythonConsumer, KafkaPythonProducer
+from farflung.kafka.drivers.overrides import for_librdkafka
 from farflung.kafka.producer import Producer
 from farflung.timing import SYSTEM_CLOCK, Clock
 
@@ -21,6 +22,7 @@ class Cluster:
     def check(self) -> None:
         """Raise for settings with which no connection could ever be made."""
         self.connection.credentials()
+        for_librdkafka(self.connection)
         self._driver()
 
     def admin(self) -> Admin:

@@ -1,5 +1,6 @@
 """How to reach a cluster, and which service on it is meant."""
 
+import re
 from pathlib import Path
 from typing import Any, Literal
 
@@ -9,6 +10,7 @@ from farflung.core.errors import InputError
 from farflung.messages.topics import TOPIC_PATTERN, Topics
 
 TIMEOUT_MS = 5_000  # for one call to a broker; callers retry, so an outage is noticed early
+URL_PATTERN = r"^https?://[^\s@?#]+$"  # without a password, which would be logged
 
 
 class Connection(BaseModel):
@@ -26,10 +28,20 @@ class Connection(BaseModel):
     tls_ca: FilePath | None = Field(None, description="PEM certificates to trust, instead of the system's.")
     tls_cert: FilePath | None = Field(None, description="This client's PEM certificate.")
     tls_key: FilePath | None = Field(None, description="This client's PEM key.")
-    sasl: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = Field(None, description="The SASL mechanism.")
-    sasl_user: str | None = Field(None, description="The SASL user name.")
+    sasl: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER", "AWS_MSK_IAM"] | None = Field(
+        None, description="The SASL mechanism."
+    )
+    sasl_user: str | None = Field(None, description="The SASL user name, or OAuth's client id.")
     sasl_password: SecretStr | None = None
     sasl_password_file: FilePath | None = Field(None, description="Holds the password; or FARFLUNG_SASL_PASSWORD.")
+    oauth_token_url: str | None = Field(None, pattern=URL_PATTERN, description="Where OAUTHBEARER gets its tokens.")
+    oauth_scope: str | None = Field(None, description="The scope to ask for.")
+    oauth_ca: FilePath | None = Field(None, description="PEM certificates to trust there, instead of the system's.")
+    oauth_extensions: str | None = Field(None, description="SASL extensions, as name=value,name=value.")
+    aws_region: str | None = Field(None, description="The cluster's region, for AWS_MSK_IAM.")
+    client_settings: str | None = Field(
+        None, repr=False, description="Other settings of the Kafka library, as name=value,name=value."
+    )
 
     @property
     def client_arguments(self) -> dict[str, Any]:
@@ -42,7 +54,11 @@ class Connection(BaseModel):
 
     @property
     def uses_tls(self) -> bool:
-        return bool(self.tls or self.tls_ca or self.tls_cert or self.tls_key)
+        return bool(self.tls or self.tls_ca or self.tls_cert or self.tls_key or self.sasl == "AWS_MSK_IAM")
+
+    @property
+    def uses_tokens(self) -> bool:
+        return self.sasl in ("OAUTHBEARER", "AWS_MSK_IAM")
 
     @property
     def addresses(self) -> list[str]:
@@ -50,15 +66,30 @@ class Connection(BaseModel):
 
     @property
     def protocol(self) -> str:
-        return ("SASL_" if self.credentials() else "") + ("SSL" if self.uses_tls else "PLAINTEXT")
+        return ("SASL_" if self.credentials() or self.sasl else "") + ("SSL" if self.uses_tls else "PLAINTEXT")
 
     def credentials(self) -> tuple[str, str] | None:
+        """Raises if the mechanism lacks anything that it needs."""
+        if self.sasl == "AWS_MSK_IAM":
+            if not self.aws_region:
+                raise InputError("--sasl AWS_MSK_IAM needs --aws-region.")
+            return None
+        if (self.sasl == "OAUTHBEARER") != bool(self.oauth_token_url):
+            raise InputError("--sasl OAUTHBEARER and --oauth-token-url need each other. Give both, or neither.")
         password = read_secret(self.sasl_password, self.sasl_password_file)
         if not (self.sasl or self.sasl_user or password):
             return None
         if not (self.sasl and self.sasl_user and password):
             raise InputError("SASL needs --sasl, --sasl-user, and --sasl-password-file or FARFLUNG_SASL_PASSWORD.")
         return self.sasl_user, password
+
+
+def pairs(flag: str, text: str | None) -> list[tuple[str, str]]:
+    """From name=value,name=value. A value may hold commas. It may be a secret too, so no error shows it."""
+    parts = [part.strip().partition("=") for part in re.split(r",(?=\s*[\w.]+=)", text)] if text else []
+    if not all(name and sign for name, sign, _ in parts):
+        raise InputError(f"{flag} must be written as name=value,name=value.")
+    return [(name, value) for name, _, value in parts]
 
 
 def read_secret(given: SecretStr | None, file: Path | None) -> str | None:

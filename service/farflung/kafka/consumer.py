@@ -31,6 +31,11 @@ class Group:
         return int(self.session_seconds * 1000)
 
     @property
+    def max_poll_interval_ms(self) -> int:
+        """Kafka's default, but librdkafka allows none below the session's."""
+        return max(300_000, self.session_ms)
+
+    @property
     def heartbeat_ms(self) -> int:
         return min(1_000, self.session_ms // 4)
 

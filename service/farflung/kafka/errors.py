@@ -18,6 +18,10 @@ class TooLargeError(BrokerError):
     """The broker takes no message of this size."""
 
 
+class InvalidRecordError(BrokerError):
+    """The topic takes no such message."""
+
+
 class OutOfRangeError(BrokerError):
     """A consumer's position is no longer, or not yet, in the log."""
 
@@ -35,7 +39,8 @@ def denied(cause: object) -> BrokerError:
 
 def unreachable(connection: "Connection", cause: object) -> UnavailableError:
     # A broker hangs up on a wrong password, often before the client has read why.
-    remedy = "and the SASL user and password" if connection.sasl else "or start a broker with `farflung broker`"
+    login = "and that the brokers accept the token" if connection.uses_tokens else "and the SASL user and password"
+    remedy = login if connection.sasl else "or start a broker with `farflung broker`"
     return UnavailableError(f"Cannot reach Kafka at {connection.brokers} ({cause}). Check --brokers and TLS, {remedy}.")
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from kafka.partitioner import murmur2
 
 from farflung.kafka.connection import Connection
-from farflung.kafka.errors import TooLargeError
+from farflung.kafka.errors import InvalidRecordError, TooLargeError
 from farflung.messages.record import Outgoing
 
 BATCH_BYTES, REQUEST_BYTES = 2**18, 4 * 2**20  # a request holds the largest reject, with its headers
@@ -34,6 +34,11 @@ class Producer(ABC):
             self._write(topic, messages)
         except TooLargeError as error:
             raise TooLargeError(f"A message is larger than {topic} takes. Raise its max.message.bytes.") from error
+        except InvalidRecordError as error:
+            raise InvalidRecordError(
+                f"Kafka refused a message for {topic} as invalid. If the topic is compacted, every message needs a "
+                "key, which Arrow batches and points without ids lack. Give ids, and use the format json or base64."
+            ) from error
 
     @abstractmethod
     def _connect(self, in_order: bool, linger_ms: int) -> None: ...

@@ -1,8 +1,8 @@
 """A Kafka message, as a client hands it over and as one takes it, and the headers that farflung reads."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any, Literal, NamedTuple, Protocol, Self
 
@@ -31,6 +31,10 @@ class Record(Protocol):
     @property
     def headers(self) -> Headers: ...
 
+    @property
+    def leader_epoch(self) -> int:
+        """That of the leader which wrote it; negative if the broker does not tell."""
+
 
 class Incoming(NamedTuple):
     offset: int
@@ -40,6 +44,7 @@ class Incoming(NamedTuple):
     headers: Headers = ()
     row: int | None = None
     """Set if this stands for one row of an Arrow batch, and its value is that row as JSON."""
+    leader_epoch: int = -1
 
 
 class Outgoing(NamedTuple):
@@ -49,6 +54,15 @@ class Outgoing(NamedTuple):
     partition: int | None = None
     timestamp: int | None = None
     """Milliseconds since 1970; by default, now."""
+
+
+@dataclass(frozen=True)
+class LeaderEpochs:
+    """What a partition's leader tells of the history of its log (KIP-320). The default is that it tells nothing."""
+
+    current: int = -1
+    ends: Mapping[int, int] = field(default_factory=dict)
+    """For some epochs, the offset at which the next one begins, or else the log ends."""
 
 
 class Columnar(Sequence[Record]):

@@ -42,6 +42,8 @@ class Status:
     checkpoint_failures: int
     recent_rejects: Sequence[RecentReject]
     """This instance's last few, the newest first."""
+    broker_reachable: bool = True
+    """Whether the leaders of all partitions of points have answered lately."""
 
 
 class Answering(Protocol):

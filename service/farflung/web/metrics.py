@@ -44,6 +44,9 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         status = self._status()
         yield GaugeMetricFamily("farflung_ready", "1 if this instance has restored and answers.", not status.not_ready)
+        yield GaugeMetricFamily(
+            "farflung_broker_reachable", "1 if the leaders of the topic of points answer.", status.broker_reachable
+        )
 
         points = CounterMetricFamily(
             "farflung_points", "Messages consumed since this process began.", labels=["outcome"]

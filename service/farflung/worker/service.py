@@ -97,7 +97,7 @@ class Service:
         self._runtime.stop.set()
 
     def status(self) -> Status:
-        return self._runtime.view.status()
+        return self._runtime.view.status(self._runtime.clock.now())
 
     def kept(self) -> Points:
         """The points from which answers are chosen now."""
@@ -132,7 +132,9 @@ class Service:
         runtime.shared.set(phase="waiting for Kafka")
         topics, retry = connection.topics, runtime.retry
         admin, producer = retry.call(self._cluster.admin), retry.call(self._cluster.producer)
-        points, control, state = retry.call(lambda: startup.ensure_topics(admin, topics, settings.partitions))
+        points, control, state = retry.call(
+            lambda: startup.ensure_topics(admin, topics, settings.partitions, settings.replication_factor)
+        )
         log.info("Connected to %s; %s has %d partitions.", connection.brokers, points.name, points.partitions)
 
         runtime.shared.set(phase="restoring")

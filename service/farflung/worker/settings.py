@@ -16,10 +16,15 @@ class WorkerSettings(BaseModel):
     start_from: FilePath | None = Field(None, description="A summary of history, from `farflung spark --save`.")
     state_dir: Path = Field(Path("farflung-state"), description="This instance's folder for checkpoints.")
     partitions: int = Field(1, ge=1, le=10_000, description="Partitions of the topic of points, if it must be made.")
+    replication_factor: int | None = Field(
+        None, ge=1, le=32_767, description="Replicas of the topics that must be made; else the cluster's default."
+    )
     checkpoint_seconds: float = Field(5, ge=0.05, le=86_400, description="The time between checkpoints.")
     push_seconds: float = Field(1, ge=0.05, le=86_400, description="The least time between answers on NAME.solutions.")
     rebuild: bool = Field(False, description="Replay the topic from its start into new summaries.")
-    on_gap: Literal["stop", "skip"] = Field("stop", description="What to do if retention removed unread messages.")
+    on_gap: Literal["stop", "skip"] = Field(
+        "stop", description="What to do if retention or compaction removed unread messages."
+    )
     instance_id: str | None = Field(
         None, pattern=r"^[A-Za-z0-9._-]{1,249}$", description="A stable name, for static group membership."
     )

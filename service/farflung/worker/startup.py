@@ -3,6 +3,7 @@
 import gc
 import hashlib
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 from farflung.core.coreset.settings import CoresetSettings, first_difference
@@ -23,9 +24,9 @@ log = logging.getLogger(__name__)
 
 _MIN_EXTRA_BYTES = 256  # room for an id and a few categories
 _ROOM_FOR_HEADERS = {"max.message.bytes": str(2 * limits.MESSAGE_BYTES)}
+_COMPACTED = {"cleanup.policy": "compact"}
 # Only closed segments are compacted, so they are kept small.
-_COMPACTED = {
-    "cleanup.policy": "compact",
+_COMPACTED_SOON = {
     "segment.bytes": str(64 * 2**20),
     "segment.ms": "600000",
     "min.cleanable.dirty.ratio": "0.1",
@@ -89,14 +90,35 @@ def load_kernels(distance: Distance, dim: int) -> None:
     gc.freeze()  # the garbage collector need not walk numba's objects again
 
 
-def ensure_topics(admin: Admin, topics: Topics, partitions: int) -> tuple[Topic, Topic, Topic]:
+def ensure_topics(admin: Admin, topics: Topics, partitions: int, replicas: int | None) -> tuple[Topic, Topic, Topic]:
     """Make those that are missing. Returns the three that the service reads: points, control and state."""
-    points = admin.ensure(topics.points, NewTopic(partitions))
-    admin.ensure(topics.replies, NewTopic(1))
-    admin.ensure(topics.rejects, NewTopic(1, _ROOM_FOR_HEADERS))
-    admin.ensure(topics.solutions, NewTopic(1, _COMPACTED))
-    control = admin.ensure(topics.control, NewTopic(points.partitions))
-    state = admin.ensure(topics.state, NewTopic(points.partitions, _COMPACTED))
-    if admin.cleanup_policy(state.name) not in (None, "compact"):
-        log.warning("Retention may remove the checkpoints in %s. Set its cleanup.policy to compact.", state.name)
-    return points, control, state
+    points = admin.ensure(topics.points, NewTopic(partitions, replicas=replicas))
+    others = {
+        topics.replies: NewTopic(1),
+        topics.rejects: NewTopic(1, tuning=_ROOM_FOR_HEADERS),
+        topics.solutions: NewTopic(1, _COMPACTED, _COMPACTED_SOON),
+        topics.control: NewTopic(points.partitions),
+        topics.state: NewTopic(points.partitions, _COMPACTED, _COMPACTED_SOON),
+    }
+    found = {name: admin.ensure(name, replace(new, replicas=replicas)) for name, new in others.items()}
+    if admin.settings(topics.state).get("cleanup.policy", "compact") != "compact":
+        log.warning("Retention may remove the checkpoints in %s. Set its cleanup.policy to compact.", topics.state)
+    single = [topic.name for topic in (points, *found.values()) if topic.replicas == 1]
+    if single and admin.broker_count() > 1:
+        log.warning(
+            "One broker's failure would stop the service, and may lose messages: there is only one replica of %s. "
+            "Add replicas, and pass --replication-factor for new topics.",
+            ", ".join(single),
+        )
+    return points, found[topics.control], found[topics.state]
+
+
+def tombstone_seconds(admin: Admin, points: Topic, window: float | None) -> float | None:
+    """How long compaction keeps a tombstone. None if losing one does no harm, or if Kafka does not tell."""
+    settings = admin.settings(points.name)
+    if not settings:
+        log.info("If %s is compacted, grant DescribeConfigs on it, so that expired tombstones show.", points.name)
+    if "compact" not in settings.get("cleanup.policy", "") or "delete.retention.ms" not in settings:
+        return None
+    seconds = int(settings["delete.retention.ms"]) / 1000
+    return None if window and window <= seconds else seconds

@@ -8,6 +8,8 @@ from typing import Any, Self
 from farflung.messages.status import PartitionStatus, RecentReject, Status
 from farflung.state.checkpoint import Checkpoint, Header
 
+_UNREACHABLE_SECONDS = 10  # the end offsets are looked up every second, and a lookup may take five
+
 
 @dataclass(frozen=True)
 class ServiceView:
@@ -30,6 +32,8 @@ class ServiceView:
     unsaved: Mapping[int, Checkpoint] = field(default_factory=dict)
     ends: Mapping[int, int] = field(default_factory=dict)
     ends_lookup: int = -1
+    ends_at: float = 0.0
+    """When the lookup of `ends` began, in seconds since 1970."""
     solutions: Mapping[str, tuple[float, float | None]] = field(default_factory=dict)
 
     def with_checkpoint(self, checkpoint: Checkpoint) -> Self:
@@ -50,9 +54,9 @@ class ServiceView:
         unsaved = {partition: one for partition, one in self.unsaved.items() if one is not saved.get(partition)}
         return replace(self, unsaved=unsaved, last_checkpoint=now)
 
-    def with_ends(self, ends: Mapping[int, int], lookup: int) -> Self:
+    def with_ends(self, ends: Mapping[int, int], lookup: int, at: float) -> Self:
         """Lookups are numbered as they begin. The later wins, even if the broker answered it sooner."""
-        return replace(self, ends=ends, ends_lookup=lookup) if lookup > self.ends_lookup else self
+        return replace(self, ends=ends, ends_lookup=lookup, ends_at=at) if lookup > self.ends_lookup else self
 
     def with_solution(self, objective: str, value: float, upper_bound: float | None) -> Self:
         return replace(self, solutions={**self.solutions, objective: (value, upper_bound)})
@@ -75,7 +79,7 @@ class ServiceView:
         offsets = self.offsets
         return all(offsets.get(partition, 0) >= target for partition, target in targets.items())
 
-    def status(self) -> Status:
+    def status(self, now: float) -> Status:
         lags = self.lags
         return Status(
             not_ready=self.not_ready,
@@ -87,6 +91,7 @@ class ServiceView:
             last_checkpoint=self.last_checkpoint,
             checkpoint_failures=self.checkpoint_failures,
             recent_rejects=self.recent_rejects,
+            broker_reachable=now - self.ends_at < _UNREACHABLE_SECONDS,
         )
 
     def _partition_status(self, partition: int, lag: int) -> PartitionStatus:

@@ -6,13 +6,14 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from operator import itemgetter
-from typing import Any
+from typing import Any, TypeVar
 
 import confluent_kafka
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
+from farflung.core.errors import InputError
 from farflung.kafka import errors
-from farflung.kafka.connection import TIMEOUT_MS, Connection
+from farflung.kafka.connection import TIMEOUT_MS, Connection, pairs
 from farflung.kafka.consumer import (
     FETCH_BYTES,
     FETCH_WAIT_MS,
@@ -22,9 +23,13 @@ from farflung.kafka.consumer import (
     Group,
     Polled,
 )
+from farflung.kafka.drivers.overrides import for_librdkafka
 from farflung.kafka.drivers.translation import failure_by_code
 from farflung.kafka.producer import BATCH_BYTES, REQUEST_BYTES, Producer
+from farflung.kafka.tokens import TokenSource
 from farflung.messages.record import Columnar, Incoming, Outgoing, Part
+
+Client = TypeVar("Client")
 
 
 def _codes(names: str) -> frozenset[int]:
@@ -40,7 +45,8 @@ _RETRIABLE = _codes(
 _MUTE = logging.Logger("librdkafka", logging.CRITICAL + 1)
 
 
-def client_settings(connection: Connection) -> dict[str, Any]:
+def _open_client(client: Callable[[dict[str, Any]], Client], connection: Connection, own: dict[str, Any]) -> Client:
+    """With the settings of the connection, then `own`, and then the user's."""
     settings: dict[str, Any] = {
         "bootstrap.servers": ",".join(connection.addresses),
         "client.id": connection.name,
@@ -57,10 +63,30 @@ def client_settings(connection: Connection) -> dict[str, Any]:
     if connection.tls_cert:
         settings["ssl.certificate.location"] = str(connection.tls_cert)
         settings["ssl.key.location"] = str(connection.tls_key or connection.tls_cert)
-    if credentials := connection.credentials():
+    if connection.uses_tokens:
+        settings |= {"sasl.mechanism": "OAUTHBEARER", "oauth_cb": _token_callback(connection)}
+    elif credentials := connection.credentials():
         settings["sasl.mechanism"] = connection.sasl
         settings["sasl.username"], settings["sasl.password"] = credentials
-    return settings
+    try:
+        return client(settings | own | for_librdkafka(connection))
+    except KafkaException as error:
+        if error.args[0].code() != KafkaError._INVALID_ARG:
+            raise
+        raise InputError(
+            f"librdkafka refuses its settings ({error.args[0].str()}). Check --client-settings and the --tls-* files."
+        ) from error
+
+
+def _token_callback(connection: Connection) -> Callable[[str], tuple[str, float, str, dict[str, str]]]:
+    source, extensions = TokenSource(connection), dict(pairs("--oauth-extensions", connection.oauth_extensions))
+    source.current()  # here a failure reaches the caller; after a later one, librdkafka tries again
+
+    def callback(_: str) -> tuple[str, float, str, dict[str, str]]:
+        token = source.current()
+        return token.value, token.expires_at, connection.name, extensions
+
+    return callback
 
 
 def failure(error: KafkaError, connection: Connection) -> errors.BrokerError:
@@ -110,10 +136,10 @@ class ConfluentConsumer(Consumer):
         }
         if group:
             settings |= {"session.timeout.ms": group.session_ms, "heartbeat.interval.ms": group.heartbeat_ms}
-            settings |= {"max.poll.interval.ms": max(300_000, group.session_ms)}
+            settings |= {"max.poll.interval.ms": group.max_poll_interval_ms}
             settings |= {"group.instance.id": group.instance_id} if group.instance_id else {}
         with translated(self._connection):
-            self._consumer = confluent_kafka.Consumer(client_settings(self._connection) | settings)
+            self._consumer = _open_client(confluent_kafka.Consumer, self._connection, settings)
             if group:
                 self._consumer.subscribe([self._topic], on_assign=self._on_assign, on_revoke=self._on_revoke)
 
@@ -219,7 +245,8 @@ class _Records(Columnar):
         if isinstance(place, slice):
             return _Records(self._messages[place])
         message = self._messages[place]
-        return Incoming(message.offset(), message.key(), message.value(), message.timestamp()[1], _headers(message))
+        parts = message.offset(), message.key(), message.value(), message.timestamp()[1], _headers(message)
+        return Incoming(*parts, leader_epoch=-1 if (epoch := message.leader_epoch()) is None else epoch)
 
     def column(self, part: Part) -> list[Any]:
         method: Callable[[Any], Any] = getattr(Message, part)
@@ -259,7 +286,7 @@ class ConfluentProducer(Producer):
         }
         self._polling = threading.Lock()
         with translated(self._connection):
-            self._producer = confluent_kafka.Producer(client_settings(self._connection) | settings)
+            self._producer = _open_client(confluent_kafka.Producer, self._connection, settings)
 
     def _write(self, topic: str, messages: Iterable[Outgoing]) -> None:
         outcomes: list[KafkaError | None] = []

@@ -2,19 +2,19 @@
 
 import logging
 import socket
-import ssl
 import threading
 import time
 from collections import deque
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 from kafka import ConsumerRebalanceListener, KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition, errors
 from kafka.net.inet import KafkaNetSocket
+from kafka.net.sasl.oauth import AbstractTokenProvider
 
 from farflung.core.errors import InputError
-from farflung.kafka.connection import TIMEOUT_MS, Connection
+from farflung.kafka.connection import TIMEOUT_MS, Connection, pairs
 from farflung.kafka.consumer import (
     FETCH_BYTES,
     FETCH_WAIT_MS,
@@ -25,10 +25,15 @@ from farflung.kafka.consumer import (
     Group,
     Polled,
 )
+from farflung.kafka.drivers.overrides import for_kafka_python
 from farflung.kafka.drivers.translation import failure
 from farflung.kafka.errors import BrokerError
 from farflung.kafka.producer import BATCH_BYTES, REQUEST_BYTES, Producer
+from farflung.kafka.tls import tls_context
+from farflung.kafka.tokens import TokenSource
 from farflung.messages.record import Outgoing
+
+Client = TypeVar("Client")
 
 
 class _ConnectionErrors(logging.Handler):
@@ -54,7 +59,24 @@ logging.getLogger("kafka").addHandler(_connection_errors)
 logging.getLogger("kafka").propagate = False  # it logs every retry; the caller reports an outage once
 
 
-def client_settings(connection: Connection) -> dict[str, Any]:
+class _TokenProvider(AbstractTokenProvider):
+    def __init__(self, connection: Connection) -> None:
+        self._source = TokenSource(connection)
+        self._extensions = dict(pairs("--oauth-extensions", connection.oauth_extensions))
+        self._source.current()  # here a failure reaches the caller; later ones only fail a connection
+
+    def token(self) -> str:
+        try:
+            return self._source.current().value
+        except BrokerError as error:
+            raise errors.KafkaConnectionError(str(error)) from error
+
+    def extensions(self) -> dict[str, str]:
+        return self._extensions
+
+
+def open_client(client: Callable[..., Client], connection: Connection, **own: Any) -> Client:
+    """With the settings of the connection, then `own`, and then the user's."""
     credentials = connection.credentials()
     settings: dict[str, Any] = {
         "bootstrap_servers": connection.addresses,
@@ -64,23 +86,17 @@ def client_settings(connection: Connection) -> dict[str, Any]:
         "security_protocol": connection.protocol,
     }
     if connection.uses_tls:
-        settings["ssl_context"] = _tls_context(connection)
-    if credentials:
+        settings["ssl_context"] = tls_context("--tls", connection.tls_ca, connection.tls_cert, connection.tls_key)
+    if connection.uses_tokens:
+        settings |= {"sasl_mechanism": "OAUTHBEARER", "sasl_oauth_token_provider": _TokenProvider(connection)}
+    elif credentials:
         settings["sasl_mechanism"] = connection.sasl
         settings["sasl_plain_username"], settings["sasl_plain_password"] = credentials
-    return settings
-
-
-def _tls_context(connection: Connection) -> ssl.SSLContext:
-    if connection.tls_key and not connection.tls_cert:
-        raise InputError("--tls-key needs --tls-cert, the certificate of that key.")
-    try:
-        context = ssl.create_default_context(cafile=connection.tls_ca)
-        if connection.tls_cert:
-            context.load_cert_chain(connection.tls_cert, connection.tls_key, password="")
-    except OSError as error:
-        raise InputError(f"The --tls-* files cannot be loaded ({error}). Give unencrypted PEM files.") from error
-    return context
+    with translated(connection):
+        try:
+            return client(**settings | own | for_kafka_python(connection, client))
+        except errors.KafkaConfigurationError as error:
+            raise InputError(f"kafka-python refuses its settings ({error}). Check --client-settings.") from error
 
 
 @contextmanager
@@ -111,6 +127,7 @@ class _Factory(KafkaNetSocket):
         return _Socket(*kind)
 
 
+_GROUP_REQUEST_MS = 30_000  # as in Java; a join, which takes longer, has its own limit
 _REJOIN_MS = 3_000  # the other members hear of a rebalance within a second
 _END = "\0"
 """confluent-kafka cuts a commit's metadata at a zero byte, and without one reads on into stray memory."""
@@ -137,10 +154,11 @@ class KafkaPythonConsumer(Consumer):
                 "group_instance_id": group.instance_id,
                 "session_timeout_ms": group.session_ms,
                 "heartbeat_interval_ms": group.heartbeat_ms,
-                "request_timeout_ms": max(30_000, 2 * group.session_ms),
+                "max_poll_interval_ms": group.max_poll_interval_ms,
+                "request_timeout_ms": _GROUP_REQUEST_MS,
             }
         with translated(self._connection):
-            self._consumer = KafkaConsumer(**client_settings(self._connection), **settings)
+            self._consumer = open_client(KafkaConsumer, self._connection, **settings)
             self._rebalances = _RebalanceListener(self._consumer)
             if group:
                 self._consumer.subscribe([self._topic], listener=self._rebalances)
@@ -268,8 +286,9 @@ class _RebalanceListener(ConsumerRebalanceListener):
 class KafkaPythonProducer(Producer):
     def _connect(self, in_order: bool, linger_ms: int) -> None:
         with translated(self._connection):
-            self._producer = KafkaProducer(
-                **client_settings(self._connection),
+            self._producer = open_client(
+                KafkaProducer,
+                self._connection,
                 allow_auto_create_topics=False,
                 enable_idempotence=in_order,
                 batch_size=BATCH_BYTES,

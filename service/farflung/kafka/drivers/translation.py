@@ -6,6 +6,7 @@ from farflung.kafka.connection import Connection
 from farflung.kafka.errors import (
     BrokerError,
     FencedError,
+    InvalidRecordError,
     OutOfRangeError,
     TooLargeError,
     denied,
@@ -33,6 +34,13 @@ def failure(error: Exception, connection: Connection, details: str = "") -> Brok
         return OutOfRangeError(str(error))
     if isinstance(error, errors.MessageSizeTooLargeError | errors.RecordListTooLargeError):
         return TooLargeError(str(error))
+    if isinstance(error, errors.InvalidRecordError):
+        return InvalidRecordError(str(error))
+    if isinstance(error, errors.InvalidSessionTimeoutError):
+        return BrokerError(
+            "Kafka does not allow this --session-seconds. Choose one between the brokers' group.min.session.timeout.ms "
+            "and group.max.session.timeout.ms, which are 6 seconds and 30 minutes unless they were changed."
+        )
     if isinstance(error, errors.AuthorizationError):
         return denied(error)
     if isinstance(error, errors.FencedInstanceIdError):

@@ -12,6 +12,7 @@ from farflung.worker.partition.backfill import Backfill
 from farflung.worker.partition.events import Found, Log, LogOffsets
 
 _REBUILD = "pass --rebuild to start again from what the topic holds"
+_NO_TOPIC_ID = ("", "None")  # checkpoints before format 3 have the second
 
 
 class CannotResumeError(InputError):
@@ -35,7 +36,7 @@ class Recovery:
             return (
                 f"is of the topic {header.topic}, not {self.topic}. Use another --name and --state-dir, or {_REBUILD}"
             )
-        if header.topic_id != self.topic_id:
+        if not may_be_same_topic(header.topic_id, self.topic_id):
             return f"is of an earlier topic {self.topic}, which was deleted and made anew. To go on, {_REBUILD}"
         if difference := first_difference(self.settings, header.settings):
             return f"has {difference}. Start with that setting, or {_REBUILD}"
@@ -53,7 +54,8 @@ class Recovery:
                 break
             if mismatch := self.mismatch(header):
                 if header.rank == (0, 0):  # it has read nothing, and only records that the log then began at 0
-                    return self.fresh(header.partition) if header.topic_id == self.topic_id else None, None, damage
+                    is_same = may_be_same_topic(header.topic_id, self.topic_id)
+                    return self.fresh(header.partition) if is_same else None, None, damage
                 raise CannotResumeError(
                     f"The checkpoint of partition {header.partition} in {stored.source} {mismatch}."
                 )
@@ -95,6 +97,11 @@ class Recovery:
             update={"generation": generation, "offset": start, "skipped": header.skipped + lost}
         )
         return replace(checkpoint, header=skipped), [Log(WARNING, f"{gap}. Skipping them, as --on-gap says.")]
+
+
+def may_be_same_topic(one_id: str, other_id: str) -> bool:
+    """Old brokers have no topic ids, and a topic gets one when its cluster is upgraded."""
+    return one_id == other_id or one_id in _NO_TOPIC_ID or other_id in _NO_TOPIC_ID
 
 
 def generation_at(now: float) -> int:

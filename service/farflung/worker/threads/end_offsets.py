@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from farflung.kafka.admin import Admin, Topic
 from farflung.kafka.errors import UnavailableError
-from farflung.worker.partition.recovery import CannotResumeError
+from farflung.worker.partition.recovery import CannotResumeError, may_be_same_topic
 from farflung.worker.runtime import POLL_SECONDS, Runtime
 from farflung.worker.view import ServiceView
 
@@ -50,11 +50,11 @@ class EndOffsetMonitor:
         return self._runtime.retry.call(lambda: self._admin.ends(self._topic, committed=False))
 
     def _look_up(self) -> None:
-        lookup = next(self._lookups)
+        lookup, began = next(self._lookups), self._runtime.clock.now()
         topic = self._admin.describe(self._topic.name)
         if topic is None:  # a broker that has only just started says this too
             raise UnavailableError(f"Kafka has no topic {self._topic.name}. If it was deleted, restart with --rebuild.")
-        if topic.id != self._topic.id:
+        if not may_be_same_topic(topic.id, self._topic.id):
             raise CannotResumeError(
                 f"The topic {topic.name} was deleted and made anew, so the summaries are no longer of it. "
                 "Restart with --rebuild."
@@ -64,4 +64,4 @@ class EndOffsetMonitor:
                 "%s now has %d partitions. A known id may now land in another one.", topic.name, topic.partitions
             )
             self._topic = topic
-        self._runtime.shared.update(ServiceView.with_ends, self._admin.ends(topic), lookup)
+        self._runtime.shared.update(ServiceView.with_ends, self._admin.ends(topic), lookup, began)
