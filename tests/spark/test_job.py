@@ -218,3 +218,23 @@ def test_without_java_or_the_extra_the_command_says_what_to_install(tmp_path):
     without = "import sys; sys.modules['pyspark'] = None; from farflung.cli import main; main()"
     done = subprocess.run([sys.executable, "-c", without, "spark", "rows", "--k", "2"], capture_output=True, text=True)
     assert (done.returncode, done.stderr.count("\n"), "pip install '.[spark]'" in done.stderr) == (2, 1, True)
+
+
+@pytest.mark.parametrize(
+    "reordered",
+    [
+        lambda rows: rows.orderBy(sql.desc("n")),
+        lambda rows: rows.groupBy("n").agg(sql.first("vector").alias("vector")),
+        lambda rows: rows.repartition(3).orderBy(sql.rand()),
+    ],
+    ids=["sorted", "grouped", "shuffled"],
+)
+def test_without_ids_the_rows_are_those_chosen_whatever_reordered_the_frame(spark, frame, reordered):
+    vectors = np.random.default_rng(1).normal(size=(3000, 2))
+    spark.conf.set("spark.sql.adaptive.coalescePartitions.enabled", "false")
+    try:
+        answer = select(reordered(frame(3, n=range(3000), vector=vectors.tolist())), 4, **SMALL)
+        rows = answer.rows().collect()
+    finally:
+        spark.conf.unset("spark.sql.adaptive.coalescePartitions.enabled")
+    assert [row["vector"] for row in rows] == answer.vectors.tolist() == vectors[[row["n"] for row in rows]].tolist()

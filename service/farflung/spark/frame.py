@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
 import pyarrow as pa
+from pyspark import StorageLevel
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as sql
 
@@ -43,6 +44,9 @@ class PointFrame:
         self.parser = Parser(name, as_chunk(first, float16_columns), options)
         layout = self.parser.layout
         nested = {path: sql.col(path) for path in layout.used if path not in frame.columns}
+        if not (layout.id or is_scan):
+            # Spark may order and split the rows otherwise at each pass, as after a sort. Positions need one order.
+            frame = frame.localCheckpoint(eager=True, storageLevel=StorageLevel.DISK_ONLY)
         self._frame = frame.withColumns(nested if layout.id else nested | {POSITION: columns.positions(frame)})
         self._id = self._frame.schema[layout.id or POSITION]
         self._used = list(map(columns.named, dict.fromkeys([self._id.name, *layout.used])))
