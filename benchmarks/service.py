@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 from kafka import KafkaConsumer
+from pydantic_core import to_json
 
 import farflung as ff
 from benchmarks import streams
@@ -24,10 +25,14 @@ from farflung.core.search.solve import solve
 from farflung.core.search.view import CoresetView
 from farflung.kafka.client import Client
 from farflung.kafka.cluster import Cluster
+from farflung.messages.record import Outgoing
+from tests.support.https import serving
+from tests.support.registry import ImitatedRegistry, array, record
 from tests.support.service import Instance, Rig, until
 
 COUNT = 1_000_000
 ARROW_COUNT = 10 * COUNT
+WIDE, WIDE_COUNT = 384, 160_000
 MANY_PARTITIONS, TURNS = 32, 3
 UNDISTURBED = ["--checkpoint-seconds", 3600, "--push-seconds", 3600]
 CHECKPOINT_SECONDS, FLEET = 5, 100
@@ -180,6 +185,35 @@ def intake(bench, topic):
     table(f"Peak MB at {COUNT // 10:,} points", f"At {COUNT:,}", "Ratio")(round(early), round(late), late / early)
 
 
+def avro(bench):
+    """The same float32 vectors as Avro and as JSON, which the fast extra parses in bulk."""
+    vectors = jittered(streams.AT_ONCE, WIDE, 0)[0].astype(np.float32).astype(float)
+    server, rig = ImitatedRegistry(), bench.rig()
+    write = server.avro(record("Point", id="long", vector=array("float"), category="string"))
+    topics = []
+    for name, encode, numbers in [("avro", write, vectors), ("json", to_json, vectors.round(6))]:
+        topics.append(rig.create(f"{rig.topics.points}.{name}").name)
+        rig.callback(rig.admin.delete, topics[-1:])
+        for first in range(0, WIDE_COUNT, len(vectors)):
+            rows = enumerate(numbers.tolist(), first)
+            points = ({"id": n, "vector": vector, "category": f"c{n % 40}"} for n, vector in rows)
+            rig.producer.write(topics[-1], (Outgoing(None, encode(point)) for point in points))
+    row = table(f"Intake at {WIDE} dimensions", "Avro, points/s", "JSON, points/s", "Ratio in each turn")
+    with serving(server) as url:
+        for client in ("kafka-python", "confluent"):
+            flags = [["--dim", WIDE, "--client", client, *more] for more in (["--schema-registry", url], [])]
+            turns = [
+                [bench.consume(one, *own).rate for one, own in zip(topics, flags, strict=True)] for _ in range(TURNS)
+            ]
+            ratios = [of_avro / of_json for of_avro, of_json in turns]
+            row(
+                client,
+                *(f"{rate:,.0f}" for rate in np.median(turns, axis=0)),
+                ", ".join(f"{one:.2f}" for one in ratios),
+            )
+            at_least(f"Service, Avro, {client}", f"JSON, {WIDE}-d", np.median(ratios), 1)
+
+
 def latency(bench, topics):
     """Returns the checkpoints of the last topic."""
     row = table("Request during full-speed intake", "Requests", "Median, ms", "99th percentile, ms")
@@ -257,6 +291,7 @@ def run():
     with Bench() as bench:
         one = bench.json_topic(1, COUNT)
         intake(bench, one)
+        avro(bench)
         stored = latency(bench, {1: one, MANY_PARTITIONS: bench.json_topic(MANY_PARTITIONS, COUNT * 3 // 5)})
         project(stored, scaling(bench, bench.json_topic(2, COUNT)))
         query_command(bench)

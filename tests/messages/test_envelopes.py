@@ -105,7 +105,6 @@ PROTOBUF = b"\x0a\x02a1\x12\x08\x00\x00\x80\x3f\x00\x00\x00\x40"  # the same, as
         (Outgoing(None, AVRO, [("Content-Type", b"application/avro")]), "is Avro"),
         (framed(b'{"vector": [1,'), "not JSON (EOF"),
         (b"xx", "not JSON (expected"),
-        (change("t"), "truncated"),
     ],
 )
 def test_what_cannot_be_read_is_named(message, says):

@@ -1,17 +1,19 @@
 """A partition's state machine, transition by transition."""
 
+from dataclasses import replace
+
 import pytest
 
 import farflung as ff
 from farflung.messages.fields import Fields
 from farflung.messages.points.decoder import PointDecoder
 from farflung.messages.points.rules import PointRules
-from farflung.messages.record import Incoming
+from farflung.messages.record import Incoming, LeaderEpochs
 from farflung.state.checkpoint import StoredCheckpoint
 from farflung.worker.partition import events
 from farflung.worker.partition.backfill import Backfill
 from farflung.worker.partition.machine import Consuming, PartitionMachine, Replaying, Restoring, Scanning, Standby
-from farflung.worker.partition.recovery import CannotResumeError, Recovery
+from farflung.worker.partition.recovery import CannotResumeError, Recovery, may_be_same_topic
 
 BLANK = ff.StreamCoreset(2)._state
 DECODER = PointDecoder(BLANK.settings.problem, PointRules(1, 10_000), Fields())
@@ -22,17 +24,23 @@ def machine(rebuild_as=None):
     return PartitionMachine(0, RECOVERY, DECODER, rebuild_as)
 
 
-def assign(partition, *stored, start=0, end=99):
+def assign(partition, *stored, start=0, end=99, epochs=None):
     assert partition.handle(events.Assigned()) == [events.Load()]
     found = events.Found([StoredCheckpoint.parse(one.to_bytes(), "a file") for one in stored])
-    return partition.handle(events.Loaded(found, events.LogOffsets(start, end, end), now=0.007))
+    return partition.handle(
+        events.Loaded(found, events.LogOffsets(start, end, end, epochs or LeaderEpochs()), now=0.007)
+    )
 
 
-def fetch(partition, keys, first=0):
+def fetch(partition, keys, first=0, *, epoch=-1, written=-1, now=0, was_end_at=0):
     """A letter is a point, its capital is its tombstone, "!" is junk, and a space is an offset that was compacted."""
     values = {key: None if key.isupper() else b"junk" if key == "!" else b'{"vector": [1]}' for key in keys}
-    records = [Incoming(at, key.lower().encode(), values[key]) for at, key in enumerate(keys, first) if key != " "]
-    return partition.handle(events.Fetched(records, first + len(keys), now=0))
+    records = [
+        Incoming(at, key.lower().encode(), values[key], 1000 * written, leader_epoch=epoch)
+        for at, key in enumerate(keys, first)
+        if key != " "
+    ]
+    return partition.handle(events.Fetched(records, first + len(keys), now, was_end_at))
 
 
 def kinds(effects):
@@ -108,3 +116,66 @@ def test_a_rebuild_goes_on_after_a_rebalance_unless_another_instance_has_finishe
     assert (assign(partition, end=20), type(partition.state)) == ([events.Seek(3)], Scanning)
     assert assign(partition, RECOVERY.fresh(0, offset=9, generation=8))[-1] == events.Seek(9)
     assert type(partition.state) is Consuming
+
+
+def read_under_epoch_3(keys):
+    partition = machine()
+    assign(partition, epochs=LeaderEpochs(3))
+    return partition, fetch(partition, keys, epoch=3)[-1].checkpoint
+
+
+def test_a_message_of_a_new_leader_waits_until_the_log_is_known_to_be_the_same():
+    partition, saved = read_under_epoch_3("abc")
+    assert fetch(partition, "de", first=3, epoch=4) == [events.Load()]
+    with pytest.raises(CannotResumeError, match="cut back to offset 2, but its summary has read up to 3"):
+        assign(machine(), saved, epochs=LeaderEpochs(4, {3: 2}))
+    assert assign(partition, saved, epochs=LeaderEpochs(4, {3: 3}))[-1] == events.Seek(3)
+    assert fetch(partition, "de", first=3, epoch=4)[-1].checkpoint.header.last_message == (4, 4)
+
+
+def test_offsets_that_held_only_markers_are_read_again_if_a_later_leader_has_them():
+    partition, saved = read_under_epoch_3("ab  ")
+    assert assign(partition, saved, epochs=LeaderEpochs(4, {3: 3}))[-1] == events.Seek(3)
+    assert partition.state.checkpoint.header.rank > saved.header.rank
+
+
+def test_a_rebuild_starts_again_after_an_election():
+    partition = machine(rebuild_as=7)
+    assign(partition, end=9, epochs=LeaderEpochs(3))
+    fetch(partition, "aAb", epoch=3)
+    assert assign(partition, end=9, epochs=LeaderEpochs(4))[-1] == events.Seek(0)
+    assert partition.state.deleted == set()
+
+
+def test_a_topic_that_gets_an_id_when_its_cluster_is_upgraded_is_the_same():
+    assert [may_be_same_topic(stored, "id") for stored in ("", "None", "id", "other")] == [True, True, True, False]
+
+
+def on_compacted_topic(*, skip_gaps=False):
+    """Tombstones stay for 100 seconds. It has read two messages at the time 1,000."""
+    partition = PartitionMachine(0, replace(RECOVERY, tombstone_seconds=100, skip_gaps=skip_gaps), DECODER, None)
+    assign(partition)
+    fetch(partition, "a  b", written=5, now=1000)  # old gaps are harmless to a summary that starts now
+    return partition
+
+
+def test_a_gap_that_may_have_held_an_expired_tombstone_is_refused_or_warned_of():
+    with pytest.raises(CannotResumeError, match=r"lacks offset 5, .* may have removed unread tombstones"):
+        fetch(on_compacted_topic(), "c d", first=4, written=1050, now=1200)
+    skipping = on_compacted_topic(skip_gaps=True)
+    assert kinds(fetch(skipping, "c d", first=4, written=1050, now=1200)) == ["Log", "Count", "Publish", "Save"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "written", "now"), [(" cd", 5, 1099), ("cd", 5, 9000), ("c d", 8950, 9000)], ids=["soon", "whole", "new"]
+)
+def test_other_gaps_and_long_stops_are_harmless(keys, written, now):
+    assert fetch(on_compacted_topic(), keys, first=4, written=written, now=now)[0] == events.Count(2, 0)
+
+
+def test_so_is_a_gap_after_a_long_quiet_or_a_checkpoint_that_has_no_time():
+    quiet, older = on_compacted_topic(), on_compacted_topic()
+    assert fetch(quiet, "", first=4, now=8999, was_end_at=8998) == []
+    assign(older, older.state.checkpoint.with_header(caught_up_at=None, offset=5))
+    for partition in (quiet, older):
+        assert fetch(partition, "  c", first=4, now=9000)[0] == events.Count(1, 0)

@@ -1,11 +1,16 @@
 """Where going on would be silently wrong, the service stops with the cause and the remedy."""
 
+import os
+import signal
 import struct
 import zlib
+from contextlib import ExitStack
 
+import pytest
 from kafka import TopicPartition
 
-from tests.support.service import until
+from farflung.broker.local import LocalBroker, free_port
+from tests.support.service import Rig, until
 from tests.support.undisturbed import assert_undisturbed
 
 
@@ -108,3 +113,57 @@ def test_the_checkpoint_has_a_newer_format(rig):
 def test_two_processes_share_a_state_folder(rig):
     rig.serve()
     assert "Another process is using the state folder" in rig.launch().refusal()
+
+
+@pytest.mark.external
+def test_the_broker_lost_the_tail_of_a_log_and_new_messages_took_its_offsets(tmp_path):
+    """One service on each client is frozen meanwhile, and a third is stopped, so that none sees the shorter log."""
+    with LocalBroker(tmp_path / "kafka", free_port()) as broker, ExitStack() as stack:
+        clients = ["kafka-python", "confluent", "kafka-python"]
+        rigs = [stack.enter_context(Rig(broker.address, tmp_path, client)) for client in clients]
+        services = [rig.serve("--session-seconds", 60 if n < 2 else 4, name=f"s{n}") for n, rig in enumerate(rigs)]
+        sizes = {}
+        for rig, service in zip(rigs, services, strict=True):
+            rig.publish(10)
+            (segment,) = (tmp_path / "kafka" / "data" / f"{rig.topics.points}-0").glob("*.log")
+            sizes[segment] = segment.stat().st_size
+            rig.publish(10, 10)
+            assert service.solution()["seen"] == 20
+        assert services[2].stop() == 0
+        for service in services[:2]:
+            service.process.send_signal(signal.SIGSTOP)
+        broker._process.kill()
+        broker.wait()
+        for segment, size in sizes.items():
+            os.truncate(segment, size)
+        broker.start()
+        for rig in rigs:
+            del rig.producer  # it remembers its place in the old log
+            rig.publish(15, 100)
+        for service in services[:2]:
+            service.process.send_signal(signal.SIGCONT)
+        for service in [*services[:2], rigs[2].launch(name="s2")]:
+            assert "cut back to offset 10, but its summary has read up to 20" in service.refusal()
+        rebuilt = rigs[2].serve("--rebuild", name="s2")
+        assert_undisturbed(rigs[2], [rebuilt], [*range(10), *range(100, 115)], 1)
+
+
+@pytest.mark.external
+def test_compaction_removed_a_tombstone_while_the_service_was_stopped(tmp_path):
+    with (
+        LocalBroker(tmp_path / "kafka", free_port(), properties={"log.cleaner.backoff.ms": "100"}) as broker,
+        Rig(broker.address, tmp_path) as rig,
+    ):
+        points = rig.topics.points
+        rig.create(points, cleanup_policy="compact", delete_retention_ms=100, segment_ms=1, min_cleanable_dirty_ratio=0)
+        consumed_and_stopped(rig, 3)
+        rig.client.delete([1])
+
+        def is_gone():
+            rig.publish(1, 3)  # only closed segments are compacted
+            return b"1" not in [record.key for record in rig.read(points)[0]]
+
+        until(is_gone)
+        assert "compaction may have removed unread tombstones" in rig.launch().refusal()
+        rig.serve("--rebuild", "--on-gap", "skip")  # with so short a retention, even a replay may be too slow
+        assert sorted(point.id for point in rig.query().points) == [0, 2, 3]

@@ -1,7 +1,8 @@
 """Real services, with all their threads, on an in-memory broker and a simulated clock.
 
-Each seed is one story of messages, requests, rebalances, freezes, outages, crashes, torn writes and lost disks. Every
-checkpoint that is written, every reply and the final state are compared with an undisturbed run of the library.
+Each seed is one story of messages, requests, rebalances, freezes, outages, elections, crashes, torn writes and lost
+disks. Every checkpoint that is written, every reply and the final state are compared with an undisturbed run of the
+library. Some stories end with the broker losing messages, which must stop the service.
 FARFLUNG_TEST_STORIES sets how many are told.
 """
 
@@ -29,6 +30,7 @@ from farflung.state import snapshots
 from farflung.state.checkpoint import StoredCheckpoint
 from farflung.state.store import Store
 from farflung.worker import service, startup
+from farflung.worker.partition.recovery import CannotResumeError
 from farflung.worker.settings import WorkerSettings
 from tests.support.memory import MemoryBroker, MemoryCluster
 from tests.support.simulation import Process, Scheduler
@@ -60,6 +62,7 @@ def undisturbed(variant, partition):
     result = Undisturbed([], [summary.to_bytes()], [0], set())
     for offset in range(MESSAGES):
         key, kind = f"{partition}-{random.randrange(12)}", random.random()
+        own = f"id of {key}" if variant >= 8 else key
         if kind < 0.1:
             message = None
         elif kind < 0.2:
@@ -67,11 +70,11 @@ def undisturbed(variant, partition):
             result.junk.add(offset)
         elif kind < 0.35 and variant % 2:
             message = Outgoing(key.encode(), None, partition=partition)
-            summary.remove([key])
+            summary.remove([own])
         else:
             vector = [random.random(), random.random()]
-            message = Outgoing(key.encode(), json.dumps({"vector": vector}).encode(), partition=partition)
-            summary.update([vector], [key])
+            message = Outgoing(key.encode(), json.dumps({"id": own, "vector": vector}).encode(), partition=partition)
+            summary.update([vector], [own])
         result.messages.append(message)
         result.summaries.append(summary.to_bytes())
         result.seen.append(summary.seen)
@@ -139,10 +142,12 @@ class Story(Scheduler):
             for _ in range(6):
                 self.publish(self.random.randrange(4))
                 self.run(self.random.choice([0.01, 0.1, 0.4]))
-                self.random.choice([*faults, self.ask, self.restart])(self.random.choice("abc"))
+                self.random.choice([*faults, self.elect, self.ask, self.restart])(self.random.choice("abc"))
                 self.run(self.random.choice([0, 0.05, 0.3, 1.2]))
             self.settle()
             self.check_topics()
+            if self.random.random() < 0.2:
+                self.lose_messages()
         finally:
             for instance in self.instances.values():
                 instance.kill()
@@ -196,6 +201,20 @@ class Story(Scheduler):
 
     def cut_network(self, _):
         self.outage_ends = self.time + self.random.choice([0.05, 0.5])
+
+    def elect(self, _):
+        self.random.choice(self.logs).elect()
+
+    def lose_messages(self):
+        """An unclean election, and new messages at the lost offsets, before any instance can see a shorter log."""
+        partition = self.random.randrange(PARTITIONS)
+        log = self.logs[partition]
+        if offsets := [record.offset for record in log.records if record.offset >= log.start]:
+            log.elect(end=self.random.choice(offsets))
+            while log.end <= MESSAGES:
+                self.broker.append(TOPICS.points, Outgoing(b"new", b'{"vector": [0, 0]}', partition=partition))
+            with pytest.raises(CannotResumeError, match="Kafka has lost messages"):
+                self.run(30)
 
     def compact(self, _):
         for log in self.broker.logs.get(TOPICS.state, []):

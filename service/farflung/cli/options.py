@@ -35,6 +35,8 @@ class ClientOptions(Configurable, Connection):
 class ServeOptions(Configurable, LogSettings, WebSettings, Connection, Fields, WorkerSettings, ProblemOptions):
     """One file serves every command, so these are the keys that it may have."""
 
+    id: str | None = Field(None, description="The field that holds a point's id, or several: tenant,id. Else id.")
+
 
 def with_options(command: Callable[..., None]) -> Callable[..., None]:
     """Replace each parameter that is a pydantic model by one flag for each of its fields."""

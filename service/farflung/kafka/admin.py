@@ -158,7 +158,7 @@ class Admin:
         asked = request.OffsetForLeaderTopic.OffsetForLeaderPartition(
             partition=place.partition, current_leader_epoch=current, leader_epoch=epoch
         )
-        manager = self._client._manager
+        manager = self._client._manager  # type: ignore[attr-defined]
 
         async def send() -> Any:
             return await manager.send(request(replica_id=-1, topics=[(place.topic, [asked])]), node_id=leader)

@@ -84,6 +84,20 @@ class Connection(BaseModel):
         return self.sasl_user, password
 
 
+class RegistrySettings(BaseModel):
+    schema_registry: str | None = Field(
+        None, pattern=URL_PATTERN, description="A schema registry's URL, to read Avro and Protobuf."
+    )
+    registry_user: str | None = Field(None, description="The user name or API key there.")
+    registry_password: SecretStr | None = None
+    registry_password_file: FilePath | None = Field(
+        None, description="Holds its password; or FARFLUNG_REGISTRY_PASSWORD."
+    )
+    registry_ca: FilePath | None = Field(None, description="PEM certificates to trust there, instead of the system's.")
+    registry_cert: FilePath | None = Field(None, description="This client's PEM certificate for the registry.")
+    registry_key: FilePath | None = Field(None, description="Its PEM key.")
+
+
 def pairs(flag: str, text: str | None) -> list[tuple[str, str]]:
     """From name=value,name=value. A value may hold commas. It may be a secret too, so no error shows it."""
     parts = [part.strip().partition("=") for part in re.split(r",(?=\s*[\w.]+=)", text)] if text else []

@@ -14,6 +14,10 @@ class Fields(BaseModel):
         return [name.strip() for name in self.vector.split(",")] if self.vector else []
 
     @property
+    def id_fields(self) -> list[str]:
+        return [name.strip() for name in self.id.split(",")] if self.id else []
+
+    @property
     def is_spread(self) -> bool:
         """Each number of the vector has a field of its own."""
         return len(self.vector_fields) > 1
@@ -21,7 +25,7 @@ class Fields(BaseModel):
     @property
     def names(self) -> list[str]:
         """All that the user named."""
-        return [*self.vector_fields, *filter(None, [self.id, self.category, self.score])]
+        return [*self.vector_fields, *self.id_fields, *filter(None, [self.id, self.category, self.score])]
 
 
 def steps(path: str) -> list[str | int]:

@@ -44,6 +44,7 @@ class Status:
     """This instance's last few, the newest first."""
     broker_reachable: bool = True
     """Whether the leaders of all partitions of points have answered lately."""
+    waits_for_registry: bool = False
 
 
 class Answering(Protocol):

@@ -10,8 +10,8 @@ from farflung.core.matroids import Matroid
 from farflung.core.storage import encoding
 from farflung.core.storage.envelope import Envelope
 
-# Its version rises with the summary's. So an older release stops, and does not take the body for damaged.
-_ENVELOPE = Envelope(b"FFCHECKP", version=2, what="checkpoint")
+# Its version also rises with the summary's. So an older release stops, and does not take the body for damaged.
+_ENVELOPE = Envelope(b"FFCHECKP", version=3, what="checkpoint")
 
 Rank = tuple[int, int]
 
@@ -32,6 +32,12 @@ class Header(BaseModel):
     """All that decides how messages become a summary."""
     withdrawn: tuple[str, ...] = ()
     """The ids of the points of a backfill that this partition's messages have deleted or replaced."""
+    keys: dict[str, str] | None = None
+    """By id, the names of the keys of held points, where those are not their ids. None if no keys were recorded."""
+    last_message: tuple[int, int] | None = None
+    """The offset and the leader epoch of the last message read, by which a log that has lost it is told."""
+    caught_up_at: float | None = None
+    """In seconds since 1970. No unread tombstone that concerns the summary can have been compacted before then."""
 
     @property
     def rank(self) -> Rank:
@@ -43,6 +49,9 @@ class Header(BaseModel):
 class Checkpoint:
     header: Header
     summary: Coreset
+
+    def with_header(self, **fields: object) -> "Checkpoint":
+        return Checkpoint(self.header.model_copy(update=fields), self.summary)
 
     def to_bytes(self) -> bytes:
         return _ENVELOPE.seal(self.header.model_dump_json().encode(), encoding.to_bytes(self.summary))

@@ -101,4 +101,4 @@ def _entry(file: Path) -> dict[str, Any]:
         "delegates": sum(len(clustering.delegates) for clustering in clusterings),
         "bytes": len(data),
     }
-    return {"file": file.name, "status": "ok"} | checkpoint.header.model_dump(exclude={"withdrawn"}) | counts
+    return {"file": file.name, "status": "ok"} | checkpoint.header.model_dump(exclude={"withdrawn", "keys"}) | counts

@@ -47,6 +47,9 @@ class Metrics(Collector):
         yield GaugeMetricFamily(
             "farflung_broker_reachable", "1 if the leaders of the topic of points answer.", status.broker_reachable
         )
+        yield GaugeMetricFamily(
+            "farflung_waiting_for_registry", "1 while intake waits for the schema registry.", status.waits_for_registry
+        )
 
         points = CounterMetricFamily(
             "farflung_points", "Messages consumed since this process began.", labels=["outcome"]

@@ -13,6 +13,7 @@ from farflung.core.errors import InputError
 from farflung.kafka.admin import Topic
 from farflung.kafka.cluster import Cluster
 from farflung.kafka.consumer import POLL_RECORDS, Consumer, Group
+from farflung.kafka.registry import Registry
 from farflung.messages.fields import Fields
 from farflung.messages.models import Reply, Request
 from farflung.messages.points.decoder import PointDecoder
@@ -65,7 +66,10 @@ class Service:
         self._blank: Coreset = Window(Summary(coreset), window) if window else Summary(coreset)
         extra_bytes = startup.extra_bytes_per_point(coreset, dim, settings.summary_mb, windowed=bool(window))
         rules = PointRules(dim, extra_bytes, window)
-        self._decoder = PointDecoder(coreset.problem, rules, fields, runtime.priority.give_way)
+        vector = fields.vector or "vector"
+        self._registry = Registry(settings, vector, dim, cluster.clock) if settings.schema_registry else None
+        schemas = self._registry.schemas if self._registry else None
+        self._decoder = PointDecoder(coreset.problem, rules, fields, runtime.priority.give_way, schemas=schemas)
         self._backfill = startup.load_backfill(settings.start_from, coreset, dim)
         self._stream_settings = coreset.describe() | fields.model_dump(include=set(Fields.model_fields))
         self._stream_settings |= {"dim": dim, "window": window, "start_from": self._backfill.digest}
@@ -139,7 +143,10 @@ class Service:
 
         runtime.shared.set(phase="restoring")
         skip_gaps = settings.on_gap == "skip"
-        recovery = Recovery(self._blank, self._backfill, self._stream_settings, points.name, points.id, skip_gaps)
+        tombstone_seconds = retry.call(lambda: startup.tombstone_seconds(admin, points, settings.window))
+        recovery = Recovery(
+            self._blank, self._backfill, self._stream_settings, points.name, points.id, skip_gaps, tombstone_seconds
+        )
         rebuild_as = generation_at(runtime.clock.now()) if settings.rebuild else None
         self._monitor = monitor = EndOffsetMonitor(admin, points, runtime)
         state_topic = StateTopicConsumer(self._consumer(state), admin, state, recovery, runtime)
@@ -149,6 +156,7 @@ class Service:
             state_topic,
             monitor,
             Rejects(producer, topics, runtime),
+            self._registry,
             runtime,
         )
         self._spawn("end offsets", monitor.run)

@@ -3,14 +3,15 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, BeforeValidator, Field, FilePath
+from pydantic import BeforeValidator, Field, FilePath
 
+from farflung.kafka.connection import RegistrySettings
 from farflung.messages.typed import seconds
 
 Seconds = Annotated[float, BeforeValidator(lambda given: seconds(str(given))), Field(ge=0.1)]
 
 
-class WorkerSettings(BaseModel):
+class WorkerSettings(RegistrySettings):
     dim: int | None = Field(None, ge=1, description="The length of the vectors. Required, except for haversine.")
     window: Seconds | None = Field(None, description="Answer over the points of the last 90s, 10m, 1h or 2d only.")
     start_from: FilePath | None = Field(None, description="A summary of history, from `farflung spark --save`.")

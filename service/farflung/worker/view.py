@@ -22,6 +22,7 @@ class ServiceView:
     deleted: int = 0
     rejected: int = 0
     recent_rejects: Sequence[RecentReject] = ()
+    waits_for_registry: bool = False
     on_disk: Mapping[int, Header] = field(default_factory=dict)
     last_checkpoint: float = 0.0
     checkpoint_failures: int = 0
@@ -91,6 +92,7 @@ class ServiceView:
             last_checkpoint=self.last_checkpoint,
             checkpoint_failures=self.checkpoint_failures,
             recent_rejects=self.recent_rejects,
+            waits_for_registry=self.waits_for_registry,
             broker_reachable=now - self.ends_at < _UNREACHABLE_SECONDS,
         )
 

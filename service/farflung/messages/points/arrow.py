@@ -101,6 +101,7 @@ class _Table(Batch):
     def _ids(self, prefix: str) -> tuple[NDArray[Any], int]:
         """The ids, and a bound on the length of each."""
         ids = self._find(self._fields.id, "id")
+        _require(len(self._fields.id_fields) < 2 or self._fields.id in self._columns)
         if ids is None:
             return objects([f"{prefix}:{row}" for row in range(self._count)]), len(prefix) + 8
         _require(not ids.null_count)

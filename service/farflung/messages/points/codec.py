@@ -32,6 +32,18 @@ class Tombstone:
     id: Id
 
 
+@dataclass(frozen=True)
+class Truncate:
+    """The message deletes every point before it."""
+
+
+@dataclass(frozen=True)
+class WithoutVector:
+    """The message updates all of a point but its vector."""
+
+    point: ParsedPoint
+
+
 class Batch(ABC):
     """The message holds many points."""
 
@@ -44,8 +56,11 @@ class Batch(ABC):
         """These rows, or all, each as the JSON message that says the same."""
 
 
+Decoding = ParsedPoint | Tombstone | Truncate | WithoutVector | Batch
+
+
 class Codec(Protocol):
     def recognizes(self, record: Record) -> bool: ...
 
-    def decode(self, record: Record) -> ParsedPoint | Tombstone | Batch:
+    def decode(self, record: Record) -> Decoding:
         """Raises UnusableError for a message that it cannot read."""

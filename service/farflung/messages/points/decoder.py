@@ -10,31 +10,66 @@ import numpy as np
 
 from farflung.core.coreset.base import Change, Delete
 from farflung.core.coreset.window import latest_allowed
+from farflung.core.data.arrays import is_sparse
 from farflung.core.data.points import Id, Points, objects
 from farflung.core.problem import Problem
 from farflung.messages.fields import Fields
+from farflung.messages.models import SparseVector
 from farflung.messages.points.arrow import ArrowCodec
-from farflung.messages.points.codec import Batch, Codec, ParsedPoint, Tombstone, UnusableError
+from farflung.messages.points.codec import (
+    Batch,
+    Codec,
+    Decoding,
+    ParsedPoint,
+    Tombstone,
+    Truncate,
+    UnusableError,
+    WithoutVector,
+)
 from farflung.messages.points.columns import Columns
+from farflung.messages.points.framed import FramedCodec
 from farflung.messages.points.json import JsonCodec, parse_each
+from farflung.messages.points.keys import KeyReader
 from farflung.messages.points.rules import PointRules, check_length, check_times
+from farflung.messages.points.schemas import Schemas
 from farflung.messages.record import Incoming, Part, Record, column
 
 if TYPE_CHECKING:
     from farflung.messages.points.json_bulk import BulkParser
 
+_NonPoint = Tombstone | Truncate | WithoutVector | Batch | UnusableError
 _PARSED_AT_ONCE = 256  # so few that their floats stay in the processor's cache, and other threads soon get the GIL
 
 
 @dataclass(frozen=True)
+class Truncation:
+    record: Record
+
+
+@dataclass(frozen=True)
+class PartialUpdate:
+    """It lacks its vector, which `PointDecoder.complete` takes from the point that it replaces."""
+
+    record: Record
+    id: Id
+    point: ParsedPoint
+
+
+@dataclass(frozen=True)
 class Decoded:
-    changes: list[Change] = field(default_factory=list)
+    changes: list[Change | Truncation | PartialUpdate] = field(default_factory=list)
     """In the stream's order."""
+    keys: list[Sequence[bytes | None]] = field(default_factory=list)
+    """For each change, the keys under which its points or deletes were sent."""
     rejects: list[tuple[Record, str]] = field(default_factory=list)
 
     @property
     def deleted(self) -> int:
         return sum(len(change) for change in self.changes if isinstance(change, Delete))
+
+    def add(self, change: Change | Truncation | PartialUpdate, keys: Sequence[bytes | None] = ()) -> None:
+        self.changes.append(change)
+        self.keys.append(keys)
 
 
 class PointDecoder:
@@ -47,25 +82,43 @@ class PointDecoder:
         fields: Fields,
         give_way: Callable[[], None] = lambda: None,
         *,
+        schemas: Schemas | None = None,
         bulk: bool = True,
     ) -> None:
-        """`give_way` is called every millisecond or two, to let other threads run. `bulk` changes only the speed."""
+        """`give_way` is called every millisecond or two, to let other threads run. `bulk` changes only the speed.
+
+        With a registry, `schemas` must have an entry for every frame that is to be decoded.
+        """
         self.problem, self.rules, self.give_way = problem, rules, give_way
-        self.json = JsonCodec(fields)
-        self.codecs: list[Codec] = [ArrowCodec(fields, rules), self.json]
+        self.keys = KeyReader(fields, schemas)
+        self._json = JsonCodec(fields, self.keys)
+        self._framed = FramedCodec(schemas, self._json) if schemas else None
+        self.codecs: list[Codec] = [ArrowCodec(fields, rules), *filter(None, [self._framed]), self._json]
         self._bulk = _bulk_parser(fields, rules.dim) if bulk else None
 
     def decode(self, partition: int, records: Sequence[Record], now: float) -> Decoded:
         """`now`, in seconds since 1970, matters only with a window, which refuses timestamps far ahead of it."""
-        window = self.rules.window_seconds
-        return _Poll(self, partition, records, latest_allowed(now, window) if window else None).decoded()
+        return self._poll(partition, records, now).decoded()
+
+    def complete(self, partition: int, now: float, update: PartialUpdate, held: Points) -> Decoded:
+        """The update, with the vector of this one point."""
+        vectors = held.vectors
+        if is_sparse(vectors):
+            vector: Any = SparseVector(indices=vectors.indices.tolist(), values=vectors.data.tolist())
+        else:
+            vector = vectors[0].tolist()
+        return self._poll(partition, [update.record], now).of_one(update.point, vector)
 
     def parse_plain(self, values: Sequence[bytes | None]) -> tuple[list[ParsedPoint], list[Any], list[int]]:
-        """The messages that are JSON points without an envelope, their vectors, and the places of the others."""
-        if self._bulk and (found := self._bulk.parse(values)):
+        """The messages that are points without an envelope, their vectors, and the places of the others."""
+        if found := (self._framed and self._framed.parse_flat(values)) or (self._bulk and self._bulk.parse(values)):
             return found
-        parsed, others = parse_each(self.json.plain, values)
+        parsed, others = parse_each(self._json.plain, values)
         return parsed, list(map(attrgetter("vector"), parsed)), others
+
+    def _poll(self, partition: int, records: Sequence[Record], now: float) -> "_Poll":
+        window = self.rules.window_seconds
+        return _Poll(self, partition, records, latest_allowed(now, window) if window else None)
 
 
 def _bulk_parser(fields: Fields, dim: int) -> "BulkParser | None":
@@ -86,7 +139,7 @@ class _Poll:
         self._result = Decoded()
         # The current run of points or of deletes, which `_flush` turns into a change. One of them is empty.
         self._points: list[Columns] = []
-        self._deletes: list[Id] = []
+        self._deletes: list[tuple[Id, bytes | None]] = []
 
     def decoded(self) -> Decoded:
         for first in range(0, len(self._values), _PARSED_AT_ONCE):
@@ -97,6 +150,12 @@ class _Poll:
         self._result.rejects.sort(key=lambda reject: (reject[0].offset, getattr(reject[0], "row", None) or 0))
         return self._result
 
+    def of_one(self, point: ParsedPoint, vector: Any) -> Decoded:
+        """For a poll of one message, which has been parsed."""
+        self._add_points(range(1), [point], [vector])
+        self._flush()
+        return self._result
+
     def _parse(self, first: int, values: list[bytes | None]) -> None:
         parsed, vectors, others = self._decoder.parse_plain(values)
         places, start = range(first, first + len(values)), 0
@@ -104,13 +163,13 @@ class _Poll:
             other: Any = self._decode_one(self._records[places[at]])
             parsed.insert(at, other)
             vectors.insert(at, getattr(other, "vector", None))
-            if isinstance(other, Tombstone | Batch | UnusableError):
+            if isinstance(other, _NonPoint):
                 self._add_points(places[start:at], parsed[start:at], vectors[start:at])
-                self._add_non_point(self._records[places[at]], other)
+                self._add_non_point(places[at], other)
                 start = at + 1
         self._add_points(places[start:], parsed[start:], vectors[start:])
 
-    def _decode_one(self, record: Record) -> ParsedPoint | Tombstone | Batch | UnusableError:
+    def _decode_one(self, record: Record) -> Decoding | UnusableError:
         try:
             check_length(len(record.value or b""))
             return next(codec for codec in self._decoder.codecs if codec.recognizes(record)).decode(record)
@@ -144,25 +203,34 @@ class _Poll:
         self._points.append(columns)
 
     def _ids(self, places: range, parsed: list[ParsedPoint]) -> list[Any]:
-        ids = list(map(attrgetter("id"), parsed))
-        if None not in ids:
+        ids, reader = list(map(attrgetter("id"), parsed)), self._decoder.keys
+        keys = self._column("key")[places.start : places.stop]
+        if None not in ids and not reader.may_change_ids(keys):
             return ids
-        keys, offsets, id_from = self._column("key"), self._column("offset"), self._decoder.json.id_from
+        offsets = self._column("offset")
         return [  # the id given, else the key, else the position
-            given if given is not None else id_from(keys[at]) if keys[at] else f"{self._partition}:{offsets[at]}"
-            for at, given in zip(places, ids, strict=True)
+            reader.id_for(given, key) if key else given if given is not None else f"{self._partition}:{offsets[at]}"
+            for at, given, key in zip(places, ids, keys, strict=True)
         ]
 
-    def _add_non_point(self, record: Record, other: Tombstone | Batch | UnusableError) -> None:
+    def _add_non_point(self, place: int, other: _NonPoint) -> None:
+        record = self._records[place]
         try:
-            if isinstance(other, UnusableError):
-                raise other
-            if isinstance(other, Batch):
-                self._add_batch(record, other)
-            else:
-                if self._points:
+            match other:
+                case UnusableError():
+                    raise other
+                case Batch():
+                    self._add_batch(record, other)
+                case Tombstone(point_id):
+                    if self._points:
+                        self._flush()
+                    self._deletes.append((point_id, record.key))
+                case Truncate():
                     self._flush()
-                self._deletes.append(other.id)
+                    self._result.add(Truncation(record))
+                case WithoutVector(point):
+                    self._flush()
+                    self._result.add(PartialUpdate(record, self._ids(range(place, place + 1), [point])[0], point))
         except UnusableError as error:
             self._result.rejects.append((record, str(error)))
 
@@ -173,32 +241,34 @@ class _Poll:
         prefix = f"{self._partition}:{record.offset}"
         if (points := batch.points(prefix)) is not None:
             times = None if self._latest is None else np.full(len(points), record.timestamp / 1000)
-            faults = self._add_usable(replace(points, times=times))
+            faults = self._add_usable(replace(points, times=times), [None] * len(points))
             rejects = list(zip(batch.rows(list(faults)), faults.values(), strict=True))
         else:
             # Decode each row as a JSON message. A row without an id gets the one in its key.
             rows = [row._replace(key=f"{prefix}:{row.row}".encode()) for row in batch.rows()]
             decoded = _Poll(self._decoder, self._partition, rows, self._latest).decoded()
-            self._result.changes.extend(decoded.changes)
+            for change, keys in zip(decoded.changes, decoded.keys, strict=True):
+                self._result.add(change, [None] * len(keys))
             rejects = [(cast(Incoming, row)._replace(key=None), why) for row, why in decoded.rejects]
         self._result.rejects.extend((row, f"row {row.row:,}: {why}") for row, why in rejects)
 
     def _flush(self) -> None:
         if self._deletes:
-            self._result.changes.append(Delete(objects(self._deletes)))
+            ids, keys = zip(*self._deletes, strict=True)
+            self._result.add(Delete(objects(ids)), keys)
         if self._points:
             columns = Columns.joined(self._points)
             points = columns.points(self._decoder.rules)
             if self._latest is not None:
                 stamps = list(map(self._column("timestamp").__getitem__, columns.places))
                 points = replace(points, times=np.array(stamps) / 1000)
-            faults = self._add_usable(points)
+            faults = self._add_usable(points, list(map(self._column("key").__getitem__, columns.places)))
             self._result.rejects.extend((self._records[columns.places[row]], why) for row, why in faults.items())
         self._points, self._deletes = [], []
 
-    def _add_usable(self, points: Points) -> dict[int, str]:
+    def _add_usable(self, points: Points, keys: list[bytes | None]) -> dict[int, str]:
         usable, faults = self._decoder.problem.split_by_faults(points)
-        self._result.changes.append(usable)
+        self._result.add(usable, [key for row, key in enumerate(keys) if row not in faults] if faults else keys)
         return faults
 
     def _column(self, part: Part) -> list[Any]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic_core import from_json, to_json
 
-from farflung.messages.points.codec import UnusableError
+from farflung.messages.points.codec import Truncate
 
 FRAME_BYTES = 5  # a zero, and the schema's id
 MAX_LAYERS = 3  # one of each kind
@@ -24,19 +24,19 @@ def is_framed(value: bytes) -> bool:
     return len(value) > FRAME_BYTES and value[0] == 0
 
 
-def unwrap(value: bytes) -> bytes | DeletedRow | None:
+def unwrap(value: bytes) -> bytes | DeletedRow | Truncate | None:
     """What the outermost layer holds; None if there is no layer."""
     if is_framed(value):
         return value[FRAME_BYTES:]
-    document = _parsed(value)
-    if _is_connect(document):
+    document = parsed(value)
+    if is_connect(document):
         return DeletedRow() if document["payload"] is None else to_json(document["payload"])
-    if not (isinstance(document, dict) and "op" in document and document.keys() & {"before", "after", "source"}):
+    if not is_change_event(document):
         return None
     if document["op"] == "d":
         return DeletedRow(document.get("before"))
     if document["op"] == "t":
-        raise UnusableError("Debezium reports that the table was truncated. Its points remain: delete them by id.")
+        return Truncate()
     if document["op"] not in ("c", "u", "r"):
         return None
     after = document.get("after")
@@ -48,11 +48,11 @@ def key_content(key: bytes) -> Any:
     body = key[FRAME_BYTES:] if is_framed(key) else key
     if not body.startswith((b"{", b'"') if is_framed(key) else b"{"):
         return None
-    document = _parsed(body)
-    return document["payload"] if _is_connect(document) else document
+    document = parsed(body)
+    return document["payload"] if is_connect(document) else document
 
 
-def _is_connect(document: Any) -> bool:
+def is_connect(document: Any) -> bool:
     return (
         isinstance(document, dict)
         and document.keys() == {"schema", "payload"}
@@ -60,7 +60,12 @@ def _is_connect(document: Any) -> bool:
     )
 
 
-def _parsed(value: bytes) -> Any:
+def is_change_event(document: Any) -> bool:
+    return isinstance(document, dict) and "op" in document and bool(document.keys() & {"before", "after", "source"})
+
+
+def parsed(value: bytes) -> Any:
+    """None if it is not JSON."""
     try:
         return from_json(value)
     except ValueError:

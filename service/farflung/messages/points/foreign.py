@@ -1,4 +1,4 @@
-"""Recognising the binary formats that the service does not read, so that a reject can name them."""
+"""Recognising the binary formats that the service cannot read without a schema, so that a reject can name them."""
 
 from farflung.messages.points.envelopes import FRAME_BYTES, is_framed
 from farflung.messages.record import ARROW, Record, content_type
@@ -25,22 +25,23 @@ def foreign_format(record: Record) -> str | None:
         found = "looks like Protobuf"
     else:
         return None
-    return f"the message {found}, not JSON. Convert the topic to JSON, as with Kafka Connect's JsonConverter."
+    remedy = "Pass --schema-registry" if is_framed(value) else "Write it with a Schema Registry serializer, or as JSON"
+    return f"the message {found}, not JSON. {remedy}."
 
 
 def _is_protobuf(value: bytes, at: int, *, has_indexes: bool) -> bool:
     """Whether well-formed fields fill the rest exactly. Schema Registry puts a list of message indexes first."""
     try:
         if has_indexes:
-            zigzag_count, at = _varint(value, at)
+            zigzag_count, at = varint(value, at)
             for _ in range(zigzag_count // 2):
-                _, at = _varint(value, at)
+                _, at = varint(value, at)
         while True:
-            tag, at = _varint(value, at)
+            tag, at = varint(value, at)
             if tag < 8:
                 return False
             if (wire_type := tag & 7) in (0, 2):
-                number, at = _varint(value, at)
+                number, at = varint(value, at)
                 at += number if wire_type == 2 else 0
             else:
                 at += _FIXED_BYTES[wire_type]
@@ -50,7 +51,8 @@ def _is_protobuf(value: bytes, at: int, *, has_indexes: bool) -> bool:
         return False
 
 
-def _varint(value: bytes, at: int) -> tuple[int, int]:
+def varint(value: bytes, at: int) -> tuple[int, int]:
+    """The number that starts here, and where it ends. Raises IndexError if there is none."""
     number = 0
     for step in range(10):
         number |= (value[at + step] & 127) << 7 * step

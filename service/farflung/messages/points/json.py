@@ -1,31 +1,35 @@
 """The codec for JSON: one point a message, perhaps in envelopes, or a tombstone."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import field, make_dataclass
+from functools import partial
 from operator import attrgetter
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import AliasChoices, AliasPath, ConfigDict, Field, TypeAdapter, ValidationError
-from pydantic_core import to_json
 
 from farflung.core.data.points import Id
-from farflung.messages import limits
 from farflung.messages.fields import Fields, steps
 from farflung.messages.models import Name, Names, Numbers, SparseVector, explain
-from farflung.messages.points import envelopes
-from farflung.messages.points.codec import ParsedPoint, Tombstone, UnusableError
+from farflung.messages.points import connect, envelopes
+from farflung.messages.points.codec import Decoding, ParsedPoint, Tombstone, Truncate, UnusableError, WithoutVector
 from farflung.messages.points.envelopes import DeletedRow
 from farflung.messages.points.foreign import foreign_format
+from farflung.messages.points.keys import KeyReader, composite_id, digest
 from farflung.messages.record import Record
 
-_VECTOR = Annotated[Numbers | str | SparseVector, Field(union_mode="left_to_right")]
+NOT_BASE64_STARTS = "[{_"
+"""Text that starts so is JSON, or Debezium's placeholder. It fails to parse, and then `connect` rewrites it."""
+
+_BASE64 = Annotated[str, Field(pattern=f"^([^{re.escape(NOT_BASE64_STARTS)}]|$)")]
+_VECTOR = Annotated[Numbers | _BASE64 | SparseVector, Field(union_mode="left_to_right")]
 _NUMBER_OR_ELSE = Annotated[float | Any, Field(union_mode="left_to_right")]
-_NAME: TypeAdapter[Id] = TypeAdapter(Name, config=ConfigDict(strict=True))
 
 
 class JsonCodec:
-    def __init__(self, fields: Fields) -> None:
-        self._fields = fields
+    def __init__(self, fields: Fields, keys: KeyReader) -> None:
+        self._fields, self._keys = fields, keys
         self._steps = {step for name in fields.names for step in steps(name)}
         self._published = _parser_for(fields.model_copy(update={"vector": None}))
         self.plain = _parser_for(fields)
@@ -34,9 +38,22 @@ class JsonCodec:
     def recognizes(self, record: Record) -> bool:
         return True  # it is tried last, and explains what is wrong with any other message
 
-    def decode(self, record: Record) -> ParsedPoint | Tombstone:
-        if (value := record.value) is None:
-            return self._tombstone(None, record.key)
+    def decode(self, record: Record) -> Decoding:
+        return self._tombstone(None, record.key) if record.value is None else self.decode_value(record.value, record)
+
+    def decode_value(self, value: bytes, record: Record) -> Decoding:
+        """With this in place of the record's own value."""
+        try:
+            return self._opened(value, record)
+        except UnusableError:
+            if (rewritten := connect.rewrite(value, self._fields)) is None:
+                raise
+        if isinstance(rewritten, DeletedRow):
+            return self._tombstone(rewritten.row, record.key)
+        point = self._opened(rewritten.value, record)
+        return WithoutVector(point) if rewritten.lacks_vector and not isinstance(point, Tombstone | Truncate) else point
+
+    def _opened(self, value: bytes, record: Record) -> ParsedPoint | Tombstone | Truncate:
         layers = envelopes.MAX_LAYERS
         while True:
             try:
@@ -48,28 +65,20 @@ class JsonCodec:
                 if (inner := envelopes.unwrap(value) if may_be_wrapped else None) is None:
                     named = None if is_json else foreign_format(record)
                     raise UnusableError(named or explain(error, self._steps)) from None
-            if isinstance(inner, DeletedRow):
-                return self._tombstone(inner.row, record.key)
+            if not isinstance(inner, bytes):
+                return self._tombstone(inner.row, record.key) if isinstance(inner, DeletedRow) else inner
             value, layers = inner, layers - 1
 
-    def id_from(self, key: bytes) -> Id:
-        content = envelopes.key_content(key)
-        if (found := self._id_in(content) if isinstance(content, dict) else _as_id(content)) is not None:
-            return found
-        try:
-            text = (key if content is None else to_json(content)).decode()
-        except UnicodeDecodeError:
-            text = "0x" + key.hex()
-        if _as_id(text) is None:
-            raise UnusableError(f'the key is too long for an id: over {limits.NAME_CHARACTERS:,} bytes. Give an "id".')
-        return text
-
     def _tombstone(self, row: Any, key: bytes | None) -> Tombstone:
-        if (found := self._id_in(row)) is not None:
-            return Tombstone(found)
-        if not key:
+        found = self._keys.id_in(row)
+        if key:
+            try:
+                return Tombstone(self._keys.id_for(found, key))
+            except UnusableError:  # too long for an id, but points that have ids of their own may have come under it
+                return Tombstone(digest(key))
+        if found is None:
             raise UnusableError("the message has no value and no key. To delete a point, send its id as the key.")
-        return Tombstone(self.id_from(key))
+        return Tombstone(found)
 
     def _unwrapped(self, value: bytes) -> ParsedPoint:
         try:
@@ -81,16 +90,6 @@ class JsonCodec:
                 except ValidationError as other:
                     raise error if _lacks_vector(other) else other from None
             raise
-
-    def _id_in(self, row: Any) -> Id | None:
-        """The id in a key or a deleted row. These have no envelope, so steps into one are cut from the id's path."""
-        name = self._fields.id or "id"
-        path = steps(name)
-        while len(path) > 1 and path[0] in envelopes.STEPS_INTO_ENVELOPES:
-            path = path[1:]
-        choices = [AliasPath(name), AliasPath(str(path[0]), *path[1:]), AliasPath("id")]
-        found = (_as_id(choice.search_dict_for_path(row)) for choice in choices if isinstance(row, dict))
-        return next((point_id for point_id in found if point_id is not None), None)
 
 
 def parse_each(
@@ -108,11 +107,10 @@ def parse_each(
             others.append(len(parsed) + len(others))
 
 
-def _as_id(value: Any) -> Id | None:
-    try:
-        return _NAME.validate_python(value)
-    except ValidationError:
-        return None
+def _composite(names: list[str], id_parts: Callable[[Any], Sequence[Id | None]], point: Any) -> Id | None:
+    """A message that lacks some part has the id that it would have without --id, as one from `publish` does."""
+    whole: Id | None = point.whole_id
+    return composite_id(names, id_parts(point)) or whole
 
 
 def _lacks_vector(error: ValidationError) -> bool:
@@ -140,7 +138,12 @@ def _parser_for(fields: Fields) -> Callable[[bytes], ParsedPoint]:
         "categories": Annotated[Names | None, read_from(fields.category, "categories")],
         "score": Annotated[float | None if fields.score else _NUMBER_OR_ELSE, read_from(fields.score, "score")],
         "payload": Any,
+        "deleted": Annotated[Literal[False, "false"] | None, read_from(None, connect.DELETED)],
     }
+    if len(names := fields.id_fields) > 1:
+        id_parts = {f"id_{n}": Annotated[Name | None, read_from(name)] for n, name in enumerate(names)}
+        optional |= id_parts | {"whole_id": optional.pop("id")}
+        computed["id"] = property(partial(_composite, names, attrgetter(*id_parts)))
     if fields.category:
         computed["category"] = None
     else:

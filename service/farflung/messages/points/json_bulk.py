@@ -5,7 +5,7 @@ msgspec finds the parts of each message; simdjson then reads all the vectors at 
 
 from collections.abc import Sequence
 from operator import attrgetter
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import msgspec
 import numpy as np
@@ -13,7 +13,8 @@ import simdjson
 
 from farflung.messages.fields import Fields
 from farflung.messages.points.codec import ParsedPoint
-from farflung.messages.points.json import parse_each
+from farflung.messages.points.connect import DELETED
+from farflung.messages.points.json import NOT_BASE64_STARTS, parse_each
 from farflung.messages.points.rules import are_valid_names, may_hold_long_names
 
 # pydantic refuses deeper nesting and longer numbers, even in a field that it ignores. msgspec does not.
@@ -42,12 +43,16 @@ class BulkParser:
                 return None
         raw = list(map(attrgetter("vector"), parsed))
         try:
-            vectors = (
-                self._packed(raw) if raw and bytes(raw[0])[:1] == b"[" else self._texts.decode(b"[%b]" % b",".join(raw))
-            )
+            vectors = self._packed(raw) if raw and bytes(raw[0])[:1] == b"[" else self._base64(raw)
         except (ValueError, TypeError, RuntimeError):
             return None
         return parsed, vectors, others
+
+    def _base64(self, raw: list[msgspec.Raw]) -> list[str]:
+        texts = self._texts.decode(b"[%b]" % b",".join(raw))
+        if not {text[:1] for text in texts}.isdisjoint(NOT_BASE64_STARTS):
+            raise ValueError
+        return texts
 
     def _packed(self, raw: list[msgspec.Raw]) -> list[bytes]:
         # Each is known to be one whole JSON value, so none can spill into its neighbour.
@@ -65,19 +70,21 @@ def _decoder_for(fields: Fields) -> msgspec.json.Decoder[Any] | None:
     named = {"vector": fields.vector, "id": fields.id, "categories": fields.category, "score": fields.score}
     renamed = {part: name for part, name in named.items() if name and name != part}
     optional: dict[str, Any] = {"id": _NAME | None, "categories": _NAMES | None, "score": float | None, "payload": Any}
+    optional["deleted"] = Literal["false"] | None
     if not fields.category:
         optional["category"] = _NAMES | None
     # Where a usual field could stand in for a named one, the choice is left to `JsonCodec`.
     shadows = {f"usual_{part}": part for part in renamed}
     optional |= dict.fromkeys(shadows)
-    sources = [(renamed | shadows).get(part, part) for part in ("vector", *optional)]
+    rename = renamed | shadows | {"deleted": DELETED}
+    sources = [rename.get(part, part) for part in ("vector", *optional)]
     if len(set(sources)) < len(sources) or not all(map(str.isidentifier, sources)):
         return None
     parts = msgspec.defstruct(
         "Point",
         [("vector", msgspec.Raw), *((name, kind, None) for name, kind in optional.items())],
         namespace={"category": None} if fields.category else {},
-        rename=renamed | shadows,
+        rename=rename,
         gc=False,
     )
     return msgspec.json.Decoder(parts)

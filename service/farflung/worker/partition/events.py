@@ -1,10 +1,10 @@
 """What a partition's state machine is told (events), and what it asks to have done (effects)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from farflung.messages.record import Record
-from farflung.state.checkpoint import Checkpoint, StoredCheckpoint
+from farflung.messages.record import LeaderEpochs, Record
+from farflung.state.checkpoint import Checkpoint, Header, StoredCheckpoint
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,14 @@ class Found:
     def stored(self) -> list[StoredCheckpoint]:
         return [*self.on_disk, *self.on_topic]
 
+    @property
+    def headers(self) -> list[Header]:
+        return [one.header for one in (*self.stored, self.in_memory) if one]
+
+    @property
+    def leader_epochs(self) -> set[int]:
+        return {header.last_message[1] for header in self.headers if header.last_message}
+
 
 @dataclass(frozen=True)
 class LogOffsets:
@@ -28,6 +36,8 @@ class LogOffsets:
     stable_end: int
     """Where committed messages end: at the first open transaction, or else at `end`."""
     end: int
+    epochs: LeaderEpochs = field(default_factory=LeaderEpochs)
+    """With the ends of the epochs that the partition's checkpoints name."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +59,7 @@ class Loaded:
     found: Found
     log: LogOffsets
     now: float
+    partitions: int = 1
 
 
 @dataclass(frozen=True)
@@ -57,6 +68,8 @@ class Fetched:
     position: int
     """The next offset to read. Compaction and transactions leave gaps, so it may lie well past the last record."""
     now: float
+    was_end_at: float = 0.0
+    """A time at which the log reached no further than `position`."""
 
 
 @dataclass(frozen=True)

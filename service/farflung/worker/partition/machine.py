@@ -5,7 +5,8 @@
                               +--> Scanning --> Replaying      (with --rebuild)
 
 From any state, `Revoked` leads to Standby and `Assigned` to Restoring, as does the news of a later generation. (A
-summary's generation rises with each rebuild. It is not that of the consumer group.)
+summary's generation rises with each rebuild. It is not that of the consumer group.) So does a message of a new leader
+epoch, since the new leader may lack messages that were already read.
 
 The caller carries out effects in order, and stops at the first that fails. Two promises follow from that order:
 
@@ -19,11 +20,11 @@ changes no id's last message. Until the replay ends, the old checkpoint stands.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from logging import INFO, WARNING
 
-import numpy as np
-
-from farflung.core.coreset.base import Change, Delete
+from farflung.core.coreset.base import Delete
+from farflung.core.data.points import Points
 from farflung.messages.points.decoder import Decoded, PointDecoder
 from farflung.state.checkpoint import Checkpoint, StoredCheckpoint
 from farflung.worker.partition.events import (
@@ -44,7 +45,9 @@ from farflung.worker.partition.events import (
     Seek,
     Started,
 )
+from farflung.worker.partition.key_index import KeyIndex
 from farflung.worker.partition.recovery import Recovery
+from farflung.worker.partition.update import Update
 
 
 @dataclass(frozen=True)
@@ -60,11 +63,15 @@ class Rebuilding:
     """Both passes stop exactly here, since a later message may bring a deleted id back."""
     deleted: set[str]
     """The ids whose last message so far is a tombstone. It can be large, so a scan changes it in place."""
+    leader_epoch: int
+    """At its start. After an election the log may be another one, so the rebuild starts again."""
 
 
 @dataclass(frozen=True)
 class Scanning(Rebuilding):
     position: int
+    keys: KeyIndex
+    """Of all points so far, held or not."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +100,7 @@ class PartitionMachine:
         self.state: State = Standby()
         self._partition, self._recovery, self._decoder, self._rebuild_as = partition, recovery, decoder, rebuild_as
         self._damage_logged: set[str] = set()
+        self._checked_epoch, self._is_only_partition = -1, False
 
     def handle(self, event: Event) -> list[Effect]:
         """Raises CannotResumeError where going on would be silently wrong."""
@@ -106,10 +114,17 @@ class PartitionMachine:
                 transition = Standby(self._rebuild_under_way), []
             case Restoring(paused), Loaded() as loaded:
                 transition = self._resume(paused, loaded)
+            case Consuming(checkpoint), Fetched(_, position, _, at) if position == checkpoint.header.offset:
+                transition = Consuming(_still_caught_up(checkpoint, at)), []
             case Consuming(checkpoint) | Rebuilding(checkpoint), Fetched(_, position) if (
                 position <= checkpoint.header.offset
             ):
                 return []  # nothing new
+            case Consuming() | Rebuilding(), Fetched(records) if (
+                records and records[-1].leader_epoch > self._checked_epoch
+            ):
+                self._checked_epoch = records[-1].leader_epoch
+                return self.handle(Assigned())
             case Consuming(checkpoint), Fetched() as fetched:
                 transition = self._consume(checkpoint, fetched)
             case Scanning() as scan, Fetched() as fetched:
@@ -148,8 +163,9 @@ class PartitionMachine:
         return [one for one in stored if not self._recovery.mismatch(one.header)]
 
     def _resume(self, paused: Rebuilding | None, loaded: Loaded) -> Transition:
-        known = [one.header.generation for one in (*loaded.found.stored, loaded.found.in_memory) if one]
-        if self._rebuild_as is not None and all(generation < self._rebuild_as for generation in known):
+        self._checked_epoch = max(self._checked_epoch, loaded.log.epochs.current)
+        self._is_only_partition = loaded.partitions == 1
+        if self._rebuild_as is not None and all(one.generation < self._rebuild_as for one in loaded.found.headers):
             return self._resume_rebuild(paused, loaded, self._rebuild_as)
         checkpoint, is_damaged, effects = self._restore(loaded.found)
         if not checkpoint and is_damaged:  # from 0: if retention has removed any of what it had read, that is a gap
@@ -163,9 +179,11 @@ class PartitionMachine:
         return state, [*effects, *warnings, *published, Seek(checkpoint.header.offset)]
 
     def _resume_rebuild(self, paused: Rebuilding | None, loaded: Loaded, generation: int) -> Transition:
+        epoch = loaded.log.epochs.current
+        paused = paused if paused and paused.leader_epoch == epoch else None
         logs = [] if paused else [self._log(INFO, "rebuilding from the start of the topic.")]
         fresh = self._recovery.fresh(self._partition, generation=generation)
-        rebuild = paused or Scanning(fresh, loaded.log.stable_end, deleted=set(), position=0)
+        rebuild = paused or Scanning(fresh, loaded.log.stable_end, set(), epoch, 0, KeyIndex({}, self._decoder.keys))
         checkpoint, warnings = self._recovery.within_log(rebuild.checkpoint, loaded.log, loaded.now)
         state, published = _finish_if_at_end(replace(rebuild, checkpoint=checkpoint))
         position = max(checkpoint.header.offset, state.position if isinstance(state, Scanning) else 0)
@@ -189,14 +207,14 @@ class PartitionMachine:
 
     def _scan(self, scan: Scanning, fetched: Fetched) -> Transition:
         fetched = _up_to(scan.end, fetched)
-        for change in self._decode(fetched).changes:
-            if isinstance(change, Delete):
-                scan.deleted.update(change.keys())
-            else:
-                scan.deleted.difference_update(change.keys())
+        decoded = self._decode(fetched)
+        for sent, keys in zip(decoded.changes, decoded.keys, strict=True):
+            for change in scan.keys.resolve(sent, keys) if isinstance(sent, Points | Delete) else ():
+                (scan.deleted.update if isinstance(change, Delete) else scan.deleted.difference_update)(change.keys())
         if fetched.position < scan.end:
             return replace(scan, position=fetched.position), []
-        return Replaying(scan.checkpoint, scan.end, scan.deleted), [Seek(scan.checkpoint.header.offset)]
+        replay = Replaying(scan.checkpoint, scan.end, scan.deleted, scan.leader_epoch)
+        return replay, [Seek(scan.checkpoint.header.offset)]
 
     def _replay(self, replay: Replaying, fetched: Fetched) -> Transition:
         advanced, effects = self._advance(replay.checkpoint, _up_to(replay.end, fetched), replay.deleted)
@@ -206,13 +224,20 @@ class PartitionMachine:
     def _advance(self, checkpoint: Checkpoint, fetched: Fetched, left_out: set[str]) -> tuple[Checkpoint, list[Effect]]:
         """The checkpoint after these messages. Points whose ids are `left_out` only count as seen."""
         decoded = self._decode(fetched)
-        changes = [_without(left_out, change) for change in decoded.changes]
-        summary = checkpoint.summary.having_seen(_size(decoded.changes) - _size(changes)).changed(changes, fetched.now)
-        # The header lists the points of --start-from that this partition has deleted or replaced.
-        withdrawn = self._recovery.backfill.withdrawn_after(checkpoint.header, decoded.changes)
-        header = checkpoint.header.model_copy(update={"offset": fetched.position, "withdrawn": withdrawn})
-        count = Count(accepted=summary.seen - checkpoint.summary.seen, deleted=decoded.deleted)
-        return Checkpoint(header, summary), [Reject(decoded.rejects), count] if decoded.rejects else [count]
+        update = Update(
+            checkpoint,
+            self._recovery,
+            self._decoder.keys,
+            partial(self._decoder.complete, self._partition, fetched.now),
+            left_out=left_out,
+            is_only_partition=self._is_only_partition,
+            now=fetched.now,
+        )
+        update.take(decoded)
+        advanced, warnings = self._recovery.having_read(checkpoint, update.checkpoint(), fetched)
+        count = Count(accepted=advanced.summary.seen - checkpoint.summary.seen, deleted=decoded.deleted)
+        rejects = sorted(update.rejects, key=lambda reject: reject[0].offset)
+        return advanced, [*warnings, *([Reject(rejects)] if rejects else []), count]
 
     def _decode(self, fetched: Fetched) -> Decoded:
         return self._decoder.decode(self._partition, fetched.records, fetched.now)
@@ -236,11 +261,7 @@ def _up_to(end: int, fetched: Fetched) -> Fetched:
     return Fetched([record for record in fetched.records if record.offset < end], end, fetched.now)
 
 
-def _without(keys: set[str], change: Change) -> Change:
-    if not keys or isinstance(change, Delete):
-        return change
-    return change.where(~np.fromiter(map(keys.__contains__, change.keys()), bool, len(change)))
-
-
-def _size(changes: Sequence[Change]) -> int:
-    return sum(map(len, changes))
+def _still_caught_up(checkpoint: Checkpoint, at: float) -> Checkpoint:
+    """It is saved with the next message."""
+    before = checkpoint.header.caught_up_at
+    return checkpoint.with_header(caught_up_at=at) if before is not None and at > before else checkpoint

@@ -1,6 +1,6 @@
 """Which checkpoint a partition goes on from, and when going on would be wrong."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from logging import WARNING
 from typing import Any
 
@@ -9,7 +9,7 @@ from farflung.core.coreset.settings import first_difference
 from farflung.core.errors import FormatError, InputError
 from farflung.state.checkpoint import Checkpoint, Header, StoredCheckpoint
 from farflung.worker.partition.backfill import Backfill
-from farflung.worker.partition.events import Found, Log, LogOffsets
+from farflung.worker.partition.events import Fetched, Found, Log, LogOffsets
 
 _REBUILD = "pass --rebuild to start again from what the topic holds"
 _NO_TOPIC_ID = ("", "None")  # checkpoints before format 3 have the second
@@ -29,6 +29,8 @@ class Recovery:
     topic: str
     topic_id: str
     skip_gaps: bool = False
+    tombstone_seconds: float | None = None
+    """How long the topic keeps a tombstone, if it is compacted."""
 
     def mismatch(self, header: Header) -> str | None:
         """Why this checkpoint is not of this service's stream, if it is not."""
@@ -38,7 +40,10 @@ class Recovery:
             )
         if not may_be_same_topic(header.topic_id, self.topic_id):
             return f"is of an earlier topic {self.topic}, which was deleted and made anew. To go on, {_REBUILD}"
-        if difference := first_difference(self.settings, header.settings):
+        stored = header.settings
+        if header.keys is None and stored.get("id") is None and self.settings.get("id") == "id":
+            stored = stored | {"id": "id"}  # before keys were recorded, --id id changed nothing
+        if difference := first_difference(self.settings, stored):
             return f"has {difference}. Start with that setting, or {_REBUILD}"
         return None
 
@@ -74,12 +79,14 @@ class Recovery:
             offset=offset,
             skipped=0,
             settings=self.settings,
+            keys={},
         )
         return Checkpoint(header, self.blank)
 
     def within_log(self, checkpoint: Checkpoint, log: LogOffsets, now: float) -> tuple[Checkpoint, list[Log]]:
         """The checkpoint from which this log can be read on, and a warning if it had to skip a gap."""
         start, end = log.start, log.end
+        checkpoint = self._on_same_log(checkpoint, log, now)
         header = checkpoint.header
         place, lost = f"Partition {header.partition} of {self.topic}", start - header.offset
         if header.offset > end:
@@ -87,16 +94,76 @@ class Recovery:
                 f"{place} ends at offset {end:,}, but its summary has read up to {header.offset:,}: Kafka has lost "
                 f"messages. To go on, {_REBUILD}."
             )
+        if header.caught_up_at is not None and header.offset >= log.stable_end:
+            checkpoint = checkpoint.with_header(caught_up_at=now)
         if lost <= 0:
             return checkpoint, []
         gap = f"{place} now starts at offset {start:,}, so retention removed {lost:,} that its summary has not read"
         if not self.skip_gaps:
             raise CannotResumeError(f"{gap}. Pass --on-gap skip to go on without them, or restore a later checkpoint.")
-        generation = max(header.generation + 1, generation_at(now))
-        skipped = header.model_copy(
-            update={"generation": generation, "offset": start, "skipped": header.skipped + lost}
+        skipped = _moved(checkpoint, start, now).with_header(skipped=header.skipped + lost)
+        return skipped, [Log(WARNING, f"{gap}. Skipping them, as --on-gap says.")]
+
+    def having_read(self, before: Checkpoint, after: Checkpoint, fetched: Fetched) -> tuple[Checkpoint, list[Log]]:
+        """`after`, with a header that has moved past these messages, and a warning if it had to skip a gap."""
+        caught_up_at, warnings = self._check_tombstones(before, fetched)
+        last_message = before.header.last_message
+        if fetched.records:
+            last = fetched.records[-1]
+            last_message = (last.offset, last.leader_epoch) if last.leader_epoch >= 0 else None
+            caught_up_at = max(caught_up_at, min(last.timestamp / 1000, fetched.now))
+        return after.with_header(
+            topic_id=self.topic_id or before.header.topic_id,
+            settings=self.settings,
+            offset=fetched.position,
+            last_message=last_message,
+            caught_up_at=max(caught_up_at, fetched.was_end_at),
+        ), warnings
+
+    def _on_same_log(self, checkpoint: Checkpoint, log: LogOffsets, now: float) -> Checkpoint:
+        """Raise if the log has lost a message that was read. Others may have taken its offset, so only epochs tell."""
+        header = checkpoint.header
+        if not header.last_message or (diverges := log.epochs.ends.get(header.last_message[1])) is None:
+            return checkpoint
+        if diverges <= header.last_message[0]:
+            raise CannotResumeError(
+                f"Partition {header.partition} of {self.topic} was cut back to offset {diverges:,}, but its summary "
+                f"has read up to {header.offset:,}: Kafka has lost messages. To go on, {_REBUILD}."
+            )
+        # The offsets after the last message held nothing to read. If a later leader has them, now they may.
+        unsure = max(diverges, log.start)
+        return _moved(checkpoint, unsure, now) if unsure < header.offset else checkpoint
+
+    def _check_tombstones(self, checkpoint: Checkpoint, fetched: Fetched) -> tuple[float, list[Log]]:
+        """Raise if a missing offset may have been a tombstone that expired unread. Returns the new `caught_up_at`.
+
+        A tombstone stays for `tombstone_seconds` after it has removed its point from the log. That was after the
+        summary began, after the reader was last at the end of the log, and after the message before it was written.
+        """
+        header = checkpoint.header
+        if header.caught_up_at is None:
+            return fetched.now, []
+        since, expected = header.caught_up_at, header.offset
+        if self.tombstone_seconds is None or since >= (expired := fetched.now - self.tombstone_seconds):
+            return since, []
+        for record in fetched.records:
+            if record.offset > expected:
+                break
+            since, expected = max(since, min(record.timestamp / 1000, fetched.now)), expected + 1
+        if expected == fetched.position or since >= expired:
+            return since, []
+        gap = (
+            f"Partition {header.partition} of {self.topic} lacks offset {expected:,}, and went unread for longer than "
+            f"its delete.retention.ms of {self.tombstone_seconds:g} s, so compaction may have removed unread tombstones"
         )
-        return replace(checkpoint, header=skipped), [Log(WARNING, f"{gap}. Skipping them, as --on-gap says.")]
+        if not self.skip_gaps:
+            raise CannotResumeError(f"{gap}. To drop their points, {_REBUILD}; to keep them, pass --on-gap skip.")
+        return fetched.now, [Log(WARNING, f"{gap}. Their points stay, as --on-gap says.")]
+
+
+def _moved(checkpoint: Checkpoint, offset: int, now: float) -> Checkpoint:
+    """The same summary at another offset, which makes it a new generation."""
+    return checkpoint.with_header(generation=max(checkpoint.header.generation + 1, generation_at(now)), offset=offset)
 
 
 def may_be_same_topic(one_id: str, other_id: str) -> bool:

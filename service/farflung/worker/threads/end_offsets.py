@@ -2,10 +2,12 @@
 
 import itertools
 import logging
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 
 from farflung.kafka.admin import Admin, Topic
 from farflung.kafka.errors import UnavailableError
+from farflung.messages.record import LeaderEpochs
 from farflung.worker.partition.recovery import CannotResumeError, may_be_same_topic
 from farflung.worker.runtime import POLL_SECONDS, Runtime
 from farflung.worker.view import ServiceView
@@ -48,6 +50,9 @@ class EndOffsetMonitor:
     def high_watermarks(self) -> dict[int, int]:
         """Where the logs end now. Unlike the view's ends, these count open transactions."""
         return self._runtime.retry.call(lambda: self._admin.ends(self._topic, committed=False))
+
+    def leader_epochs(self, asked: Mapping[int, Collection[int]]) -> dict[int, LeaderEpochs]:
+        return self._runtime.retry.call(lambda: self._admin.leader_epochs(self._topic, asked))
 
     def _look_up(self) -> None:
         lookup, began = next(self._lookups), self._runtime.clock.now()

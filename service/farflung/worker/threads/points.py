@@ -1,11 +1,13 @@
 """Consumes the topic of points: it tells each partition's state machine what happened, and does what that asks."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 
 from farflung.kafka.consumer import Consumer, Polled
 from farflung.kafka.errors import OutOfRangeError, UnavailableError
+from farflung.kafka.registry import Registry
+from farflung.messages.record import Record
 from farflung.messages.status import RecentReject
 from farflung.state.store import Store
 from farflung.worker.partition import events
@@ -21,6 +23,7 @@ log = logging.getLogger(__name__)
 
 MESSAGES_PER_POLL = 8192  # decoding so many takes long enough for the next fetch to arrive
 _COMMIT_SECONDS = 2  # often enough for a lag monitor
+_REGISTRY_PAUSE_SECONDS = 1  # or the same messages would be fetched at full speed, over and over
 _REJECTS_SHOWN = 10  # on the page
 
 
@@ -32,11 +35,12 @@ class PointConsumer:
         state_topic: StateTopicConsumer,
         monitor: EndOffsetMonitor,
         rejects: Rejects,
+        registry: Registry | None,
         runtime: Runtime,
     ) -> None:
         self._machine = cache(new_machine)
         self._store, self._state_topic, self._monitor = store, state_topic, monitor
-        self._rejects, self._runtime = rejects, runtime
+        self._rejects, self._registry, self._runtime = rejects, registry, runtime
         self._next_commit = 0.0
 
     def restore_all(self, partitions: int) -> None:
@@ -65,6 +69,9 @@ class PointConsumer:
     def _reassign(self, partitions: frozenset[int], consumer: Consumer) -> None:
         self._tell(dict.fromkeys(self._owned - partitions, events.Revoked()), consumer)
         self._tell(dict.fromkeys(sorted(partitions), events.Assigned()), consumer)
+        if self._registry:  # the partition that waited may be gone
+            self._registry.is_away = False
+            self._runtime.shared.set(waits_for_registry=False)
         log.info("Consuming partitions: %s.", ", ".join(map(str, sorted(partitions))) or "none, so standing by")
         is_first = self._runtime.view.owned is None
         self._runtime.shared.set(owned=partitions)
@@ -73,11 +80,26 @@ class PointConsumer:
 
     def _deliver(self, polled: Polled, consumer: Consumer) -> None:
         for partition, position in polled.positions.items():
-            fetched = events.Fetched(polled.records.get(partition, ()), position, self._runtime.clock.now())
-            self._tell({partition: fetched}, consumer)
+            records = polled.records.get(partition, ())
+            if (ready := self._with_schemas(records)) < len(records):  # the rest is fetched again
+                records, position = records[:ready], records[ready].offset
+                consumer.seek(partition, position)
+            view = self._runtime.view
+            was_end_at = view.ends_at if position >= view.ends.get(partition, 0) else 0.0
+            self._tell({partition: events.Fetched(records, position, self._runtime.clock.now(), was_end_at)}, consumer)
+        if self._registry and self._registry.is_away:
+            self._runtime.sleep(_REGISTRY_PAUSE_SECONDS)
         known = self._runtime.view.checkpoints
         generations = {one: events.GenerationSeen(known[one].header.generation) for one in self._owned & known.keys()}
         self._tell(generations, consumer)
+
+    def _with_schemas(self, records: Sequence[Record]) -> int:
+        """How many of these, from the first, have their schemas at hand."""
+        if not (self._registry and records):
+            return len(records)
+        ready = self._registry.prepare(records)
+        self._runtime.shared.set(waits_for_registry=self._registry.is_away)
+        return ready
 
     def _tell(self, happened: Mapping[int, Event], consumer: Consumer | None) -> None:
         """Give each partition its event, and carry out the effects. Loads are slow, so they are done together."""
@@ -118,8 +140,9 @@ class PointConsumer:
         self._state_topic.catch_up()
         found = {partition: self._find(partition) for partition in partitions}
         ends, stable_ends, now = self._monitor.high_watermarks(), self._runtime.view.ends, self._runtime.clock.now()
-        logs = {one: events.LogOffsets(starts[one], stable_ends[one], ends[one]) for one in partitions}
-        return {partition: events.Loaded(found[partition], logs[partition], now) for partition in partitions}
+        epochs = self._monitor.leader_epochs({one: found[one].leader_epochs for one in partitions})
+        logs = {one: events.LogOffsets(starts[one], stable_ends[one], ends[one], epochs[one]) for one in partitions}
+        return {one: events.Loaded(found[one], logs[one], now, len(ends)) for one in partitions}
 
     def _find(self, partition: int) -> events.Found:
         (on_disk, bad_files), (on_topic, bad) = self._store.load(partition), self._state_topic.snapshots.find(partition)

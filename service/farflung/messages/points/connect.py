@@ -1,0 +1,161 @@
+"""Rows as Kafka Connect and Debezium spell them, rewritten in the types of a point.
+
+Only a message that fails to parse as it is comes here, so none of this slows the others.
+"""
+
+import math
+import re
+from base64 import b64decode
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic_core import to_json
+
+from farflung.messages.fields import Fields, steps
+from farflung.messages.points import envelopes
+from farflung.messages.points.codec import UnusableError
+from farflung.messages.points.envelopes import FRAME_BYTES, DeletedRow, is_framed, parsed
+from farflung.messages.points.keys import mongo_id
+
+DELETED = "__deleted"
+"""The field with which ExtractNewRecordState marks a row."""
+_UNAVAILABLE = "__debezium_unavailable_value"
+_DECIMAL = "org.apache.kafka.connect.data.Decimal"
+_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]{1,3})?")
+_MAX_DECIMAL_BYTES, _MAX_SCALE = 128, 1000  # beyond what a float64 can tell apart, and quick to compute with
+
+_Slot = tuple[Any, str | int]
+"""An object or a list, and a place in it."""
+
+
+@dataclass(frozen=True)
+class Rewritten:
+    value: bytes
+    lacks_vector: bool = False
+    """An update has left its unchanged vector out. `value` has an empty one in its place."""
+
+
+def rewrite(value: bytes, fields: Fields) -> Rewritten | DeletedRow | None:
+    """None if it is no JSON object."""
+    document = parsed(value[FRAME_BYTES:] if is_framed(value) else value)
+    return _Message(document).rewritten(fields) if isinstance(document, dict) else None
+
+
+class _Message:
+    def __init__(self, document: dict[str, Any]) -> None:
+        self._layers, self._schema, self._event = [document], None, {}
+        """From the outermost envelope to the row."""
+        if envelopes.is_connect(document) and isinstance(document["payload"], dict):
+            self._schema = document["schema"]
+            self._layers.append(document["payload"])
+        if envelopes.is_change_event(event := self._layers[-1]):
+            self._event = event
+            if isinstance(event.get("after"), str):  # MongoDB's documents come as text
+                event["after"] = parsed(event["after"].encode())
+            self._layers += [event["after"]] if isinstance(event.get("after"), dict) else []
+        self._is_flattened = DELETED in self._layers[-1] or "__op" in self._layers[-1]
+
+    def rewritten(self, fields: Fields) -> Rewritten | DeletedRow:
+        row = self._layers[-1]
+        if row.pop(DELETED, None) in (True, "true"):
+            return DeletedRow(row)
+        for holder, place in self._slots(*fields.id_fields or ["id"]):
+            holder[place] = mongo_id(holder[place]) if isinstance(holder[place], dict) else holder[place]
+        coordinates = fields.vector_fields if fields.is_spread else []
+        for holder, place in self._slots(*coordinates, *filter(None, [fields.score])):
+            holder[place] = self._number(holder[place], place)
+        slot = None if fields.is_spread else next(self._slots(fields.vector or "vector", "vector"), None)
+        if slot is None:
+            return Rewritten(to_json(self._layers[0]))
+        holder, place = slot
+        if holder[place] is None and holder is self._event.get("after") and self._had_vector(place):
+            return DeletedRow(row)
+        is_left_out = holder[place] == _UNAVAILABLE or (holder[place] is None and self._may_leave_out())
+        holder[place] = [] if is_left_out else self._vector(holder[place], place)
+        return Rewritten(to_json(self._layers[0]), is_left_out)
+
+    def _slots(self, *names: str) -> Iterator[_Slot]:
+        """Where the fields of these names are, each in the outermost layer that has it."""
+        for name in names:
+            found = (_slot(layer, [name]) or _slot(layer, steps(name)) for layer in self._layers)
+            if slot := next(filter(None, found), None):
+                yield slot
+
+    def _had_vector(self, name: str | int) -> bool:
+        """Then the event has the whole old row, so a null is what the column was set to."""
+        before = self._event.get("before")
+        return isinstance(before, dict) and before.get(name) is not None
+
+    def _may_leave_out(self) -> bool:
+        """An update may. One that changes the primary key comes as a delete and an insert, so an insert may too."""
+        operation = self._layers[-1].get("__op", "u") if self._is_flattened else self._event.get("op")
+        return operation in ("u", "c")
+
+    def _vector(self, given: Any, name: str | int) -> Any:
+        if isinstance(given, str) and given.startswith(("[", "{")) and (given := parsed(given.encode())) is None:
+            raise UnusableError(f'"{name}" is text that starts like JSON, but is none.')
+        if isinstance(given, list) and given and isinstance(given[0], str | dict):
+            return [self._number(item, name) for item in given]
+        if isinstance(given, dict) and given.keys() == {"dimensions", "vector"}:
+            return _sparse(given["vector"], name)
+        return given
+
+    def _number(self, given: Any, name: str | int) -> Any:
+        """A NUMERIC column, in any of Debezium's modes. Whatever is none stays as it is."""
+        if isinstance(given, dict) and given.keys() >= {"scale", "value"}:
+            return _decimal(given["value"], given["scale"])
+        if not (isinstance(given, str) and (len(self._layers) > 1 or self._is_flattened)):
+            return given
+        if (scale := _scale(self._schema, name)) is not None:
+            return _decimal(given, scale)
+        # Without a schema, digits alone may as well be base64.
+        if _NUMBER.fullmatch(given) and (self._schema or not given.isdecimal() or len(given) % 4):
+            return float(given)
+        raise UnusableError(
+            f'"{name}" is text, not a number. If its column is NUMERIC, set decimal.handling.mode=double in Debezium.'
+        )
+
+
+def _slot(layer: Any, path: list[str | int]) -> _Slot | None:
+    holder = None
+    for step in path:
+        if not (step in layer if isinstance(layer, dict) else isinstance(layer, list) and step in range(len(layer))):
+            return None
+        holder, layer = layer, layer[step]
+    return holder, path[-1]
+
+
+def _sparse(entries: Any, name: str | int) -> dict[str, list[Any]]:
+    """pgvector's sparsevec, which counts from 1. Each converter has its own way to write a map with numbers as keys."""
+    try:
+        if isinstance(entries, dict):
+            pairs = [(int(index), value) for index, value in entries.items()]
+        else:
+            pairs = [(one["key"], one["value"]) if isinstance(one, dict) else one for one in entries]
+        return {"indices": [index - 1 for index, _ in pairs], "values": [value for _, value in pairs]}
+    except (TypeError, ValueError, KeyError):
+        raise UnusableError(f'"{name}" looks like a sparsevec, but has no map from indices to numbers.') from None
+
+
+def _scale(schema: Any, name: str | int) -> Any:
+    """That of the decimal field of this name, or of its items, wherever it is in a schema of Connect."""
+    fields = schema.get("fields") if isinstance(schema, dict) else None
+    for field in fields if isinstance(fields, list) else ():
+        kind = field.get("items", field) if isinstance(field, dict) and field.get("field") == name else None
+        if isinstance(kind, dict) and kind.get("name") == _DECIMAL and isinstance(kind.get("parameters"), dict):
+            return kind["parameters"].get("scale")
+        if (scale := _scale(field, name)) is not None:
+            return scale
+    return None
+
+
+def _decimal(unscaled: Any, scale: Any) -> float:
+    """From the base64 of a big-endian integer. NaN, which no point may have, if it is none."""
+    try:
+        data, places = b64decode(unscaled, validate=True), int(scale)
+        if len(data) > _MAX_DECIMAL_BYTES or abs(places) > _MAX_SCALE:
+            return math.nan
+        return float(f"{int.from_bytes(data, signed=True)}e{-places}")
+    except (TypeError, ValueError, OverflowError):
+        return math.nan

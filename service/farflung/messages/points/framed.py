@@ -1,0 +1,54 @@
+"""The codec for messages whose schemas are in a registry. Each is read into the types of JSON, and then as JSON is."""
+
+from base64 import b64encode
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+from pydantic_core import to_json
+
+from farflung.messages.points.codec import Decoding, ParsedPoint, UnusableError
+from farflung.messages.points.json import JsonCodec
+from farflung.messages.points.schemas import Schemas, schema_id
+from farflung.messages.record import Record
+
+
+@dataclass(frozen=True)
+class FramedCodec:
+    schemas: Schemas
+    json: JsonCodec
+
+    def recognizes(self, record: Record) -> bool:
+        return self.schemas.of(record.value) is not None
+
+    def decode(self, record: Record) -> Decoding:
+        schema = self.schemas.of(record.value)
+        assert schema is not None
+        return self.json.decode_value(to_json(schema.read(record.value or b"")), record)
+
+    def parse_flat(self, values: Sequence[bytes | None]) -> tuple[list[ParsedPoint], list[Any], list[int]] | None:
+        """As `PointDecoder.parse_plain`, for flat records with dense vectors. None if the first has no frame."""
+        if not schema_id(next(filter(None, values), None)):
+            return None
+        parsed, vectors, others = [], [], []
+        for place, value in enumerate(values):
+            with suppress(ValueError, UnusableError):
+                if value and (schema := self.schemas.of(value)) and (flat := schema.read_flat(value)):
+                    parsed.append(self.json.plain(to_json(flat[0])))
+                    vectors.append(flat[1])
+                    continue
+            others.append(place)
+        return parsed, vectors, others
+
+
+def json_types(value: Any) -> Any:
+    """With decimals as numbers, and bytes as base64, as Connect's JsonConverter writes them."""
+    if isinstance(value, dict):
+        return {name: json_types(one) for name, one in value.items()}
+    if isinstance(value, list):
+        return value if value and type(value[0]) is type(value[-1]) is float else list(map(json_types, value))
+    if isinstance(value, Decimal):
+        return int(value) if value.as_tuple().exponent == 0 else float(value)
+    return b64encode(value).decode() if isinstance(value, bytes) else value

@@ -1,0 +1,185 @@
+"""What a message's key says: the id that it gives a point, and the name by which a tombstone finds that point again."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from hashlib import blake2b
+from typing import Any
+
+from pydantic import AliasPath, ConfigDict, TypeAdapter, ValidationError
+from pydantic_core import to_json
+
+from farflung.core.data.points import Id
+from farflung.messages import limits
+from farflung.messages.fields import Fields, steps
+from farflung.messages.models import Name
+from farflung.messages.points import envelopes
+from farflung.messages.points.codec import UnusableError
+from farflung.messages.points.envelopes import FRAME_BYTES, is_framed, parsed
+from farflung.messages.points.schemas import Schemas
+
+_NAME: TypeAdapter[Id] = TypeAdapter(Name, config=ConfigDict(strict=True))
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,37}")
+_STRUCT = re.compile(r"Struct\{(\w+=.*)\}", re.DOTALL)  # as Connect's StringConverter writes a key
+_MONGO_SCALARS = ("$oid", "$numberLong", "$numberInt", "$uuid")
+_JAVA_INTEGER_BYTES = (4, 8)
+
+
+@dataclass(frozen=True)
+class Key:
+    name: str
+    """The same for every spelling of the key. For a key that holds only an id, it is that id."""
+    is_text: bool
+    """It is plain text, which is also how a point is deleted by its id."""
+    guesses: tuple[str, ...] = ()
+    """Other ids that its point may have, for a point whose key was not recorded."""
+
+
+class KeyReader:
+    def __init__(self, fields: Fields, schemas: Schemas | None) -> None:
+        self._fields, self._schemas = fields, schemas
+
+    def may_change_ids(self, keys: Sequence[bytes | None]) -> bool:
+        """False if `id_for` is sure to keep the id that each of these messages gives. It is much quicker."""
+        if len(self._fields.id_fields) == 1:
+            return False
+        joined = b"".join(filter(None, keys))
+        return b"{" in joined or (self._schemas is not None and b"\0" in joined)
+
+    def id_for(self, given: Id | None, key: bytes) -> Id:
+        """The id that the message gives, unless that is only one of its key's fields; without one, the key's."""
+        if given is None:
+            return self._id_from(key)
+        content = self._reading(key) if len(self._fields.id_fields) != 1 else None
+        if isinstance(content, dict) and str(content.get("id")) == str(given) and (whole := self._composite(content)):
+            return _checked(whole)
+        return given
+
+    def id_in(self, row: Any) -> Id | None:
+        """The id in a key or a deleted row: where --id says, or else in the field id."""
+        if not isinstance(row, dict):
+            return None
+        return named if (named := self._named_id(row)) is not None else _as_id(row.get("id"))
+
+    def read(self, key: bytes) -> Key:
+        content, text = self._reading(key), _as_text(key)
+        if isinstance(content, dict):
+            is_only_id = len(content) == max(1, len(self._fields.id_fields))
+            named = self._named_id(content) if is_only_id else None
+            guesses = () if (bare := self.id_in(content)) is None else (str(bare), str(mongo_id(bare)))
+            return Key(to_json(content).decode() if named is None else str(mongo_id(named)), False, guesses)
+        if content is not None:
+            return Key(str(content), False)
+        # Eight bytes may be a long, or a frame and three digits.
+        numbers = [_framed_number(key), _java_integer(key)]
+        return Key(text, text.encode() == key, tuple(str(number) for number in numbers if number is not None))
+
+    def _id_from(self, key: bytes) -> Id:
+        """Points have always had these ids, so a number in binary, for one, stays as it is spelled."""
+        content = self._structure(key)
+        found = (self._composite(content) or self.id_in(content)) if isinstance(content, dict) else _as_id(content)
+        return _checked(found if found is not None else _as_text(key if content is None else to_json(content)))
+
+    def _composite(self, content: dict[str, Any]) -> str | None:
+        """The id of a key that has other fields beside id. They are left out only if --id asks for that."""
+        names = self._fields.id_fields
+        if names:
+            return composite_id(names, [_at(name, content) for name in names]) if len(names) > 1 else None
+        return to_json(content).decode() if len(content) > 1 and "id" in content else None
+
+    def _named_id(self, row: dict[str, Any]) -> Id | None:
+        found = _at(self._fields.id or "id", row)
+        return self._composite(row) if found is None and self._fields.id else found
+
+    def _structure(self, key: bytes) -> Any:
+        """What a converter or a schema says that the key holds; None for any other key."""
+        if self._schemas is not None:
+            try:
+                if schema := self._schemas.of(key):
+                    return schema.read(key)
+            except UnusableError:  # bytes that only look like a frame, such as a Java long
+                pass
+        return envelopes.key_content(key)
+
+    def _reading(self, key: bytes) -> Any:
+        """As `_structure`, and also what the bytes alone suggest."""
+        if (content := self._structure(key)) is not None:
+            return content
+        if key.startswith(b'"'):
+            return parsed(key)
+        if struct := key.startswith(b"Struct{") and _STRUCT.fullmatch(key.decode(errors="replace")):
+            parts = [part.partition("=") for part in re.split(r",(?=\w+=)", struct[1])]
+            return {name: int(text) if _INTEGER.fullmatch(text) else text for name, _, text in parts}
+        numbers = [number for number in (_framed_number(key), _java_integer(key)) if number is not None]
+        return numbers[0] if len(numbers) == 1 else None
+
+
+def composite_id(names: Sequence[str], parts: Sequence[Id | None]) -> str | None:
+    """Such as {"tenant":1,"id":7}. None if a part is missing."""
+    if None in parts:
+        return None
+    return to_json({".".join(map(str, _path(name))): part for name, part in zip(names, parts, strict=True)}).decode()
+
+
+def bare_id(composite: str) -> str | None:
+    """The field id of such an id."""
+    fields = parsed(composite.encode()) if composite.startswith("{") else None
+    return str(fields["id"]) if isinstance(fields, dict) and "id" in fields else None
+
+
+def mongo_id(given: Any) -> Any:
+    """What an id in MongoDB's extended JSON stands for, be that an object or its text. Other ids stay as they are."""
+    content = parsed(given.encode()) if isinstance(given, str) and given.startswith(("{", '"')) else given
+    if isinstance(content, dict) and len(content) == 1:
+        content = next((content[kind] for kind in _MONGO_SCALARS if kind in content), None)
+    return content if isinstance(content, str | int) else given
+
+
+def digest(data: bytes) -> str:
+    """Stands for a key that is too long to keep."""
+    return blake2b(data, digest_size=16).hexdigest()
+
+
+def _path(name: str) -> list[str | int]:
+    """Keys and deleted rows have no envelope, so steps into one are cut off."""
+    path = steps(name)
+    while len(path) > 1 and path[0] in envelopes.STEPS_INTO_ENVELOPES:
+        path = path[1:]
+    return path
+
+
+def _at(name: str, row: dict[str, Any]) -> Id | None:
+    if (found := _as_id(row[name]) if name in row else None) is not None:
+        return found
+    first, *rest = _path(name)
+    return _as_id(AliasPath(str(first), *rest).search_dict_for_path(row))
+
+
+def _as_id(value: Any) -> Id | None:
+    try:
+        return _NAME.validate_python(value)
+    except ValidationError:
+        return None
+
+
+def _checked(found: Id) -> Id:
+    if _as_id(found) is None:
+        raise UnusableError(f'the key is too long for an id: over {limits.NAME_CHARACTERS:,} bytes. Give an "id".')
+    return found
+
+
+def _as_text(key: bytes) -> str:
+    try:
+        return key.decode()
+    except UnicodeDecodeError:
+        return "0x" + key.hex()
+
+
+def _framed_number(key: bytes) -> int | None:
+    has_schema = is_framed(key) and any(key[1:FRAME_BYTES])
+    return int(key[FRAME_BYTES:]) if has_schema and _INTEGER.fullmatch(key[FRAME_BYTES:].decode("latin-1")) else None
+
+
+def _java_integer(key: bytes) -> int | None:
+    is_text = (text := _as_text(key)).isprintable() and text.encode() == key
+    return int.from_bytes(key, signed=True) if len(key) in _JAVA_INTEGER_BYTES and not is_text else None

@@ -1,0 +1,157 @@
+"""docs/debezium.md, with real PostgreSQL, pgvector, Debezium and Kafka Connect."""
+
+import json
+import re
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import pdist
+
+from farflung.messages.record import header
+from tests.support.debezium import connect, postgres
+from tests.support.service import until
+
+DOCS = Path(__file__).parents[2] / "docs"
+CONNECTOR = json.loads((DOCS / "recipes" / "debezium.json").read_text())
+K, DIM = 3, 768  # so long a vector is stored outside its row
+FLATTENED = {
+    "transforms": "flatten",
+    "transforms.flatten.type": "io.debezium.transforms.ExtractNewRecordState",
+    "transforms.flatten.delete.tombstone.handling.mode": "rewrite",
+    "key.converter": "org.apache.kafka.connect.storage.StringConverter",
+    "value.converter": "org.apache.kafka.connect.json.JsonConverter",
+    "value.converter.schemas.enable": "false",
+}
+
+
+@pytest.fixture(scope="module")
+def database(brokers, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("debezium")
+    with postgres(folder) as database, connect(brokers, folder) as database.connect:
+        database.run(f"""
+            CREATE EXTENSION vector;
+            SELECT setseed(0.5);
+            CREATE FUNCTION numbers(count int = {DIM}) RETURNS real[] VOLATILE
+                AS 'SELECT array_agg(random()) FROM generate_series(1, count)' LANGUAGE sql;
+        """)
+        yield database
+
+
+class Table:
+    """A table whose changes Debezium sends to a topic."""
+
+    def __init__(self, database, rig, name, **settings):
+        self.database, self.rig, self.name, prefix = database, rig, name, rig.connection.name
+        self.topic = f"{prefix}.public.{name}"
+        own = {
+            "database.port": str(database.port),
+            "table.include.list": f"public.{name}",
+            "topic.prefix": prefix,
+            "slot.name": name,
+            "poll.interval.ms": "50",
+        }
+        database.connect.add({"name": name, "config": CONNECTOR["config"] | own | settings})
+        until(lambda: rig.admin.describe(self.topic))
+
+    def serve(self, *flags):
+        problem = ["--k", K, "--cap", 2, "--category", "outlet", "--points-topic", self.topic, *flags]
+        return self.rig.serve(problem=problem)
+
+    def assert_answered(self, service, vector, point_id="id::text"):
+        """The answer comes to be the best of all the table's triples that keep the quota."""
+        rows = self.database.rows(f"SELECT {point_id} AS id, outlet, ({vector})::float8[] AS vector FROM {self.name}")
+        feasible = [
+            chosen
+            for chosen in combinations(rows, min(K, len(rows)))
+            if len(chosen) < K or len({row["outlet"] for row in chosen}) > 1
+        ]
+        values = [pdist(np.array([row["vector"] for row in chosen], ndmin=2)).sum() for chosen in feasible]
+        best = {(row["id"], row["outlet"]) for row in feasible[np.argmax(values)]}
+
+        def is_answered():
+            self.database.connect.tasks(self.name)
+            reply = service.solution("exact=true")
+            chosen = {(str(point["id"]), *point["categories"]) for point in reply["points"]}
+            return (reply["kept"], chosen, reply.get("value") or 0) == (len(rows), best, pytest.approx(max(values)))
+
+        until(is_answered)
+        return sorted(point for point, _ in best)
+
+    def rejects(self):
+        return [header(one, "farflung.reason").decode() for one in self.rig.read(self.rig.topics.rejects)[0]]
+
+
+def test_the_recipe_follows_every_kind_of_change(database, rig):
+    create, identity = re.findall(r"^(?:CREATE|ALTER) TABLE.*?;", (DOCS / "debezium.md").read_text(), re.M | re.S)
+    database.run(f"{create} INSERT INTO articles SELECT n, n % 3, numbers() FROM generate_series(1, 12) n")
+    table = Table(database, rig, "articles")
+    service = table.serve("--dim", DIM, "--vector", "embedding")
+
+    def after(sql):
+        database.run(sql)
+        return table.assert_answered(service, "embedding::real[]")
+
+    after("")
+    first, *_ = after("INSERT INTO articles SELECT n, n % 3, numbers() FROM generate_series(13, 18) n")
+    first, *_ = after(f"UPDATE articles SET embedding = array_fill(0.5, ARRAY[{DIM}]) WHERE id = {first}")
+    first, *_ = after(f"UPDATE articles SET outlet = 'moved' WHERE id = {first}")
+    assert json.loads(rig.read(table.topic)[0][-1].value)["payload"]["after"]["embedding"] is None
+    assert service.stop() == 0
+    service = table.serve("--dim", DIM, "--vector", "embedding")
+    after(f"DELETE FROM articles WHERE id = {first}")
+    assert after("TRUNCATE articles") == []
+    first, *_ = after("INSERT INTO articles SELECT n, n % 3, numbers() FROM generate_series(1, 6) n")
+    after(f"{identity} UPDATE articles SET outlet = 'full' WHERE id = {first}")
+    first, *_ = after(f"UPDATE articles SET id = 99 WHERE id = {first}")
+    database.run(f"UPDATE articles SET embedding = NULL WHERE id = {first}")
+    until(lambda: service.solution()["kept"] == 5)
+    assert table.rejects() == []
+
+
+def test_an_update_without_its_vector_of_a_point_that_is_not_held(database, rig):
+    database.run("""
+        CREATE TABLE unseen (id int PRIMARY KEY, outlet text, embedding vector);
+        INSERT INTO unseen VALUES (1, 'a', numbers()), (2, 'a', numbers(2));
+    """)
+    table = Table(database, rig, "unseen")
+    table.serve("--dim", 2, "--vector", "embedding")  # so that the first row is rejected, and not held
+    database.run("UPDATE unseen SET outlet = 'b' WHERE id = 1")
+    until(lambda: "REPLICA IDENTITY FULL" in "".join(table.rejects()))
+
+
+@pytest.mark.parametrize(
+    ("name", "columns", "values", "as_array", "flags"),
+    [
+        ("sparse", "v sparsevec(5)", "(numbers(2) || '{0,0}' || numbers(1))::vector", "v::vector::real[]", (5, "v")),
+        ("json", "v jsonb", "to_jsonb(numbers(4))", "v::text::vector::real[]", (4, "v")),
+        ("numeric", "x numeric(9, 6), y numeric", "-90 * random(), 90 * random()", "ARRAY[x, y]", (2, "x,y")),
+    ],
+    ids=["sparsevec", "jsonb", "numeric"],
+)
+def test_other_columns(database, rig, name, columns, values, as_array, flags):
+    name = f"of_{name}"
+    insert = f"INSERT INTO {name} SELECT n, n % 3, {values} FROM generate_series"
+    database.run(f"CREATE TABLE {name} (id int PRIMARY KEY, outlet text, {columns}); {insert}(1, 8) n")
+    table = Table(database, rig, name)
+    service = table.serve("--dim", flags[0], "--vector", flags[1])
+    first, *_ = table.assert_answered(service, as_array)
+    database.run(f"DELETE FROM {name} WHERE id = {first}; {insert}(9, 12) n")
+    table.assert_answered(service, as_array)
+    assert table.rejects() == []
+
+
+def test_flattened_rows_with_a_primary_key_of_two_columns(database, rig):
+    database.run("""
+        CREATE TABLE flat (tenant int, id int, outlet text, embedding vector, PRIMARY KEY (tenant, id));
+        INSERT INTO flat SELECT n % 2, n / 2, n % 3, numbers() FROM generate_series(0, 11) n;
+    """)
+    table = Table(database, rig, "flat", **FLATTENED)
+    service = table.serve("--dim", DIM, "--vector", "embedding")
+    point_id = """format('{"tenant":%s,"id":%s}', tenant, id)"""
+    first, *_ = table.assert_answered(service, "embedding::real[]", point_id)
+    for change in ("UPDATE flat SET outlet = 'moved'", "DELETE FROM flat"):
+        database.run(f"{change} WHERE {point_id} = '{first}'")
+        first, *_ = table.assert_answered(service, "embedding::real[]", point_id)
+    assert table.rejects() == []

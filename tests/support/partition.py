@@ -1,0 +1,58 @@
+"""One partition's state machine, fed by hand, for a service of 2-d vectors."""
+
+import farflung as ff
+from farflung.messages.fields import Fields
+from farflung.messages.points.decoder import PointDecoder
+from farflung.messages.points.rules import PointRules
+from farflung.messages.record import Incoming
+from farflung.state.checkpoint import StoredCheckpoint
+from farflung.worker.partition import events
+from farflung.worker.partition.backfill import Backfill
+from farflung.worker.partition.machine import PartitionMachine
+from farflung.worker.partition.recovery import Recovery
+from tests.messages.decoding import as_bytes
+
+ROOMY = ff.StreamCoreset(2)._state
+
+
+class Partition:
+    """It is restored from the bytes of its checkpoint after every poll."""
+
+    def __init__(self, blank=ROOMY, *, partitions=1, registry=None, backfill=ROOMY, bulk=True, **fields):
+        rules, schemas = PointRules(2, 10_000, getattr(blank, "seconds", None)), registry and registry.schemas
+        self.decoder = PointDecoder(blank.settings.problem, rules, Fields(**fields), schemas=schemas, bulk=bulk)
+        self.recovery = Recovery(blank, Backfill(backfill), {"window": rules.window_seconds}, "points", "id")
+        self._partitions, self._registry = partitions, registry
+        self.checkpoint, self.rejects = self.recovery.fresh(0), []
+
+    def send(self, *messages):
+        """Each is a key and a value, as bytes or as what JSON they hold."""
+        first = self.checkpoint.header.offset
+        self._run(_records(messages, first), first + len(messages), None)
+        return self
+
+    def rebuild(self, *messages):
+        self._run(_records(messages, 0), len(messages), 1)
+        return self
+
+    @property
+    def points(self):
+        """The vectors of those that can be in an answer, by id."""
+        batches = [view.points.with_layout(sparse=False) for view in self.checkpoint.summary.views(1)]
+        return {one: row for points in batches for one, row in zip(points.keys(), points.vectors.tolist(), strict=True)}
+
+    def _run(self, records, end, rebuild_as):
+        if self._registry:
+            assert self._registry.prepare(records) == len(records)
+        machine = PartitionMachine(0, self.recovery, self.decoder, rebuild_as)
+        machine.handle(events.Assigned())
+        found = events.Found([StoredCheckpoint.parse(self.checkpoint.to_bytes(), "a file")])
+        machine.handle(events.Loaded(found, events.LogOffsets(0, end, end), 1, self._partitions))
+        for _ in range(2 if rebuild_as else 1):
+            effects = machine.handle(events.Fetched(records, end, now=1))
+        self.rejects += [why for one in effects if isinstance(one, events.Reject) for _, why in one.rejects]
+        self.checkpoint = machine.state.checkpoint
+
+
+def _records(messages, first):
+    return [Incoming(at, as_bytes(key), as_bytes(value), 500) for at, (key, value) in enumerate(messages, first)]

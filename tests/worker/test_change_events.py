@@ -1,0 +1,111 @@
+"""Debezium's events, written by hand. tests/kafka/test_debezium.py has the real ones."""
+
+import json
+
+import pytest
+
+import farflung as ff
+from farflung.core.coreset.window import Window
+from tests.messages.test_envelopes import change, connect
+from tests.support.partition import ROOMY, Partition
+
+KEY, ROW = {"id": 7}, {"id": 7, "vector": [1, 2]}
+UNAVAILABLE = "__debezium_unavailable_value"
+both_parsers = pytest.mark.parametrize("bulk", [False, True])
+
+
+@both_parsers
+@pytest.mark.parametrize("vector", [[1, 2], None])
+@pytest.mark.parametrize("wrap", [dict, connect])
+def test_a_row_marked_as_deleted_is_a_delete(bulk, vector, wrap):
+    partition = Partition(bulk=bulk).send(
+        *((None, wrap(ROW | {"id": n, "__deleted": mark})) for n, mark in enumerate(["false", False, None, 0, "false"]))
+    )
+    partition.send(
+        *((None, wrap({"id": n, "vector": vector, "__deleted": mark})) for n, mark in [(0, "true"), (4, True)])
+    )
+    assert (list(partition.points), partition.rejects) == (["1", "2", "3"], [])
+
+
+@both_parsers
+@pytest.mark.parametrize(
+    "vector",
+    [
+        "[0, 2.5]",
+        {"dimensions": 2, "vector": [[2, 2.5]]},
+        {"dimensions": 2, "vector": [{"key": 2, "value": 2.5}]},
+        json.dumps({"dimensions": 2, "vector": {"2": 2.5}}),
+        [{"scale": 0, "value": "AA=="}, {"scale": 1, "value": "GQ=="}],
+    ],
+)
+def test_vectors_as_postgresql_has_them(bulk, vector):
+    beside = (b"base64", {"vector": "AACAPwAAAEA="})
+    partition = Partition(bulk=bulk).send(
+        beside, (b"a", {"vector": vector}), (b"b", change("c", after={"vector": vector}))
+    )
+    assert partition.points == {"base64": [1, 2], "a": [0, 2.5], "b": [0, 2.5]}
+
+
+@pytest.mark.parametrize(
+    ("row", "says"),
+    [
+        ({"vector": "[1, 2"}, "starts like JSON"),
+        ({"vector": {"dimensions": 2, "vector": 5}}, "looks like a sparsevec"),
+        ({"vector": {"dimensions": 9, "vector": [[9, 1]]}}, "between 0 and 1"),
+        ({"vector": [{"scale": "x", "value": 1}, 2]}, "finite"),
+        ({"vector": None}, "the row has no vector"),
+    ],
+)
+def test_what_is_wrong_with_one_is_named(row, says):
+    (reason,) = Partition().send((KEY, change("c", after=row))).rejects
+    assert says in reason
+
+
+def test_a_number_as_text_is_read_only_where_it_cannot_be_base64():
+    rows = [{"id": n, "x": x, "y": "-3"} for n, x in enumerate(["1.25", "100", "1234", "/0FD4A=="])]
+    partition = Partition(vector="x,y").send(*((None, change("c", after=row)) for row in rows))
+    assert partition.points == {"0": [1.25, -3], "1": [100, -3]}
+    assert ["decimal.handling.mode" in reason for reason in partition.rejects] == [True, True]
+
+
+def test_mongodbs_object_id_is_an_id():
+    document = json.dumps({"_id": {"$oid": "ab12"}, "vector": [1, 2]})
+    partition = Partition(id="_id").send((key := {"id": '{"$oid": "ab12"}'}, change("c", after=document)))
+    assert (list(partition.points), partition.send((key, None)).points) == (["ab12"], {})
+
+
+@pytest.mark.parametrize("blank", [ROOMY, Window(ROOMY, 60)], ids=["stream", "window"])
+@pytest.mark.parametrize("first", [[1, 2], {"indices": [0, 1], "values": [1, 2]}])
+@pytest.mark.parametrize(
+    "update",
+    [
+        lambda row: change("u", after=row | {"vector": None}),
+        lambda row: connect(change("u", after=row | {"vector": UNAVAILABLE})),
+        lambda row: row | {"vector": UNAVAILABLE},
+        lambda row: row | {"vector": None, "__deleted": "false"},
+    ],
+)
+def test_an_update_without_its_vector_keeps_a_held_one_or_is_rejected(blank, first, update):
+    updates = [({"id": n}, update({"id": n, "category": "new"})) for n in (7, 8)]
+    partition = Partition(blank).send((KEY, ROW | {"vector": first}), *updates)
+    (view,) = partition.checkpoint.summary.views(1)
+    assert (partition.points, view.points.categories.lists()) == ({"7": [1, 2]}, [["new"]])
+    assert ["REPLICA IDENTITY FULL" in reason for reason in partition.rejects] == [True]
+
+
+def test_a_vector_that_is_known_to_have_been_set_to_null_deletes_its_point():
+    assert Partition().send((KEY, ROW), (KEY, change("u", ROW, ROW | {"vector": None}))).points == {}
+
+
+def test_a_truncate_deletes_all_before_it_also_of_a_backfill_unless_there_are_several_partitions():
+    history = ff.StreamCoreset(2)
+    history.update([[0, 0]], ids=["old"])
+    messages = [(KEY, ROW), (None, change("t")), (None, ROW | {"id": 8})]
+    alone = Partition(backfill=history._state).send(*messages)
+    assert (list(alone.points), alone.checkpoint.summary.seen, alone.checkpoint.header.withdrawn) == (
+        ["8"],
+        2,
+        ("old",),
+    )
+    several = Partition(partitions=2).send(*messages)
+    assert (list(several.points), "one partition" in several.rejects[0]) == (["7", "8"], True)
