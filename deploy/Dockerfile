@@ -8,7 +8,7 @@ COPY pyproject.toml README.md /source/
 COPY service /source/service
 COPY deploy/with-kernels /opt/farflung/
 RUN python -m venv --without-pip /opt/farflung/venv \
-    && pip --python /opt/farflung/venv/bin/python install --no-cache-dir '/source[fast]' \
+    && pip --python /opt/farflung/venv/bin/python install --no-cache-dir '/source[fast,msk,registry]' \
     && find /opt/farflung/venv/lib \( -name tests -o -path '*/pyarrow/include' -o -path '*/pyarrow/*flight*' \) \
         -prune -exec rm -r {} +
 # The cache is keyed by the sources' paths, so the environment must stay where it is.

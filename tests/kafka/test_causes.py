@@ -65,3 +65,9 @@ def test_a_new_topic_while_there_is_no_controller(rig, monkeypatch):
     )
     with pytest.raises(UnavailableError):
         rig.admin.ensure(rig.topics.points, NewTopic(1))
+
+
+def test_a_new_topic_on_a_broker_that_cannot_choose_its_replicas(rig, monkeypatch):
+    """As before Kafka 2.4, and on imitations that report so old a version."""
+    monkeypatch.setattr(type(rig.admin._client._manager), "broker_version", (2, 3))
+    assert rig.admin.ensure(rig.topics.points, NewTopic(1)).replicas == 1

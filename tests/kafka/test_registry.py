@@ -1,6 +1,7 @@
 """Avro and Protobuf, as Confluent's serializers write them."""
 
 import json
+import re
 import struct
 from decimal import Decimal
 from random import Random
@@ -122,6 +123,13 @@ def test_an_array_in_several_blocks_or_of_another_length(server):
         "the vector has 3 numbers",
         "the message does not fit",
     ]
+
+
+@pytest.mark.parametrize("inner", ["Link", record("shop.Via", back="Link")], ids=["directly", "through another"])
+def test_a_schema_that_refers_to_itself_cannot_nest_without_end(server, inner):
+    frame = server.avro(record("shop.Link", next=["null", inner]))({"next": None})[:5]
+    decoded = decode(server, *(frame + b"\x02" * depth + b"\0" for depth in (201, 100_000)))
+    assert [bool(re.search("nested over|recursion", reason)) for reason in reasons(decoded)] == [True, True]
 
 
 SHARED = """

@@ -53,6 +53,7 @@ def test_vectors_as_postgresql_has_them(bulk, vector):
         ({"vector": {"dimensions": 2, "vector": 5}}, "looks like a sparsevec"),
         ({"vector": {"dimensions": 9, "vector": [[9, 1]]}}, "between 0 and 1"),
         ({"vector": [{"scale": "x", "value": 1}, 2]}, "finite"),
+        ({"vector": "_-8="}, "must be the base64"),
         ({"vector": None}, "the row has no vector"),
     ],
 )

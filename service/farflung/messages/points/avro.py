@@ -2,11 +2,12 @@
 
 import json
 from collections.abc import Iterable
+from graphlib import CycleError, TopologicalSorter
 from io import BytesIO
 from typing import Any
 
 import numpy as np
-from fastavro import parse_schema, schemaless_reader
+from fastavro import _read_py, parse_schema, schemaless_reader
 
 from farflung.messages.points.codec import UnusableError
 from farflung.messages.points.envelopes import FRAME_BYTES
@@ -25,16 +26,18 @@ class AvroSchema:
             parse_schema(json.loads(reference), named)
         schema = json.loads(text)
         self._vector, self._dim, self._numbers = vector, dim, _NUMBERS["double"]
-        self._schema = parse_schema(schema, dict(named))
         self._flat = parse_schema(flat, dict(named)) if (flat := self._with_vector_as_bytes(schema)) else None
+        self._schema = parse_schema(schema, named)
+        # Nested deeply enough, a message would overflow the stack of the compiled reader, and so end the process.
+        self._reader: Any = _read_py.schemaless_reader if _is_recursive(named) else schemaless_reader
 
     def read(self, framed: bytes) -> Any:
-        return json_types(_read(framed, self._schema))
+        return json_types(self._read(framed, self._schema))
 
     def read_flat(self, framed: bytes) -> tuple[dict[str, Any], bytes] | None:
         if self._flat is None:
             return None
-        row = _read(framed, self._flat)
+        row = self._read(framed, self._flat)
         block, row[self._vector] = row[self._vector], 0
         if not (isinstance(block, dict) and block["count"] == self._dim and block["next"] == 0):
             return None
@@ -67,15 +70,34 @@ class AvroSchema:
         kind = [one if one == "null" else block for one in branches] if isinstance(field["type"], list) else block
         return {**schema, "fields": [{"name": self._vector, "type": kind} if one is field else one for one in fields]}
 
+    def _read(self, framed: bytes, schema: Any) -> Any:
+        stream = BytesIO(framed)
+        stream.seek(FRAME_BYTES)
+        try:
+            value = self._reader(stream, schema)
+            if stream.tell() != len(framed):
+                raise ValueError("bytes are left over")
+        except Exception as error:  # fastavro raises whatever the bytes lead to
+            cause = str(error)[:100] or type(error).__name__
+            raise UnusableError(f"the message does not fit its Avro schema, {schema_id(framed)} ({cause}).") from None
+        return value
 
-def _read(framed: bytes, schema: Any) -> Any:
-    stream = BytesIO(framed)
-    stream.seek(FRAME_BYTES)
+
+def _is_recursive(named: dict[str, Any]) -> bool:
+    """Whether any of these parsed types can hold itself."""
     try:
-        value = schemaless_reader(stream, schema)
-        if stream.tell() != len(framed):
-            raise ValueError("bytes are left over")
-    except Exception as error:  # fastavro raises whatever the bytes lead to
-        cause = str(error)[:100] or type(error).__name__
-        raise UnusableError(f"the message does not fit its Avro schema, {schema_id(framed)} ({cause}).") from None
-    return value
+        TopologicalSorter({name: _names_in(kind.get("fields", [])) for name, kind in named.items()}).prepare()
+    except CycleError:
+        return True
+    return False
+
+
+def _names_in(kind: Any) -> set[str]:
+    """Of the types that a type, a field or a list of them holds directly."""
+    if isinstance(kind, list):
+        return set().union(*map(_names_in, kind))
+    if not isinstance(kind, dict):
+        return {kind}
+    if kind["type"] in ("record", "error"):
+        return {kind["name"]}
+    return _names_in([kind[part] for part in ("type", "items", "values") if part in kind])

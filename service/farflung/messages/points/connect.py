@@ -13,6 +13,7 @@ from typing import Any
 from pydantic_core import to_json
 
 from farflung.messages.fields import Fields, steps
+from farflung.messages.models import NOT_BASE64
 from farflung.messages.points import envelopes
 from farflung.messages.points.codec import UnusableError
 from farflung.messages.points.envelopes import FRAME_BYTES, DeletedRow, is_framed, parsed
@@ -93,6 +94,8 @@ class _Message:
         return operation in ("u", "c")
 
     def _vector(self, given: Any, name: str | int) -> Any:
+        if isinstance(given, str) and given.startswith("_"):
+            raise UnusableError(f'"{name}": {NOT_BASE64}.')
         if isinstance(given, str) and given.startswith(("[", "{")) and (given := parsed(given.encode())) is None:
             raise UnusableError(f'"{name}" is text that starts like JSON, but is none.')
         if isinstance(given, list) and given and isinstance(given[0], str | dict):

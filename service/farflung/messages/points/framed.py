@@ -14,6 +14,8 @@ from farflung.messages.points.json import JsonCodec
 from farflung.messages.points.schemas import Schemas, schema_id
 from farflung.messages.record import Record
 
+_MAX_DEPTH = 200  # as for JSON; a schema that refers to itself allows any depth
+
 
 @dataclass(frozen=True)
 class FramedCodec:
@@ -43,12 +45,14 @@ class FramedCodec:
         return parsed, vectors, others
 
 
-def json_types(value: Any) -> Any:
+def json_types(value: Any, depth: int = 0) -> Any:
     """With decimals as numbers, and bytes as base64, as Connect's JsonConverter writes them."""
+    if depth > _MAX_DEPTH:
+        raise UnusableError(f"the message is nested over {_MAX_DEPTH} deep.")
     if isinstance(value, dict):
-        return {name: json_types(one) for name, one in value.items()}
+        return {name: json_types(one, depth + 1) for name, one in value.items()}
     if isinstance(value, list):
-        return value if value and type(value[0]) is type(value[-1]) is float else list(map(json_types, value))
+        return value if set(map(type, value)) == {float} else [json_types(one, depth + 1) for one in value]
     if isinstance(value, Decimal):
         return int(value) if value.as_tuple().exponent == 0 else float(value)
     return b64encode(value).decode() if isinstance(value, bytes) else value

@@ -2,11 +2,10 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from hashlib import blake2b
-from typing import Any
+from typing import Any, NamedTuple
 
-from pydantic import AliasPath, ConfigDict, TypeAdapter, ValidationError
+from pydantic import AliasPath, ConfigDict, TypeAdapter
 from pydantic_core import to_json
 
 from farflung.core.data.points import Id
@@ -21,12 +20,12 @@ from farflung.messages.points.schemas import Schemas
 _NAME: TypeAdapter[Id] = TypeAdapter(Name, config=ConfigDict(strict=True))
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,37}")
 _STRUCT = re.compile(r"Struct\{(\w+=.*)\}", re.DOTALL)  # as Connect's StringConverter writes a key
+_PLAIN = re.compile(rb"[\w:./-]+")  # most keys, which then need no further look
 _MONGO_SCALARS = ("$oid", "$numberLong", "$numberInt", "$uuid")
 _JAVA_INTEGER_BYTES = (4, 8)
 
 
-@dataclass(frozen=True)
-class Key:
+class Key(NamedTuple):
     name: str
     """The same for every spelling of the key. For a key that holds only an id, it is that id."""
     is_text: bool
@@ -37,20 +36,20 @@ class Key:
 
 class KeyReader:
     def __init__(self, fields: Fields, schemas: Schemas | None) -> None:
-        self._fields, self._schemas = fields, schemas
+        self._id, self._id_fields, self._schemas = fields.id, fields.id_fields, schemas
 
     def may_change_ids(self, keys: Sequence[bytes | None]) -> bool:
         """False if `id_for` is sure to keep the id that each of these messages gives. It is much quicker."""
-        if len(self._fields.id_fields) == 1:
+        if len(self._id_fields) == 1:
             return False
         joined = b"".join(filter(None, keys))
-        return b"{" in joined or (self._schemas is not None and b"\0" in joined)
+        return (b"{" in joined and b"," in joined) or (self._schemas is not None and b"\0" in joined)
 
     def id_for(self, given: Id | None, key: bytes) -> Id:
         """The id that the message gives, unless that is only one of its key's fields; without one, the key's."""
         if given is None:
             return self._id_from(key)
-        content = self._reading(key) if len(self._fields.id_fields) != 1 else None
+        content = self._reading(key) if len(self._id_fields) != 1 else None
         if isinstance(content, dict) and str(content.get("id")) == str(given) and (whole := self._composite(content)):
             return _checked(whole)
         return given
@@ -62,12 +61,16 @@ class KeyReader:
         return named if (named := self._named_id(row)) is not None else _as_id(row.get("id"))
 
     def read(self, key: bytes) -> Key:
+        if _PLAIN.fullmatch(key):
+            return Key(key.decode(), True)
         content, text = self._reading(key), _as_text(key)
         if isinstance(content, dict):
-            is_only_id = len(content) == max(1, len(self._fields.id_fields))
+            is_only_id = len(content) == max(1, len(self._id_fields))
             named = self._named_id(content) if is_only_id else None
+            if named is not None:
+                return Key(str(mongo_id(named)), False)
             guesses = () if (bare := self.id_in(content)) is None else (str(bare), str(mongo_id(bare)))
-            return Key(to_json(content).decode() if named is None else str(mongo_id(named)), False, guesses)
+            return Key(to_json(content).decode(), False, guesses)
         if content is not None:
             return Key(str(content), False)
         # Eight bytes may be a long, or a frame and three digits.
@@ -82,14 +85,14 @@ class KeyReader:
 
     def _composite(self, content: dict[str, Any]) -> str | None:
         """The id of a key that has other fields beside id. They are left out only if --id asks for that."""
-        names = self._fields.id_fields
+        names = self._id_fields
         if names:
             return composite_id(names, [_at(name, content) for name in names]) if len(names) > 1 else None
         return to_json(content).decode() if len(content) > 1 and "id" in content else None
 
     def _named_id(self, row: dict[str, Any]) -> Id | None:
-        found = _at(self._fields.id or "id", row)
-        return self._composite(row) if found is None and self._fields.id else found
+        found = _at(self._id or "id", row)
+        return self._composite(row) if found is None and self._id else found
 
     def _structure(self, key: bytes) -> Any:
         """What a converter or a schema says that the key holds; None for any other key."""
@@ -156,10 +159,7 @@ def _at(name: str, row: dict[str, Any]) -> Id | None:
 
 
 def _as_id(value: Any) -> Id | None:
-    try:
-        return _NAME.validate_python(value)
-    except ValidationError:
-        return None
+    return value if value is not None and _NAME.validator.isinstance_python(value) else None
 
 
 def _checked(found: Id) -> Id:
