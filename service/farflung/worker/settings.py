@@ -3,23 +3,29 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, BeforeValidator, Field, FilePath
+from pydantic import BeforeValidator, Field, FilePath
 
+from farflung.kafka.connection import RegistrySettings
 from farflung.messages.typed import seconds
 
 Seconds = Annotated[float, BeforeValidator(lambda given: seconds(str(given))), Field(ge=0.1)]
 
 
-class WorkerSettings(BaseModel):
+class WorkerSettings(RegistrySettings):
     dim: int | None = Field(None, ge=1, description="The length of the vectors. Required, except for haversine.")
     window: Seconds | None = Field(None, description="Answer over the points of the last 90s, 10m, 1h or 2d only.")
     start_from: FilePath | None = Field(None, description="A summary of history, from `farflung spark --save`.")
     state_dir: Path = Field(Path("farflung-state"), description="This instance's folder for checkpoints.")
     partitions: int = Field(1, ge=1, le=10_000, description="Partitions of the topic of points, if it must be made.")
+    replication_factor: int | None = Field(
+        None, ge=1, le=32_767, description="Replicas of the topics that must be made; else the cluster's default."
+    )
     checkpoint_seconds: float = Field(5, ge=0.05, le=86_400, description="The time between checkpoints.")
     push_seconds: float = Field(1, ge=0.05, le=86_400, description="The least time between answers on NAME.solutions.")
     rebuild: bool = Field(False, description="Replay the topic from its start into new summaries.")
-    on_gap: Literal["stop", "skip"] = Field("stop", description="What to do if retention removed unread messages.")
+    on_gap: Literal["stop", "skip"] = Field(
+        "stop", description="What to do if retention or compaction removed unread messages."
+    )
     instance_id: str | None = Field(
         None, pattern=r"^[A-Za-z0-9._-]{1,249}$", description="A stable name, for static group membership."
     )
