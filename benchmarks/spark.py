@@ -34,6 +34,16 @@ def lifts():
             row(task.name, *(reference.lift(answer.value) for answer in answers))
 
 
+def greedy_values():
+    row, counts = table("`min` by `greedy`, over one machine's, by partitions", "k", 2, 8, 64), (2, 8, 64)
+    with session("local[*]") as spark:
+        for task in map(load, ("cities", "glosses")):
+            frame, options = read_parquet(spark, str(folder() / f"{task.name}.parquet")), {"objective": "min"}
+            alone = ff.select(task.vectors, 2000, task.metric, method="greedy", **options).value
+            answers = (select(frame, 2000, task.metric, method="greedy", partitions=n, **options) for n in counts)
+            row(task.name, 2000, *(answer.value / alone for answer in answers))
+
+
 def write_points(home):
     """The glosses, projected to 25 dimensions and jittered. The smaller folders hold links to the first files."""
     task, folders = load("glosses"), {count: home / str(count) for count in (2 * ROWS_PER_FILE, FEW, MANY)}
@@ -100,6 +110,7 @@ def against_select(folders):
 
 def run():
     in_own_process(lifts)
+    in_own_process(greedy_values)
     with tempfile.TemporaryDirectory() as home:
         folders = write_points(Path(home))
         one, two = (in_own_process(seconds_on, cores, folders[min(folders)], folders[MANY])[0] for cores in (1, 2))

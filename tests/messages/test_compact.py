@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
+import farflung as ff
 from farflung.core.data.points import Points
 from farflung.messages import limits
 from farflung.messages.models import Request
@@ -166,3 +167,21 @@ def test_a_batch_means_what_its_rows_would_mean_as_json(columns):
     batch, singly = decode(arrow(columns)), decode(*pa.table(columns).to_pylist())
     assert story(batch) == story(singly)
     assert reasons(batch) == [f"row {record.offset}: {reason}" for record, reason in singly.rejects]
+
+
+@pytest.mark.parametrize("fast", [False, True])
+def test_bits_travel_packed(fast):
+    points = to_publish(ff.Bits([b"\x80", b"\xc0"], 2), ["x", "y"], ["a", "a"], None, None)
+    singly, together = list(encode_points(points, with_ids=True)), list(encode_batches(points, with_ids=True))
+    assert json.loads(singly[0].value)["vector"] == {"bits": "gA=="}
+    for messages in (singly, together):
+        assert [point["vector"] for point in story(decode(*messages, fast=fast))] == [[1, 0], [1, 1]]
+
+
+def test_bad_bits_are_rejected_alone():
+    cells = {b"\x40": None, b"\x40\x00": "take 2 bytes", b"\x20": "beyond the first 2", b"": "take 0 bytes"}
+    singly = [GOOD | {"vector": {"bits": base64.b64encode(cell).decode()}} for cell in cells]
+    for decoded in (decode(*singly), decode(arrow({"vector": list(cells), "category": ["a"] * 4}))):
+        assert [point["vector"] for point in story(decoded)] == [[0, 1]]
+        assert all(words in reason for words, reason in zip([*cells.values()][1:], reasons(decoded), strict=True))
+    assert "base64" in reasons(decode(GOOD | {"vector": {"bits": "?"}}))[0]

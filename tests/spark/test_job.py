@@ -15,6 +15,7 @@ from pyspark import TaskContext
 from pyspark.ml.linalg import Vectors
 from pyspark.sql import Row
 from pyspark.sql import functions as sql
+from scipy.spatial.distance import pdist
 
 import farflung as ff
 from farflung.cli import make_app
@@ -238,3 +239,34 @@ def test_without_ids_the_rows_are_those_chosen_whatever_reordered_the_frame(spar
     finally:
         spark.conf.unset("spark.sql.adaptive.coalescePartitions.enabled")
     assert [row["vector"] for row in rows] == answer.vectors.tolist() == vectors[[row["n"] for row in rows]].tolist()
+
+
+def test_greedy_on_one_partition_is_the_librarys(frame):
+    points = frame(1, id=range(COUNT), vector=list(VECTORS))
+    for k, options in [(0.25, {"objective": "min"}), (40, {"objective": "sum"}), (None, {"min_distance": 1})]:
+        answer, alone = select(points, k, method="greedy", **options), ff.select(VECTORS, k, method="greedy", **options)
+        assert (answer.ids, answer.gaps) == (alone.ids, pytest.approx(alone.gaps))
+        assert (answer.seen, answer.upper_bound, answer.status) == (COUNT, None, "ok")
+
+
+def test_greedy_in_a_tree_keeps_the_quotas_and_the_steering(frame):
+    points = frame(FAN_IN + 2, id=range(COUNT), vector=list(VECTORS), category=KINDS)
+    options = {"matroid": ff.Partition(cap=4), "objective": "min", "method": "greedy", "include": [300]}
+    options |= {"exclude": [0, 1], "avoid": VECTORS[2:4]}
+    answer, alone = select(points, 28, **options), ff.select(VECTORS, 28, categories=KINDS, **options)
+    assert (answer.ids[0], {0, 1, 2, 3} & set(answer.ids)) == (300, set())
+    assert sorted(KINDS[row] for row in answer.ids) == sorted(KINDS[:28])
+    assert answer.value == pytest.approx(pdist(VECTORS[answer.ids]).min())
+    assert answer.value > 0.8 * alone.value
+    assert [row.id for row in answer.rows().collect()] == answer.ids
+
+
+@pytest.mark.parametrize("method", ["stream", "greedy"])
+def test_the_command_takes_bits_and_ranks(command, tmp_path, method):
+    ones = np.random.default_rng(0).random((200, 64)) < 0.3
+    ids = [*range(199), 0]  # the last row replaces the first
+    pq.write_table(pa.table({"id": ids, "fp": list(map(bytes, np.packbits(ones, axis=1)))}), tmp_path / "bits.parquet")
+    reply, _ = command(tmp_path / "bits.parquet", "--bits", "--k", "5%", "--ranked", "--method", method)
+    picked = ones[[point["id"] or 199 for point in reply["points"]]]
+    assert (len(picked), reply["value"]) == (10, pytest.approx(pdist(picked, "jaccard").sum()))
+    assert reply["points"][1]["gap"] == pytest.approx(pdist(picked[:2], "jaccard")[0])

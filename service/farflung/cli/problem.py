@@ -15,8 +15,7 @@ from farflung.core.errors import InputError, one_of
 if TYPE_CHECKING:
     from farflung.core.coreset.settings import CoresetSettings
     from farflung.core.matroids import Matroid
-
-_ANY_K = 2**31 - 1
+    from farflung.files.options import ReadingOptions
 
 Counts = str | dict[str, int] | None
 
@@ -37,6 +36,12 @@ class ProblemOptions(BaseModel):
     clusters: int | None = Field(None, description="The most centers in a summary; 64.")
     epsilon: float | None = Field(None, description="Instead of --clusters: keep enough to be within 1 - epsilon.")
     contenders: int = Field(16, description="Keep this many times k promising points, for sum and again for min.")
+
+    def with_metric_for(self, reading: "ReadingOptions") -> "ProblemOptions":
+        """Unless one was named: cosine for text, and jaccard for bits."""
+        if "metric" in self.model_fields_set or not (reading.text or reading.smiles or reading.bits):
+            return self
+        return self.model_copy(update={"metric": "cosine" if reading.text else "jaccard"})
 
     def coreset_settings(self, *, category_lists: bool = False) -> "CoresetSettings":
         from farflung.core.coreset.settings import CoresetSettings
@@ -98,12 +103,12 @@ class SizedProblemOptions(ProblemOptions):
 
     def sized(self, count_rows: Callable[[], int]) -> tuple[ProblemOptions, int | None]:
         """With k as a number of points; and that number, or None if it is left to --min-distance."""
-        from farflung.core.problem import size_for
+        from farflung.core.problem import ANY_K, size_for
 
         size = size_for(self.k, count_rows() if isinstance(self.k, float) else 0)
         if size is None and self.caps == "proportional":
             raise InputError("--caps proportional shares out k, so it needs --k.")
-        return self.model_copy(update={"k": size or _ANY_K}), size
+        return self.model_copy(update={"k": size or ANY_K}), size
 
 
 def _counts(flag: str, given: Counts) -> Mapping[str, Any] | None:

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pydantic import Field
 
@@ -30,14 +30,13 @@ class SelectOptions(SearchFields):
         "auto", description="auto, greedy (for any k), stream (one pass, in bounded memory), sequential or full."
     )
     search_seconds: float = Field(0, ge=0, allow_inf_nan=False, description="Search for this much longer.")
-    ranked: bool = Field(False, description="Order the points so that every beginning is diverse, and give their gaps.")
 
     def query(self, k: int | None) -> "Query":
         from farflung.core.search.query import Query
 
         if k is None and not self.min_distance:
             raise InputError("--k is required: how many points to pick. Without it, give --min-distance.")
-        fields: dict[str, Any] = self.search_fields() | {"ranked": self.ranked}
+        fields = self.search_fields()
         if k is None and "objective" not in self.model_fields_set:
             fields["objective"] = "min"
         return Query(k, search_s=self.search_seconds, **fields)
@@ -100,8 +99,7 @@ def _settings(problem: ProblemOptions, source: "PointFile") -> "CoresetSettings"
     from farflung.core.matroids.caps import count_categories, proportional_caps
 
     reading = source.options
-    if (reading.text or reading.smiles or reading.bits) and "metric" not in problem.model_fields_set:
-        problem = problem.model_copy(update={"metric": "cosine" if reading.text else "jaccard"})
+    problem = problem.with_metric_for(reading)
     if reading.standardize and problem.metric in ("haversine", "jaccard", "hamming", "precomputed"):
         raise InputError(f"--standardize would spoil what --metric {problem.metric} measures. Leave out one of them.")
     if problem.caps == "proportional":

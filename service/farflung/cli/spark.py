@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from pydantic import Field
 
-from farflung.cli.problem import ProblemOptions
+from farflung.cli.problem import SizedProblemOptions
 from farflung.cli.report import AsJson, Headings, report
 from farflung.cli.select import SelectOptions
 from farflung.cli.terminal import say
@@ -19,7 +19,9 @@ PathArgument = Annotated[str, typer.Argument(help="A Parquet file or a folder of
 
 
 class SparkSelectOptions(SelectOptions):
-    method: str = Field("stream", description="stream (bounded memory) or sequential (holds a whole partition).")
+    method: str = Field(
+        "stream", description="stream (bounded memory), sequential (holds a partition) or greedy (any k)."
+    )
 
 
 class SparkOptions(RowOptions):
@@ -30,7 +32,11 @@ class SparkOptions(RowOptions):
 
 
 def spark(
-    path: PathArgument, problem: ProblemOptions, how: SparkSelectOptions, options: SparkOptions, as_json: AsJson = False
+    path: PathArgument,
+    problem: SizedProblemOptions,
+    how: SparkSelectOptions,
+    options: SparkOptions,
+    as_json: AsJson = False,
 ) -> None:
     """Example: farflung spark history/ --k 25 --metric cosine --category outlet --cap 2 --save history.summary"""
     try:
@@ -41,10 +47,13 @@ def spark(
     from farflung.core.storage import encoding
     from farflung.files.saving.target import Target
     from farflung.spark.frame import PointFrame
-    from farflung.spark.job import Job
+    from farflung.spark.job import run
     from farflung.spark.parquet import read_parquet
 
-    query, target = how.query(problem.k), Target("--save", options.save, Path(path)) if options.save else None
+    query = how.query(None if problem.k is None else 1)
+    target = Target("--save", options.save, Path(path)) if options.save else None
+    if how.method == "greedy" and (target or options.tighten):
+        raise InputError("--method greedy makes no summary and no bound, so it takes no --save or --tighten.")
     with session(options.master) as running:
         reading = ReadingOptions(**options.model_dump())
         source = PointFrame(read_parquet(running, path), path, reading, options.partitions, is_scan=True)
@@ -53,9 +62,11 @@ def spark(
             say(note)
         if target and not layout.id:
             raise InputError("--save needs the ids that the topic's messages have. Name their column with --id.")
-        if problem.caps == "proportional":
-            problem = problem.model_copy(update={"caps": proportional_caps(source.category_counts(), problem.k)})
-        job = Job(source, problem.coreset_settings(category_lists=parser.has_category_lists), how.method, query)
+        sized, k = problem.sized(source.count)
+        if sized.caps == "proportional":
+            sized = sized.model_copy(update={"caps": proportional_caps(source.category_counts(), sized.k)})
+        settings = sized.with_metric_for(reading).coreset_settings(category_lists=parser.has_category_lists)
+        job = run(source, settings, how.method, replace(query, k=k))
         if target:  # before the search, so that a request that fails does not cost the whole pass
             target.write(encoding.to_bytes(job.summary()))
         answer = job.answer(tighten=options.tighten)

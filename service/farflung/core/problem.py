@@ -18,6 +18,10 @@ from farflung.core.matroids.greedy import fit_beside
 _LARGEST_SCORE = 1e100  # sums of scores stay finite
 
 
+ANY_K = 2**31 - 1
+"""Stands in for k where `min_distance` decides how many points are picked."""
+
+
 @dataclass(frozen=True)
 class Problem:
     k: int

@@ -1,7 +1,8 @@
 """The messages. schemas/ is generated from these models."""
 
+import math
 import struct
-from base64 import b64decode
+from base64 import b64decode, b64encode
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -39,6 +40,21 @@ class SparseVector(BaseModel):
         return "the vector gives an index twice." if len(set(self.indices)) != len(self.indices) else None
 
 
+class BitVector(BaseModel):
+    """A vector of 0 and 1, packed."""
+
+    model_config = ConfigDict(strict=True)
+
+    bits: str = Field(
+        description="Eight bits to a byte, the first in the highest place.",
+        json_schema_extra={"contentEncoding": "base64"},
+    )
+
+    @classmethod
+    def of(cls, packed: bytes) -> "BitVector":
+        return cls(bits=b64encode(packed).decode())
+
+
 NOT_BASE64 = "text must be the base64 of little-endian float32 numbers"
 
 
@@ -55,7 +71,7 @@ _Base64 = Annotated[
     AfterValidator(_from_base64),
     Field(description="Little-endian float32.", json_schema_extra={"contentEncoding": "base64"}),
 ]
-Vector = Annotated[Numbers | SparseVector | _Base64, Field(union_mode="left_to_right")]
+Vector = Annotated[Numbers | SparseVector | _Base64 | BitVector, Field(union_mode="left_to_right")]
 
 
 class Point(BaseModel):
@@ -96,6 +112,7 @@ class SearchFields(BaseModel):
         description="No two points closer than this. Under cosine it is the angle over pi: similarity 0.9 is 0.144.",
     )
     relevance: float = Field(0, ge=0, le=1, description="From 0, for diversity alone, to 1, for the scores alone.")
+    ranked: bool = Field(False, description="Order the points so that every beginning is diverse, and give their gaps.")
 
     def search_fields(self) -> dict[str, Any]:
         """As plain values, which `solve` and `select` take by these names."""
@@ -129,6 +146,7 @@ class ChosenPoint(BaseModel):
     categories: list[str]
     assigned: str | None = Field(None, description="Under a transversal matroid, the category whose place it takes.")
     score: float | None = None
+    gap: float | None = Field(None, description="If ranked: the distance to the nearest earlier or avoided vector.")
     payload: Any = None
 
 
@@ -164,6 +182,8 @@ class Reply(BaseModel):
                 point.assigned = answer.assigned[row]
             if answer.scores[row] is not None:
                 point.score = answer.scores[row]
+            if answer.gaps and answer.gaps[row] < math.inf:
+                point.gap = answer.gaps[row]
             if answer.payloads[row] is not None:
                 point.payload = from_json(answer.payloads[row])
         shared = ("status", "objective", "k", "value", "value_exact", "best_on_summary", "upper_bound", "seen", "kept")

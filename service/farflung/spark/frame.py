@@ -80,6 +80,10 @@ class PointFrame:
             frame = shuffled.sortWithinPartitions(_ROW_ORDER).drop(_ROW_ORDER)
         return tree.fold(frame, self._reader.points, leaf, merge)
 
+    def count(self) -> int:
+        """Of the usable rows. Only to tell those from bad ones are they parsed."""
+        return self.fold(_count, _add_counts).accepted if self._reader.skip_bad_rows else self._frame.count()
+
     def category_counts(self) -> Counter[str]:
         return Counter(json.loads(self.fold(_count, _add_counts).value))
 

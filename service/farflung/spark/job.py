@@ -1,4 +1,4 @@
-"""MRCoreset from the driver's side: summarize the partitions, then search the one summary that comes back."""
+"""A job from the driver's side: the partitions are reduced to one summary, or one set of picks, which it searches."""
 
 import time
 from collections.abc import Mapping
@@ -6,27 +6,58 @@ from dataclasses import replace
 
 import numpy as np
 
+from farflung.core.coreset.methods import check_method
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
-from farflung.core.data.arrays import Mask
+from farflung.core.data.arrays import Mask, unpacked
 from farflung.core.data.points import Points, objects
 from farflung.core.errors import InputError, one_of
 from farflung.core.search.frank_wolfe import PointFilter
 from farflung.core.search.query import Answer, Query
-from farflung.core.search.solve import solve
+from farflung.core.search.solve import check_memory, search_bytes, solve
 from farflung.core.search.steering import named_ids
 from farflung.core.search.view import CoresetView
+from farflung.memory import memory_limit
 from farflung.spark.frame import PointFrame
-from farflung.spark.rounds import METHODS, Filtering, Summarizing, decode
+from farflung.spark.rounds import METHODS, Filtering, GreedyPicks, Summarizing, decode
 
 
-class Job:
-    """Making one runs the pass that summarizes the frame."""
+def run(source: PointFrame, settings: CoresetSettings, method: str, query: Query) -> "SummaryJob | GreedyJob":
+    """Make the pass over the frame."""
+    if method in ("auto", "full"):
+        raise InputError(f"The method {method} would search the rows on the driver. Choose {', '.join(METHODS)}.")
+    check_method(one_of("method", method, METHODS), query)
+    if method == "greedy":
+        return GreedyJob(source, settings, query)
+    if search_bytes(settings.problem.k) > memory_limit():  # counting takes a pass, so only then
+        check_memory(min(settings.problem.k, source.count()), memory_limit())
+    return SummaryJob(source, settings, method, query)
 
+
+class GreedyJob:
+    """Each partition picks greedily, and each merge picks again from the picks of its parts."""
+
+    def __init__(self, source: PointFrame, settings: CoresetSettings, query: Query) -> None:
+        source.read_for(settings.problem)
+        self._picks = GreedyPicks(settings.problem, query, source.points_of(named_ids(query)[0].tolist()))
+        rounds = Filtering(settings, self._picks)
+        root = source.fold(rounds.leaf, rounds.merge)
+        picks = rounds.points(root.value)
+        # One partition may have picked a row that another replaces.
+        self._points = Points.concat([picks, source.points_of(source.repeated(picks.keys()))])
+        self._seen, self.skipped = root.accepted, root.skipped
+
+    def answer(self, *, tighten: bool) -> Answer:
+        """A bound from the picks alone would not hold for the rows that the executors left out."""
+        return replace(self._picks.answer(self._points, self._picks.query), upper_bound=None, seen=self._seen)
+
+    def summary(self) -> Summary:
+        raise InputError("The method greedy makes no summary. Choose stream or sequential.")
+
+
+class SummaryJob:
     def __init__(self, source: PointFrame, settings: CoresetSettings, method: str, query: Query) -> None:
-        if method in ("auto", "full"):
-            raise InputError(f"The method {method} would search the rows on the driver. Choose stream or sequential.")
-        rounds = Summarizing(settings, one_of("method", method, METHODS), query)
+        rounds = Summarizing(settings, method, query)
         source.read_for(settings.problem)
         root = source.fold(rounds.leaf, rounds.merge)
         self._source, self._settings, self._query = source, settings, query
@@ -66,7 +97,7 @@ class Job:
 
 
 def _differ(ours: Points, theirs: Points) -> Mask:
-    differ = (ours.vectors != theirs.vectors).sum(axis=1) > 0
+    differ = (unpacked(ours.vectors) != unpacked(theirs.vectors)).sum(axis=1) > 0
     differ |= [a != b for a, b in zip(ours.categories.lists(), theirs.categories.lists(), strict=True)]
     our_scores, their_scores = (np.nan if points.scores is None else points.scores for points in (ours, theirs))
     return np.asarray(differ | ~np.isclose(our_scores, their_scores, rtol=0, atol=0, equal_nan=True))

@@ -1,18 +1,25 @@
 """What the tasks of MRCoreset compute, as functions from points or bytes to bytes. Nothing here knows Spark."""
 
+import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import chain
 
 from farflung.core.coreset.methods import set_aside
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
-from farflung.core.data.points import Points
+from farflung.core.data.points import Points, id_column, shared_ids
+from farflung.core.large.selection import Greedy
+from farflung.core.objectives import OBJECTIVES
+from farflung.core.parallel import Workers
+from farflung.core.problem import Problem
 from farflung.core.search.frank_wolfe import PointFilter
-from farflung.core.search.query import Query
+from farflung.core.search.query import Answer, Query
 from farflung.core.storage import encoding
+from farflung.files.spool import hold
 
-METHODS = ("stream", "sequential")
+METHODS = ("stream", "sequential", "greedy")
 _NEVER_FULL = 2**31 - 1  # as a block size
 
 
@@ -36,7 +43,7 @@ class Summarizing:
 
 @dataclass(frozen=True)
 class Filtering:
-    """The second pass, for a tighter bound. The few points that it keeps travel as a summary's unfinished block."""
+    """A pass in which each task keeps a few of its points. They travel as a summary's unfinished block."""
 
     settings: CoresetSettings
     keep: PointFilter
@@ -49,6 +56,27 @@ class Filtering:
 
     def points(self, value: bytes) -> Points:
         return Points.concat(decode(self.settings, value).pending)
+
+
+@dataclass(frozen=True)
+class GreedyPicks:
+    """A filter that keeps the greedy set. Those of the parts are a composable coreset (Indyk et al., 2014)."""
+
+    problem: Problem
+    query: Query
+    included: Points
+    """The rows that the query includes by id, wherever they lie."""
+
+    def __call__(self, batches: Iterable[Points]) -> Points:
+        points = hold(map(self.problem.compact, filter(len, chain(batches, [self.included]))))
+        # Only the picks are wanted, and other objectives take long to score.
+        query = replace(self.query, objective=OBJECTIVES[self.query.objective].surrogate.name, ranked=False)
+        (is_picked,) = shared_ids([points], id_column(self.answer(points, query).ids))
+        return points.where(is_picked & points.is_latest())
+
+    def answer(self, points: Points, query: Query) -> Answer:
+        greedy = Greedy(query, Workers(), time.monotonic, improves=False, thins=query.k is None)
+        return greedy.select(self.problem, points)
 
 
 def decode(settings: CoresetSettings, value: bytes) -> Summary:

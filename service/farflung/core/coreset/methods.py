@@ -95,11 +95,7 @@ def select(settings: CoresetSettings, method: str, read: Read, query: Query, res
     A query without k asks for as many points as keep its `min_distance`.
     """
     thins, problem = query.k is None, settings.problem
-    one_of("method", method, METHODS)
-    if thins and not (query.min_distance and method in ("auto", "greedy")):
-        raise InputError("Give k. Without it, auto and greedy take as many points as keep min_distance: give that.")
-    if method == "greedy" and (query.exact or query.search_s or query.gamma):
-        raise InputError("The method greedy does not search, so it takes no exact, search_s or gamma. Choose auto.")
+    check_method(one_of("method", method, METHODS), query)
 
     def compact() -> Iterator[Points]:
         return map(problem.compact, read())
@@ -113,6 +109,13 @@ def select(settings: CoresetSettings, method: str, read: Read, query: Query, res
     if search_bytes(problem.k) > resources.memory:  # counting takes a reading, so only then
         check_memory(min(problem.k, sum(map(len, read()))), resources.memory)
     return _search(settings, method, compact, query, resources)
+
+
+def check_method(method: str, query: Query) -> None:
+    if query.k is None and not (query.min_distance and method in ("auto", "greedy")):
+        raise InputError("Give k. Without it, auto and greedy take as many points as keep min_distance: give that.")
+    if method == "greedy" and (query.exact or query.search_s or query.gamma):
+        raise InputError("The method greedy does not search, so it takes no exact, search_s or gamma. Choose auto.")
 
 
 def _is_large(problem: Problem, query: Query) -> bool:

@@ -1,5 +1,6 @@
 """Vectors of 0 and 1, packed 64 to a word."""
 
+from base64 import b64decode
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
@@ -91,6 +92,9 @@ class Bits:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         return np.unpackbits(self.packed, axis=1, count=self.dim).astype(dtype or np.uint8, copy=False)
 
+    def tolist(self) -> list[list[int]]:
+        return list(np.asarray(self).tolist())
+
     def toarray(self) -> NDArray[np.float32]:
         return self.__array__(np.float32)
 
@@ -99,6 +103,19 @@ class Bits:
 
     def __repr__(self) -> str:
         return f"<Bits: {len(self):,} vectors of {self.dim:,}>"
+
+
+def from_base64(text: str, dim: int | None) -> bytes:
+    """One packed vector, checked against the number of bits if that is known."""
+    try:
+        packed = b64decode(text, validate=True)
+    except ValueError:
+        raise InputError("the bits must be the base64 of their bytes.") from None
+    if dim and len(packed) != -(-dim // 8):
+        raise InputError(f"the bits take {len(packed)} bytes, but vectors of {dim} take {-(-dim // 8)}.")
+    if dim and dim % 8 and packed[-1] & (0xFF >> dim % 8):
+        raise InputError(f"bits beyond the first {dim} are set. The first bit is the highest of the first byte.")
+    return packed
 
 
 @kernel

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array, issparse
 
 from farflung.core.data.arrays import NO_ROWS, Floats, Ints, Mask, Vectors, descending, is_sparse, slices, stack
-from farflung.core.data.bits import Bits
+from farflung.core.data.bits import Bits, from_base64
 from farflung.core.data.coercion import MAX_SPARSE_DIMENSIONS, as_ids, as_vectors
 from farflung.core.data.points import Points, objects, rows_with, shared_ids
 from farflung.core.errors import BadPointError, InputError
@@ -274,22 +274,19 @@ def _laid_out_as(like: Points, vectors: Vectors) -> Vectors:
 
 
 def _one_vector(problem: Problem, place: str, given: Any, like: Points) -> Vectors:
-    """A matrix of one row, from numbers, a sparse row, or a mapping of indices and values."""
+    """A matrix of one row, from numbers, a sparse row, or a message's mapping of indices and values, or of bits."""
     if not problem.distance.streams:
         raise InputError(f"{place}: a precomputed matrix has no distances to a new vector. Name points by id.")
     try:
-        if isinstance(given, Mapping):
+        if isinstance(given, Mapping) and "bits" in given:
+            given = Bits([from_base64(given["bits"], like.dim)], like.dim or None)
+        elif isinstance(given, Mapping):
             indices = np.array(list(map(operator.index, given["indices"])), np.int64)
             shape = 1, like.dim or MAX_SPARSE_DIMENSIONS
             given = csr_array((given["values"], (np.zeros_like(indices), indices)), shape=shape)
-        row = (
-            given
-            if isinstance(given, Bits) and len(given) == 1
-            else given.reshape(1, -1)
-            if issparse(given)
-            else [given]
-        )
-        vector = problem.distance.compact(as_vectors(row))
+        if not (isinstance(given, Bits) and len(given) == 1):
+            given = given.reshape(1, -1) if issparse(given) else [given]
+        vector = problem.distance.compact(as_vectors(given))
         problem.distance.check_dim(vector.shape[1])
     except (ValueError, TypeError, LookupError, OverflowError) as error:
         raise InputError(f"{place} is not a vector of the points' kind, such as [0.1, 0.7]: {error}") from error

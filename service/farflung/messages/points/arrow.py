@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 from pydantic_core import from_json, to_json
 
 from farflung.core.data.arrays import Floats, Vectors, read_only
+from farflung.core.data.bits import Bits
 from farflung.core.data.categories import Categories
 from farflung.core.data.coercion import as_categories, as_vectors
 from farflung.core.data.points import Points, id_column, objects
 from farflung.messages.fields import Fields, steps
 from farflung.messages.limits import BATCH_BYTES, BATCH_ROWS
-from farflung.messages.models import payload_text
+from farflung.messages.models import BitVector, payload_text
 from farflung.messages.points.codec import Batch, UnusableError
 from farflung.messages.points.rules import PointRules, are_valid_names
 from farflung.messages.record import ARROW, Incoming, Record, content_type
@@ -76,11 +77,12 @@ class _Table(Batch):
             return None
 
     def rows(self, which: list[int] | None = None) -> Iterator[Incoming]:
-        record, total = self._record, 0
+        record, total, vectors = self._record, 0, (self._fields.vector, "vector")
         read = {*_USUAL, *_with_heads(self._fields.names)}.intersection(self._columns)
         columns = {name: one for name, one in self._columns.items() if name in read}
         for row in range(self._count) if which is None else which:
-            value = b"{%b}" % b",".join(to_json(name) + b":" + _json_of(one, row) for name, one in columns.items())
+            cells = (to_json(name) + b":" + _json_of(one, row, name in vectors) for name, one in columns.items())
+            value = b"{%b}" % b",".join(cells)
             if (total := total + len(value)) > _MAX_JSON_BYTES and which is None:
                 raise UnusableError("the Arrow batch's dictionaries unfold to too many bytes. Send smaller batches.")
             yield Incoming(record.offset, None, value, record.timestamp, row=row)
@@ -94,7 +96,10 @@ class _Table(Batch):
         if self._fields.is_spread and set(self._fields.vector_fields) <= self._columns.keys():
             return as_vectors(np.column_stack([_numbers(self._columns[name]) for name in self._fields.vector_fields]))
         lists = self._find(self._fields.vector, "vector")
-        _require(lists is not None and _is_list(lists.type) and not lists.null_count)
+        _require(lists is not None and not lists.null_count)
+        if _is_binary(lists.type):
+            return Bits(lists.to_pylist(), rules.dim)
+        _require(_is_list(lists.type))
         _require((_numbers(lists.value_lengths()) == rules.dim).all())
         return as_vectors(read_only(_numbers(lists.flatten())).reshape(-1, rules.dim))
 
@@ -166,6 +171,10 @@ def _is_text(kind: Any) -> bool:
     return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind))
 
 
+def _is_binary(kind: Any) -> bool:
+    return bool(pa.types.is_fixed_size_binary(kind) or pa.types.is_binary(kind) or pa.types.is_large_binary(kind))
+
+
 def _is_number(kind: Any) -> bool:
     return bool(pa.types.is_floating(kind) or pa.types.is_integer(kind))
 
@@ -175,10 +184,12 @@ def _numbers(column: Any) -> NDArray[Any]:
     return np.asarray(column.to_numpy())
 
 
-def _json_of(column: Any, row: int) -> bytes:
+def _json_of(column: Any, row: int, is_vector: bool) -> bytes:
     """A cell that cannot be read becomes something that is not JSON, and so rejects its row."""
     try:
         cell = column[row].as_py()
+        if is_vector and isinstance(cell, bytes):
+            return to_json(BitVector.of(cell))
         if isinstance(column.type, pa.JsonType) and cell is not None:
             return to_json(from_json(cell))
         return to_json(float(cell) if pa.types.is_decimal(column.type) and cell is not None else cell, bytes_mode="hex")

@@ -13,9 +13,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from farflung.core.data.arrays import Floats, Vectors
+from farflung.core.data.bits import Bits, from_base64
 from farflung.core.data.coercion import as_categories, as_vectors
 from farflung.core.data.points import Points, id_column, objects
-from farflung.messages.models import NOT_BASE64, SparseVector, payload_text
+from farflung.core.errors import InputError
+from farflung.messages.models import NOT_BASE64, BitVector, SparseVector, payload_text
 from farflung.messages.points.codec import ParsedPoint, UnusableError
 from farflung.messages.points.rules import PointRules
 
@@ -23,7 +25,7 @@ from farflung.messages.points.rules import PointRules
 @dataclass(frozen=True)
 class Columns:
     form: type
-    """The form in which all the vectors came: list, str (base64) or SparseVector."""
+    """The form in which all the vectors came: list, str (base64), SparseVector or BitVector."""
     places: list[int]
     """Where the messages stand in their poll."""
     vectors: list[Any]
@@ -73,6 +75,8 @@ class Columns:
         )
 
     def _matrix(self, rules: PointRules) -> Vectors:
+        if self.form is BitVector:
+            return Bits(self.vectors, rules.dim)
         if self.form is not SparseVector:
             return np.frombuffer(bytearray().join(self.vectors), "<f4" if self.form is str else "d").reshape(
                 -1, rules.dim
@@ -110,6 +114,12 @@ def _packed(vectors: list[Any], rules: PointRules) -> list[Any]:
             raise UnusableError(f'"vector": {NOT_BASE64}.')
         rules.check_dense({length // 4 for length in lengths})
         return packed
+    if type(vectors[0]) is BitVector:
+        rules.check_dense({rules.dim})
+        try:
+            return [from_base64(vector.bits, rules.dim) for vector in vectors]
+        except InputError as error:
+            raise UnusableError(str(error)) from None
     if fault := next(filter(None, (vector.fault(rules.dim) for vector in vectors)), None):
         raise UnusableError(fault)
     return vectors

@@ -10,7 +10,7 @@ import numpy as np
 
 from farflung.core.coreset.base import Change, Delete
 from farflung.core.coreset.window import latest_allowed
-from farflung.core.data.arrays import is_sparse
+from farflung.core.data.arrays import is_sparse, unpacked
 from farflung.core.data.points import Id, Points, objects
 from farflung.core.problem import Problem
 from farflung.messages.fields import Fields
@@ -106,7 +106,7 @@ class PointDecoder:
         if is_sparse(vectors):
             vector: Any = SparseVector(indices=vectors.indices.tolist(), values=vectors.data.tolist())
         else:
-            vector = vectors[0].tolist()
+            vector = unpacked(vectors)[0].tolist()
         return self._poll(partition, [update.record], now).of_one(update.point, vector)
 
     def parse_plain(self, values: Sequence[bytes | None]) -> tuple[list[ParsedPoint], list[Any], list[int]]:

@@ -11,6 +11,7 @@ import pyarrow as pa
 from pydantic_core import from_json, to_json
 
 from farflung.core.data.arrays import Vectors, is_sparse
+from farflung.core.data.bits import Bits, is_rdkit
 from farflung.core.data.points import Points, objects
 from farflung.core.distances import distance_for
 from farflung.core.errors import InputError
@@ -18,7 +19,7 @@ from farflung.core.matroids import Uniform
 from farflung.core.problem import Problem, as_points
 from farflung.messages import limits
 from farflung.messages.limits import BATCH_ROWS
-from farflung.messages.models import payload_text
+from farflung.messages.models import BitVector, payload_text
 from farflung.messages.record import ARROW, Outgoing
 
 _BATCH_BYTES = limits.MESSAGE_BYTES * 7 // 8  # leaves room for Kafka's own framing
@@ -26,7 +27,8 @@ _BATCH_BYTES = limits.MESSAGE_BYTES * 7 // 8  # leaves room for Kafka's own fram
 
 def to_publish(vectors: Any, ids: Any, categories: Any, scores: Any, payloads: Sequence[Any] | None) -> Points:
     """Checked as far as they can be without knowing the service's distance and quotas."""
-    points = as_points(Problem(1, distance_for("euclidean"), Uniform()), vectors, ids, categories, scores=scores)
+    distance = distance_for("hamming" if isinstance(vectors, Bits) or is_rdkit(vectors) else "euclidean")
+    points = as_points(Problem(1, distance, Uniform()), vectors, ids, categories, scores=scores)
     if payloads is None:
         return points
     if isinstance(payloads, str | dict) or len(payloads) != len(points):
@@ -70,6 +72,8 @@ def _vector_values(vectors: Vectors, base64: bool) -> Iterator[Any]:
     if is_sparse(vectors):
         runs = map(slice, vectors.indptr, vectors.indptr[1:])
         return ({"indices": vectors.indices[run].tolist(), "values": vectors.data[run].tolist()} for run in runs)
+    if isinstance(vectors, Bits):
+        return (BitVector.of(vector.tobytes()) for vector in vectors.packed)
     if base64:
         with np.errstate(over="ignore"):  # the service rejects the infinity
             return (b64encode(vector.tobytes()).decode() for vector in vectors.astype("<f4"))
@@ -83,6 +87,8 @@ def _record_batch(points: Points, with_ids: bool) -> Any:
     if is_sparse(vectors):
         parts = [pa.ListArray.from_arrays(vectors.indptr, part) for part in (vectors.indices, vectors.data)]
         columns["vector"] = pa.StructArray.from_arrays(parts, ["indices", "values"])
+    elif isinstance(vectors, Bits):
+        columns["vector"] = pa.array(map(bytes, vectors.packed), pa.binary(vectors.packed.shape[1]))
     else:
         columns["vector"] = pa.FixedSizeListArray.from_arrays(vectors.reshape(-1), points.dim)
     if categories.names:

@@ -11,7 +11,7 @@ from pydantic import AliasChoices, AliasPath, ConfigDict, Field, TypeAdapter, Va
 
 from farflung.core.data.points import Id
 from farflung.messages.fields import Fields, steps
-from farflung.messages.models import Name, Names, Numbers, SparseVector, explain
+from farflung.messages.models import BitVector, Name, Names, Numbers, SparseVector, explain
 from farflung.messages.points import connect, envelopes
 from farflung.messages.points.codec import Decoding, ParsedPoint, Tombstone, Truncate, UnusableError, WithoutVector
 from farflung.messages.points.envelopes import DeletedRow
@@ -23,7 +23,8 @@ NOT_BASE64_STARTS = "[{_"
 """Text that starts so is JSON, or Debezium's placeholder. It fails to parse, and then `connect` rewrites it."""
 
 _BASE64 = Annotated[str, Field(pattern=f"^([^{re.escape(NOT_BASE64_STARTS)}]|$)")]
-_VECTOR = Annotated[Numbers | _BASE64 | SparseVector, Field(union_mode="left_to_right")]
+_VECTOR = Annotated[Numbers | _BASE64 | SparseVector | BitVector, Field(union_mode="left_to_right")]
+_OBJECT_FORMS = {SparseVector.__name__, BitVector.__name__}
 _NUMBER_OR_ELSE = Annotated[float | Any, Field(union_mode="left_to_right")]
 
 
@@ -115,7 +116,7 @@ def _composite(names: list[str], id_parts: Callable[[Any], Sequence[Id | None]],
 
 def _lacks_vector(error: ValidationError) -> bool:
     """The vector is the only field that is required."""
-    return any(found["type"] == "missing" and "SparseVector" not in found["loc"] for found in error.errors())
+    return any(found["type"] == "missing" and _OBJECT_FORMS.isdisjoint(found["loc"]) for found in error.errors())
 
 
 def _parser_for(fields: Fields) -> Callable[[bytes], ParsedPoint]:
