@@ -5,10 +5,12 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import onnxruntime
 import pyarrow.parquet as pq
 import pytest
 from huggingface_hub import hf_hub_download
 
+from farflung.core.errors import InputError
 from farflung.files.columns.model import Model
 from farflung.files.options import DEFAULT_MODEL
 
@@ -51,7 +53,28 @@ def test_a_model_in_a_folder_is_pooled_and_cut_as_its_settings_say():
     cut = Model("m").embed(texts)
     assert np.allclose(cut, usual.embed(["the parcel came"] * 2), atol=1e-5)
     Path("m/1_Pooling/config.json").write_text(json.dumps({"pooling_mode_cls_token": True}))
-    assert not np.allclose(cut, Model("m").embed(texts), atol=0.01)
+    first = Model("m").embed(texts)
+    assert not np.allclose(cut, first, atol=0.01)
+    Path("m/1_Pooling/config.json").write_text(json.dumps({"pooling_mode": "cls"}))
+    assert np.array_equal(Model("m").embed(texts), first)
+    Path("m/1_Pooling/config.json").write_text(json.dumps({"pooling_mode": "median"}))
+    with pytest.raises(InputError, match="pooling mode median"):
+        Model("m")
+
+
+def test_weights_may_lie_beside_the_network_behind_links_as_in_the_hubs_cache():
+    options, texts = onnxruntime.SessionOptions(), ["the parcel came late"]
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
+    options.optimized_model_filepath = "model.onnx"
+    options.add_session_config_entry("session.optimized_model_external_initializers_file_name", "model.onnx_data")
+    Model(DEFAULT_MODEL)
+    onnxruntime.InferenceSession(hf_hub_download(DEFAULT_MODEL, "onnx/model.onnx", local_files_only=True), options)
+    Path("m/onnx").mkdir(parents=True)
+    for place, name in enumerate(("model.onnx", "model.onnx_data")):
+        Path(f"blobs-{place}").mkdir()
+        Path("m/onnx", name).symlink_to(Path(name).rename(f"blobs-{place}/blob").resolve())
+    Path("m/tokenizer.json").symlink_to(hf_hub_download(DEFAULT_MODEL, "tokenizer.json", local_files_only=True))
+    assert np.allclose(Model("m").embed(texts), Model(DEFAULT_MODEL).embed(texts), atol=1e-5)
 
 
 def test_a_missing_model_or_extra_says_what_to_do(select, monkeypatch):

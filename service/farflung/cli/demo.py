@@ -59,7 +59,7 @@ def demo(
             send = stack.enter_context(_endless_cities(connection))
             send(_FIRST_CITIES)
         else:
-            publish(CITIES, _COLUMNS, connection)
+            publish([CITIES], _COLUMNS, connection)
         _show(connection, http)
         if keep:
             say(f"More cities are arriving. To ask from another terminal: farflung query {' '.join(flags)}")
@@ -88,7 +88,7 @@ def _endless_cities(connection: ClientOptions) -> Iterator[Callable[[int], None]
     from farflung.core.data.points import Points
     from farflung.kafka.publisher import open_publisher
 
-    cities = Points.concat(_COLUMNS.open(CITIES).batches(payloads=True))
+    cities = Points.concat(_COLUMNS.open([CITIES]).batches(payloads=True))
     rows = cycle(np.random.default_rng(0).permutation(len(cities)))
     with open_publisher(connection) as publisher:
         yield lambda count: publisher.publish(cities.take(np.fromiter(rows, np.int64, count)), with_ids=True)

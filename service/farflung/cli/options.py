@@ -42,7 +42,9 @@ def with_options(command: Callable[..., None]) -> Callable[..., None]:
     """Replace each parameter that is a pydantic model by one flag for each of its fields."""
     parameters = inspect.signature(command).parameters
     models = {name: one.annotation for name, one in parameters.items() if _is_model(one.annotation)}
-    flags = {name: field for model in models.values() for name, field in model.model_fields.items()}
+    flags: dict[str, FieldInfo] = {}
+    for model in models.values():  # a flag that several models take is described by the first
+        flags |= {name: field for name, field in model.model_fields.items() if name not in flags}
     flags = {name: field for name, field in flags.items() if SecretStr not in get_args(field.annotation)}
 
     @wraps(command)

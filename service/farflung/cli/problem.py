@@ -4,6 +4,7 @@ import importlib
 import json
 import re
 import sys
+from collections import Counter
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -37,9 +38,41 @@ class ProblemOptions(BaseModel):
     epsilon: float | None = Field(None, description="Instead of --clusters: keep enough to be within 1 - epsilon.")
     contenders: int = Field(16, description="Keep this many times k promising points, for sum and again for min.")
 
-    def with_metric_for(self, reading: "ReadingOptions") -> "ProblemOptions":
+    def with_shares(self, counts: Counter[str], *, category_lists: bool) -> "ProblemOptions":
+        """For --caps proportional: each category gets its share of k, rounded up or down."""
+        from farflung.core.matroids.caps import largest_remainders, proportional_bounds
+
+        least, most = proportional_bounds(counts, self.k)
+        if category_lists or self.matroid == "transversal":  # a point stands for several, so no minimum can be stated
+            return self.model_copy(update={"caps": most})
+        if self.matroid not in (None, "quotas"):
+            return self.model_copy(update={"caps": largest_remainders(counts, self.k)})
+        given = dict(_counts("--at-least", self.at_least) or {})
+        least |= {name: max(number, least.get(name, 0)) for name, number in given.items()}
+        return self.model_copy(update={"caps": most, "at_least": least if sum(least.values()) <= self.k else given})
+
+    def respelled(self, spelled: Callable[[str], str]) -> "ProblemOptions":
+        """With the categories that the flags name in the form in which a file's are compared."""
+        flags = {"caps": "--caps", "at_least": "--at-least"}
+        named = {
+            name: _counts(flag, given)
+            for name, flag in flags.items()
+            if (given := getattr(self, name)) not in (None, "proportional")
+        }
+        update = {
+            name: {spelled(key): count for key, count in (counts or {}).items()} for name, counts in named.items()
+        }
+        return self.model_copy(update=update)
+
+    @property
+    def categories_named(self) -> list[str]:
+        """After `respelled`. Of a pattern such as europe/*, what comes before the star."""
+        names = (name for given in (self.caps, self.at_least) if isinstance(given, dict) for name in given)
+        return list(filter(None, (name.rstrip("*/") if name.endswith("*") else name for name in names)))
+
+    def with_metric_for(self, reading: "ReadingOptions", *, has_bits: bool) -> "ProblemOptions":
         """Unless one was named: cosine for text, and jaccard for bits."""
-        if "metric" in self.model_fields_set or not (reading.text or reading.smiles or reading.bits):
+        if "metric" in self.model_fields_set or not (reading.text or reading.smiles or has_bits):
             return self
         return self.model_copy(update={"metric": "cosine" if reading.text else "jaccard"})
 

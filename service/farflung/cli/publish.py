@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from pydantic import BaseModel, Field
 
 from farflung.cli.options import ClientOptions
-from farflung.cli.reading import FileArgument, FileOptions, mention_skipped
+from farflung.cli.reading import FileArgument, FileOptions, account_for
 from farflung.cli.terminal import progress_bar, say
 from farflung.messages.record import Format
 
@@ -36,4 +36,4 @@ def publish(
         finally:
             if sent:  # also after an error, so that the user knows what a second try would repeat
                 say(f"Published {sent:,} points to {connection.topics.points}.")
-    mention_skipped(source)
+    account_for(source)

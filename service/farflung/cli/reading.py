@@ -14,25 +14,26 @@ if TYPE_CHECKING:
     from farflung.files.source import PointFile
 
 FileArgument = Annotated[
-    Path,
+    list[Path],
     typer.Argument(
-        help="CSV, TSV, JSON, JSON Lines, Parquet (or a folder of it), Arrow, xlsx, .npy or sparse .npz, "
-        "plain or in gzip or zstd; - for standard input."
+        metavar="FILE...",
+        help="CSV, JSON, GeoJSON, Parquet (or a folder of it), Arrow, xlsx, .npy, .npz, HDF5, .fvecs, .smi, .sdf or "
+        ".fps; plain or compressed; several, or a pattern; - for standard input.",
     ),
 ]
 
 
 class FileOptions(ReadingOptions):
-    def open(self, path: Path, on_progress: Callable[[float], None] = lambda share: None) -> "PointFile":
+    def open(self, paths: list[Path], on_progress: Callable[[float], None] = lambda share: None) -> "PointFile":
         from farflung.files.source import PointFile
 
         load_arrow_without_pandas()
-        return PointFile(path, self, say, on_progress)
+        return PointFile(paths, self, say, on_progress)
 
 
-def mention_skipped(file: "PointFile") -> None:
-    if file.skipped:
-        say(f"Skipped {file.skipped:,} bad {'row' if file.skipped == 1 else 'rows'}. The first: {file.first_skipped}")
+def account_for(file: "PointFile", prefix: str = "") -> None:
+    for line in file.census.lines():
+        say(prefix + line)
 
 
 def load_arrow_without_pandas() -> None:

@@ -43,7 +43,6 @@ def spark(
         from farflung.spark.session import session
     except ModuleNotFoundError as error:
         raise InputError(error.msg) from error
-    from farflung.core.matroids.caps import proportional_caps
     from farflung.core.storage import encoding
     from farflung.files.saving.target import Target
     from farflung.spark.frame import PointFrame
@@ -55,7 +54,7 @@ def spark(
     if how.method == "greedy" and (target or options.tighten):
         raise InputError("--method greedy makes no summary and no bound, so it takes no --save or --tighten.")
     with session(options.master) as running:
-        reading = ReadingOptions(**options.model_dump())
+        reading = ReadingOptions(**options.model_dump() | {"metric": problem.metric})
         source = PointFrame(read_parquet(running, path), path, reading, options.partitions, is_scan=True)
         parser, layout = source.parser, source.parser.layout
         for note in parser.notes:
@@ -63,9 +62,10 @@ def spark(
         if target and not layout.id:
             raise InputError("--save needs the ids that the topic's messages have. Name their column with --id.")
         sized, k = problem.sized(source.count)
+        sized = sized.with_metric_for(reading, has_bits=layout.has_bits).respelled(parser.category_spelled)
         if sized.caps == "proportional":
-            sized = sized.model_copy(update={"caps": proportional_caps(source.category_counts(), sized.k)})
-        settings = sized.with_metric_for(reading).coreset_settings(category_lists=parser.has_category_lists)
+            sized = sized.with_shares(source.category_counts(), category_lists=parser.has_category_lists)
+        settings = sized.coreset_settings(category_lists=parser.has_category_lists)
         job = run(source, settings, how.method, replace(query, k=k))
         if target:  # before the search, so that a request that fails does not cost the whole pass
             target.write(encoding.to_bytes(job.summary()))

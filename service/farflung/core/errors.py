@@ -46,3 +46,9 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}.")
     return value
+
+
+def missing_extra(what: str, extra: str, error: ModuleNotFoundError) -> InputError:
+    return InputError(
+        f"{what} needs the {extra} extra, but {error.name} is missing. In farflung's folder: pip install '.[{extra}]'"
+    )

@@ -13,6 +13,8 @@ from scipy import sparse
 
 ROWS, BYTES = 8192, 2**23  # a chunk is long enough for Arrow to work in bulk, and small beside the memory
 
+_MISSING = frozenset(["na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n", "?", "-", "--", "."])
+
 Column = Any
 """An Arrow array, a sequence of Python values, or a matrix with a vector in each row."""
 
@@ -30,6 +32,16 @@ class Wanted:
 
 
 @dataclass(frozen=True)
+class Roles:
+    """What a format itself says of its columns."""
+
+    id: str | None = None
+    vector: Sequence[str] = ()
+    index: Collection[str] = ()
+    """Columns that only label the rows."""
+
+
+@dataclass(frozen=True)
 class Chunk:
     columns: Mapping[str, Column]
     position: int
@@ -41,9 +53,10 @@ class Chunk:
     faults: Mapping[int, str] = field(default_factory=dict)
     """The rows that could not even be split into cells."""
     part: str = ""
-    """In a folder, the file that it is from."""
+    """Of several files, the one that it is from."""
     delimiter: str | None = None
     """Set only for CSV and sheets, whose cells cannot hold lists. It is empty for a sheet."""
+    roles: Roles = Roles()
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -109,6 +122,11 @@ def is_text(column: Column) -> bool:
 
 def is_blank(cell: Any) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def is_missing(cell: Any) -> bool:
+    """Blank, or what R, pandas, a database or a spreadsheet writes for no number."""
+    return is_blank(cell) or (isinstance(cell, str) and cell.strip().lower() in _MISSING)
 
 
 def shown(cell: Any) -> str:

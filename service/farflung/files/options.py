@@ -15,6 +15,10 @@ class RowOptions(Fields):
     vector: str | None = Field(None, description="The vector's column, or one for each number: lat,lon or 'emb_*'.")
     dim: int | None = Field(None, ge=1, le=2**28, description="The length that every vector must have.")
     bits: bool = Field(False, description="The vectors are bits: packed bytes, or text in 0 and 1, hex or base64.")
+    dtype: Literal["float32", "float64", "float16", "bfloat16", "int8", "uint8"] | None = Field(
+        None, description="What the numbers in a binary or base64 cell are, if that is not detected."
+    )
+    metric: str | None = Field(None, description="What will measure the vectors. Some files are read accordingly.")
     skip_bad_rows: bool = Field(False, description="Count the rows that cannot be used, and go on.")
     category_separator: str | None = Field(
         None, min_length=1, description="What parts the categories that share a cell, or none."
@@ -30,6 +34,9 @@ class ReadingOptions(RowOptions):
     delimiter: str | None = Field(
         None, pattern=r'^([^"\r\n]|tab|\\t)$', description="The one character between a CSV file's cells, or tab."
     )
+    quotes: Literal["double", "none"] | None = Field(None, description="Whether quotes enclose a CSV file's cells.")
     encoding: str | None = Field(None, description="A text file's encoding, such as cp1251, if it is not detected.")
     header_row: int | None = Field(None, ge=0, description="The row that names the columns, from 1; 0 if none does.")
+    orient: Literal["rows", "columns"] | None = Field(None, description="What the keys of one JSON object stand for.")
+    member: str | None = Field(None, description="The files to read in a zip archive: a name, or a pattern.")
     sheet: str | None = Field(None, description="A workbook's sheet; else the first that holds a table.")

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
@@ -11,15 +11,18 @@ from pathlib import Path
 import numpy as np
 
 from farflung.core.data.arrays import Ints, Vectors
-from farflung.core.data.points import Points, objects
+from farflung.core.data.points import Id, Points, objects
 from farflung.core.errors import InputError
 from farflung.core.problem import Problem
+from farflung.files.census import Census
 from farflung.files.chunk import Chunk, Faults, Row, Wanted
+from farflung.files.columns.labels import without_zero_fraction
 from farflung.files.columns.layout import MissingColumnError
 from farflung.files.columns.parser import Parser
 from farflung.files.columns.scaling import Scaling
 from farflung.files.formats import reader_for
 from farflung.files.formats.origin import Origin
+from farflung.files.formats.several import expanded, origins_of
 from farflung.files.options import ReadingOptions
 
 Check = Callable[[Points], Faults]
@@ -32,55 +35,68 @@ class PointFile:
 
     def __init__(
         self,
-        path: Path,
+        path: Path | Sequence[Path],
         options: ReadingOptions,
         say: Callable[[str], None] = lambda line: None,
         on_progress: Callable[[float], None] = lambda share: None,
     ) -> None:
         self._on_progress = on_progress
-        self.skipped = 0
-        """How many bad rows the latest whole reading passed over."""
-        self.first_skipped = ""
         self._kept: list[Chunk] = []
-        with _reading(str(path)):
-            self._origin = origin = Origin(path, options)
-            self._reader = reader_for(origin)
-        self.name, self._say = origin.name, say
+        self._origins: list[Origin] = []
+        self._say, self._said, self._choice = say, set[str](), ""
+        for one in expanded([path] if isinstance(path, Path) else path):
+            with _reading(str(one)):
+                self._origins += origins_of(one, options)
+        self.name = self._origins[0].name + f" and {len(self._origins) - 1:,} more" * (len(self._origins) > 1)
         first = next(self._chunks(Wanted()), None)
-        for note in origin.notes:
-            say(note)
         if first is None:
             raise InputError(f"{self.name} has no rows.")
         if not first.columns:
             raise InputError(self._fault(first, *min(first.faults.items(), default=(0, "it is empty."))))
-        self._parser = Parser(self.name, first, origin.options, on_progress)
+        options = self._origins[0].options
+        self._parser = Parser(self.name, first, options, on_progress)
         *notes, self._choice = self._parser.notes
         for note in notes:
             say(note)
         self.layout, self.names = self._parser.layout, list(first.columns)
         self.has_category_lists = self._parser.has_category_lists
-        self.options = origin.options
+        self.options = options.model_copy(update={"bits": self.layout.has_bits})
+        self.category_spelled = self._parser.category_spelled
+        ids = first.values(self.layout.id) if self.layout.id else []
+        self._text_ids = {one for one in ids if isinstance(one, str)}
         self.is_csv = bool(first.delimiter)
         self._has_fixed_columns = not any(isinstance(column, list) for column in first.columns.values())
+        self.census = Census(ids_vary_in_type=not self._has_fixed_columns or len(self._origins) > 1)
+        """Of the first whole reading that is checked for a problem, or that carries payloads."""
+        self._is_counted = False
 
     @cached_property
     def scaling(self) -> Scaling | None:
         """With `standardize`, the first use reads the whole file."""
-        if not self._origin.options.standardize:
+        if not self.options.standardize:
             return None
         return Scaling.measure(points.vectors for _, points, _ in self._read(None, None, Wanted(self.layout.used)))
 
     def companion(self, path: Path, on_progress: Callable[[float], None]) -> "PointFile":
         """Another file of such vectors: in the same columns if it has those, and else in the obvious ones."""
-        shared = self.options.model_dump(include={"text", "smiles", "model", "bits", "dim", "skip_bad_rows"})
+        shared = self.options.model_dump(include={"model", "dtype", "metric", "skip_bad_rows"})
+        own = self.options.model_dump(include={"text", "smiles", "bits", "dim"})
 
         def say(line: str) -> None:
             self._say(f"{path}: {line}")
 
-        if self.layout.vector:
-            with suppress(MissingColumnError):
-                return PointFile(path, ReadingOptions(**shared, vector=",".join(self.layout.vector)), say, on_progress)
-        return PointFile(path, ReadingOptions(**shared), say, on_progress)
+        with suppress(MissingColumnError):
+            vector = ",".join(self.layout.vector) or None
+            return PointFile(path, ReadingOptions(**shared, **own, vector=vector), say, on_progress)
+        return PointFile(path, ReadingOptions(**shared, bits=own["bits"], dim=own["dim"]), say, on_progress)
+
+    def id_spelled(self, given: Id) -> Id:
+        """A whole number that the user gives as an id, as the file writes it: 7 or 7.0."""
+        whole = without_zero_fraction(str(given))
+        if str(given) in self._text_ids or not whole.lstrip("-").isdecimal():
+            return given
+        has_fractions = bool(self._text_ids) and all(one.endswith(".0") for one in self._text_ids)
+        return f"{whole}.0" if has_fractions else given if whole == str(given) else whole
 
     def batches(self, check: Check | None = None, *, payloads: bool = False) -> Iterator[Points]:
         """The rows that can be read and that pass `check`.
@@ -88,7 +104,10 @@ class PointFile:
         With `payloads`, each carries its other columns as JSON. That is slow, so without, each carries its position in
         their place, by which `rows_at` finds the few that are chosen.
         """
-        for chunk, points, rows in self._read(check, self.scaling, Wanted(None if payloads else self.layout.used)):
+        census = self.census if (check or payloads) and not self._is_counted else None
+        self._is_counted |= bool(census)
+        wanted = Wanted(None if payloads else self.layout.used)
+        for chunk, points, rows in self._read(check, self.scaling, wanted, census):
             carried = objects(self._parser.payloads(chunk, rows.tolist())) if payloads else chunk.position + rows
             yield replace(points, payloads=carried)
 
@@ -111,13 +130,13 @@ class PointFile:
 
     def vector_of(self, position: int, row: Row) -> Vectors:
         """A matrix of one row: that of `rows_at`, in the file's own units."""
-        return self._parser.points(Chunk(row, position, [0], 1), self._origin.options.dim, {}).vectors
+        return self._parser.points(Chunk(row, position, [0], 1), self.options.dim, {}).vectors
 
     def _read(
-        self, check: Check | None, scaling: Scaling | None, wanted: Wanted
+        self, check: Check | None, scaling: Scaling | None, wanted: Wanted, census: Census | None = None
     ) -> Iterator[tuple[Chunk, Points, Ints]]:
-        options = self._origin.options
-        skipped, first_skipped, dim = 0, "", options.dim
+        options = self.options
+        first_skipped, dim = "", options.dim
         for chunk in self._chunks(wanted):
             faults = dict(chunk.faults)
             points = self._parser.points(chunk, dim, faults)
@@ -133,14 +152,20 @@ class PointFile:
                     raise InputError(f"{first_skipped} Fix the row, or pass --skip-bad-rows.")
             good = np.ones(len(chunk), bool)
             good[list(faults)] = False
-            skipped += len(faults)
+            if census:
+                census.read, census.skipped = census.read + len(chunk), census.skipped + len(faults)
+                census.first_skipped = first_skipped
             if good.any():
                 if self._choice:
                     self._say(self._choice)
                     self._choice = ""
-                yield chunk, points.where(good), np.flatnonzero(good)
+                points = points.where(good)
+                if census:
+                    census.see(points, has_ids=bool(self.layout.id))
+                yield chunk, points, np.flatnonzero(good)
             self._on_progress(chunk.progress)
-        self.skipped, self.first_skipped = skipped, first_skipped
+        if census:
+            census.finish()
 
     def _chunks(self, wanted: Wanted) -> Iterator[Chunk]:
         """Tables are slow to split into cells, so a small one is split only once."""
@@ -149,16 +174,34 @@ class PointFile:
             return
         kept: list[Chunk] = []
         size = 0.0
-        with _reading(self.name):
-            for chunk in self._reader(self._origin, wanted):
-                size += chunk.size if chunk.delimiter is not None else math.inf
-                kept = [*kept, chunk] if size <= _MAX_BYTES_KEPT else []
-                yield chunk
+        for chunk in self._joined(wanted):
+            size += chunk.size if chunk.delimiter is not None else math.inf
+            kept = [*kept, chunk] if size <= _MAX_BYTES_KEPT else []
+            yield chunk
         self._kept = kept
 
+    def _joined(self, wanted: Wanted) -> Iterator[Chunk]:
+        """The chunks of all the files, as of one. A choice that a reader makes is told once, whenever it is made."""
+        count, start, names = len(self._origins), 0, None
+        wanted = wanted if count == 1 else replace(wanted, positions=None)  # a file's first position is not yet known
+        for done, origin in enumerate(self._origins):
+            rows = 0
+            with _reading(origin.name):
+                for chunk in reader_for(origin)(origin, wanted):
+                    names = names or set(chunk.columns)
+                    if done and not rows and chunk.delimiter and (odd := names ^ set(chunk.columns)):
+                        origin.note(f'Warning: {origin.name} and the first file differ in the column "{min(odd)}".')
+                    for note in [note for note in origin.notes if note not in self._said]:
+                        self._said.add(note)
+                        self._say(note)
+                    rows, part = chunk.position + len(chunk), chunk.part or origin.name
+                    yield replace(
+                        chunk, position=start + chunk.position, progress=(done + chunk.progress) / count, part=part
+                    )
+            start += rows
+
     def _fault(self, chunk: Chunk, row: int, reason: str) -> str:
-        file = Path(self.name, chunk.part) if chunk.part else self.name
-        return f"{file}, row {chunk.numbers[row]:,}: {reason}"
+        return f"{chunk.part}, row {chunk.numbers[row]:,}: {reason}"
 
 
 @contextmanager

@@ -1,6 +1,10 @@
 """Where a point's parts are found, in a file's columns or a message's fields."""
 
+from typing import Self
+
 from pydantic import BaseModel, Field
+
+from farflung.messages.axes import is_longitude_first
 
 
 class Fields(BaseModel):
@@ -21,6 +25,13 @@ class Fields(BaseModel):
     def is_spread(self) -> bool:
         """Each number of the vector has a field of its own."""
         return len(self.vector_fields) > 1
+
+    def with_latitude_first(self) -> Self:
+        """For haversine, which takes that order."""
+        if not is_longitude_first(names := self.vector_fields):
+            return self
+        names = names if self.is_spread else [f"{names[0]}.0", f"{names[0]}.1"]
+        return self.model_copy(update={"vector": ",".join(reversed(names))})
 
     @property
     def names(self) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Unpack
 from pyspark.sql import DataFrame
 
 from farflung.core.data.coercion import MAX_SPARSE_DIMENSIONS
-from farflung.core.distances import Metric
+from farflung.core.distances import Metric, distance_for
 from farflung.core.errors import whole_number
 from farflung.core.matroids import Matroid
 from farflung.core.problem import ANY_K, size_for
@@ -76,7 +76,14 @@ def select(
     names = {"id": id, "vector": vector, "category": category, "score": score}
     dim = None if dim is None else whole_number("dim", dim, 1, MAX_SPARSE_DIMENSIONS)
     # As in farflung.select, a category's text is one name whatever it holds.
-    reading = ReadingOptions(**names, dim=dim, bits=bits, skip_bad_rows=skip_bad_rows, category_separator="none")
+    reading = ReadingOptions(
+        **names,
+        dim=dim,
+        bits=bits,
+        metric=distance_for(metric).name,
+        skip_bad_rows=skip_bad_rows,
+        category_separator="none",
+    )
     source = PointFrame(df, "The frame", reading, partitions)
     size = size_for(k, source.count() if isinstance(k, float) else 0)
     settings = settings_for(size or ANY_K, metric, matroid, of_summary)

@@ -60,6 +60,7 @@ class Service:
         """It runs on the cluster's clock, and reports the seconds that each reply takes to `observe_duration`."""
         self._settings, self._cluster, self._start_thread = settings, cluster, start_thread
         self._runtime = runtime = Runtime(cluster.clock)
+        fields = startup.ordered_for(coreset, fields)
         dim, window = startup.dimension(coreset, fields, settings.dim), settings.window
         if window and settings.start_from:
             raise InputError("The points of --start-from have no times, so --window cannot expire them. Leave out one.")

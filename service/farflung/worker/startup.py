@@ -34,6 +34,17 @@ _COMPACTED_SOON = {
 }
 
 
+def ordered_for(settings: CoresetSettings, fields: Fields) -> Fields:
+    """Under haversine, names that tell the axes decide their order."""
+    if settings.problem.distance.name != "haversine":
+        return fields
+    if (ordered := fields.with_latitude_first()) != fields:
+        log.info("Haversine takes the latitude first, so the vector is read as --vector %s.", ordered.vector)
+    elif (name := fields.vector or "").endswith("coordinates"):
+        log.warning("%s is read as latitude, longitude. If it is GeoJSON, pass --vector %s.1,%s.0.", name, name, name)
+    return ordered
+
+
 def dimension(settings: CoresetSettings, fields: Fields, given: int | None) -> int:
     named = len(fields.vector_fields) if len(fields.vector_fields) > 1 else None
     dim = given or named or settings.problem.distance.dim

@@ -11,6 +11,9 @@ from farflung.core.data.arrays import Floats, Vectors, dense, is_sparse
 from farflung.core.distances.base import Distance
 from farflung.core.errors import InputError
 
+ROUNDING = 1e-3
+"""Of the largest distance. The root of a square that was computed in float32 is off by nearly so much at 0."""
+
 
 class Precomputed(Distance):
     """A point is its row of the matrix, followed by its own position."""
@@ -25,12 +28,12 @@ class Precomputed(Distance):
         if rows != columns:
             raise InputError(f"A precomputed matrix must be square; this one is {rows:,} x {columns:,}.")
         matrix = vectors.astype(np.float64)
-        _refuse(matrix, ~np.isfinite(matrix) | (matrix < 0), "hold finite distances of 0 or more")
-        rounding = 1e-6 * matrix.max(initial=0)
+        rounding = ROUNDING * matrix.max(initial=0, where=np.isfinite(matrix))
+        _refuse(matrix, ~np.isfinite(matrix) | (matrix < -rounding), "hold finite distances of 0 or more")
         _refuse(matrix, np.abs(matrix - matrix.T) > rounding, "be symmetric")
         _refuse(matrix, np.diag(matrix.diagonal() > rounding), "hold distances, not similarities, so 0 on its diagonal")
         np.fill_diagonal(matrix, 0)
-        return np.column_stack([(matrix + matrix.T) / 2, np.arange(rows)])
+        return np.column_stack([np.maximum(matrix + matrix.T, 0) / 2, np.arange(rows)])
 
     def between(self, few: Vectors, many: Vectors) -> Floats:
         return np.ascontiguousarray(few[:, many[:, -1].astype(np.int64)])

@@ -24,10 +24,16 @@ _FORMS = {
 
 
 def holds_bits(cell: Any) -> bool:
-    """Whether a cell looks like a whole vector of them, of 32 or more."""
+    """Whether a cell looks like a whole vector of them."""
     return isinstance(cell, bytes) or (
         isinstance(cell, str) and len(cell) >= 8 and _form_of([cell]) in ("0 and 1", "hex")
     )
+
+
+def are_bit_strings(cells: Sequence[Any], least: int) -> bool:
+    """Whether most are texts of 0 and 1, of one length and at least so long. As numbers they would mean nothing."""
+    lengths = [len(cell) for cell in cells if isinstance(cell, str) and _FORMS["0 and 1"].fullmatch(cell)]
+    return bool(lengths) and lengths[0] >= least and 2 * lengths.count(lengths[0]) > len(cells)
 
 
 @dataclass(frozen=True)

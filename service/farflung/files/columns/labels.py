@@ -50,6 +50,8 @@ class CategoryColumn:
     name: str
     separators: tuple[str, ...]
     has_lists: bool
+    has_numbers: bool = False
+    """1 and 1.0 are the same name. Only a format that tells text from numbers may keep them apart."""
 
     @classmethod
     def infer(cls, first: Chunk, name: str, given: str | None, note: Callable[[str], None]) -> Self:
@@ -70,14 +72,19 @@ class CategoryColumn:
         elif not given and (whole := next(filter(None, (re.search(r".+([|;,]).+", text) for text in texts)), None)):
             note(f"{shown(whole[0])} is one category. If it is several, pass --category-separator '{whole[1]}'.")
         lists = as_lists(first.column(name)) or any(isinstance(column._names(cell), list) for cell in cells)
-        return cls(name, separators, bool(lists or (given and separators)))
+        has_numbers = first.delimiter is not None or not any(isinstance(cell, str) for cell in cells)
+        return cls(name, separators, bool(lists or (given and separators)), has_numbers)
 
     def read(self, chunk: Chunk, faults: Faults) -> Categories:
         categories = self._as_written(chunk, faults)
-        tidy = tuple(map(_tidy, categories.names))
+        tidy = tuple(map(self.spelled, categories.names))
         if tidy == categories.names:
             return categories
         return as_categories(replace(categories, names=tidy).lists())  # two spellings may now be one name
+
+    def spelled(self, name: str) -> str:
+        """The form in which a name is compared."""
+        return without_zero_fraction(_tidy(name)) if self.has_numbers else _tidy(name)
 
     def _as_written(self, chunk: Chunk, faults: Faults) -> Categories:
         column = chunk.column(self.name)
@@ -100,6 +107,11 @@ class CategoryColumn:
             return names
         separator = next((separator for separator in self.separators if separator in text), None)
         return [name.strip() for name in text.split(separator)] if separator else text
+
+
+def without_zero_fraction(name: str) -> str:
+    """7 for 7.0, as pandas writes a whole number once its column has had a gap."""
+    return found[1] if "." in name and (found := re.fullmatch(r"(0|-?[1-9]\d*)\.0+", name)) else name
 
 
 def _tidy(name: str) -> str:

@@ -11,14 +11,18 @@ from typing import Any
 import pyarrow as pa
 
 from farflung.core.errors import InputError
-from farflung.files.chunk import Chunk, is_blank, is_matrix
-from farflung.files.columns.bits import holds_bits
-from farflung.files.columns.numbers import is_number
+from farflung.files.chunk import Chunk
+from farflung.files.columns.bits import are_bit_strings, holds_bits
+from farflung.files.columns.guess import labels_rows, left_out, sample
+from farflung.files.columns.numbers import is_boolean, is_number
+from farflung.files.columns.places import is_place
 from farflung.files.columns.vectors import is_vector
 from farflung.files.options import ReadingOptions
+from farflung.messages.axes import axis_of, is_longitude_first
 
 # The names that columns usually have.
 IDS = ("id",)
+ROW_NAMES = ("id", "ids", "keys")  # among arrays or lists that stand side by side
 CATEGORIES = ("categories", "category")
 SCORES = ("score",)
 VECTORS = ("vector", "embedding", "vectors", "embeddings")
@@ -26,26 +30,13 @@ BITS = ("bits", "fingerprint", "fingerprints", "fp", "hash")
 LATITUDES = ("lat", "latitude")
 LONGITUDES = ("lon", "lng", "long", "longitude")
 
-_SAMPLE_ROWS = 32  # enough that one odd cell cannot decide what a column is
-_UNIT = re.compile(r"[$€£¥%]|(?<=\d)\s[^\d\s]{1,3}$")
-_UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__")
-_LABEL = re.compile(
-    r"(?i:(.*[\W_])?id|id[\W_].*|index|idx|key|sku|level_\d+|row([\W_]?(id|no|nr|number))?|no\.?|#)|.*[a-z]I[dD]"
-)
+_X, _Y = (re.compile(rf"(.*[\W_])?{axis}([\W_]?coord\w*)?", re.IGNORECASE) for axis in "xy")
+_MIN_BITS_UNASKED = 16  # a shorter text of 0 and 1 may be a number, unless the metric takes bits
 
 
 def folded(name: str) -> str:
     """The form in which names are compared."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
-def is_unnamed(name: str) -> bool:
-    return bool(_UNNAMED.fullmatch(name))
-
-
-def labels_rows(name: str) -> bool:
-    """Whether this names an id or an index, whose numbers measure nothing."""
-    return is_unnamed(name) or bool(_LABEL.fullmatch(name))
 
 
 def listed(text: str | None) -> list[str]:
@@ -75,29 +66,67 @@ class Layout:
     vector: Sequence[str] = ()
     is_spread: bool = False
     """Each of the vector's columns holds one number."""
+    has_bits: bool = False
+    has_places: bool = False
+    """The vector's one column holds geometries."""
+    is_reversed: bool = False
+    """The vector's one column holds lists of a longitude and a latitude."""
 
     @classmethod
-    def find(cls, place: str, first: Chunk, options: ReadingOptions) -> "Layout":
+    def find(cls, place: str, first: Chunk, options: ReadingOptions, note: Callable[[str], None]) -> "Layout":
         """The columns that the user named, else the obvious ones."""
-        columns = _Columns(place, first)
+        columns = _Columns(place, first, options, note)
         if len(sources := [f"--{name}" for name in ("text", "smiles", "vector") if getattr(options, name)]) > 1:
             raise InputError(
                 f"{sources[0]} makes the vectors, so {sources[1]} has no meaning with it. Leave out one of them."
             )
         score = columns.one("--score", options.score, SCORES)
+        has_no_id = options.id == "none" and "none" not in first.columns
         layout = cls(
-            columns.one("--id", options.id, IDS),
+            None if has_no_id else columns.one("--id", options.id, IDS) or first.roles.id,
             columns.one("--category", options.category, CATEGORIES),
             score if score and (options.score or columns.mostly(is_number, score)) else None,
             columns.several("--smiles" if options.smiles else "--text", options.text or options.smiles, first.columns),
         )
         if layout.text:
             return layout
-        free = [name for name in first.columns if name not in layout.used and not labels_rows(name)]
-        vector = columns.several("--vector", options.vector, free) or columns.obvious_vector(free, bits=options.bits)
-        is_spread = len(vector) > 1 or (not options.bits and columns.mostly(is_number, vector[0]))
-        score = None if not options.score and layout.score in vector else layout.score
-        return replace(layout, vector=vector, is_spread=is_spread, score=score)
+        unused = [name for name in first.columns if name not in layout.used]
+        named = columns.several("--vector", options.vector, [one for one in unused if not labels_rows(first, one)])
+        vector = named or list(first.roles.vector) or columns.obvious_vector(unused)
+        layout = replace(
+            layout, vector=vector, score=None if not options.score and layout.score in vector else layout.score
+        )
+        if len(vector) > 1:
+            return replace(layout, is_spread=True, has_bits=options.bits)._with_axes(options, note, named=bool(named))
+        if options.bits or columns.has_bits(vector[0]):
+            return replace(layout, has_bits=True)
+        if columns.mostly(is_place, vector[0]):
+            return replace(layout, has_places=True)
+        if columns.mostly(lambda cell: is_number(cell) or is_boolean(cell), vector[0]):
+            return replace(layout, is_spread=True)
+        parent, dot, last = vector[0].rpartition(".")
+        is_geojson = last == "coordinates" and "Point" in first.values(f"{parent}{dot}type", 1)
+        if options.metric in ("haversine", None) and (is_geojson or is_longitude_first(vector)):
+            note(f'"{vector[0]}" is read as longitude, latitude.')
+            return replace(layout, is_reversed=True)
+        return layout
+
+    def _with_axes(self, options: ReadingOptions, note: Callable[[str], None], *, named: bool) -> "Layout":
+        """Haversine takes the latitude first. `publish` does not know the metric, and assumes it for such names."""
+        if len(self.vector) != 2 or options.metric not in ("haversine", None):
+            return self
+        first, second = self.vector
+        are_x_and_y = options.metric and (_X.fullmatch(first) and _Y.fullmatch(second))
+        if is_longitude_first(self.vector) and (options.metric or all(map(axis_of, self.vector))):
+            remedy = "" if options.metric else " To keep their order, name the service's --metric."
+            note(f'The latitude comes first, so the vector is "{second}", "{first}".{remedy}')
+        elif are_x_and_y and not named:
+            note(f'"{second}" is read as the latitude, as maps have it. If not, pass --vector {first},{second}.')
+        else:
+            if options.metric and not any(map(axis_of, self.vector)) and (are_x_and_y or not named):
+                note(f'"{first}" is read as the latitude. If it is the longitude, pass --vector {second},{first}.')
+            return self
+        return replace(self, vector=[second, first])
 
     @property
     def used(self) -> list[str]:
@@ -105,8 +134,7 @@ class Layout:
 
     @property
     def is_geographic(self) -> bool:
-        names = list(map(folded, self.vector))
-        return len(names) == 2 and names[0] in LATITUDES and names[1] in LONGITUDES
+        return self.has_places or self.is_reversed or list(map(axis_of, self.vector)) == ["latitude", "longitude"]
 
     def others(self, names: Collection[str]) -> list[str]:
         """The columns of the payload. The text is among them, since its vector cannot stand in for it."""
@@ -120,15 +148,18 @@ class Layout:
 
 
 class _Columns:
-    def __init__(self, place: str, first: Chunk) -> None:
-        self._place, self._first = place, first
+    def __init__(self, place: str, first: Chunk, options: ReadingOptions, note: Callable[[str], None]) -> None:
+        self._place, self._first, self._options, self._note = place, first, options, note
         self._names = [*first.columns, *(path for name in first.columns for path in self._nested(name))]
         self._spelled = {folded(name): name for name in reversed(self._names)}
+        if "Feature" in first.values("type", 1):  # GeoJSON keeps all its fields in properties
+            self._spelled = {folded(name).removeprefix("properties."): name for name in self._names} | self._spelled
 
     def one(self, flag: str, wanted: str | None, usual_names: Sequence[str]) -> str | None:
         if wanted:
             return self._named(flag, wanted)
-        return next((self._spelled[name] for name in usual_names if name in self._spelled), None)
+        found = (self._spelled[name] for name in usual_names if name in self._spelled)
+        return next((name for name in found if name not in self._first.roles.vector), None)
 
     def several(self, flag: str, wanted: str | None, for_patterns: Collection[str]) -> list[str]:
         if wanted and folded(wanted) in self._spelled:  # a name may itself hold a comma or a star
@@ -140,16 +171,29 @@ class _Columns:
             found += matches or [self._named(flag, entry)]
         return list(dict.fromkeys(found))
 
-    def obvious_vector(self, free: Sequence[str], *, bits: bool) -> list[str]:
-        """By its name; else the only column of vectors; else every column of numbers."""
+    def obvious_vector(self, unused: Sequence[str]) -> list[str]:
+        """By its name; else the only column of vectors; else every column of coordinates."""
+        bits, metric = self._options.bits, self._options.metric
         if name := self.one("--vector", None, (*VECTORS, *BITS * bits)):
             return [name]
+        if (name := self.one("--vector", None, ["geometry"])) and "Feature" in self._first.values("type", 1):
+            return [name]
         degrees = [self.one("--vector", None, names) for names in (LATITUDES, LONGITUDES)]
-        if all(degrees):
+        if not all(degrees) and metric == "haversine":
+            degrees = [self._only(axis) for axis in ("latitude", "longitude")]
+        if all(degrees) and metric != "precomputed":
             return list(filter(None, degrees))
-        lists = [name for name in free if self.mostly(is_vector, name) or (bits and self.mostly(holds_bits, name))]
-        if len(lists) == 1 or (not lists and (lists := list(filter(self._is_measured, free)))):
+        free = [name for name in unused if not labels_rows(self._first, name)]
+        lists = [name for name in free if self.mostly(is_vector, name) or self.has_bits(name)]
+        places = [name for name in free if self.mostly(is_place, name)]
+        if len(lists := places if metric == "haversine" and places else lists) == 1:
             return lists
+        reasons = left_out(self._first, unused, by_values=metric != "precomputed")
+        if not lists and (measured := [name for name in unused if name not in reasons]):
+            self._say_left_out(reasons)
+            return measured
+        if not lists and len(places) == 1:
+            return places
         raise InputError(
             f"{self._place}: name the vector's column, or columns, with --vector, or one of text with --text. "
             f"It has {_in_short(self._names, 20)}."
@@ -157,19 +201,31 @@ class _Columns:
 
     def mostly(self, test: Callable[[Any], bool], name: str) -> bool:
         """Most is enough, so that a bad cell is reported as such and does not change what its column is taken for."""
-        if is_matrix(self._first.column(name)):
-            return False
-        cells = [cell for cell in self._first.values(name, _SAMPLE_ROWS) if not is_blank(cell)]
-        cells = cells or [cell for cell in self._first.values(name) if not is_blank(cell)][:_SAMPLE_ROWS]
+        cells = sample(self._first, name)
         return bool(cells) and 2 * sum(map(test, cells)) >= len(cells)
 
-    def _is_measured(self, name: str) -> bool:
-        """Whether a column holds quantities. 007 is a code; "5 kg" counts, so that it is reported and not ignored."""
-        is_code = any(re.fullmatch(r"0\d+", str(cell)) for cell in self._first.values(name, _SAMPLE_ROWS))
-        return not is_code and self.mostly(lambda cell: is_number(_UNIT.sub("", str(cell))), name)
+    def has_bits(self, name: str) -> bool:
+        """Whether each cell spells a vector of them."""
+        takes_bits = self._options.metric in ("jaccard", "hamming")
+        if self._options.bits or (takes_bits and not self._options.dtype and not self.mostly(is_number, name)):
+            return self.mostly(holds_bits, name)
+        return are_bit_strings(sample(self._first, name), 2 if takes_bits else _MIN_BITS_UNASKED)
+
+    def _only(self, axis: str) -> str | None:
+        found = [name for name in self._names if axis_of(name) == axis and self.mostly(is_number, name)]
+        return found[0] if len(found) == 1 else None
+
+    def _say_left_out(self, reasons: dict[str, str]) -> None:
+        groups = (
+            f"{_in_short([name for name in reasons if reasons[name] == reason], 6)} ({reason})"
+            for reason in dict.fromkeys(reasons.values())
+        )
+        if reasons:
+            self._note(f"Left out of the vector: {'; '.join(groups)}. To choose its columns, pass --vector.")
 
     def _named(self, flag: str, wanted: str) -> str:
-        if found := (wanted if wanted in self._names else self._spelled.get(folded(wanted))):
+        spellings = (folded(wanted), folded(wanted).removeprefix("# "))  # a header may have been read as a comment
+        if found := (wanted if wanted in self._names else next(filter(None, map(self._spelled.get, spellings)), None)):
             return found
         close = get_close_matches(folded(wanted), self._spelled, 1)
         hint = "".join(f' Did you mean "{self._spelled[name]}"?' for name in close)

@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 from farflung.core.data.arrays import Floats
 from farflung.files.chunk import Chunk, Column, Faults, is_blank, is_text, python_values, shown
 
+_BOOLEANS = ("false", "true", "f", "t", "no", "yes")
 _SAMPLE_CELLS = 2**14  # in all columns together, to tell the decimal mark
 
 
@@ -42,6 +43,27 @@ def is_number(cell: Any) -> bool:
     if isinstance(cell, str):
         return bool(_readings(cell))
     return isinstance(cell, int | float | Decimal) and not isinstance(cell, bool)
+
+
+def is_boolean(cell: Any) -> bool:
+    return isinstance(cell, bool) or (isinstance(cell, str) and cell.lower() in _BOOLEANS)
+
+
+@dataclass(frozen=True)
+class BooleanColumn:
+    """True is 1, and false is 0."""
+
+    name: str
+
+    def read(self, chunk: Chunk, faults: Faults) -> Floats:
+        column = chunk.column(self.name)
+        if isinstance(column, pa.BooleanArray) and not column.null_count:
+            return np.asarray(column, np.float64)
+        spelled = column if is_text(column) else pa.array(list(map(str, python_values(column))))
+        places = pc.index_in(pc.ascii_lower(spelled), pa.array([*_BOOLEANS, "0", "1"]))
+        for row in np.flatnonzero(places.is_null()).tolist():
+            faults.setdefault(row, f'"{self.name}" is {shown(spelled[row].as_py())}, but must be true or false.')
+        return np.asarray(places.fill_null(0), np.float64) % 2
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,13 @@ from farflung.core.data.categories import Categories
 from farflung.core.data.points import Points
 from farflung.files.chunk import Chunk, Faults, payload
 from farflung.files.columns.bits import BitCells, are_packed, as_bits
+from farflung.files.columns.doubts import doubts
+from farflung.files.columns.encoded import EncodedCells, from_bfloat16
+from farflung.files.columns.guess import sample
 from farflung.files.columns.labels import CategoryColumn, read_ids
 from farflung.files.columns.layout import Layout
-from farflung.files.columns.numbers import NumberColumn
+from farflung.files.columns.numbers import BooleanColumn, NumberColumn, is_boolean
+from farflung.files.columns.places import read_places
 from farflung.files.columns.text import TextColumns
 from farflung.files.columns.vectors import read_vectors
 from farflung.files.options import ReadingOptions
@@ -29,24 +33,36 @@ class Parser:
         """`place` is what errors call the file or table."""
         self.notes: list[str] = []
         """The choices made for the user. The last is that of the columns."""
-        self.layout = layout = Layout.find(place, first, options)
+        self.layout = layout = Layout.find(place, first, options, self.notes.append)
         self.text = TextColumns(layout.text, options, on_progress) if layout.text else None
         self._categories = None
         if layout.category:
             separator = options.category_separator
             self._categories = CategoryColumn.infer(first, layout.category, separator, self.notes.append)
         self.has_category_lists = bool(self._categories and self._categories.has_lists)
-        self.notes.append(f"Columns: {layout}.")
         spread = list(layout.vector) if layout.is_spread else []
-        self._coordinates = NumberColumn.infer(first, [*spread, *filter(None, [layout.score])], options.decimal)
-        self._score = self._coordinates.pop() if layout.score else None
-        self._score_was_named = bool(options.score)
-        self._has_bits = options.bits and not layout.text
-        self._bit_cells = BitCells.infer(first, layout.vector[0]) if self._has_bits and not spread else None
-        self._are_packed = self._has_bits and not self._bit_cells and are_packed(self._numbers(first, None, {}))
-        if self._has_bits:
+        numbers = NumberColumn.infer(first, [*spread, *filter(None, [layout.score])], options.decimal)
+        self._score, self._score_was_named = numbers.pop() if layout.score else None, bool(options.score)
+        self._coordinates: list[NumberColumn | BooleanColumn] = [
+            BooleanColumn(one.name) if (cells := sample(first, one.name)) and all(map(is_boolean, cells)) else one
+            for one in numbers
+        ]
+        cell = layout.vector[0] if layout.vector and not (spread or layout.has_places) else None
+        self._bit_cells = BitCells.infer(first, cell) if cell and layout.has_bits else None
+        self._encoded = EncodedCells.infer(place, first, cell, options.dtype) if cell and not layout.has_bits else None
+        self._are_bfloat16 = options.dtype == "bfloat16" and not self._encoded
+        self._are_packed = layout.has_bits and not self._bit_cells and are_packed(self._numbers(first, None, {}))
+        if layout.has_bits:
             form = self._bit_cells.form if self._bit_cells else "packed bytes" if self._are_packed else "one a number"
-            self.notes.insert(-1, f"The bits are read as {form}.")
+            self.notes.append(f"The bits are read as {form}.")
+        elif self._encoded and not options.dtype:
+            self.notes.append(f"The vectors' bytes are read as {self._encoded.dtype}. If they are not, pass --dtype.")
+        elif layout.vector:
+            faults = dict(first.faults)
+            vectors = self._numbers(first, options.dim, faults)
+            if not is_sparse(vectors):
+                self.notes += doubts(np.delete(vectors, list(faults), axis=0), layout, options)
+        self.notes.append(f"Columns: {layout}.")
 
     def points(self, chunk: Chunk, dim: int | None, faults: Faults) -> Points:
         """A point for each row. The contents of those in `faults` mean nothing."""
@@ -61,6 +77,10 @@ class Parser:
             scores=self._scores(chunk, self._score, faults) if self._score else None,
         )
 
+    def category_spelled(self, name: str) -> str:
+        """A name that the user gives, as the points' categories have it."""
+        return self._categories.spelled(name) if self._categories else name
+
     def payloads(self, chunk: Chunk, rows: Iterable[int]) -> list[str | None]:
         """The other columns of these rows, as JSON."""
         columns = {name: chunk.values(name) for name in self.layout.others(chunk.columns)}
@@ -71,15 +91,26 @@ class Parser:
             return self.text.read(chunk, faults)
         if self._bit_cells:
             return self._bit_cells.read(chunk, dim, faults)
-        if not self._has_bits:
+        if not self.layout.has_bits:
             return self._numbers(chunk, dim, faults)
         numbers = self._numbers(chunk, dim and -(-dim // 8) if self._are_packed else dim, faults)
         return as_bits(self.layout.vector[0], numbers, dim, faults, packed=self._are_packed)
 
     def _numbers(self, chunk: Chunk, dim: int | None, faults: Faults) -> Vectors:
+        layout = self.layout
+        if self._encoded:
+            return self._encoded.read(chunk, dim, faults)
+        if layout.has_places:
+            return read_places(chunk, layout.vector[0], faults)
         if self._coordinates:
-            return np.column_stack([column.read(chunk, faults) for column in self._coordinates])
-        return read_vectors(chunk, self.layout.vector[0], dim, faults)
+            numbers: Vectors = np.column_stack([column.read(chunk, faults) for column in self._coordinates])
+        else:
+            numbers = read_vectors(chunk, layout.vector[0], dim, faults)
+        if is_sparse(numbers):
+            return numbers
+        if self._are_bfloat16 and (numbers == np.floor(numbers)).all():
+            return from_bfloat16(np.clip(numbers, -(2**15), 2**16 - 1))
+        return np.ascontiguousarray(numbers[:, 1::-1]) if layout.is_reversed else numbers
 
     def _scores(self, chunk: Chunk, column: NumberColumn, faults: Faults) -> Floats:
         """Unless the user named the column, a cell that is no number is a missing score, and not a fault."""

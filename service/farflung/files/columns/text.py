@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from farflung.core.data.arrays import Vectors
 from farflung.core.data.bits import Bits
-from farflung.core.errors import InputError
+from farflung.core.errors import missing_extra
 from farflung.files.chunk import Chunk, Faults, is_blank, shown
 from farflung.files.options import ReadingOptions
 
@@ -92,8 +92,5 @@ def _encoder_for(options: ReadingOptions) -> Encoder:
             return _Morgan()
         from farflung.files.columns.model import Model
     except ModuleNotFoundError as error:
-        raise InputError(
-            f"{flag} needs the {extra} extra, but {error.name} is missing. "
-            f"In farflung's folder: pip install '.[{extra}]'"
-        ) from error
+        raise missing_extra(flag, extra, error) from error
     return Model(options.model)

@@ -19,9 +19,16 @@ from farflung.messages.models import SparseVector
 _SPARK_FIELDS = {"type", "size", "indices", "values"}
 _NUMPY_REPR = re.compile(r"(?:array|tensor)\((\[.*\])(?:,\s*\w+=.*)?\)", re.DOTALL)
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^)]*)\)")
+_SPARSEVEC = re.compile(r"\{([^{}]*)\}/(\d{1,9})")
 _TEXT_VECTOR = re.compile(
     r"(array\(|tensor\()?[\[{(]\s*(np\.\w+\()?[-+]?\.?\d[\d.eE+-]*\)?\s*([,\s].*)?[\]})]", re.DOTALL
 )
+
+
+class _Sparsevec(SparseVector):
+    """pgvector's, which states its length."""
+
+    size: int
 
 
 def is_vector(cell: Any) -> bool:
@@ -30,7 +37,7 @@ def is_vector(cell: Any) -> bool:
         return cell.keys() >= {"indices", "values"}
     if isinstance(cell, list):
         return bool(cell) and type(cell[0]) in (int, float)
-    return isinstance(cell, str) and bool(_TEXT_VECTOR.fullmatch(cell.strip()))
+    return isinstance(cell, str) and bool(_TEXT_VECTOR.fullmatch(cell.strip()) or _SPARSEVEC.fullmatch(cell))
 
 
 def read_vectors(chunk: Chunk, name: str, dim: int | None, faults: Faults) -> Vectors:
@@ -50,7 +57,8 @@ def read_vectors(chunk: Chunk, name: str, dim: int | None, faults: Faults) -> Ve
         except ValueError as error:
             faults.setdefault(row, f'"{name}" {error}')
     if any(isinstance(vector, SparseVector) for vector in vectors.values()):
-        return _sparse_matrix(name, vectors, len(chunk), dim or MAX_SPARSE_DIMENSIONS, faults)
+        sizes = (vector.size for vector in vectors.values() if isinstance(vector, _Sparsevec))
+        return _sparse_matrix(name, vectors, len(chunk), dim or next(sizes, MAX_SPARSE_DIMENSIONS), faults)
     lengths = list(map(len, vectors.values()))[:64]
     dim = dim or max(lengths, key=lengths.count, default=1)
     matrix = np.zeros((len(chunk), dim))
@@ -65,6 +73,13 @@ def read_vectors(chunk: Chunk, name: str, dim: int | None, faults: Faults) -> Ve
 def _vector(cell: Any) -> list[float] | SparseVector:
     if is_blank(cell):
         raise ValueError("is empty, but must be a vector.")
+    if isinstance(cell, str) and (found := _SPARSEVEC.fullmatch(cell)):
+        try:
+            entries = [entry.split(":") for entry in found[1].split(",") if entry.strip()]
+            indices, values = [int(index) - 1 for index, _ in entries], [float(value) for _, value in entries]
+        except ValueError:
+            raise ValueError(f"is {shown(cell)}, but a sparsevec is written as {{1:0.5,3:2}}/4.") from None
+        return _Sparsevec(indices=indices, values=values, size=min(max(1, int(found[2])), MAX_SPARSE_DIMENSIONS))
     if isinstance(cell, str) and '"indices"' in cell:
         with suppress(ValidationError):
             return SparseVector.model_validate_json(cell)
@@ -129,6 +144,9 @@ def _sparse_matrix(name: str, vectors: dict[int, Any], count: int, dim: int, fau
     for row, vector in vectors.items():
         if not isinstance(vector, SparseVector):
             vector = SparseVector(indices=list(range(len(vector))), values=vector)
+        if isinstance(vector, _Sparsevec) and vector.size != dim:
+            faults.setdefault(row, _wrong_length(name, vector.size, dim))
+            continue
         if fault := vector.fault(dim):
             faults.setdefault(row, f'"{name}": {fault}')
             continue

@@ -1,13 +1,12 @@
 """One module for each family of formats. A reader turns an origin into chunks, and is imported only when needed."""
 
-import zipfile
+import re
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from pkgutil import resolve_name
 
 from farflung.files.chunk import Chunk, Wanted
 from farflung.files.formats.decoding import first_text
-from farflung.files.formats.origin import SMILES_SUFFIXES, Origin
+from farflung.files.formats.origin import Origin
 
 Reader = Callable[[Origin, Wanted], Iterator[Chunk]]
 
@@ -17,9 +16,13 @@ _FORMATS: dict[str, tuple[tuple[bytes, ...], tuple[str, ...]]] = {
     "columnar:read_arrow": ((b"ARROW1\0", b"\xff\xff\xff\xff"), (".arrow", ".arrows", ".feather", ".ipc")),
     "matrices:read_npy": ((b"\x93NUMPY",), (".npy",)),
     "matrices:read_npz": ((), (".npz",)),
+    "hdf5:read_hdf5": ((b"\x89HDF\r\n",), (".hdf5", ".h5", ".hdf")),
+    "vecs:read_vecs": ((), (".fvecs", ".bvecs", ".ivecs")),
+    "molecules:read_fps": ((b"#FPS1",), (".fps",)),
+    "molecules:read_smiles": ((), (".smi", ".smiles")),
+    "molecules:read_sdf": ((), (".sdf", ".sd", ".mol")),
     "sheets:read_sheet": ((b"PK\3\4", b"\xd0\xcf\x11\xe0"), (".xlsx", ".xlsm", ".ods")),
-    "objects:read_json": ((), (".json", ".jsonl", ".ndjson")),
-    "delimited:read_smiles": ((), SMILES_SUFFIXES),
+    "objects:read_json": ((), (".json", ".jsonl", ".ndjson", ".geojson", ".geojsonl", ".geojsons")),
     "delimited:read_csv": ((), (".csv", ".tsv")),
 }
 
@@ -33,16 +36,15 @@ def _format_of(origin: Origin) -> str:
     """The first bytes count for more than the name: a pipe has none, and many an .xls is text."""
     if origin.path.is_dir():
         return "columnar:read_parquet"
-    if origin.start.startswith(b"PK") and _holds_arrays(origin):
+    if origin.start.startswith(b"PK") and origin.suffix == ".npz":
         return "matrices:read_npz"
+    if origin.suffix in (".bin", ".w2v") and re.match(rb"\d+ \d+\n", origin.start):
+        return "words:read_binary"
     by_mark = [name for name, (marks, _) in _FORMATS.items() if origin.start.startswith(marks)]
     by_name = [name for name, (_, suffixes) in _FORMATS.items() if origin.suffix in suffixes]
     if known := by_mark + by_name:
         return known[0]
-    return "objects:read_json" if first_text(origin).lstrip().startswith(("[", "{")) else "delimited:read_csv"
-
-
-def _holds_arrays(origin: Origin) -> bool:
-    with suppress(zipfile.BadZipFile, NotImplementedError, ValueError), zipfile.ZipFile(origin.plain_path) as archive:
-        return all(name.endswith(".npy") for name in archive.namelist())
-    return False
+    text = first_text(origin)
+    if re.search(r"^[ \d]{6}.*V[23]000\s*$", text, re.MULTILINE):
+        return "molecules:read_sdf"
+    return "objects:read_json" if text.lstrip().startswith(("[", "{")) else "delimited:read_csv"

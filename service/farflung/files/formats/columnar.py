@@ -14,8 +14,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from farflung.core.errors import InputError
-from farflung.files.chunk import BYTES, ROWS, Chunk, Wanted
+from farflung.files.chunk import BYTES, ROWS, Chunk, Roles, Wanted
 from farflung.files.formats.origin import Origin
+from farflung.files.formats.several import in_natural_order
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _FEW_ROWS, _MAX_ROWS = 256, 4 * ROWS  # a sample that tells the rows' size; and a chunk of the narrowest rows
@@ -50,7 +51,8 @@ def read_arrow(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
             for start in range(0, len(batch), ROWS):
                 run = batch.slice(start, ROWS)
                 progress = began + (ended - began) * (start + len(run)) / len(batch)
-                yield Chunk(_columns(origin, run), position, range(position + 1, position + 1 + len(run)), progress)
+                numbered = range(position + 1, position + 1 + len(run))
+                yield Chunk(_columns(origin, run), position, numbered, progress, roles=_roles(batch.schema))
                 position += len(run)
 
 
@@ -66,13 +68,13 @@ def _read_parts(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
             for chunk in _read_groups(origin, file, position, wanted):
                 keys = {name: pa.repeat(value, len(chunk)) for name, value in _hive_keys(part).items()}
                 progress = (done + chunk.progress) / len(paths)
-                yield replace(chunk, columns={**chunk.columns, **keys}, progress=progress, part=str(part) * is_folder)
+                yield replace(chunk, columns={**chunk.columns, **keys}, progress=progress, part=str(path) * is_folder)
             position += file.metadata.num_rows
 
 
 def _read_groups(origin: Origin, file: Any, position: int, wanted: Wanted) -> Iterator[Chunk]:
     """Only the wanted columns are decoded, and of each row group only as far as its last wanted row."""
-    names = file.schema_arrow.names
+    names, roles = file.schema_arrow.names, _roles(file.schema_arrow)
     if wanted.columns is not None:
         names = [name for name in names if any(f"{one}.".startswith(f"{name}.") for one in wanted.columns)]
     start = 0
@@ -91,7 +93,8 @@ def _read_groups(origin: Origin, file: Any, position: int, wanted: Wanted) -> It
             if batch is None:
                 raise pa.ArrowInvalid("it holds fewer rows than it says")
             numbered = range(row + 1, row + 1 + len(batch))
-            yield Chunk(_columns(origin, batch), position + row, numbered, numbered.stop / (1 + file.metadata.num_rows))
+            progress = numbered.stop / (1 + file.metadata.num_rows)
+            yield Chunk(_columns(origin, batch), position + row, numbered, progress, roles=roles)
             row += len(batch)
 
 
@@ -109,6 +112,14 @@ def _columns(origin: Origin, batch: Any) -> dict[str, Any]:
     return dict(zip(names, batch.columns, strict=True))
 
 
+def _roles(schema: Any) -> Roles:
+    """pandas notes which columns were its frame's index."""
+    try:
+        return Roles(index=[name for name in schema.pandas_metadata["index_columns"] if isinstance(name, str)])
+    except (ValueError, TypeError, LookupError):
+        return Roles()
+
+
 def _parts_of(origin: Origin) -> list[Path]:
     """As Spark and Hive do, pass over the names that start with a dot or an underscore."""
     for log in ("_delta_log", ".hoodie"):
@@ -123,7 +134,7 @@ def _parts_of(origin: Origin) -> list[Path]:
     ]
     if not paths:
         raise InputError(f"{origin.name} is a folder with no Parquet files. Name one file.")
-    return sorted(paths, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path)))
+    return in_natural_order(paths)
 
 
 def _starts_as_parquet(path: Path) -> bool:

@@ -54,7 +54,7 @@ def _encoding_of(origin: Origin) -> tuple[str, str]:
     if b"\0" in start[:16]:
         raise InputError(
             f"{origin.name} is neither text nor of a known format. "
-            "Give CSV, TSV, JSON, JSON Lines, Parquet, Arrow, xlsx, .npy or .npz, plain or in gzip or zstd."
+            "Give CSV, JSON, Parquet, Arrow, xlsx, .npy, .npz, HDF5 or .fvecs, plain or in gzip, zstd, bz2, xz or zip."
         )
     text = codecs.getincrementaldecoder("utf-8")("surrogateescape").decode(start)
     strays = len(re.findall("[\udc80-\udcff]", text))

@@ -4,22 +4,29 @@ import csv
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, islice, takewhile
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from farflung.files.chunk import ROWS, Chunk, Column, Wanted
+from farflung.files.chunk import Chunk, Column, Wanted, is_missing
 from farflung.files.columns.numbers import is_number
+from farflung.files.columns.vectors import is_vector
 from farflung.files.formats.decoding import CODE_FENCE, open_text
 from farflung.files.formats.origin import Origin
 from farflung.files.formats.tables import SAMPLE_ROWS, Cells, Row, table_chunks
+from farflung.files.formats.words import word_rows
 
 _DELIMITERS = "\t;,|"
 _MAX_CELL_CHARACTERS = 2**24  # room for any vector; the csv module's own limit is 131,072
 _EXCEL_DELIMITER = re.compile(r'"?sep=([^"\r\n])"?[,;\s]*', re.IGNORECASE)
+_COMMENT = re.compile(r"#+(?: +|(?=[\r\n]))")
+_STRAY_QUOTES = (
+    "Some quotes would join whole rows into one cell, so they are read as text. If not, pass --quotes double."
+)
 _SPACE_AFTER_QUOTE = r'"[ \xa0]+(?={}|[\r\n]|$)'
 
 
@@ -29,26 +36,44 @@ def read_csv(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
         lines, delimiter = list(islice(file, 4 * SAMPLE_ROWS)), origin.options.delimiter
         if lines and (told := _EXCEL_DELIMITER.fullmatch(lines[0])):
             lines[0], delimiter = "\n", delimiter or told[1]
-        delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter or _find_delimiter(lines)
-        yield from table_chunks(origin, _rows(chain(lines, file), delimiter), progress, delimiter, _to_columns)
+        is_matrix = origin.options.metric == "precomputed"
+        every_line: Iterator[str] = chain(lines, file)
+        if not (delimiter or is_matrix or origin.options.header_row) and (rows := word_rows(lines, every_line)):
+            yield from table_chunks(origin, rows, progress, " ", _to_columns, header_row=0)
+            return
+        comments = list(takewhile(_COMMENT.match, lines))
+        body = [line for line in lines if not _COMMENT.match(line)] or lines
+        delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter or _find_delimiter(body, ragged=is_matrix)
+        every_line, header_row = _uncommented(every_line, comments, body, delimiter)
+        rows = _rows(every_line, delimiter, origin.options.quotes, origin.note)
+        yield from table_chunks(origin, rows, progress, delimiter, _to_columns, header_row)
 
 
-def read_smiles(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
-    """A .smi file: on each line a SMILES, and perhaps a name. The first line may be a heading."""
-    with open_text(origin) as (file, progress):
-        lines = (
-            (number, line.split(None, 1)) for number, line in enumerate(file, 1) if line.strip() and line[0] != "#"
-        )
-        rows, position = (row for row in lines if row[0] > 1 or "smiles" not in row[1][0].lower()), 0
-        while run := list(islice(rows, ROWS)):
-            columns = {"smiles": pa.array([words[0] for _, words in run])}
-            columns["name"] = pa.array([words[1].strip() if words[1:] else None for _, words in run], pa.string())
-            yield Chunk(columns, position, [number for number, _ in run], progress(), delimiter=" ")
-            position += len(run)
+def _uncommented(
+    lines: Iterator[str], comments: list[str], body: list[str], delimiter: str
+) -> tuple[Iterator[str], int | None]:
+    """Where every row starts with a number, a line that starts with "# " is a comment, as numpy.savetxt writes them.
+
+    The last of the `comments` at the top is the header if it has a name for each cell. Its row is returned too.
+    """
+    rows = [cells for _, cells in _rows(body, delimiter)]
+    if not rows or not all(isinstance(cells, tuple) and is_number(cells[0]) for cells in rows):
+        return lines, None
+    heading = _COMMENT.sub("", comments[-1]) if comments else ""
+    for spelled in (heading, re.sub(r"[\s,;]+", delimiter, heading.strip()) + "\n"):
+        if any(len(set(cells)) == len(rows[0]) for _, cells in _rows([spelled], delimiter)):
+            heading, header_row = spelled, len(comments)
+            break
+    else:
+        header_row = None
+    numbered = enumerate(lines, 1)
+    return (
+        heading if at == header_row else "\n" if _COMMENT.match(line) else line for at, line in numbered
+    ), header_row
 
 
-def _find_delimiter(lines: list[str]) -> str:
-    """The one that leaves the fewest rows unsplit, and then the fewest unlike. Only numbers are split at spaces."""
+def _find_delimiter(lines: list[str], *, ragged: bool) -> str:
+    """The one that leaves the fewest rows unsplit, and then the fewest unlike. Spaces are the last resort."""
 
     def misfit(delimiter: str) -> tuple[float, ...]:
         rows = [cells if isinstance(cells, tuple) else () for _, cells in islice(_rows(lines, delimiter), SAMPLE_ROWS)]
@@ -63,13 +88,27 @@ def _find_delimiter(lines: list[str]) -> str:
     misfits = {delimiter: misfit(delimiter) for delimiter in _DELIMITERS if delimiter in text}
     if fitting := [delimiter for delimiter in misfits if misfits[delimiter] < (math.inf,)]:
         return min(fitting, key=misfits.__getitem__)
-    words = text.rstrip().rpartition("\n")[2].split()
-    return " " if len(words) > 1 and all(map(is_number, words[1:])) and len(lines[0].split()) == len(words) else ","
+    rows = [cells for _, cells in _rows(lines, " ") if isinstance(cells, tuple)]
+    fitting_rows = [cells for cells in rows if len(cells) > 1 and (ragged or len(cells) == len(rows[-1]))]
+    has_numbers = any(any(map(is_number, cells)) for cells in fitting_rows)
+    is_quoted = text.startswith('"') and '" "' in text
+    ends_in_numbers = 2 * sum(all(map(_is_value, cells[1:])) for cells in fitting_rows) >= len(fitting_rows)
+    # A header may be one cell short, as R's is. But a single heading stands over vectors that are written as text.
+    has_header_room = bool(rows) and (ragged or len(rows[0]) >= max(2, len(rows[-1]) - 1))
+    is_table = has_numbers and 2 * len(fitting_rows) >= len(rows) and has_header_room
+    return " " if is_table and (is_quoted or ends_in_numbers or len(rows[0]) > 2) and "[" not in text else ","
 
 
-def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    """A quote that is never closed spoils its own line, and swallows none of those after it."""
-    rest, number = iter(lines), 1
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or is_missing(cell)
+
+
+def _rows(
+    lines: Iterable[str], delimiter: str, quotes: str | None = None, note: Callable[[str], None] = lambda choice: None
+) -> Iterator[Row]:
+    """A stray quote swallows no line: neither one that is never closed, nor one that a later row seems to close."""
+    rest, number = iter(lines if delimiter != " " else (line.strip(" \r\n") + "\n" for line in lines)), 1
+    quoting: Any = csv.QUOTE_NONE if quotes == "none" else csv.QUOTE_MINIMAL
     taken: list[str] = []
     again: list[str] = []
 
@@ -80,7 +119,10 @@ def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
 
     while True:
         try:
-            for cells in csv.reader(feed(), delimiter=delimiter, skipinitialspace=True, strict=True):
+            for cells in csv.reader(feed(), delimiter=delimiter, skipinitialspace=True, strict=True, quoting=quoting):
+                if len(taken) > 1 and not quotes and _are_rows(taken, delimiter, len(cells)):
+                    note(_STRAY_QUOTES)
+                    raise csv.Error
                 if any(map(str.strip, cells)) and not (len(cells) == 1 and CODE_FENCE.fullmatch(cells[0])):
                     yield number, tuple(cells)
                 number += len(taken)
@@ -98,11 +140,22 @@ def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
             taken.clear()
 
 
+def _are_rows(lines: list[str], delimiter: str, width: int) -> bool:
+    """Whether the lines that quotes have joined into one row are each a whole row, with numbers in the same place."""
+    split = [line.rstrip("\r\n").split(delimiter) for line in lines if line.strip()]
+    if width < 2 or len(split) < 2 or len(set(map(len, split))) > 1 or len(split[0]) < width:
+        return False
+    return any(all(is_number(cell) or is_vector(cell) for cell in column) for column in zip(*split, strict=True))
+
+
 def _unquoted(line: str, delimiter: str) -> Cells | str:
     """Many programs that write tabs never quote, so there a quote is only a character."""
     if delimiter == "\t":
         return tuple(line.rstrip("\r\n").split("\t"))
-    return 'a quoted cell does not end where it should. Check its quotes: one within a cell is written "".'
+    return (
+        'a quoted cell does not end where it should. Check its quotes: one within a cell is written "". '
+        "If no cell is quoted, pass --quotes none; if one holds several lines, --quotes double."
+    )
 
 
 def _to_columns(rows: list[Cells]) -> list[Column]:

@@ -1,8 +1,7 @@
-"""NumPy's .npy and SciPy's sparse .npz."""
+"""NumPy's .npy and .npz, SciPy's sparse .npz, and named arrays as the columns of a table."""
 
-import zipfile
-import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from itertools import islice
 from tokenize import TokenError
 from typing import Any
 
@@ -10,8 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from farflung.core.errors import InputError
-from farflung.files.chunk import ROWS, Chunk, Wanted
+from farflung.files.chunk import ROWS, Chunk, Roles, Wanted
+from farflung.files.columns.layout import ROW_NAMES, VECTORS, folded
+from farflung.files.formats.distances import completed
 from farflung.files.formats.origin import Origin
+from farflung.files.formats.several import ZIP_DAMAGE
 
 _DAMAGE = (ValueError, TypeError, SyntaxError, OverflowError, TokenError)
 
@@ -21,29 +23,77 @@ def read_npy(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
         matrix = np.lib.format.open_memmap(origin.plain_path, mode="r")
     except _DAMAGE as error:
         raise InputError(f"{origin.name} is not a .npy file of numbers ({error}). Save one with numpy.save.") from error
-    yield from _chunks(origin, matrix)
+    yield from array_chunks(origin, {"vector": matrix})
 
 
 def read_npz(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
     try:
-        with np.load(origin.plain_path, allow_pickle=False) as arrays:
-            matrix = arrays[arrays.files[0]] if len(arrays.files) == 1 else None
-        if matrix is None:
-            matrix = sparse.csr_array(sparse.load_npz(origin.plain_path))
-            matrix.check_format(full_check=True)
-    except (*_DAMAGE, LookupError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        with np.load(origin.plain_path, allow_pickle=False) as stored:
+            if "format" in stored and "shape" in stored:
+                arrays = {"vector": sparse.csr_array(sparse.load_npz(origin.plain_path))}
+                arrays["vector"].check_format(full_check=True)
+            else:
+                arrays = dict(_loaded(origin, stored))
+    except (*_DAMAGE, *ZIP_DAMAGE, LookupError, AttributeError, MemoryError) as error:
         raise InputError(
-            f"{origin.name} is not a sparse matrix, nor one array. Save one with scipy.sparse.save_npz."
+            f"{origin.name} is not a sparse matrix, nor arrays. Save it with numpy.savez or scipy.sparse.save_npz."
         ) from error
-    yield from _chunks(origin, matrix)
+    if len(arrays) == 1 and origin.options.vector not in arrays:
+        arrays = dict(zip(["vector"], arrays.values(), strict=True))
+    yield from array_chunks(origin, arrays)
 
 
-def _chunks(origin: Origin, matrix: Any) -> Iterator[Chunk]:
-    if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
+def _loaded(origin: Origin, stored: Any) -> Iterator[tuple[str, Any]]:
+    for name in stored.files:
+        try:
+            if isinstance(array := stored[name], np.ndarray):
+                yield name, array
+        except ValueError as error:
+            if "pickle" not in str(error) or len(stored.files) == 1:
+                raise
+            origin.note(f'"{name}" is left out, since it is pickled. To keep it, save it as numpy.array(..., str).')
+
+
+def array_chunks(origin: Origin, arrays: Mapping[str, Any]) -> Iterator[Chunk]:
+    """One array holds the vectors. Each other that has an entry for every row is a column."""
+    main = _main_array(origin, arrays)
+    matrix = completed(origin, arrays[main]) if origin.options.metric == "precomputed" else arrays[main]
+    if matrix.dtype == "V2" and not origin.options.dtype:  # as NumPy saves ml_dtypes' and JAX's
+        origin.note("The numbers are read as bfloat16.")
+        origin.assume(dtype="bfloat16")
+    if matrix.ndim != 2 or not matrix.shape[1] or (matrix.dtype.kind not in "biuf" and matrix.dtype != "V2"):
         raise InputError(
             f"{origin.name} holds {matrix.dtype} of shape {matrix.shape}. Give one row of numbers a point."
         )
-    count = matrix.shape[0]
+    count, named = matrix.shape[0], origin.options.names
+    others = {
+        name: array
+        for name, array in arrays.items()
+        if name != main and array.shape[:1] == (count,) and array.dtype.kind in "biufSUO"
+        if array.shape[1:] in ((), (1,)) or name in named
+    }
+    roles = Roles(next((name for name in others if name.lower() in ROW_NAMES), None), [main])
     for start in range(0, count, ROWS):
-        stop = min(start + ROWS, count)
-        yield Chunk({"vector": matrix[start:stop]}, start, range(start + 1, stop + 1), stop / count)
+        run = slice(start, min(start + ROWS, count))
+        columns = {name: _cells(array[run]) for name, array in others.items()}
+        columns[main] = matrix[run].view("<u2") if matrix.dtype == "V2" else matrix[run]
+        yield Chunk(columns, start, range(start + 1, run.stop + 1), run.stop / count, roles=roles)
+
+
+def _main_array(origin: Origin, arrays: Mapping[str, Any]) -> str:
+    if len(arrays) == 1:
+        return next(iter(arrays))
+    matrices = [name for name, array in arrays.items() if array.ndim == 2 and array.shape[1] > 1]
+    if given := origin.options.vector:
+        matrices = [name for name in arrays if folded(name) == folded(given).strip("/")]
+    elif len(matrices) > 1:
+        matrices = [name for name in matrices if folded(name) in (*VECTORS, "train")]
+    if len(matrices) != 1:
+        listing = ", ".join(f"{name} {array.shape}" for name, array in islice(arrays.items(), 20))
+        raise InputError(f"{origin.name} holds {listing or 'no array'}. Name that of the vectors with --vector.")
+    return matrices[0]
+
+
+def _cells(array: Any) -> list[Any]:
+    cells = (array[:, 0] if array.shape[1:] == (1,) else array).tolist()
+    return [cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else cell for cell in cells]

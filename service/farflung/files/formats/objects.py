@@ -10,8 +10,9 @@ from typing import Any, TextIO
 from pydantic_core import from_json
 
 from farflung.core.errors import InputError
-from farflung.files.chunk import BYTES, ROWS, Chunk, Faults, Wanted
+from farflung.files.chunk import BYTES, ROWS, Chunk, Faults, Roles, Wanted
 from farflung.files.formats.decoding import CODE_FENCE, first_text, open_text
+from farflung.files.formats.documents import is_numbers, rows_of
 from farflung.files.formats.origin import Origin
 
 Item = tuple[int, Any, int]
@@ -26,17 +27,23 @@ _LONGEST_ITEM = 2**28  # in characters; without a limit, a broken value would pu
 def read_json(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
     start, position = first_text(origin), 0
     with open_text(origin) as (file, progress):
+        roles = Roles()
         if _ARRAY.match(start):
             items = _streamed(origin, file, in_array=True)
         else:
-            items = _unwrapped(_streamed(origin, file, in_array=False) if _INDENTED.match(start) else _lines(file))
+            items = _streamed(origin, file, in_array=False) if _INDENTED.match(start) else _lines(file)
+            first = list(islice(items, 2))
+            if len(first) == 1 and isinstance(first[0][1], dict) and (table := rows_of(origin, first[0][1])):
+                items, roles = ((number, row, 0) for number, row in enumerate(table[0], 1)), table[1]
+            else:
+                items = chain(first, items)
         for run in _runs(items):
             faults: Faults = {}
             objects = [
                 value if type(value) is dict else _other(value, row, faults) for row, (_, value, _) in enumerate(run)
             ]
             columns = {name: [fields.get(name) for fields in objects] for name in dict.fromkeys(chain(*objects))}
-            yield Chunk(columns, position, [number for number, _, _ in run], progress(), faults)
+            yield Chunk(columns, position, [number for number, _, _ in run], progress(), faults, roles=roles)
             position += len(run)
 
 
@@ -50,9 +57,9 @@ def _lines(file: TextIO) -> Iterator[Item]:
 
 
 def _mended(line: str, error: ValueError) -> Any:
-    """Files that were joined keep their byte-order marks."""
+    """Files that were joined keep their byte-order marks, and GeoJSON sequences have a separator before each line."""
     with suppress(ValueError):
-        return from_json(line.lstrip("\ufeff"))
+        return from_json(line.lstrip("\ufeff\x1e"))
     return error
 
 
@@ -82,28 +89,9 @@ def _streamed(origin: Origin, file: TextIO, *, in_array: bool) -> Iterator[Item]
         number, at = number + 1, end
 
 
-def _unwrapped(items: Iterator[Item]) -> Iterator[Item]:
-    """A file of one object may hold its rows as {"data": [...]}, or by column, as pandas writes them by default."""
-    first = list(islice(items, 2))
-    if len(first) != 1 or not isinstance(whole := first[0][1], dict):
-        return chain(first, items)
-    tables = [cell for cell in whole.values() if isinstance(cell, list) and cell and isinstance(cell[0], dict)]
-    if len(tables) == 1 and not any(map(_is_numbers, whole.values())):
-        rows = tables[0]
-    elif whole and all(isinstance(cells, dict) and all(map(str.isdigit, cells)) for cells in whole.values()):
-        rows = [{name: cells.get(key) for name, cells in whole.items()} for key in next(iter(whole.values()))]
-    else:
-        return iter(first)
-    return ((number, row, 0) for number, row in enumerate(rows, 1))
-
-
-def _is_numbers(value: Any) -> bool:
-    return isinstance(value, list) and bool(value) and isinstance(value[0], int | float)
-
-
 def _other(value: Any, row: int, faults: Faults) -> dict[str, Any]:
     """A row that is not an object may be a bare vector."""
-    if _is_numbers(value):
+    if is_numbers(value):
         return {"vector": value}
     if isinstance(value, ValueError):
         faults[row] = f"it is not JSON ({str(value).replace('line 1 ', '')}). Give one object a line."

@@ -1,14 +1,16 @@
 """A user's file as bytes that can be read again and again, even if it is compressed or comes through a pipe."""
 
 import io
+import lzma
 import os
+import re
 import shutil
 import sys
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -17,10 +19,10 @@ import pyarrow as pa
 from farflung.core.errors import InputError
 from farflung.files.options import ReadingOptions
 
-COMPRESSIONS = {".gz": "gzip", ".gzip": "gzip", ".zst": "zstd", ".zstd": "zstd"}
-SMILES_SUFFIXES = (".smi", ".smiles")
+COMPRESSIONS = {".gz": "gzip", ".gzip": "gzip", ".zst": "zstd", ".zstd": "zstd", ".bz2": "bz2", ".xz": "xz"}
 
-_COMPRESSION_MARKS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
+_COMPRESSION_MARKS = {rb"\x1f\x8b": "gzip", rb"\x28\xb5\x2f\xfd": "zstd", rb"BZh\d1AY&SY": "bz2", rb"\xfd7zXZ\0": "xz"}
+_MAX_EXPANSION, _ALWAYS_UNPACKED = 500, 2**28  # real data seldom shrinks a hundredfold
 _START_BYTES = 2**20  # the first byte beyond ASCII may come late
 
 Progress = Callable[[], float]
@@ -31,14 +33,43 @@ def format_suffix(path: Path) -> str:
     return (path.with_suffix("") if path.suffix.lower() in COMPRESSIONS else path).suffix.lower()
 
 
+def check_expansion(name: str, packed: int, unpacked: int) -> None:
+    """A few kilobytes can unpack to more than any disk or memory holds."""
+    if unpacked > max(_ALWAYS_UNPACKED, _MAX_EXPANSION * packed):
+        raise InputError(
+            f"{name} unpacks to more than {_MAX_EXPANSION} times its size, and to over {_ALWAYS_UNPACKED >> 20} MiB. "
+            "If that is as it should be, save it without compression."
+        )
+
+
+class _Unpacking(io.RawIOBase):
+    def __init__(self, name: str, file: IO[bytes], compression: str) -> None:
+        self._name, self._file, self._unpacked = name, file, 0
+        opener: Any = (
+            lzma.LZMAFile if compression == "xz" else partial(pa.CompressedInputStream, compression=compression)
+        )
+        self._stream = opener(file)
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            count: int = self._stream.readinto(buffer)
+        except (EOFError, lzma.LZMAError) as error:
+            raise OSError(str(error)) from error
+        self._unpacked += count
+        check_expansion(self._name, self._file.tell(), self._unpacked)
+        return count
+
+
 class Origin:
-    def __init__(self, path: Path, options: ReadingOptions) -> None:
-        self.options, self.suffix = options, format_suffix(path)
-        if self.suffix in SMILES_SUFFIXES:
-            self.options = options.model_copy(update={"smiles": "smiles", "vector": None, "text": None})
+    def __init__(self, path: Path, options: ReadingOptions, name: str | None = None) -> None:
+        """`name` is for a file that stands in for another, as one from an archive does."""
+        self.options, self.suffix = options, format_suffix(Path(name or path))
         self.notes: dict[str, None] = {}
         is_standard_input = str(path) == "-"
-        self.name = "standard input" if is_standard_input else str(path)
+        self.name = "standard input" if is_standard_input else name or str(path)
         if is_standard_input:
             if sys.stdin is None or sys.stdin.isatty():
                 raise InputError("There is nothing on standard input. Pipe a file into the command, or name one.")
@@ -53,12 +84,16 @@ class Origin:
         """Keep for the user a choice that was made for them."""
         self.notes[choice] = None
 
+    def assume(self, **options: Any) -> None:
+        """Set options that the format implies."""
+        self.options = self.options.model_copy(update=options)
+
     @contextmanager
     def open(self) -> Iterator[tuple[IO[bytes], Progress]]:
         """The decompressed bytes, and a function that tells the share read."""
         with self.path.open("rb") as file:
             size, compression = max(1, os.fstat(file.fileno()).st_size), self._compression
-            stream = io.BufferedReader(pa.CompressedInputStream(file, compression)) if compression else file
+            stream = io.BufferedReader(_Unpacking(self.name, file, compression)) if compression else file
             yield stream, lambda: file.tell() / size
 
     @cached_property
@@ -78,8 +113,8 @@ class Origin:
     @cached_property
     def _compression(self) -> str | None:
         with self.path.open("rb") as file:
-            start = file.read(4)
-        return next((name for mark, name in _COMPRESSION_MARKS.items() if start.startswith(mark)), None)
+            start = file.read(10)
+        return next((name for mark, name in _COMPRESSION_MARKS.items() if re.match(mark, start)), None)
 
     def _spooled(self, stream: Any) -> Path:
         """A copy, which lasts as long as this object."""

@@ -6,11 +6,15 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
 
+import numpy as np
+
+from farflung.core.data.arrays import Floats
 from farflung.core.errors import InputError
 from farflung.files.chunk import ROWS, Chunk, Column, Faults, is_blank
 from farflung.files.columns.layout import expected_names, folded
 from farflung.files.columns.numbers import is_number
 from farflung.files.columns.vectors import is_vector
+from farflung.files.formats.distances import matrix_chunk
 from farflung.files.formats.origin import Origin, Progress
 
 Cells = tuple[Any, ...]
@@ -21,6 +25,8 @@ Row = tuple[int, Cells | str]
 
 SAMPLE_ROWS = 64  # enough to reach past any title to the data
 _CELLS = 2**18  # in a chunk, where each is a Python object
+_MIN_STEPS_IN_ORDER = 7  # one row of random numbers in 20,000 has so many
+_ROW_HEADINGS = ("sample", "sample id", "sample_id", "name", "label", "class", "wavelength", "wavenumber")
 _TOTALS = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
 
 
@@ -30,9 +36,21 @@ def table_chunks(
     progress: Progress,
     delimiter: str,
     to_columns: Callable[[list[Cells]], Sequence[Column]],
+    header_row: int | None = None,
 ) -> Iterator[Chunk]:
-    """`to_columns` is given rows of equal length."""
-    names, sample = _take_header(origin, rows)
+    """`to_columns` is given rows of equal length. `header_row` is what the format says, unless the user does."""
+    options = origin.options
+    if options.metric == "precomputed" and not options.names and options.header_row is None:
+        rows = iter(every := list(rows))
+        whole = [cells for _, cells in every if isinstance(cells, tuple)]
+        if (
+            every
+            and len(whole) == len(every)
+            and (chunk := matrix_chunk(origin, whole, [at for at, _ in every], delimiter))
+        ):
+            yield chunk
+            return
+    names, sample = _take_header(origin, rows, header_row if options.header_row is None else options.header_row)
     rows, position = chain(sample, rows), 0
     characters = sum(len(str(cell)) for _, cells in sample for cell in cells) // max(1, len(sample))
     size = max(SAMPLE_ROWS, min(ROWS, _CELLS // max(1, len(names), characters // 32)))
@@ -52,9 +70,8 @@ def table_chunks(
         run, position = following, position + len(run)
 
 
-def _take_header(origin: Origin, rows: Iterator[Row]) -> tuple[list[str], list[Row]]:
+def _take_header(origin: Origin, rows: Iterator[Row], given: int | None) -> tuple[list[str], list[Row]]:
     """The names of the columns, and the rows of data that were read to find them."""
-    given = origin.options.header_row
     sample = list(islice((row for row in rows if row[0] >= (given or 0)), SAMPLE_ROWS))
     whole = [(number, cells) for number, cells in sample if isinstance(cells, tuple)]
     if sample and (not whole or (given and whole[0][0] != given)):
@@ -70,6 +87,9 @@ def _take_header(origin: Origin, rows: Iterator[Row]) -> tuple[list[str], list[R
     if at is None:
         return [str(place + 1) for place in range(_usual_extent([cells for _, cells in whole]))], sample
     number, header = whole[at]
+    if _has_row_names(header, [cells for _, cells in whole[at + 1 :]]):
+        origin.note("The header is one cell short, so the first column is read as the rows' names, as R writes them.")
+        header = ("", *header)
     # A row with more cells than the header is bad, so only a heading's own empty cell makes a column without a name.
     width = max(_extent(cells[: len(header)]) for _, cells in whole[at:])
     names = [" ".join(str(cell).split()) or f"Unnamed: {place}" for place, cell in enumerate(header[:width])]
@@ -84,9 +104,12 @@ def _take_header(origin: Origin, rows: Iterator[Row]) -> tuple[list[str], list[R
 
 def _find_header(origin: Origin, rows: list[Cells]) -> int | None:
     """Of the rows down to the first of data, the first that is wide, is no data, and has the most known names."""
-    if _is_headless(rows):
-        return None
     extent, expected = _usual_extent(rows), expected_names(origin.options)
+    if _is_headless(rows):
+        if not _has_numbers_as_names(rows, expected):
+            return None
+        origin.note("The numbers of the first row are read as the columns' names. If not, pass --header-row 0.")
+        return 0
 
     def merit(at: int) -> tuple[int, ...]:
         filled = [folded(str(cell)) for cell in rows[at] if not is_blank(cell)]
@@ -114,6 +137,30 @@ def _is_headless(rows: list[Cells]) -> bool:
     cells = [cell for cell in rows[0] if not is_blank(cell)]
     has_fraction = any(is_vector(cell) or (is_number(cell) and not str(cell).strip().isdigit()) for cell in cells)
     return _is_like_next(rows, 0) and (has_fraction or all(map(is_number, cells)))
+
+
+def _has_numbers_as_names(rows: list[Cells], expected: set[str]) -> bool:
+    """As wavelengths or times do, they follow a heading such as id, or they alone rise or fall all along their row."""
+
+    def steps(cells: Cells) -> Floats:
+        numbers = (str(cell).replace(",", ".") for cell in cells[1:])
+        return np.diff([float(text) for text in numbers if re.fullmatch(r"\s*-?\d{1,15}(\.\d+)?\s*", text)])
+
+    def is_sorted(cells: Cells) -> bool:
+        return abs(np.sign(differences := steps(cells)).sum()) == len(differences) >= _MIN_STEPS_IN_ORDER
+
+    def is_even(cells: Cells) -> bool:
+        return len(differences := steps(cells)) > 2 and np.ptp(differences) < 0.02 * abs(differences[0])
+
+    heading = folded(str(rows[0][0]))
+    if len(rows) > 1 and (heading in {*expected, *_ROW_HEADINGS} or (not heading and not is_blank(rows[1][0]))):
+        return all(folded(str(cells[0])) != heading for cells in rows[1:])
+    return len(rows) > 3 and any(test(rows[0]) and not any(map(test, rows[1:])) for test in (is_even, is_sorted))
+
+
+def _has_row_names(header: Cells, rows: list[Cells]) -> bool:
+    is_one_longer = all(_extent(cells) == len(header) + 1 for cells in rows)
+    return len(rows) > 1 and is_one_longer and len({cells[0] for cells in rows}) == len(rows)
 
 
 def _extent(cells: Cells) -> int:

@@ -1,7 +1,9 @@
 """Chosen rows, whole, in the format of a file's extension."""
 
+import bz2
 import csv
 import io
+import lzma
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
@@ -18,7 +20,7 @@ from farflung.core.data.arrays import Vectors, dense, unpacked
 from farflung.core.data.bits import Bits
 from farflung.core.errors import InputError
 from farflung.files.chunk import Row, as_json, python_values
-from farflung.files.columns.layout import is_unnamed
+from farflung.files.columns.guess import is_unnamed
 from farflung.files.columns.numbers import is_number
 from farflung.files.formats.origin import COMPRESSIONS, format_suffix
 
@@ -64,9 +66,17 @@ def writer_for(flag: str, path: Path, *, vectors: bool = True) -> Callable[[Sele
     """Without `vectors`, the formats that hold nothing else are not offered."""
     writers = {suffix: write for suffix, write in _WRITERS.items() if vectors or suffix not in (".npy", ".npz")}
     if (write := writers.get(format_suffix(path))) is None:
-        raise InputError(f"{flag} {path} must end in one of {', '.join(writers)}, and then perhaps .gz or .zst.")
+        raise InputError(
+            f"{flag} {path} must end in one of {', '.join(writers)}, and then perhaps .gz, .zst, .bz2 or .xz."
+        )
     compression = COMPRESSIONS.get(path.suffix.lower())
-    return lambda chosen: pa.compress(write(chosen), compression, asbytes=True) if compression else write(chosen)
+    return lambda chosen: _compressed(write(chosen), compression) if compression else write(chosen)
+
+
+def _compressed(content: bytes, compression: str) -> bytes:
+    if compression in ("bz2", "xz"):
+        return bz2.compress(content) if compression == "bz2" else lzma.compress(content)
+    return bytes(pa.compress(content, compression, asbytes=True))
 
 
 def _delimited(chosen: Selection, delimiter: str) -> bytes:
