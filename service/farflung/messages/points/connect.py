@@ -70,9 +70,11 @@ class _Message:
         if slot is None:
             return Rewritten(to_json(self._layers[0]))
         holder, place = slot
-        if holder[place] is None and holder is self._event.get("after") and self._had_vector(place):
+        # A plain point may have fields that look like an envelope's. Its null is then no column's.
+        is_null = holder[place] is None and all(holder is not envelope for envelope in self._layers[:-1])
+        if is_null and holder is self._event.get("after") and self._had_vector(place):
             return DeletedRow(row)
-        is_left_out = holder[place] == _UNAVAILABLE or (holder[place] is None and self._may_leave_out())
+        is_left_out = holder[place] == _UNAVAILABLE or (is_null and self._may_leave_out())
         holder[place] = [] if is_left_out else self._vector(holder[place], place)
         return Rewritten(to_json(self._layers[0]), is_left_out)
 
