@@ -22,7 +22,8 @@ kernels: .venv/for-development .venv/fresh-kernels
 test-oldest: .venv/for-development
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/oldest
 	$(BIN)/uv pip compile --quiet --python build/oldest/bin/python --resolution lowest-direct \
-		--extra broker --extra chem --extra fast --extra plot --extra spark --extra text pyproject.toml > build/oldest/versions.txt
+		--extra broker --extra chem --extra fast --extra hdf5 --extra msk --extra plot \
+		--extra registry --extra spark --extra text pyproject.toml > build/oldest/versions.txt
 	$(BIN)/uv pip install --quiet --compile-bytecode --python build/oldest/bin/python --constraint build/oldest/versions.txt --editable '.[dev]'
 	NUMBA_CACHE_DIR=$(CURDIR)/build/oldest/kernels build/oldest/bin/farflung compile
 	NUMBA_CACHE_DIR=$(CURDIR)/build/oldest/kernels build/oldest/bin/pytest --numprocesses 4 --dist loadgroup $(ARGS)

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -25,7 +26,8 @@ def write(path, count, seed):
 
 def start(*flags):
     command = [sys.executable, "-m", "farflung", "select", "--metric", "cosine", "--objective", "min", *map(str, flags)]
-    return psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    hear_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a shell's background job ignores it
+    return psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, preexec_fn=hear_ctrl_c)
 
 
 def watch(process):
@@ -59,5 +61,5 @@ def run():
         ]:
             seconds, megabytes = watch(start(*flags))
             row(name, f"{seconds:.0f}", megabytes, 1e6 * megabytes / sum(file.stat().st_size for file in read))
-        slowest = max(seconds_to_stop(start(large, "--k", 50_000), share * seconds) for share in (0.03, 0.1, 0.2))
+        slowest = max(seconds_to_stop(start(large, "--k", 50_000), after) for after in (3, 15, 40))
         print(f"\nOf three Ctrl-Cs, the slowest took {slowest:.2f} s to end the process.")

@@ -21,7 +21,7 @@ def progress_bars() -> Iterator[Callable[[str], Report]]:
             def report(done: float, total: float) -> None:
                 if done < progress.tasks[task].completed:  # another pass begins
                     progress.reset(task)
-                progress.update(task, completed=done, total=total, visible=done < total)
+                progress.update(task, completed=done, total=total, visible=True)
 
             return report
 

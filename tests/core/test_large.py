@@ -296,6 +296,7 @@ def test_progress_rises_to_k(dim, objective):
 
 def test_ctrl_c_ends_a_run_of_minutes():
     code = (
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"  # a background job ignores it
         "import numpy as np, farflung as ff; x = np.random.default_rng(0).random((400_000, 40), np.float32);"
         "ff.select(x, 300_000, 'manhattan', objective='min', progress=lambda done, _: done and print(flush=True))"
     )

@@ -106,8 +106,8 @@ def test_an_error_names_the_place_and_the_cause(read, name, content, options, sa
 def test_skipped_rows_are_counted_and_keep_the_positions_of_the_others():
     Path("a.csv").write_text('lat,lon,note\n1,1,a\nx,2,b\n3,3,"never closed\n4,4,c\n5,5,"two\nlines"\n')
     source = PointFile(Path("a.csv"), ReadingOptions(skip_bad_rows=True))
-    assert (Points.concat(source.batches()).ids.tolist(), source.skipped) == ([0, 3, 4], 2)
-    assert source.first_skipped.startswith('a.csv, row 3: "lat"')
+    assert (Points.concat(source.batches(payloads=True)).ids.tolist(), source.census.skipped) == ([0, 3, 4], 2)
+    assert source.census.first_skipped.startswith('a.csv, row 3: "lat"')
 
 
 def test_standardized_columns_have_mean_0_and_deviation_1_however_large_they_are(read):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from farflung.core.data.arrays import Floats, Ints, descending
+from farflung.core.data.arrays import Floats, Ints, descending, stored_numbers
 from farflung.core.data.points import Points
 from farflung.core.large.spreading import close_pairs, spread
 from farflung.core.large.sums import GreatestSumFirst
@@ -30,6 +30,7 @@ from farflung.core.search.view import CoresetView
 _POOL, _POOL_WITH_TREE = 3, 8  # times k. With a tree, picks and close pairs cost little
 _MIN_POOL, _MIN_POOL_WITH_TREE = 2000, 50_000  # which take a tenth of a second or so
 _MAX_POOL = 50  # times k, over the coordinates. In a denser pool, a row has more neighbours than edges are kept
+_MAX_POOL_NUMBERS = 2**25  # a larger pool would take more memory than all else, for a gain of a percent or less
 _STEPS_PER_MEMBER, _MIN_STEPS = 5000, 10**8  # of the search in the pool: some microseconds a member
 _ROUNDING = 1 + 1e-9  # so that rounding never puts a bound below the optimum
 
@@ -124,7 +125,9 @@ class Greedy:
         bound, value = 2 * radius if covers_all else np.inf, None
         if conditions.avoided is None:
             value = closest_pair(candidates, rows, gaps)
-        if self._may_improve(candidates, MIN) and len(rows) > max(1, len(conditions.included)):
+        pool_numbers = _POOL * len(rows) * stored_numbers(candidates.points.vectors) // max(1, len(candidates))
+        has_room = len(rows) > max(1, len(conditions.included)) and pool_numbers <= _MAX_POOL_NUMBERS
+        if has_room and self._may_improve(candidates, MIN):
             # The bound is for sets of this size, and so holds for the larger ones that a thinning may find.
             return _Picks(self._spread(candidates, conditions, picking, chosen), None, None, bound)
         return _Picks(rows, gaps, value, bound)

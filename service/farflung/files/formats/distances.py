@@ -80,7 +80,7 @@ def _readings(rows: Sequence[Cells], *, decimal_comma: bool) -> Iterator[tuple[l
         if "without" in shape:
             if not start and has_names and not names[0]:  # an empty corner begins a heading
                 continue
-            if not has_names and _count_rows([first[0] for first in firsts[-3:] if first]):
+            if not has_names and _count_rows([first[0] for first in firsts[1:] if first]):
                 continue
             if all(values):  # the row that has no distances is left out
                 at, name = (0, heading[:1]) if "lower" in shape else (len(values), heading[-1:])
@@ -104,7 +104,7 @@ def _readings(rows: Sequence[Cells], *, decimal_comma: bool) -> Iterator[tuple[l
 
 def _count_rows(firsts: list[float]) -> bool:
     """Whether these are the rows' numbers, and so no distances."""
-    return len(firsts) > 2 and firsts[0] in (0, 1, 2) and bool((np.diff(firsts) == 1).all())
+    return len(firsts) > 2 and firsts[0] in (0, 1, 2, 3) and bool((np.diff(firsts) == 1).all())
 
 
 def _number(cell: Any, decimal_comma: bool) -> float:
