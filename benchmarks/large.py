@@ -47,6 +47,10 @@ def fpsample(space, k):
     return min([*runs, best(1, rival.bucket_fps_kdtree_sampling, space, k, 0)], key=lambda run: run[1])
 
 
+def taken(vectors, rows):
+    return [vectors[row] for row in rows] if isinstance(vectors, list) else vectors[np.asarray(rows, np.int64)]
+
+
 def best(runs, work, *arguments, **options):
     return min((timed(work, *arguments, **options) for _ in range(runs)), key=lambda run: run[1])
 
@@ -56,7 +60,9 @@ def cases():
     dense = jittered(60_000, 784)[0]
     yield "60,000 x 784", dense, "euclidean", 6000, "NumPy", lambda: best(1, numpy_loop, dense, 6000)
     for k in (1000, 5000):
-        yield "100,000 molecules", molecules(), "jaccard", k, "RDKit", lambda k=k: best(2, rdkit, molecules(), k)
+        theirs = cache(lambda k=k: best(1 + (k == 1000), rdkit, molecules(), k))
+        yield "100,000 molecules, as `Bits`", ff.Bits.of_rdkit(molecules()), "jaccard", k, "RDKit", theirs
+        yield "The same, as RDKit's objects", molecules(), "jaccard", k, "RDKit", theirs
     cities = load("cities").vectors
     space = ff.StreamCoreset(1, "haversine")._state.settings.problem.distance.prepare(cities).astype(np.float32)
     yield "234,908 cities", cities, "haversine", 20_000, "fpsample", lambda: fpsample(space, 20_000)
@@ -77,11 +83,11 @@ def run():
             picks, theirs = run_rival()
         (answer, ours), (again, on_two) = best(3, select), best(3, select, threads=2)
         assert again == answer
-        their_value = select(vectors=[vectors[pick] for pick in picks]).value
+        their_value = select(vectors=taken(vectors, picks)).value
         # Classes of unequal sizes and equal caps, so that the caps bind.
         classes = (CLASSES * np.random.default_rng(0).random(len(vectors)) ** 1.5).astype(int)
         capped = best(2, select, categories=classes, matroid=ff.Partition(cap=k // CLASSES))[1]
-        auto, searched = best(2, select, "auto")
+        auto, searched = best(1, select, "auto")
         times = (f"{seconds:.2f}" for seconds in (theirs, ours, theirs / ours))
         ratios = (f"{ratio:.2f}" for ratio in (ours / on_two, capped / ours))
         row(name, k, rival, *times, answer.value / their_value, *ratios, auto.value / answer.value, f"{searched:.2f}")

@@ -12,9 +12,13 @@ from tests.support import brute
 EVERY = [*brute.METRICS, "hamming", "precomputed", "callable"]
 
 
+def vectors_for(name, count):
+    return brute.random_vectors(name.replace("hamming", "jaccard"), np.random.default_rng(1), count)
+
+
 def case(name, count=70):
     """The distance, prepared points, and the matrix that SciPy or a textbook formula gives."""
-    vectors = brute.random_vectors(name.replace("hamming", "jaccard"), np.random.default_rng(1), count)
+    vectors = vectors_for(name, count)
     if name == "hamming":
         return distance_for(name), distance_for(name).prepare(vectors), cdist(vectors, vectors, "cityblock")
     if name in brute.METRICS:
@@ -70,7 +74,7 @@ class TestContract:
 
     def test_upper_bounds_are_never_too_low(self, name):
         distance, space, expected = case(name)
-        vectors = space if name == "precomputed" else brute.random_vectors(name, np.random.default_rng(1), 70)
+        vectors = space if name == "precomputed" else vectors_for(name, 70)
         upper_bounds = ceilings_of(distance, space[:9], vectors)
         assert (upper_bounds >= distance.between(space[:9], space)).all()
         np.testing.assert_allclose(upper_bounds, expected[:9], atol=0.01 * expected.max())

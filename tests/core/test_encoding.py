@@ -75,7 +75,7 @@ def test_every_truncation_and_every_flipped_byte_is_refused():
 
 def test_a_newer_format_says_to_upgrade():
     data = bytearray(sample().to_bytes())
-    data[8] += 1
+    data[8] = 99
     with pytest.raises(NewerFormatError, match="Upgrade"):
         ff.StreamCoreset.from_bytes(resealed(data))
 

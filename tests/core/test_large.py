@@ -10,11 +10,13 @@ from itertools import combinations, product
 
 import numpy as np
 import pytest
+from pyarrow.parquet import read_table
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist, pdist
 
 import farflung as ff
+from farflung.web.cities import CITIES
 from tests.support import brute
 
 SHAPES = [
@@ -224,6 +226,11 @@ def test_no_array_has_k_squared_cells(objective):
 def test_on_a_line_auto_nears_the_optimum_that_greedy_misses(k):
     line = np.random.default_rng(0).random((40_000, 1))
     assert ff.select(line, k, objective="min").value > 0.92 / (k - 1) > greedy(line, k).value
+
+
+def test_auto_gains_on_clustered_places_too():
+    cities = read_table(CITIES, columns=["lat", "lon"])
+    assert ff.select(cities, 2500, "haversine", objective="min").value > 1.08 * greedy(cities, 2500, "haversine").value
 
 
 def test_k_may_be_a_share():

@@ -146,15 +146,17 @@ class Greedy:
         size = max(_POOL_WITH_TREE * len(rows), _MIN_POOL_WITH_TREE) if has_tree else max(_POOL * len(rows), _MIN_POOL)
         densest = max(_MAX_POOL // candidates.points.dim, _POOL_WITH_TREE) * len(rows)
         size, layers = min(size, densest), [rows]
+        # Where the data is clustered, the traversal soon goes on inside the clusters, and would crowd the pool there.
+        floor = picking.gaps[-1] * (len(rows) / densest) ** (1 / (distance.dim or candidates.points.dim)) * has_tree
         while (room := size - sum(map(len, layers))) > 0 and len(layers[-1]):
             empty(chosen)  # each layer keeps the quotas, so that every category has rows to spare
             layer = chosen if candidates.problem.matroid.has_quotas else Uniform().empty_set(candidates.points, room)
-            layers.append(picking.traversal.pick(layer, room, 0.0)[0])
+            layers.append(picking.traversal.pick(layer, room, floor)[0])
         pool = candidates.take(everyone := np.concatenate(layers))
         clearances = replace(conditions, included=fixed).clearances(pool, workers)
-        # No k points keep the gap of the pick a third of the way along: on a line, that is twice the last gap or more.
+        # No search reaches the gap of the pick halfway along. On a line, that is about twice the last gap.
         gaps = picking.gaps[len(fixed) :]
-        limit = conditions.min_distance if self.thins else min(float(gaps[len(gaps) // 3]), 2 * float(gaps[-1]))
+        limit = conditions.min_distance if self.thins else min(float(gaps[len(gaps) // 2]), 2 * float(gaps[-1]))
         edges = close_pairs(distance, pool.points.vectors, clearances, limit, workers)
         found = spread(pool, np.arange(len(rows)), fixed, edges, self._budgets(len(rows)), grow=self.thins)
 

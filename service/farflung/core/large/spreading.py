@@ -50,7 +50,7 @@ def close_pairs(distance: Distance, vectors: Vectors, clearances: Floats, limit:
             if (radius := radius * 0.9) < 1e-9 * limit:  # copies
                 return Edges(np.empty((0, 2), np.int64), np.empty(0))
         ends = tree.query_pairs(radius, distance.norm, output_type="ndarray").astype(np.int64)
-        lengths = np.linalg.norm(space[ends[:, 0]] - space[ends[:, 1]], distance.norm, axis=1)
+        lengths = np.linalg.norm([axis[ends[:, 0]] - axis[ends[:, 1]] for axis in space.T], distance.norm, axis=0)
         parts.append(Edges(ends, distance.from_straight(lengths)))
         return _shortest(parts, len(ends) + len(blocked), min(limit, distance.from_straight(np.array([radius]))[0]))
 
@@ -72,8 +72,14 @@ def close_pairs(distance: Distance, vectors: Vectors, clearances: Floats, limit:
 
 def _shortest(parts: list[Edges], most: int, limit: float) -> Edges:
     ends, lengths = map(np.concatenate, zip(*parts, strict=True))
-    order = np.argsort(lengths, kind="stable")[: min(most, np.count_nonzero(lengths <= limit))]
-    return Edges(ends[order], lengths[order])
+    grades = lengths * ((2**31 - 1) / (lengths.max(initial=0) or 1))
+    order = _ascending(grades.astype(np.int64))[: min(most, np.count_nonzero(lengths <= limit))]
+    return Edges(ends.take(order, axis=0), lengths[order])
+
+
+def _ascending(keys: Ints) -> Ints:
+    """A stable argsort for keys below 2^31. Sorting them with their positions attached is ten times as quick."""
+    return np.sort(keys << 32 | np.arange(len(keys))) & (2**32 - 1)
 
 
 class _Search(NamedTuple):
@@ -101,7 +107,7 @@ def spread(pool: Candidates, members: Ints, fixed: Ints, edges: Edges, budgets: 
     The `fixed` members stay. It searches for each number of steps in `budgets`.
     """
     count, is_fixed = len(pool), np.isin(np.arange(len(pool)), fixed)
-    ends = np.ascontiguousarray(edges.ends[~is_fixed[edges.ends].all(axis=1)])
+    ends = edges.ends.compress(~(is_fixed[edges.ends[:, 0]] & is_fixed[edges.ends[:, 1]]), axis=0)
     starts = np.concatenate([[0], np.cumsum(np.bincount(ends.ravel(), minlength=count))])
     numbers, marks = np.zeros((3, count), np.int64), np.zeros((2, count), bool)
     state, random = np.array([(0, 0, 0, 1)], _STATE), np.ones(1, np.int64)
@@ -133,12 +139,13 @@ def _swept(pool: Candidates, chosen: IndependentSet, members: Ints, fixed: Ints,
     """
     order = np.argsort(pool.from_extreme, kind="stable")
     order = np.concatenate([fixed, order[~np.isin(order, fixed)]])
-    both_ways = np.argsort(ends.ravel(), kind="stable")
-    starts = np.searchsorted(ends.ravel()[both_ways], np.arange(len(pool) + 1))
+    both_ways = _ascending(ends.ravel())
+    starts = np.append(0, np.cumsum(np.bincount(ends.ravel(), minlength=len(pool))))
     graph = starts, ends.ravel()[both_ways ^ 1], both_ways // 2
     if grow:
         return max(members, _sweep(chosen, order, *graph, len(ends)), key=len)
-    low, high = int(np.append(np.isin(ends, members).all(axis=1), True).argmax()), len(ends)
+    is_member = np.isin(np.arange(len(pool)), members)
+    low, high = int(np.append(is_member[ends[:, 0]] & is_member[ends[:, 1]], True).argmax()), len(ends)
     for _ in range(_SWEEPS):
         if len(found := _sweep(chosen, order, *graph, middle := (low + high + 1) // 2)) >= len(members):
             members, low = found[: len(members)], middle
