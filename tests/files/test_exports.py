@@ -275,7 +275,7 @@ def test_distances_in_any_shape(select, part, names):
     rows = [PARTS[part](row, at) for at, row in enumerate(squareform(condensed).tolist())]
     if names:
         rows = [[name, *row] for name, row in zip(names, rows, strict=True)]
-    for heading in ([], [["", *names]], [names], [["ID"]]) if names else ([], [list("abcde")]):
+    for heading in ([], [["", *names]], [names], [["ID"]], [["Roads"], ["km"]]) if names else ([], [list("abcde")]):
         for delimiter in ",\t":
             Path("d.txt").write_text("".join(delimiter.join(map(str, row)) + "\n" for row in heading + rows))
             reply = select("d.txt --k 5 --metric precomputed --json").reply
@@ -290,6 +290,11 @@ def test_distances_condensed_or_with_rounding_errors(select):
     np.save("rough.npy", squareform(condensed) + np.diag([-2e-7, 1e-4, 0, 0, 0]))
     for name in ("condensed.npy", "condensed.txt", "spaces.txt", "rough.npy"):
         assert select(f"{name} --k 5 --metric precomputed --json").reply["value"] == pytest.approx(condensed.sum())
+
+
+def test_a_first_row_of_distances_is_no_heading(select):
+    Path("d.csv").write_text("1.5,2\n3\n")
+    assert select("d.csv --k 3 --metric precomputed --json").reply["value"] == 6.5
 
 
 def test_lances_bfloat16(read):

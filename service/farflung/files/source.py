@@ -27,6 +27,7 @@ from farflung.files.options import ReadingOptions
 
 Check = Callable[[Points], Faults]
 
+_FOR_A_MATRIX = "or, if this is a triangle, look for a bad cell in any row and leave out all other columns."
 _MAX_BYTES_KEPT = 2**26  # a table up to this size stays in memory between readings
 
 
@@ -149,7 +150,8 @@ class PointFile:
             if faults:
                 first_skipped = first_skipped or self._fault(chunk, *min(faults.items()))
                 if not options.skip_bad_rows:
-                    raise InputError(f"{first_skipped} Fix the row, or pass --skip-bad-rows.")
+                    remedy = _FOR_A_MATRIX if options.metric == "precomputed" else "or pass --skip-bad-rows."
+                    raise InputError(f"{first_skipped} Fix the row, {remedy}")
             good = np.ones(len(chunk), bool)
             good[list(faults)] = False
             if census:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from itertools import product
+from itertools import product, takewhile
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from farflung.files.chunk import Chunk, Roles, is_blank, is_missing
 from farflung.files.formats.origin import Origin
 
 Cells = Sequence[Any]
+
+_MAX_TITLE_ROWS = 8
 
 # For n points, the columns that row i gives. Those with a diagonal come first, since its zeros confirm them.
 _SHAPES: dict[str, Callable[[int, int], range]] = {
@@ -73,14 +75,22 @@ def _readings(rows: Sequence[Cells], *, decimal_comma: bool) -> Iterator[tuple[l
     """The headings, the rows' names, the matrix and its shape, for each way in which the cells' counts fit."""
     rests = [[_number(cell, decimal_comma) for cell in cells[1:] if not is_missing(cell)] for cells in rows]
     firsts = [[] if is_missing(cells[0]) else [_number(cells[0], decimal_comma)] for cells in rows]
-    for (shape, columns_of), start, has_names in product(_SHAPES.items(), (0, 1), (False, True)):
-        values = [rest if has_names else first + rest for first, rest in zip(firsts, rests, strict=True)][start:]
-        heading = [str(cell).strip() for cell in rows[0] if not is_blank(cell)] if start else []
+    lines = [first + rest for first, rest in zip(firsts, rests, strict=True)]
+    titles = len(list(takewhile(lambda line: np.isnan(line).all(), lines[:_MAX_TITLE_ROWS])))
+    for (shape, columns_of), start, has_names in product(
+        _SHAPES.items(), range(min(len(rows), titles + 2)), (False, True)
+    ):
+        values = (rests if has_names else lines)[start:]
+        heading = [str(cell).strip() for cell in rows[start - 1] if not is_blank(cell)] if start else []
         names = [str(cells[0]).strip() for cells in rows[start:]] if has_names else []
         if "without" in shape:
+            if start and not has_names and not (np.isnan(lines[start - 1]).any() or _count_rows(lines[start - 1])):
+                continue  # what would be the heading is a row of distances
+            if not any(row[-1 if "lower" in shape else 0] for row in values if row):  # these zeros are the diagonal
+                continue
             if not start and has_names and not names[0]:  # an empty corner begins a heading
                 continue
-            if not has_names and _count_rows([first[0] for first in firsts[1:] if first]):
+            if not has_names and _count_rows([first[0] for first in firsts[max(1, titles) :] if first]):
                 continue
             if all(values):  # the row that has no distances is left out
                 at, name = (0, heading[:1]) if "lower" in shape else (len(values), heading[-1:])
@@ -96,7 +106,7 @@ def _readings(rows: Sequence[Cells], *, decimal_comma: bool) -> Iterator[tuple[l
             if not np.isnan(matrix).any() and has_diagonal:
                 yield heading, names, matrix, shape
     if len(rows) == 1 or not any(rests):
-        flat = np.array([number for first, rest in zip(firsts, rests, strict=True) for number in first + rest])
+        flat = np.array([number for line in lines for number in line])
         flat = flat[1:] if np.isnan(flat[:1]).any() else flat
         if not np.isnan(flat).any():
             yield [], [], flat, "condensed"
