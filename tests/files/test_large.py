@@ -45,6 +45,7 @@ def test_thinning_prints_and_writes_every_row(select):
     ("flags", "words"),
     [
         ("", "--k is required"),
+        ("--k 3 --id x,y", "several fields only in serve"),
         ("--k 150%", "share"),
         ("--k many", "neither a number nor a share"),
         ("--k 3 --assign out.npy", "--assign out.npy must end in"),

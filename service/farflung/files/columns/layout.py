@@ -80,6 +80,10 @@ class Layout:
             raise InputError(
                 f"{sources[0]} makes the vectors, so {sources[1]} has no meaning with it. Leave out one of them."
             )
+        if len(options.id_fields) > 1 and options.id not in first.columns:
+            raise InputError(
+                "--id takes several fields only in serve, where they spell a key. Join them in one column."
+            )
         score = columns.one("--score", options.score, SCORES)
         has_no_id = options.id == "none" and "none" not in first.columns
         layout = cls(
