@@ -174,7 +174,9 @@ def test_the_command_reads_float16_and_saves_a_summary_of_every_row_with_payload
         {"id": range(COUNT), "vector": vectors, "category": KINDS, "note": [f"n{n}" for n in range(COUNT)]}
     )
     pq.write_to_dataset(table, tmp_path / "my rows", max_rows_per_file=250, row_group_size=50)
-    best = ff.select(float16_columns, 7, categories=KINDS, matroid=ff.Partition(cap=2), method="full")
+    larger = KINDS[:5]  # these have 86 rows, which is a little over one in seven, and the others 85
+    shares = ff.Quotas(at_least=dict.fromkeys(larger, 1), at_most=dict.fromkeys(larger, 2) | {"*": 1})
+    best = ff.select(float16_columns, 7, categories=KINDS, matroid=shares, method="full")
 
     flags = ["--k", 7, "--caps", "proportional", "--exclude", best.ids[0], "--save", tmp_path / "saved"]
     reply, _ = command(tmp_path / "my rows", *flags)
