@@ -146,7 +146,7 @@ class Story(Scheduler):
                 self.run(self.random.choice([0, 0.05, 0.3, 1.2]))
             self.settle()
             self.check_topics()
-            if self.random.random() < 0.2:
+            if self.random.random() < 0.2 and not self.rebuilds:  # a pending rebuild rightly reads the new log
                 self.lose_messages()
         finally:
             for instance in self.instances.values():
@@ -224,7 +224,9 @@ class Story(Scheduler):
         """Retention removes all that the state topic has a snapshot of, so a lost snapshot would stop a service."""
         if not self.rebuilds:
             for stored in self.snapshots():
-                self.broker.trim(TOPICS.points, stored.header.partition, stored.header.offset)
+                # After an election the offsets behind the last message are read again, so retention must leave them.
+                last = stored.header.last_message
+                self.broker.trim(TOPICS.points, stored.header.partition, last[0] + 1 if last else stored.header.offset)
 
     def settle(self):
         """With the faults over, every instance comes to hold the undisturbed summaries, and each request a reply."""
