@@ -233,6 +233,13 @@ def test_auto_gains_on_clustered_places_too():
     assert ff.select(cities, 2500, "haversine", objective="min").value > 1.08 * greedy(cities, 2500, "haversine").value
 
 
+@pytest.mark.parametrize("distinct", [1, 5])
+def test_auto_ends_when_nearly_all_picks_are_copies(distinct):
+    vectors = np.random.default_rng(0).random((distinct, 3)).repeat(3000 // distinct, axis=0)
+    answer = ff.select(vectors, 2200, objective="min")
+    assert (len(set(answer.ids)), answer.value, len(np.unique(answer.vectors, axis=0))) == (2200, 0, distinct)
+
+
 def test_k_may_be_a_share():
     vectors = case("euclidean", 2, 200)[0]
     assert [len(ff.select(vectors, share).ids) for share in (0.1, 0.001, 0.07)] == [20, 1, 14]

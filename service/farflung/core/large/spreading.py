@@ -47,7 +47,7 @@ def close_pairs(distance: Distance, vectors: Vectors, clearances: Floats, limit:
         tree = KDTree(space := distance.prepare(vectors))
         radius, sample = float(distance.to_straight(np.array([limit]))[0]), space[:: 1 + count // _TILE]
         while tree.query_ball_point(sample, radius, distance.norm, return_length=True).mean() > 2 * _EDGES_PER_ROW:
-            if (radius := radius * 0.9) < 1e-9 * limit:  # copies
+            if (radius := radius * 0.9) <= 1e-9 * limit:  # copies, for which the limit itself may be 0
                 return Edges(np.empty((0, 2), np.int64), np.empty(0))
         ends = tree.query_pairs(radius, distance.norm, output_type="ndarray").astype(np.int64)
         lengths = np.linalg.norm([axis[ends[:, 0]] - axis[ends[:, 1]] for axis in space.T], distance.norm, axis=0)
