@@ -149,7 +149,7 @@ class TestEveryPath:
 @pytest.mark.parametrize("kind", brute.KINDS)
 def test_every_matroid(kind, objective, monkeypatch):
     monkeypatch.setattr("farflung.core.search.picking._MIN_PICKS_FOR_TREE", 1)
-    monkeypatch.setattr("farflung.core.search.picking._FEW_PAIRS", 0)
+    monkeypatch.setattr("farflung.core.search.picking.FEW_PAIRS", 0)
     for seed, dim in enumerate([2, 10, 30]):
         vectors, matrix = case("euclidean", dim, 200, seed)
         rules = brute.random_rules(kind, np.random.default_rng(seed), 200)

@@ -3,11 +3,12 @@
 import tempfile
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
-from itertools import accumulate, islice
+from itertools import islice
 
 import numpy as np
 
 from farflung.core.data.points import Points
+from farflung.core.matroids.laminar import levels_of
 from farflung.files.columns.labels import without_zero_fraction
 
 _IDS_AT_ONCE = 2**22  # 32 MB of them are sorted at a time
@@ -55,8 +56,7 @@ class Census:
         if self.ids.missing:
             self.ids.see(points.keys())
         if self.categories.missing:  # a cap may name any level of a path
-            paths = (accumulate(name.split("/"), "{}/{}".format) for name in points.categories.compact().names)
-            self.categories.see([level for path in paths for level in path])
+            self.categories.see([level for path in points.categories.compact().names for level in levels_of(path)])
         if has_ids:
             is_text = self._as_text or points.ids.dtype == object
             hashes = np.fromiter(map(hash, points.keys()), np.int64, len(points)) if is_text else points.ids

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from farflung.core.compiled import inlined_kernel, kernel, leaf_kernel
-from farflung.core.data.arrays import Floats, Ints, Mask, Vectors
+from farflung.core.data.arrays import Floats, Ints, Mask, Vectors, ascending
 from farflung.core.distances import Distance
 from farflung.core.matroids.greedy import greedy
 from farflung.core.matroids.independent_set import IndependentSet, add, clear, drop, fits
@@ -73,13 +73,8 @@ def close_pairs(distance: Distance, vectors: Vectors, clearances: Floats, limit:
 def _shortest(parts: list[Edges], most: int, limit: float) -> Edges:
     ends, lengths = map(np.concatenate, zip(*parts, strict=True))
     grades = lengths * ((2**31 - 1) / (lengths.max(initial=0) or 1))
-    order = _ascending(grades.astype(np.int64))[: min(most, np.count_nonzero(lengths <= limit))]
+    order = ascending(grades.astype(np.int64))[: min(most, np.count_nonzero(lengths <= limit))]
     return Edges(ends.take(order, axis=0), lengths[order])
-
-
-def _ascending(keys: Ints) -> Ints:
-    """A stable argsort for keys below 2^31. Sorting them with their positions attached is ten times as quick."""
-    return np.sort(keys << 32 | np.arange(len(keys))) & (2**32 - 1)
 
 
 class _Search(NamedTuple):
@@ -139,7 +134,7 @@ def _swept(pool: Candidates, chosen: IndependentSet, members: Ints, fixed: Ints,
     """
     order = np.argsort(pool.from_extreme, kind="stable")
     order = np.concatenate([fixed, order[~np.isin(order, fixed)]])
-    both_ways = _ascending(ends.ravel())
+    both_ways = ascending(ends.ravel())
     starts = np.append(0, np.cumsum(np.bincount(ends.ravel(), minlength=len(pool))))
     graph = starts, ends.ravel()[both_ways ^ 1], both_ways // 2
     if grow:

@@ -36,12 +36,12 @@ class Laminar(Matroid):
 
     def empty_set(self, points: Points, k: int) -> IndependentSet:
         paths = points.categories
-        levels = Categories.from_lists(list(map(_levels, paths.names)))
+        levels = Categories.from_lists(list(map(levels_of, paths.names)))
         groups = levels.take(paths.codes)
         return IndependentSet.empty(COUNTING, groups, [self._cap_of(level) for level in groups.names], k)
 
     def usage(self, answer: Points) -> list[tuple[str, int, int | None, int]]:
-        used = Counter(level for (path,) in answer.categories.lists() for level in _levels(path))
+        used = Counter(level for (path,) in answer.categories.lists() for level in levels_of(path))
         return [(level, used[level], limit_of(self._cap_of(level)), 0) for level in sorted(used)]
 
     def faults(self, categories: Categories) -> dict[int, str]:
@@ -56,5 +56,5 @@ class Laminar(Matroid):
         return next((self.caps[pattern] for pattern in patterns if pattern in self.caps), UNLIMITED)
 
 
-def _levels(path: str) -> list[str]:
+def levels_of(path: str) -> list[str]:
     return list(accumulate(path.split("/"), "{}/{}".format))

@@ -12,7 +12,7 @@ from farflung.core.search.lazy.queue import Queue
 from farflung.core.search.lazy.scan import CompiledScan, PlainScan, Scan
 
 TREE_COORDINATES = 8  # up to so many, a tree is quicker than a scan
-_FEW_PAIRS = 2**16  # not worth loading, or compiling, another kernel for
+FEW_PAIRS = 2**16  # not worth loading, or compiling, another kernel for
 _MIN_VISITS, _ROWS_PER_VISIT = 32, 100  # visiting a node of a tree costs as much as a matrix product with 100 rows
 _ROWS_PER_REPORT = 4096  # for each thread
 
@@ -55,7 +55,7 @@ def scan_for(distance: Distance, targets: Vectors, vectors: Vectors, matrix: Mat
 def nearest(distance: Distance, targets: Vectors, vectors: Vectors, workers: Workers) -> tuple[Ints, Floats]:
     """For each of these unprepared vectors, the first of its nearest targets and the distance to it."""
     count = vectors.shape[0]
-    if count * targets.shape[0] <= _FEW_PAIRS:
+    if count * targets.shape[0] <= FEW_PAIRS:
         return distance.nearest(distance.prepare(targets), distance.prepare(vectors))
     step, gaps = _ROWS_PER_REPORT * workers.count, np.full(count, np.inf)
     if suits_tree(distance, vectors) and not is_sparse(targets):

@@ -14,11 +14,10 @@ from farflung.core.search.buckets import BucketTraversal
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.lazy.pairs import Matrix
 from farflung.core.search.lazy.queue import Queue
-from farflung.core.search.nearest import nearest, scan_for, suits_tree
+from farflung.core.search.nearest import FEW_PAIRS, nearest, scan_for, suits_tree
 from farflung.core.search.steering import Conditions
 from farflung.core.search.traversal import LazyTraversal, Traversal, joined
 
-_FEW_PAIRS = 2**16  # not worth loading, or compiling, other kernels for
 _MIN_PICKS_FOR_TREE = 200  # a compiled scan makes so many in the time that it takes to build a tree
 _BAND = 512  # included points measured against each other at once
 
@@ -60,7 +59,7 @@ class FarthestFirst:
             self.traversal: Traversal = BucketTraversal(candidates, gaps)
         else:
             pairs = len(candidates) * (self._k + sum(targets.shape[0] for targets in fixed))
-            matrix = Matrix.of(distance, vectors) if pairs > _FEW_PAIRS else None
+            matrix = Matrix.of(distance, vectors) if pairs > FEW_PAIRS else None
             scans = [scan_for(distance, targets, vectors, matrix) for targets in fixed]
             queue = Queue(gaps, conditions.bonuses, conditions.weight)
             self.traversal = LazyTraversal(candidates, matrix, queue, scans, workers)
