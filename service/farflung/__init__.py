@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from farflung.core.search.query import Answer
     from farflung.kafka.client import Client
     from farflung.kafka.errors import BrokerError
-    from farflung.library import Cover, StreamCoreset, WindowedCoreset, assign, select
+    from farflung.library import Cover, GroupedCoreset, StreamCoreset, WindowedCoreset, assign, select
 
 __version__ = "0.1.0"
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "BrokerError",
     "Client",
     "Cover",
+    "GroupedCoreset",
     "InputError",
     "Laminar",
     "Oracle",
@@ -36,6 +37,7 @@ _HOMES = {
     "Answer": "core.search.query",
     "Bits": "core.data.bits",
     "Cover": "library",
+    "GroupedCoreset": "library",
     "assign": "library",
     "BrokerError": "kafka.errors",
     "Client": "kafka.client",

@@ -73,11 +73,11 @@ def _flag(name: str, field: FieldInfo) -> inspect.Parameter:
     choices = next((get_args(kind) for kind in (field.annotation, *kinds) if get_origin(kind) is Literal), ())
     metavar = "|".join(choices) or ("N" if int in kinds else "X" if float in kinds else name.split("_")[-1].upper())
     default = "" if field.is_required() or not field.default else f" [default: {field.default}]"
-    is_switch, is_list = field.annotation is bool, name in LIST_FIELDS
+    is_switch, is_list = field.annotation is bool, field.annotation == list[str] or name in LIST_FIELDS
     option = typer.Option(
         None,
         _spelled(name),
-        help=f"{field.description}{' Separate by commas, repeat, or give JSON.' * is_list}{default}",
+        help=f"{field.description}{' Separate by commas, repeat, or give JSON.' * (name in LIST_FIELDS)}{default}",
         metavar=None if is_switch else metavar,
         show_default=False,
     )

@@ -37,6 +37,7 @@ class ProblemOptions(BaseModel):
     clusters: int | None = Field(None, description="The most centers in a summary; 64.")
     epsilon: float | None = Field(None, description="Instead of --clusters: keep enough to be within 1 - epsilon.")
     contenders: int = Field(16, description="Keep this many times k promising points, for sum and again for min.")
+    outliers: float | None = Field(None, description="Never pick the most isolated share of the points, such as 0.02.")
 
     def with_shares(self, counts: Counter[str], *, category_lists: bool) -> "ProblemOptions":
         """For --caps proportional: each category gets its share of k, rounded up or down."""
@@ -82,7 +83,7 @@ class ProblemOptions(BaseModel):
         from farflung.core.problem import Problem
 
         problem = Problem(self.k, distance_for(self.metric), self._matroid(category_lists))
-        return CoresetSettings(problem, self.clusters, self.epsilon, contenders=self.contenders)
+        return CoresetSettings(problem, self.clusters, self.epsilon, contenders=self.contenders, outliers=self.outliers)
 
     def _matroid(self, category_lists: bool) -> "Matroid":
         from farflung.core import matroids

@@ -2,6 +2,7 @@
 
 from farflung.library.assignment import Cover, assign
 from farflung.library.coreset import StreamCoreset, WindowedCoreset
+from farflung.library.grouped import GroupedCoreset
 from farflung.library.selection import select
 
-__all__ = ["Cover", "StreamCoreset", "WindowedCoreset", "assign", "select"]
+__all__ = ["Cover", "GroupedCoreset", "StreamCoreset", "WindowedCoreset", "assign", "select"]

@@ -9,10 +9,10 @@ import numpy as np
 
 from farflung.core.coreset.base import Coreset, Delete
 from farflung.core.coreset.summary import Summary
-from farflung.core.coreset.window import LATEST_TIME, Window, latest_allowed
+from farflung.core.coreset.window import LATEST_TIME, Pane, Window, latest_allowed
 from farflung.core.data.arrays import Vectors, unpacked
 from farflung.core.data.coercion import as_ids
-from farflung.core.data.points import Id
+from farflung.core.data.points import Id, Points
 from farflung.core.distances import Metric
 from farflung.core.errors import BadPointError, InputError, real_number
 from farflung.core.matroids import Matroid
@@ -28,8 +28,8 @@ from farflung.memory import memory_limit
 State = TypeVar("State", bound=Coreset)
 
 
-class _MutableCoreset(ABC, Generic[State]):
-    """What `StreamCoreset` and `WindowedCoreset` share: each holds an immutable coreset, and replaces it."""
+class MutableCoreset(ABC, Generic[State]):
+    """What the library's coresets share: each holds an immutable coreset, and replaces it."""
 
     _state: State
 
@@ -42,7 +42,7 @@ class _MutableCoreset(ABC, Generic[State]):
 
     def merge(self, other: Self) -> None:
         """Take in another with equal settings, of a stream with other ids. The result is no larger than one."""
-        if not isinstance(other, _MutableCoreset) or type(other._state) is not type(self._state):
+        if not isinstance(other, MutableCoreset) or type(other._state) is not type(self._state):
             raise InputError(f"Only another {type(self).__name__} can be merged; got {type(other).__name__}.")
         self._state = self._state.merged(other._state)
 
@@ -70,6 +70,11 @@ class _MutableCoreset(ABC, Generic[State]):
         """From 0 to 1: the share of its delegates, contenders and net that deletes and updates have taken away."""
         return self._state.wear
 
+    @property
+    def outliers(self) -> list[Id]:
+        """With that setting: the ids of the latest points that were left out as outliers, the newest last."""
+        return [one for view in self._state.views() for one in view.outliers.ids.tolist()]
+
     def __len__(self) -> int:
         """How many live points are kept: delegates, contenders, the net and the unfinished block."""
         return sum(len(view.points) for view in self._state.views())
@@ -84,7 +89,7 @@ class _MutableCoreset(ABC, Generic[State]):
     def _decode(data: bytes, metric: Metric | None, matroid: Matroid | None) -> State: ...
 
 
-class StreamCoreset(_MutableCoreset[Summary]):
+class StreamCoreset(MutableCoreset[Summary]):
     """A small summary of a stream of points, from which to pick the most different ones under quotas.
 
     Its state depends only on its settings and the sequence of points. A call that raises leaves it as it was.
@@ -101,6 +106,13 @@ class StreamCoreset(_MutableCoreset[Summary]):
         delegate_rule: "independent", or "paper" for the paper's larger delegate sets.
         contenders: how many times k promising points to keep for `sum`, and as many for `min`, or in low
             dimension an evenly spread net; 0 for none.
+        outliers: the most isolated share of the points, such as 0.02, is never picked. By default all may be.
+
+    >>> from farflung import Partition
+    >>> summary = StreamCoreset(k=2, matroid=Partition(cap=1))
+    >>> summary.update([[0], [4], [9]], ids=["a", "b", "c"], categories=["red", "blue", "red"])
+    >>> summary.solve().ids
+    ['b', 'c']
     """
 
     _decode = staticmethod(encoding.from_bytes)
@@ -160,8 +172,17 @@ class StreamCoreset(_MutableCoreset[Summary]):
         return f"<StreamCoreset k={problem.k} metric={problem.distance.name} {problem.matroid} seen={self.seen}>"
 
 
-class WindowedCoreset(_MutableCoreset[Window]):
-    """Like `StreamCoreset`, over the points of the last `window_s` seconds. It reads no clock: all times are given."""
+class WindowedCoreset(MutableCoreset[Window[Summary]]):
+    """Like `StreamCoreset`, over the points of the last `window_s` seconds. It reads no clock: all times are given.
+
+    Args:
+        window_s: how many seconds a point stays. The other arguments are those of `StreamCoreset`.
+
+    >>> recent = WindowedCoreset(k=2, window_s=3600)
+    >>> recent.update([[0], [5], [9]], ids=["a", "b", "c"], times=[0, 1800, 3000])
+    >>> recent.solve().ids, recent.solve(now=4000).ids
+    (['a', 'c'], ['b', 'c'])
+    """
 
     _decode = staticmethod(encoding.window_from_bytes)
 
@@ -193,23 +214,16 @@ class WindowedCoreset(_MutableCoreset[Window]):
         The window moves on to `now`, and a point that is far ahead of that is refused. Without `now`, it moves on to
         the latest of the times.
         """
-        state, now = self._state, None if now is None else _time(now)
-        if np.ndim(times) == 0:
-            times = np.full(vectors.shape[0] if hasattr(vectors, "shape") else len(vectors), times)
+        state = self._state
+        times = times_for(vectors, times)
         points = as_points(state.settings.problem, vectors, ids, categories, state.seen, scores=scores, times=times)
-        assert points.times is not None
-        latest = LATEST_TIME if now is None else latest_allowed(now, state.seconds)
-        if not (is_valid := (points.times >= -LATEST_TIME) & (points.times <= latest)).all():
-            row = int(is_valid.argmin())
-            reason = f"the time {points.times[row]:g} is missing or too far ahead. Give seconds, up to {latest:g}."
-            raise BadPointError(row, reason)
-        state = state.changed([points], float(points.times.max(initial=state.now)) if now is None else now)
+        state = with_timed(state, points, now)
         numbered = state.blank.numbered or (ids is None and len(points) > 0)
         self._state = replace(state, blank=replace(state.blank, numbered=numbered))
 
     def advance(self, now: Any) -> None:
         """Move the window on, and let go of the panes that have expired."""
-        self._state = self._state.at(_time(now))
+        self._state = self._state.at(as_time(now))
 
     def solve(
         self,
@@ -224,14 +238,31 @@ class WindowedCoreset(_MutableCoreset[Window]):
 
         They default to the whole window, and to the time that it has been moved on to.
         """
-        view = self._state.view(None if now is None else _time(now), window_s)
+        view = self._state.view(None if now is None else as_time(now), window_s)
         return self._solve(view, Query(k, objective, **options))
 
     def __repr__(self) -> str:
         return f"<WindowedCoreset k={self.k} window_s={self._state.seconds:g} seen={self.seen}>"
 
 
-def _time(now: object) -> float:
+def times_for(vectors: Any, times: Any) -> Any:
+    """One for each point, where one for all was given."""
+    return times if np.ndim(times) else np.full(vectors.shape[0] if hasattr(vectors, "shape") else len(vectors), times)
+
+
+def with_timed(window: Window[Pane], points: Points, now: Any) -> Window[Pane]:
+    """With these points, and moved on to `now`, or else to the latest of their times."""
+    assert points.times is not None
+    now = None if now is None else as_time(now)
+    latest = LATEST_TIME if now is None else latest_allowed(now, window.seconds)
+    if not (is_valid := (points.times >= -LATEST_TIME) & (points.times <= latest)).all():
+        row = int(is_valid.argmin())
+        reason = f"the time {points.times[row]:g} is missing or too far ahead. Give seconds, up to {latest:g}."
+        raise BadPointError(row, reason)
+    return window.changed([points], float(points.times.max(initial=window.now)) if now is None else now)
+
+
+def as_time(now: object) -> float:
     if isinstance(now, np.datetime64):
         now = (now - np.datetime64(0, "s")) / np.timedelta64(1, "s")
     if (seconds := real_number("now", now, -LATEST_TIME)) > LATEST_TIME:

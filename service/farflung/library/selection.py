@@ -32,6 +32,7 @@ class SummaryOptions(TypedDict, total=False):
     growth: float
     delegate_rule: str
     contenders: int
+    outliers: float | None
 
 
 class QueryOptions(TypedDict, total=False):

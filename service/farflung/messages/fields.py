@@ -12,6 +12,12 @@ class Fields(BaseModel):
     vector: str | None = Field(None, description="The field that holds the vector, or one for each number: lat,lon.")
     category: str | None = Field(None, description="The field that holds the categories; categories or category.")
     score: str | None = Field(None, description="The field that holds a point's score; score, if there is one.")
+    group_by: str | None = Field(None, description="The fields whose values make a point's group: region,language.")
+
+    @property
+    def group_fields(self) -> tuple[str, ...]:
+        """In alphabetical order, as a group's key has them."""
+        return tuple(sorted({name.strip() for name in (self.group_by or "").split(",")} - {""}))
 
     @property
     def vector_fields(self) -> list[str]:
@@ -36,7 +42,12 @@ class Fields(BaseModel):
     @property
     def names(self) -> list[str]:
         """All that the user named."""
-        return [*self.vector_fields, *self.id_fields, *filter(None, [self.id, self.category, self.score])]
+        return [
+            *self.vector_fields,
+            *self.id_fields,
+            *self.group_fields,
+            *filter(None, [self.id, self.category, self.score]),
+        ]
 
 
 def steps(path: str) -> list[str | int]:

@@ -6,7 +6,7 @@ from base64 import b64decode, b64encode
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StrictBool, ValidationError
 from pydantic_core import PydanticCustomError, from_json, to_json
 
 from farflung.messages import limits
@@ -22,6 +22,8 @@ Name = Annotated[
 Names = Annotated[
     Name | Annotated[list[Name], Field(max_length=limits.CATEGORIES_PER_POINT)], Field(union_mode="left_to_right")
 ]
+GroupValue = Annotated[Name | StrictBool | float, Field(union_mode="smart")]
+Wanted = GroupValue | Annotated[list[GroupValue], Field(max_length=limits.STEERING_ENTRIES)]
 
 
 class SparseVector(BaseModel):
@@ -84,6 +86,9 @@ class Point(BaseModel):
     categories: Names | None = Field(None, description="The categories that quotas count.")
     category: Names | None = Field(None, description="Short for one category.")
     score: float | None = Field(None, description="How good the point is on its own, for requests with relevance.")
+    groups: dict[str, GroupValue] | None = Field(
+        None, description="For --group-by fields that the message itself lacks."
+    )
     payload: Any = Field(None, description="Any JSON value. It comes back with the point.")
 
 
@@ -138,6 +143,9 @@ class Request(SearchFields):
     window_s: float | None = Field(
         None, gt=0, allow_inf_nan=False, description="Only points of the last so many seconds; at most --window."
     )
+    where: dict[str, Wanted] | None = Field(
+        None, description="Only these groups: for any of the --group-by fields, a value or a list of values."
+    )
     reply_to: str | None = Field(None, pattern=TOPIC_PATTERN, description="The topic for the reply; NAME.replies.")
 
 
@@ -156,6 +164,7 @@ class Reply(BaseModel):
     request_id: int | str | None = None
     status: Literal["ok", "partial", "error"] = Field(description="partial: fewer than k points are feasible.")
     message: str | None = Field(None, description="Why the status is not ok, or what else a reader should know.")
+    group: dict[str, str] | None = Field(None, description="Of a group's own answer: its fields and their values.")
     objective: str | None = None
     k: int | None = None
     value: float | None = None

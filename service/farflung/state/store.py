@@ -94,7 +94,7 @@ def _entry(file: Path) -> dict[str, Any]:
         checkpoint = StoredCheckpoint.parse(data, file.name).decode(Oracle(bool))
     except (FormatError, OSError) as error:
         return {"file": file.name, "status": "unusable", "problem": str(error)}
-    clusterings = checkpoint.summary.clusterings
+    clusterings = [summary.clustering for summary in checkpoint.summary.summaries]
     counts = {
         "seen": checkpoint.summary.seen,
         "centers": sum(len(clustering.centers) for clustering in clusterings),

@@ -1,23 +1,27 @@
 """The methods of `select`, for points that can be read from start to end, and more than once."""
 
 import math
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import chain
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from farflung.core.coreset.outliers import SAMPLE_SIZE, Outliers
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
 from farflung.core.data.arrays import stored_numbers
 from farflung.core.data.categories import Categories
-from farflung.core.data.points import Points, id_column, in_small_batches, shared_ids
+from farflung.core.data.points import Id, Points, id_column, in_small_batches, shared_ids
 from farflung.core.distances.supplied import Function
 from farflung.core.errors import InputError, one_of
 from farflung.core.large.selection import Greedy
 from farflung.core.matroids import Oracle
+from farflung.core.matroids.caps import count_categories
 from farflung.core.objectives import OBJECTIVES
 from farflung.core.parallel import Workers
 from farflung.core.problem import Problem
@@ -100,6 +104,14 @@ def select(settings: CoresetSettings, method: str, read: Read, query: Query, res
     def compact() -> Iterator[Points]:
         return map(problem.compact, read())
 
+    if settings.outliers and method not in ("stream", "sequential"):  # those two make a summary, which screens
+        ids, seen = _outliers_among(problem, settings.outliers, compact, query)
+
+        def usual() -> Iterator[Points]:
+            return (points.where(~shared_ids([points], ids)[0]) for points in compact())
+
+        answer = select(replace(settings, outliers=None), method, usual, query, resources)
+        return replace(answer, seen=seen, outliers=ids.tolist())
     if thins or method == "greedy" or (method == "auto" and _is_large(problem, query)):
         points = resources.hold(compact())
         if method == "auto" and not thins and _suits_nets(problem, query, points):
@@ -109,6 +121,27 @@ def select(settings: CoresetSettings, method: str, read: Read, query: Query, res
     if search_bytes(problem.k) > resources.memory:  # counting takes a reading, so only then
         check_memory(min(problem.k, sum(map(len, read()))), resources.memory)
     return _search(settings, method, compact, query, resources)
+
+
+def _outliers_among(problem: Problem, share: float, read: Read, query: Query) -> tuple[NDArray[Any], int]:
+    """The ids whose last points are outliers, and the number of rows. One reading samples them, and one tests them."""
+    outliers, seen = Outliers.none(problem, share), 0
+    for points in in_small_batches(read()):
+        outliers, seen = outliers.without(points.ids).sampling(problem.eligible(points)), seen + len(points)
+        outliers = outliers.thinned() if len(outliers.sample) > 2 * SAMPLE_SIZE else outliers
+    outliers, found, usual = outliers.fitted(), dict[str, Id](), Counter[str]()
+    for points in map(Points.latest, in_small_batches(read())):
+        isolated = outliers.screen.isolated(points.vectors)
+        for key in found.keys() & points.keys():
+            del found[key]
+        found.update((str(one), one) for one in points.ids[isolated].tolist())
+        outliers = replace(outliers, latest=outliers.latest.where(~shared_ids([outliers.latest], points.ids)[0]))
+        outliers = outliers.noting(points.where(isolated))
+        usual.update(count_categories([problem.matroid.relevant_columns(points).where(~isolated)]))
+    spared = outliers.latest.ids[outliers.spared(usual, outliers.latest)]
+    for key in map(str, chain(spared.tolist(), named_ids(query)[0].tolist())):
+        found.pop(key, None)
+    return id_column(list(found.values())), seen
 
 
 def check_method(method: str, query: Query) -> None:

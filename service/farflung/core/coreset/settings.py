@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
+from farflung.core.coreset.outliers import LATEST, OF_SMALL_CATEGORIES, SAMPLE_SIZE
 from farflung.core.errors import InputError, one_of, real_number, whole_number
 from farflung.core.objectives import SURROGATES
 from farflung.core.problem import Problem
 
 DEFAULT_CLUSTERS = 64  # a summary, and the time to search it, grow in proportion
 MAX_KEPT_BY_EPSILON = 20_000  # beyond this, a search takes too long to call the result a summary
+_LEAST_OUTLIERS, _MOST_OUTLIERS = 0.001, 0.25  # the sample cannot tell a smaller share, and more are no exception
 _PAPER_C = 32  # the constant c of the paper's StreamCoreset
 _LARGE_NET = 2**14  # a larger net would slow intake: its tree is built anew for each block that adds to it
 
@@ -23,6 +25,7 @@ class CoresetSettings:
     growth: float = 1.02
     delegate_rule: str = "independent"
     contenders: int = 16
+    outliers: float | None = None
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -31,6 +34,12 @@ class CoresetSettings:
             "delegate_rule": one_of("delegate_rule", self.delegate_rule, ["independent", "paper"]),
             "contenders": whole_number("contenders", self.contenders, 0, 1000),
         }
+        checked["outliers"] = share = (self.outliers is not None and real_number("outliers", self.outliers, 0)) or None
+        if share and not _LEAST_OUTLIERS <= share <= _MOST_OUTLIERS:
+            raise InputError(
+                f"outliers is a share of the points, from {_LEAST_OUTLIERS} to {_MOST_OUTLIERS}, such as 0.02; "
+                f"got {self.outliers!r}."
+            )
         if self.epsilon is None:
             checked["clusters"] = whole_number(
                 "clusters", DEFAULT_CLUSTERS if self.clusters is None else self.clusters, 1
@@ -73,7 +82,8 @@ class CoresetSettings:
         """The most points that a summary holds between blocks, under the default delegate rule."""
         per_cluster = 1 + self.problem.matroid.delegate_limit(self.problem.k)
         clustered = self.clusters * per_cluster if self.clusters else 2 * MAX_KEPT_BY_EPSILON
-        return clustered + len(SURROGATES) * self.pool_limit + self.net_surplus + self.block_size
+        of_outliers = 3 * SAMPLE_SIZE + LATEST + OF_SMALL_CATEGORIES if self.outliers else 0  # it doubles; and its core
+        return clustered + len(SURROGATES) * self.pool_limit + self.net_surplus + self.block_size + of_outliers
 
     def separation(self, scale: float) -> float:
         """Centers lie more than this apart. `scale` is the paper's R: a radius, or with epsilon, a diameter."""
@@ -88,11 +98,12 @@ class CoresetSettings:
         problem, matroid = self.problem, self.problem.matroid
         assert is_dataclass(matroid)
         quotas = {field.name: getattr(matroid, field.name) for field in fields(matroid)}
+        unsaid = {"problem"} if self.outliers else {"problem", "outliers"}  # so that earlier releases can read the rest
         return {
             "k": problem.k,
             "metric": problem.distance.name,
             "matroid": {"kind": matroid.name} | {name: value for name, value in quotas.items() if not callable(value)},
-        } | {field.name: getattr(self, field.name) for field in fields(self) if field.name != "problem"}
+        } | {field.name: getattr(self, field.name) for field in fields(self) if field.name not in unsaid}
 
 
 def first_difference(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str | None:

@@ -5,7 +5,7 @@ done, and a search or a checkpoint can work on one while the stream goes on.
 """
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from itertools import chain
@@ -14,16 +14,20 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from farflung.core.coreset import sequential, stream
-from farflung.core.coreset.base import Change
+from farflung.core.coreset import sequential, stream, wear
+from farflung.core.coreset.base import Change, take_commuting
 from farflung.core.coreset.clustering import Clustering
 from farflung.core.coreset.contenders import Pool, reoptimize
 from farflung.core.coreset.net import Net
+from farflung.core.coreset.outliers import Outliers
 from farflung.core.coreset.prefilter import Prefiltered, prefilter
+from farflung.core.coreset.screening import outliers_that_matter, without_rows
 from farflung.core.coreset.settings import CoresetSettings, first_difference
 from farflung.core.data.arrays import is_sparse
+from farflung.core.data.group_keys import Where
 from farflung.core.data.points import Points, objects, rows_with, shared_ids
 from farflung.core.errors import InputError
+from farflung.core.matroids.caps import count_categories
 from farflung.core.objectives import SURROGATES, Surrogate
 from farflung.core.search.ball import Ball
 from farflung.core.search.view import Balls, CoresetView
@@ -56,6 +60,10 @@ class Summary:
     """Kept while the stream is low-dimensional, in place of the pool for `min`."""
     high_dimensional_at: float | None = None
     """The clustering's scale when the stream was last found to be high-dimensional."""
+    peaks: tuple[float, ...] = tuple(0.0 for _ in SURROGATES)
+    """For each pool, the highest value of an incumbent that then lost a point; 0 if none has."""
+    outliers: Outliers | None = None
+    """With that setting, from the first block on."""
 
     @classmethod
     def sequential(cls, settings: CoresetSettings, points: Points) -> Self:
@@ -63,11 +71,11 @@ class Summary:
         if not len(points):
             return cls(settings)
         eligible, distance = settings.problem.eligible(points), settings.problem.distance
+        summary = cls(settings, seen=len(points), dim=points.dim, sparse=is_sparse(points.vectors))
+        summary, eligible = summary._sampling(eligible)._screening(eligible)
         clustering = sequential.reduce(settings, Clustering.of_singletons(eligible))
         ball = Ball.around(distance.prepare(eligible.vectors)) if distance.has_ball(eligible.vectors) else None
-        summary = cls(
-            settings, clustering, seen=len(points), dim=points.dim, sparse=is_sparse(points.vectors), ball=ball
-        )
+        summary = replace(summary, clustering=clustering, ball=ball)
         net = (
             Net.of(settings.problem, eligible.take(np.arange(len(eligible))))
             if settings.keeps_net and len(eligible)
@@ -79,10 +87,8 @@ class Summary:
         """With these points, which have passed `Problem.check`, at the end of the stream. It copies what it keeps."""
         if not len(points):
             return self
-        self.check_dim(points)
-        points = self.settings.problem.compact(points)
-        sparse = self.sparse if self.dim else is_sparse(points.vectors)
-        summary = replace(self, seen=self.seen + len(points), dim=points.dim, sparse=sparse)
+        summary, points = self.shaped_like(points).having_seen(len(points)), self.settings.problem.compact(points)
+        sparse = summary.sparse
         pending, start, size = self.pending, 0, self.settings.block_size
         room = size - sum(map(len, pending))
         while start + room <= len(points):
@@ -110,17 +116,17 @@ class Summary:
                 *self.clustering.delegates.where(of_delegates).keys(),
             }
             for key in filter(in_clusters.__contains__, map(str, ids.tolist())):
-                summary = summary._without(objects([key]))
+                summary = summary.superseded(objects([key]))
                 while key in (keys := summary.clustering.centers.keys()):
                     clustering = summary.clustering.without_center(self.settings, keys.index(key))
                     summary = replace(summary, clustering=clustering)
-        return summary._without(ids)
+        return summary.superseded(ids)
 
     def changed(self, changes: Sequence[Change], now: float | None = None) -> Self:
         """As making each change in turn, but quick where deletes and points alternate. Nothing here expires."""
         summary, waiting = self, deque(changes)
         while waiting:
-            gone, added = _take_commuting(waiting, self.settings.block_size - sum(map(len, summary.pending)))
+            gone, added = take_commuting(waiting, self.settings.block_size - sum(map(len, summary.pending)))
             summary = (summary.removed(gone) if len(gone) else summary).extended(added)
         return summary
 
@@ -139,16 +145,67 @@ class Summary:
         both = replace(self, clustering=clustering, ball=ball, seen=self.seen + other.seen - len(theirs))
         both = replace(both, net=Net.union(self.settings.problem, nets) if len(nets) == 2 else None)
         both = both._reoptimized(delegates, entrants, [self, other])._with_net_in_limit()
-        return replace(both, lost=self.lost + other.lost).extended(theirs)
+        if self.outliers and other.outliers:
+            both = both._refitted(self.outliers.union(other.outliers))
+        peaks, outliers = tuple(map(max, self.peaks, other.peaks)), both.outliers or other.outliers
+        return replace(both, lost=self.lost + other.lost, peaks=peaks, outliers=outliers).extended(theirs)
+
+    def healed(self, replayed: Self, current: Callable[[Points], Points]) -> Self:
+        return self.taking_back(current(replayed.held())) if self._current.lost else self
+
+    def taking_back(self, points: Points) -> Self:
+        """With these live points of its stream, which it may have dropped, offered again; and as if never worn.
+
+        Each then counts twice among its cluster's points, which leaves every bound valid.
+        """
+        current = self._current
+        (is_held,) = shared_ids([points], current.held().ids)
+        points = points.where(~is_held).with_layout(sparse=self.sparse)
+        if self.outliers:
+            points = points.where(~self.outliers.screen.isolated(points.vectors))
+        summary = current._absorb_eligible(points)
+        entrants = [*(pool.points for pool in current.pools), points]
+        if len(summary.clustering.delegates):
+            summary = summary._reoptimized(summary.clustering.delegates, entrants, [summary, current])
+        return replace(summary, lost=0, peaks=Summary.peaks)
+
+    def inheriting(self, old: Self) -> Self:
+        return replace(self.extended(old.held()).flushed().covering(old.view), seen=old.seen)
+
+    def absorbing(self, points: Points) -> Self:
+        """With these eligible points, whose ids are new to it, absorbed at once, however many they are."""
+        return self.shaped_like(points).having_seen(len(points))._absorb_eligible(points) if len(points) else self
+
+    def flushed(self) -> Self:
+        """With the unfinished block absorbed."""
+        pending = Points.concat(self.pending)
+        return replace(self._absorb(pending), pending=()) if len(pending) else self
+
+    def covering(self, view: CoresetView) -> Self:
+        """With its balls widened to hold the dropped points of another summary as well."""
+        clustering, distance = self.clustering, self.settings.problem.distance
+        if not view.covered or (len(view.dropped) and not len(clustering.centers)):
+            return replace(self, clustering=replace(clustering, uncovered=True, worn=True))
+        if not len(view.dropped):
+            return self
+        owners, gaps = distance.nearest(*map(distance.prepare, (clustering.centers.vectors, view.centers.vectors)))
+        radii, sizes = clustering.radii.copy(), clustering.sizes.copy()
+        np.maximum.at(radii, owners, gaps + view.radii)
+        np.add.at(sizes, owners, view.dropped)
+        clustering = replace(clustering, radii=radii, sizes=sizes, worn=True)
+        net = self.net and Net.covering(self.settings.problem, self.net.points, clustering)
+        return replace(self, clustering=clustering, net=net, ball=Ball.around_all([self.ball, view.ball]))
 
     def having_seen(self, more: int) -> Self:
         return replace(self, seen=self.seen + more)
 
     @property
-    def clusterings(self) -> list[Clustering]:
-        return [self.clustering]
+    def summaries(self) -> list["Summary"]:
+        return [self]
 
-    def views(self, now: float | None = None, seconds: float | None = None) -> list[CoresetView]:
+    def views(
+        self, now: float | None = None, seconds: float | None = None, where: Where | None = None
+    ) -> list[CoresetView]:
         return [self.view]
 
     @property
@@ -157,19 +214,61 @@ class Summary:
         return self.lost / max(1, self.lost + sum(map(len, self._kept_batches)))
 
     @cached_property
+    def needs_healing(self) -> bool:
+        current, pending = self._current, self.settings.problem.eligible(Points.concat(self.pending))
+        if not current.lost:
+            return False
+        return current.wear >= (wear.MAX_WEAR_OF_NET if self.net else wear.MAX_WEAR) or wear.has_declined(
+            self.settings, current.peaks, current.pools, current.clustering.delegates, pending
+        )
+
+    @cached_property
+    def kept(self) -> int:
+        return len({key for points in self._kept_batches for key in points.keys()})  # noqa: SIM118
+
+    @property
+    def is_empty(self) -> bool:
+        """It holds nothing, and has dropped nothing."""
+        return not (self.held_keys or self._has_dropped)
+
+    def held(self) -> Points:
+        pending = self.settings.problem.eligible(Points.concat(self.pending))
+        return Points.concat([*self._current._kept_batches, pending]).latest()
+
+    def holding(self, keys: Collection[str]) -> set[str]:
+        return set(self.held_keys.intersection(keys))
+
+    def point(self, key: str) -> Points:
+        points = self.view.points if key in self.held_keys else Points.empty()
+        return points.take(rows_with(points, objects([key])))
+
+    @cached_property
     def held_keys(self) -> frozenset[str]:
         batches = [self.clustering.centers, *self._kept_batches, *self.pending]
+        batches += [self.outliers.sample, self.outliers.latest] if self.outliers else []
         return frozenset(chain.from_iterable(points.keys() for points in batches))
 
     @cached_property
+    def screened(self) -> tuple[Self, Points]:
+        """As a query sees it: without what the pending points replace or expose as outliers; and the usual of those."""
+        pending = self.settings.problem.eligible(Points.concat(self.pending))
+        return self._current._sampling(pending)._screening(pending)
+
+    @cached_property
     def view(self) -> CoresetView:
-        clustering, problem = self.clustering, self.settings.problem
-        pending = Points.concat(self.pending)
-        current = self._without(pending.ids)
-        held = [*current._kept_batches, problem.eligible(pending)]
+        current, pending = self.screened
+        clustering, points, outliers = (
+            current.clustering,
+            Points.concat([*current._kept_batches, pending]).latest(),
+            Points.empty(),
+        )
+        if current.outliers:
+            is_spared = current.outliers.spared(count_categories([points]), latest := current.outliers.latest)
+            points, outliers = Points.concat([points, latest.where(is_spared)]).latest(), latest.where(~is_spared)
         lossy, net = clustering.dropped > 0, current.net
         return CoresetView(
-            points=Points.concat(held).latest(),
+            points=points,
+            outliers=outliers,
             seen=self.seen,
             incumbents=tuple(pool.incumbent for pool in current.pools if len(pool.points)),
             centers=clustering.centers.where(lossy),
@@ -191,11 +290,19 @@ class Summary:
             pools=tuple(replace(pool, points=change(pool.points)) for pool in self.pools),
             pending=tuple(map(change, self.pending)),
             net=self.net and self.net.with_points(change(self.net.points)),
+            outliers=self.outliers and replace(self.outliers, latest=change(self.outliers.latest)),
         )
 
-    def check_dim(self, points: Points) -> None:
+    def shaped_like(self, points: Points) -> Self:
+        """The first points set the dimension and the layout. Raises if these have another dimension."""
         if self.dim not in (None, points.dim):
             raise InputError(f"These vectors have {points.dim} numbers, but those before them had {self.dim}.")
+        return self if self.dim else replace(self, dim=points.dim, sparse=is_sparse(points.vectors))
+
+    @property
+    def _current(self) -> Self:
+        """Without the points that pending ones replace."""
+        return self.superseded(np.concatenate([points.ids for points in self.pending])) if self.pending else self
 
     @property
     def _kept_batches(self) -> list[Points]:
@@ -204,20 +311,79 @@ class Summary:
 
     def _absorb(self, blocks: Points) -> Self:
         """Absorb whole blocks: together, unless one of their points replaces another or can be in no answer."""
-        summary, points, size = (
-            self._without(blocks.ids),
-            self.settings.problem.eligible(blocks),
-            self.settings.block_size,
-        )
-        if len(blocks) > size and (summary is not self or points is not blocks):
+        size = self.settings.block_size
+        summary, points = self.superseded(blocks.ids), self.settings.problem.eligible(blocks)
+        if len(blocks) > size and (self.settings.outliers or summary is not self or points is not blocks):
             singly = (blocks.between(start, start + size) for start in range(0, len(blocks), size))
             return reduce(type(self)._absorb, singly, self)
+        if self.settings.outliers and len(points):
+            return summary._sampling(points)._absorb_usual(points)
+        return summary._absorb_eligible(points)
+
+    def _absorb_eligible(self, points: Points) -> Self:
+        summary = self
         while len(points):
             summary = summary._with_net_if_of_use()
             bounds = prefilter(self.settings, summary.clustering, summary.pools, summary.ball, points)
             summary = summary._absorb_prefiltered(points.between(0, bounds.length), bounds)
             points = points.between(bounds.length, len(points))
         return summary
+
+    def _absorb_usual(self, block: Points) -> Self:
+        """Absorb one block but for its outliers. If possible, test only the points that would make a difference."""
+        summary = self._with_net_if_of_use()
+        settings, clustering, pools, outliers = self.settings, summary.clustering, summary.pools, summary.outliers
+        assert outliers is not None
+        takes_any = summary.net or settings.epsilon or (settings.contenders and any(one.is_stale for one in pools))
+        if len(clustering.centers) and not takes_any:
+            bounds = prefilter(settings, clustering, pools, summary.ball, block)
+            is_outlier = outliers_that_matter(settings, clustering, pools, outliers.screen, block, bounds)
+            if not is_outlier.all():
+                after = summary._absorb_prefiltered(block.where(~is_outlier), without_rows(bounds, is_outlier))
+                if not after._has_clustered_outlier(clustering, block):
+                    return replace(after, outliers=outliers.noting(block.where(is_outlier)))
+        summary, usual = summary._screening(block)
+        return summary._absorb_eligible(usual)
+
+    def _has_clustered_outlier(self, before: Clustering, block: Points) -> bool:
+        """Whether an outlier of this block has become a delegate or a center."""
+        assert self.outliers is not None
+        pairs = (self.clustering.delegates, before.delegates), (self.clustering.centers, before.centers)
+        changed = [new for new, old in pairs if new is not old]
+        if not changed:
+            return False
+        (is_kept,) = shared_ids([block], np.concatenate([points.ids for points in changed]))
+        return bool(self.outliers.screen.isolated(block.vectors[is_kept]).any())
+
+    def _sampling(self, points: Points) -> Self:
+        if not (self.settings.outliers and len(points)):
+            return self
+        outliers = (self.outliers or Outliers.none(self.settings.problem, self.settings.outliers)).sampling(points)
+        return self._refitted(outliers) if outliers.is_stale else replace(self, outliers=outliers)
+
+    def _screening(self, points: Points) -> tuple[Self, Points]:
+        """Itself having noted the outliers among these points, and the others."""
+        if not self.outliers:
+            return self, points
+        isolated = self.outliers.screen.isolated(points.vectors)
+        return replace(self, outliers=self.outliers.noting(points.where(isolated))), points.where(~isolated)
+
+    def _refitted(self, outliers: Outliers) -> Self:
+        """With a new screen, and without the kept points that fail it, such as junk that came before all else."""
+        outliers, kept, centers = outliers.fitted(), Points.concat(self._kept_batches).latest(), self.clustering.centers
+        found, far_centers = (points.where(outliers.screen.isolated(points.vectors)) for points in (kept, centers))
+        summary = replace(self, outliers=None).removed(np.concatenate([found.ids, far_centers.ids]))
+        clustering = summary.clustering
+        if 2 * len(far_centers) > len(centers) and self.settings.epsilon is None:
+            clustering = replace(clustering, scale=0.0)  # junk had set it; it grows again to suit the rest
+        return replace(
+            summary,
+            clustering=clustering,
+            pending=self.pending,
+            lost=self.lost,
+            peaks=self.peaks,
+            outliers=outliers.noting(found),
+        )
 
     def _absorb_prefiltered(self, points: Points, bounds: Prefiltered) -> Self:
         settings, distance, pools = self.settings, self.settings.problem.distance, self.pools
@@ -282,12 +448,19 @@ class Summary:
         )
         return replace(self, net=None, pools=pools, high_dimensional_at=clustering.scale)
 
-    def _without(self, ids: NDArray[Any]) -> Self:
-        """Without the delegates, contenders and points of the net that have these ids."""
+    def superseded(self, ids: NDArray[Any]) -> Self:
+        """Without the absorbed points that have these ids. Their vectors may stay as centers."""
+        summary = self
+        if self.outliers and (outliers := self.outliers.without(ids)) is not self.outliers:
+            summary = replace(self, outliers=outliers)
         of_delegates, *of_pools, of_net = masks = shared_ids(self._kept_batches, ids)
         if not any(mask.any() for mask in masks):
-            return self
-        summary = self._without_net_points(ids) if of_net.any() else self
+            return summary
+        summary = summary._without_net_points(ids) if of_net.any() else summary
+        if self._has_dropped:
+            summary = replace(
+                summary, peaks=tuple(wear.peaks_before(self.settings.problem, self.peaks, self.pools, of_pools))
+            )
         pools = tuple(pool.without(deleted) for pool, deleted in zip(self.pools, of_pools, strict=True))
         summary = summary._having_lost(sum(map(np.count_nonzero, [of_delegates, *of_pools])))
         return replace(summary, clustering=self.clustering.without(of_delegates), pools=pools)
@@ -299,8 +472,11 @@ class Summary:
         return replace(self._having_lost(len(rows)), net=self.net.without(rows))
 
     def _having_lost(self, count: int) -> Self:
-        has_dropped = self.clustering.uncovered or bool(self.clustering.dropped.any())
-        return replace(self, lost=self.lost + int(count) * has_dropped)
+        return replace(self, lost=self.lost + int(count) * self._has_dropped)
+
+    @property
+    def _has_dropped(self) -> bool:
+        return self.clustering.uncovered or bool(self.clustering.dropped.any())
 
     def check_mergeable(self, other: Self) -> None:
         if difference := first_difference(self.settings.describe(), other.settings.describe()):
@@ -314,30 +490,3 @@ class Summary:
         if (self.dim, self.sparse) != (other.dim, other.sparse):
             ours, theirs = (f"{'sparse' if s.sparse else 'dense'} vectors of {s.dim} numbers" for s in (self, other))
             raise InputError(f"The other summary holds {theirs}, and this one {ours}. They cannot be merged.")
-
-
-def _take_commuting(waiting: deque[Change], room: int) -> tuple[NDArray[Any], Points]:
-    """Take changes off the front, and return them as ids to delete and then points to add, with the same effect.
-
-    A delete may move ahead of points with other ids, unless those complete the block, which takes `room` more.
-    """
-    gone: list[Any] = []
-    added: list[Points] = []
-    added_keys, keyed = set[str](), 0
-    while waiting:
-        change = waiting[0]
-        if isinstance(change, Points):
-            if added and is_sparse(change.vectors) != is_sparse(added[0].vectors):  # the first point sets the layout
-                break
-            added.append(change)
-            room -= len(change)
-        else:
-            if room <= 0:
-                break
-            added_keys.update(*(points.keys() for points in added[keyed:]))
-            keyed = len(added)
-            if not added_keys.isdisjoint(change.keys()):
-                break
-            gone += change.ids.tolist()
-        waiting.popleft()
-    return objects(gone), Points.concat(added)

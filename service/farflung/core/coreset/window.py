@@ -3,18 +3,20 @@
 A pane's state depends only on the stream, never on the clock, which decides only when the pane goes.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Self
+from operator import add
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 
-from farflung.core.coreset.base import Change, Delete
-from farflung.core.coreset.clustering import Clustering
+from farflung.core.coreset.base import Change, Coreset, Delete
+from farflung.core.coreset.groups import GroupCounts, Groups
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
-from farflung.core.data.arrays import Ints, Mask, is_sparse
+from farflung.core.data.arrays import Ints, Mask
+from farflung.core.data.group_keys import Where
 from farflung.core.data.points import Points
 from farflung.core.errors import InputError, real_number
 from farflung.core.search.view import CoresetView
@@ -35,15 +37,18 @@ def check_span(asked: float, window_seconds: float) -> None:
         raise InputError(f"window_s is {asked:g}, but the window is {window_seconds:g} seconds. Ask for less.")
 
 
+Pane = TypeVar("Pane", Summary, Groups)
+
+
 @dataclass(frozen=True, eq=False)
-class Window:
+class Window(Generic[Pane]):
     """Implements `Coreset`."""
 
-    blank: Summary
+    blank: Pane
     """What every pane starts as. It has the settings, and the form of the vectors once one has come."""
     seconds: float
     now: float = -LATEST_TIME
-    panes: Mapping[int, Summary] = field(default_factory=dict)
+    panes: Mapping[int, Pane] = field(default_factory=dict)
     """Pane n has the times from n to n + 1 times a pane's length."""
     seen: int = 0
 
@@ -55,8 +60,30 @@ class Window:
         return self.blank.settings
 
     @property
-    def clusterings(self) -> list[Clustering]:
-        return [pane.clustering for pane in self.panes.values()]
+    def summaries(self) -> list[Summary]:
+        return [summary for pane in self.panes.values() for summary in pane.summaries]
+
+    @property
+    def needs_healing(self) -> bool:
+        return any(pane.needs_healing for pane in self.panes.values())
+
+    def held(self) -> Points:
+        return Points.concat(pane.held() for _, pane in sorted(self.panes.items()))
+
+    def holding(self, keys: Collection[str]) -> set[str]:
+        return set[str]().union(*(pane.holding(keys) for pane in self.panes.values()))
+
+    def point(self, key: str) -> Points:
+        return Points.concat(pane.point(key) for pane in self.panes.values())
+
+    def healed(self, replayed: Self, current: Callable[[Points], Points]) -> Self:
+        panes = {at: pane.healed(replayed.panes.get(at, self.blank), current) for at, pane in self.panes.items()}
+        return replace(self, panes=panes)
+
+    def inheriting(self, old: Self) -> Self:
+        panes = {number: self.blank.inheriting(pane) for number, pane in old.panes.items()}
+        blank = self.blank.shaped_like(points) if len(points := old.held()) else self.blank
+        return replace(self, blank=blank, now=old.now, panes=panes, seen=old.seen)
 
     @property
     def wear(self) -> float:
@@ -78,10 +105,10 @@ class Window:
         batches = [change for change in changes if isinstance(change, Points) and len(change)]
         blank = self.blank
         for points in batches:
-            blank.check_dim(points)
-            if blank.dim is None:
-                blank = replace(blank, dim=points.dim, sparse=is_sparse(points.vectors))
-        placed = [(change, self._panes_of(change), change.keys()) for change in batches]
+            blank = blank.shaped_like(points)
+        placed: list[tuple[Points, Ints, list[str]]] = [
+            (change, self._panes_of(change), change.keys()) for change in batches
+        ]
         numbers = {*self.panes, *(int(number) for _, panes, _ in placed for number in np.unique(panes))}
         panes = {}
         for number in sorted(number for number in numbers if number >= self._pane_of(self.now - self.seconds)):
@@ -105,14 +132,17 @@ class Window:
         """Of the points that are no more than `seconds` old at `now`."""
         return replace(CoresetView.union(self.views(now, seconds)), seen=self.seen)
 
-    def views(self, now: float | None = None, seconds: float | None = None) -> list[CoresetView]:
+    def views(
+        self, now: float | None = None, seconds: float | None = None, where: Where | None = None
+    ) -> list[CoresetView]:
         """As `view`, pane by pane."""
         since = self._start(now, seconds)
         first = self._pane_of(since)
         return [
-            pane.view.since(since) if number == first else pane.view
+            view.since(since) if number == first else view
             for number, pane in sorted(self.panes.items())
             if number >= first
+            for view in pane.views(where=where)
         ]
 
     def _start(self, now: float | None, seconds: float | None) -> float:
@@ -133,8 +163,26 @@ class Window:
         return (points.times // self._pane_seconds).astype(np.int64)
 
 
+def live_groups(coreset: Coreset, now: float | None) -> list[Groups]:
+    """The `Groups` that it is made of, without panes that have expired by `now`."""
+    if isinstance(coreset, Window):
+        parts = list((coreset if now is None else coreset.at(now)).panes.values())
+        return [part for part in parts if isinstance(part, Groups)]
+    return [coreset] if isinstance(coreset, Groups) else []
+
+
+def group_counts(coresets: Iterable[Coreset], now: float | None) -> dict[str, GroupCounts]:
+    """Added up by group. A window's oldest pane counts whole, although some of it has expired."""
+    first, *others = [part.counts for coreset in coresets for part in live_groups(coreset, now)] or [{}]
+    total = dict(first)
+    for counts in others:
+        for key, own in counts.items():
+            total[key] = GroupCounts(*map(add, total[key], own)) if key in total else own
+    return total
+
+
 def _share_of(
-    number: int, pane: Summary, changes: Sequence[Change], placed: Sequence[tuple[Points, Ints, list[str]]]
+    number: int, pane: Coreset, changes: Sequence[Change], placed: Sequence[tuple[Points, Ints, list[str]]]
 ) -> Iterator[Change]:
     """The changes as one pane sees them: its own points, and as deletes, the others' that have an id of its own."""
     own_keys: set[str] = set()
@@ -150,7 +198,8 @@ def _share_of(
         if own.all():
             yield points
             continue
-        rows = np.flatnonzero(own | [key in own_keys or key in pane.held_keys for key in keys])
+        held = pane.holding(keys)
+        rows = np.flatnonzero(own | [key in own_keys or key in held for key in keys])
         cuts = [0, *(1 + np.flatnonzero(np.diff(own[rows]))).tolist(), len(rows)]
         for run in (rows[start:stop] for start, stop in pairwise(cuts) if start < stop):
             yield points.take(run) if own[run[0]] else Delete(points.ids[run])

@@ -51,6 +51,8 @@ class Points:
     """NaN where a point has none."""
     times: Floats | None = None
     """In seconds since 1970. Only a window needs them."""
+    groups: NDArray[Any] | None = None
+    """Each point's group, as the text that `group_key` gives."""
 
     @classmethod
     def empty(cls, dim: int = 0) -> Self:
@@ -68,6 +70,7 @@ class Points:
             _joined(filled, "payloads", None),
             _joined(filled, "scores", np.nan),
             _joined(filled, "times", np.nan),
+            _joined(filled, "groups", None),
         )
 
     def __len__(self) -> int:
@@ -83,8 +86,12 @@ class Points:
     def score_column(self, missing: float = 0.0) -> Floats:
         return np.full(len(self), missing) if self.scores is None else np.nan_to_num(self.scores, nan=missing)
 
+    def group_keys(self) -> list[str]:
+        assert self.groups is not None or not len(self)
+        return [] if self.groups is None else self.groups.tolist()
+
     def stripped(self) -> Self:
-        """Without payloads, scores and times, which centers do not need."""
+        """Only the vectors, ids and categories, which is all that a center needs."""
         return type(self)(self.vectors, self.ids, self.categories)
 
     def take(self, rows: Ints) -> Self:
@@ -125,7 +132,8 @@ class Points:
         return is_last
 
     def _rows(self, rows: Ints | slice, categories: Categories) -> Self:
-        optional = (None if column is None else column[rows] for column in (self.payloads, self.scores, self.times))
+        columns = self.payloads, self.scores, self.times, self.groups
+        optional = (None if column is None else column[rows] for column in columns)
         return type(self)(self.vectors[rows], self.ids[rows], categories, *optional)
 
 

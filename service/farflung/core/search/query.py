@@ -97,6 +97,8 @@ class Answer:
     """Under `sum` without `min_distance`: how many of the points coincide with another of them, or nearly so."""
     gaps: list[float] | None = field(default=None, repr=False)
     """If ranked, or picked greedily: each point's distance to the nearest before it or avoided. Infinite if none is."""
+    outliers: list[Id] = field(default_factory=list, repr=False)
+    """With `outliers`: the ids of the latest points that were left out. `select` without a summary gives them all."""
 
     @classmethod
     def of(

@@ -1,9 +1,11 @@
 """From a view of a coreset and a query to an answer: search, bound, and say what fell short."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from farflung.core.data.arrays import NO_ROWS, Floats
-from farflung.core.data.points import Points
+from farflung.core.data.points import Points, shared_ids
 from farflung.core.errors import InputError
 from farflung.core.objectives import OBJECTIVES, Objective
 from farflung.core.objectives.min import MIN
@@ -42,7 +44,8 @@ def solve(
     """
     problem, objective = query.narrow(problem), OBJECTIVES[query.objective]
     steering = Steering.of(problem, query, view.points if len(view.points) else view.centers)
-    candidates = Candidates(problem, Points.concat([view.points, steering.given]))
+    (is_included,) = shared_ids([view.outliers], steering.included)
+    candidates = Candidates(problem, Points.concat([view.outliers.where(is_included), view.points, steering.given]))
     may_use_nets = objective.surrogate.is_local or query.min_distance > 0 or (thorough and objective is not SUM)
     strategy = Strategy(query, clock, thorough, may_use_nets and is_low_dimensional(candidates))
     workers = workers or Workers()
@@ -86,8 +89,14 @@ def solve(
         best_on_summary=proven,
         seen=view.seen,
         kept=len(view.points),
+        outliers=view.outliers.ids.tolist(),
         near_copies=_near_copies(among) if objective is SUM and not query.min_distance else 0,
     )
+
+
+def for_filter(answer: Answer) -> Answer:
+    """An answer over the groups that a filter chose, which says so if they are none."""
+    return answer if answer.seen or answer.ids else replace(answer, message="No point matches the filter.")
 
 
 def search_bytes(k: int) -> int:

@@ -38,6 +38,8 @@ class CoresetView:
     """Around every dropped point."""
     nets: tuple[Balls, ...] = ()
     """Finer balls around every dropped point: each stream's net, or else its clusters. Empty without any net."""
+    outliers: Points = field(default_factory=Points.empty)
+    """The latest, the newest last. A query may include them by id."""
 
     @property
     def covers(self) -> list[tuple[Balls, ...]]:
@@ -48,26 +50,33 @@ class CoresetView:
     @classmethod
     def union(cls, parts: Sequence[Self]) -> Self:
         """Coresets compose, so this is a view of all their streams together. Where ids clash, the later part wins."""
-        everything = Points.concat(part.points for part in parts)
-        points = everything.latest()
+        view = cls.of_disjoint(parts)
+        points = view.points.latest()
+        return replace(view, points=points, intact=view.intact and points is view.points)
+
+    @classmethod
+    def of_disjoint(cls, parts: Sequence[Self]) -> Self:
         return cls(
-            points=points,
+            points=Points.concat(part.points for part in parts),
             seen=sum(part.seen for part in parts),
             incumbents=tuple(incumbent for part in parts for incumbent in part.incumbents),
             centers=Points.concat(part.centers for part in parts),
             radii=np.concatenate([np.empty(0), *(part.radii for part in parts)]),
             dropped=np.concatenate([np.empty(0, np.int64), *(part.dropped for part in parts)]),
-            intact=len(points) == len(everything) and all(part.intact for part in parts),
+            intact=all(part.intact for part in parts),
             covered=all(part.covered for part in parts),
             ball=Ball.around_all([part.ball for part in parts if len(part.centers)]),
             nets=tuple(balls for part in parts for balls in part.covers[-1]) if any(p.nets for p in parts) else (),
+            outliers=Points.concat(part.outliers for part in parts),
         )
 
     def since(self, time: float) -> Self:
         """Without the points older than this. A dropped point may outlive the delegate that stood in for it."""
-        if self.points.times is None or (live := self.points.times >= time).all():
-            return self
-        return replace(self, points=self.points.where(live), intact=self.intact and not len(self.dropped))
+        points, outliers = (
+            one if one.times is None else one.where(one.times >= time) for one in (self.points, self.outliers)
+        )
+        intact = self.intact and (points is self.points or not len(self.dropped))
+        return replace(self, points=points, outliers=outliers, intact=intact)
 
     def check_disjoint(self, other: Self) -> None:
         (shared,) = shared_ids([self.points], other.points.ids)

@@ -15,23 +15,25 @@ from farflung.core.coreset.base import Coreset
 from farflung.core.coreset.clustering import Clustering
 from farflung.core.coreset.contenders import INCUMBENT, OTHER, Pool
 from farflung.core.coreset.net import NOT_IN_LAST_LAYER, Net
+from farflung.core.coreset.outliers import Outliers, Screen
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
 from farflung.core.coreset.window import Window
 from farflung.core.data.arrays import Vectors
 from farflung.core.data.points import Points, rows_with, shared_ids
 from farflung.core.distances import Metric, distance_for
-from farflung.core.errors import FormatError, InputError, whole_number
+from farflung.core.errors import FormatError, InputError, real_number, whole_number
 from farflung.core.matroids import MATROIDS, Matroid
 from farflung.core.objectives import SURROGATES
 from farflung.core.problem import Problem
 from farflung.core.search.ball import Ball
 from farflung.core.search.candidates import Candidates
 from farflung.core.storage.envelope import Envelope
-from farflung.core.storage.packing import read_arrays, read_column, read_points, require, write_points
+from farflung.core.storage.packing import flattened, read_arrays, read_column, read_points, require, write_points
 
-_ENVELOPE = Envelope(b"FFSUMMRY", version=3, what="summary")
+_ENVELOPE = Envelope(b"FFSUMMRY", version=4, what="summary")
 _WINDOW_ENVELOPE = Envelope(b"FFWINDOW", version=1, what="window")
+_COUNTS_OF_OUTLIERS = ("offered", "fitted_to", "drift", "surprises", "count")
 
 
 @singledispatch
@@ -65,10 +67,22 @@ def _summary_to_bytes(summary: Summary) -> bytes:
     arrays += [column for pool in summary.pools for column in (pool.roles, pool.scores)]
     header["high_dimensional_at"] = summary.high_dimensional_at
     header["net"] = summary.net and _write_net(summary.net, clustering.delegates, summary.sparse, arrays)
-    arrays = [np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1) for array in arrays]
-    header["arrays"] = [[array.dtype.str, array.size] for array in arrays]
-    text, version = json.dumps(header, separators=(",", ":")).encode(), 3 if problem.distance.takes_bits else 2
-    return _ENVELOPE.seal(text, *(array.data for array in arrays), version=version)
+    version = 3 if problem.distance.takes_bits else 2  # the earliest that can hold it, so that more releases open it
+    if any(summary.peaks) or summary.settings.outliers:
+        version, header["peaks"] = 4, summary.peaks
+        header["outliers"] = summary.outliers and _write_outliers(summary.outliers, summary.sparse, arrays)
+    body = flattened(arrays, header)
+    return _ENVELOPE.seal(json.dumps(header, separators=(",", ":")).encode(), *body, version=version)
+
+
+def _write_outliers(outliers: Outliers, sparse: bool, arrays: list[NDArray[Any]]) -> dict[str, Any]:
+    batches = [
+        write_points(outliers.problem.compact(one), sparse, arrays) for one in (outliers.sample, outliers.latest)
+    ]
+    arrays += [outliers.priorities, rows_with(outliers.sample, outliers.screen.core.ids)]
+    threshold = outliers.screen.threshold
+    fields = {"batches": batches, "cutoff": outliers.cutoff, "threshold": threshold if threshold < np.inf else None}
+    return fields | {name: getattr(outliers, name) for name in _COUNTS_OF_OUTLIERS}
 
 
 def _write_net(net: Net, delegates: Points, sparse: bool, arrays: list[NDArray[Any]]) -> dict[str, Any]:
@@ -84,15 +98,17 @@ def _write_net(net: Net, delegates: Points, sparse: bool, arrays: list[NDArray[A
 def from_bytes(data: bytes | memoryview, metric: Metric | None = None, matroid: Matroid | None = None) -> Summary:
     """Functions are never stored, so a summary built with one needs it again as `metric` or `matroid`."""
     text, body = _ENVELOPE.open(data)
-    with _as_format_error():
+    with as_format_error():
         header = json.loads(text)
         settings = _read_settings(header["plan"], metric, matroid)
         return _read_summary(settings, header, read_arrays(header["arrays"], body))
 
 
-def window_from_bytes(data: bytes | memoryview, metric: Metric | None = None, matroid: Matroid | None = None) -> Window:
+def window_from_bytes(
+    data: bytes | memoryview, metric: Metric | None = None, matroid: Matroid | None = None
+) -> Window[Summary]:
     text, body = _WINDOW_ENVELOPE.open(data)
-    with _as_format_error():
+    with as_format_error():
         header = json.loads(text)
         cuts = pairwise(accumulate(header["lengths"], initial=0))
         blank, *panes = (from_bytes(body[start:stop], metric, matroid) for start, stop in cuts)
@@ -102,15 +118,15 @@ def window_from_bytes(data: bytes | memoryview, metric: Metric | None = None, ma
         return Window(blank, header["seconds"], float(header["now"]), by_number, int(header["seen"]))
 
 
-@to_bytes.register
-def _window_to_bytes(window: Window) -> bytes:
+@to_bytes.register(Window)
+def _window_to_bytes(window: Window[Summary]) -> bytes:
     pieces = [to_bytes(summary) for summary in (window.blank, *(pane for _, pane in sorted(window.panes.items())))]
     header = {"seconds": window.seconds, "now": window.now, "seen": window.seen, "panes": sorted(window.panes)}
     return _WINDOW_ENVELOPE.seal(json.dumps(header | {"lengths": list(map(len, pieces))}).encode(), *pieces)
 
 
 @contextmanager
-def _as_format_error() -> Iterator[None]:
+def as_format_error() -> Iterator[None]:
     try:
         yield
     except (_NeedsFunctionError, FormatError):
@@ -171,7 +187,24 @@ def _read_summary(settings: CoresetSettings, header: dict[str, Any], arrays: Ite
     summary = Summary(settings, clustering, pools, (pending,), seen, dim, sparse, bool(header["numbered"]), ball, lost)
     # Version 1 has neither of these keys. Such a summary finds out at its next block whether it needs a net.
     net = header.get("net") and _read_net(summary, header["net"], arrays)
-    return replace(summary, net=net or None, high_dimensional_at=_read_length(header.get("high_dimensional_at")))
+    summary = replace(summary, net=net or None, high_dimensional_at=_read_length(header.get("high_dimensional_at")))
+    if "peaks" not in header:  # before version 4
+        return summary
+    peaks = tuple(real_number("peak", peak, 0) for peak, _ in zip(header["peaks"], SURROGATES, strict=True))
+    return replace(
+        summary, peaks=peaks, outliers=header["outliers"] and _read_outliers(summary, header["outliers"], arrays)
+    )
+
+
+def _read_outliers(summary: Summary, stored: dict[str, Any], arrays: Iterator[NDArray[Any]]) -> Outliers:
+    problem, share = summary.settings.problem, real_number("outliers", summary.settings.outliers, 0)
+    sample, latest = (read_points(problem, one, summary.dim or 0, summary.sparse, arrays) for one in stored["batches"])
+    priorities = read_column(arrays, np.float64, len(sample), 0, 1)
+    core, threshold = read_column(arrays, np.int64, None, 0, len(sample) - 1), _read_length(stored["threshold"])
+    screen = Screen(problem.distance, sample.take(core), np.inf if threshold is None else threshold)
+    counts = {name: whole_number(name, stored[name], 0, 2**63) for name in _COUNTS_OF_OUTLIERS}
+    cutoff = real_number("cutoff", stored["cutoff"], 0)
+    return Outliers(problem, share, screen, sample, priorities, cutoff, latest=latest, **counts)
 
 
 def _read_net(summary: Summary, stored: dict[str, Any], arrays: Iterator[NDArray[Any]]) -> Net:

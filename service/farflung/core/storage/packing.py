@@ -1,5 +1,6 @@
 """Batches of points as plain arrays and JSON values, and back. What is read is checked, since kernels trust it."""
 
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +11,7 @@ from scipy.sparse import csr_array
 from farflung.core.data.arrays import Vectors
 from farflung.core.data.bits import Bits
 from farflung.core.data.categories import Categories
+from farflung.core.data.group_keys import is_group_key
 from farflung.core.data.points import Points, id_column, objects
 from farflung.core.problem import Problem
 
@@ -28,7 +30,9 @@ def write_points(points: Points, sparse: bool, arrays: list[NDArray[Any]]) -> di
     numbers = {name: getattr(points, name) for name in _OPTIONAL_NUMBERS}
     numbers = {name: column for name, column in numbers.items() if column is not None and not np.isnan(column).all()}
     arrays += numbers.values()
-    return {
+    groups = Categories.from_lists([points.group_keys()]) if points.groups is not None and len(points) else None
+    arrays += [groups.codes] if groups else []
+    return ({"groups": groups.names} if groups else {}) | {
         "ids": points.ids.tolist(),
         "categories": categories.names,
         "payloads": payloads if has_payloads else None,
@@ -58,6 +62,11 @@ def read_points(
         layout = tuple(read_column(arrays, np.int64, count, 0, np.inf) for count in (len(values), len(ids) + 1))
     numbers = {name: next(arrays) for name in _OPTIONAL_NUMBERS if name in batch["numbers"]}
     require(all(one.dtype == "f8" and len(one) == len(ids) for one in numbers.values()), "wrong scores or times")
+    if keys := batch.get("groups"):
+        require(all(map(is_group_key, keys)), "a group that makes no sense")
+        numbers["groups"] = objects(list(map(sys.intern, keys)))[
+            read_column(arrays, np.int64, len(ids), 0, len(keys) - 1)
+        ]
     if not len(ids):
         return Points.empty()
     if sparse:
@@ -92,3 +101,10 @@ def read_arrays(shapes: list[tuple[str, int]], body: memoryview) -> Iterator[NDA
         array = np.frombuffer(body, dtype, count, offset)
         offset += array.nbytes
         yield array.astype(array.dtype.newbyteorder("="))
+
+
+def flattened(arrays: list[NDArray[Any]], header: dict[str, Any]) -> list[memoryview]:
+    """The arrays' bytes. Their types and lengths go into the header, for `read_arrays`."""
+    arrays = [np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1) for array in arrays]
+    header["arrays"] = [[array.dtype.str, array.size] for array in arrays]
+    return [array.data for array in arrays]

@@ -1,0 +1,406 @@
+"""A summary for each group of a stream, and one of them all. Like a summary, it is an immutable value.
+
+Summaries compose, so the union of those that match a filter is a summary of the matching points. Most groups are
+small: their points are all kept, *loose*, in arrays that they share. A group gets a `Summary` of its own only when it
+outgrows its limit, and from then on its loose points are that summary's unfinished block.
+"""
+
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from farflung.core.coreset.base import Change, take_commuting
+from farflung.core.coreset.outliers import Outliers
+from farflung.core.coreset.runs import Runs, size_in_bytes
+from farflung.core.coreset.settings import CoresetSettings
+from farflung.core.coreset.summary import Summary
+from farflung.core.data.arrays import Mask, fingerprints
+from farflung.core.data.categories import Categories
+from farflung.core.data.group_keys import Where
+from farflung.core.data.points import Points, objects, rows_with, shared_ids
+from farflung.core.errors import InputError
+from farflung.core.matroids.caps import count_categories
+from farflung.core.search.view import CoresetView
+
+_MAX_PENDING_PARTS = 64  # single points are joined into one batch now and then, not at every update
+_BYTES_PER_GROUP = 400  # of its entries in the tables
+_MAX_JUDGED_TOGETHER = 1024  # isolated points of one group, whose distances to each other are all measured
+
+
+class GroupCounts(NamedTuple):
+    seen: int
+    """Points added since the group last was empty."""
+    kept: int
+    version: int
+    """Within one process, it changes whenever the group's points do."""
+
+
+class Absorbed(NamedTuple):
+    points: int = 0
+    last_block: int = 0
+    """Where in the stream the last block with one of them ended."""
+
+
+_NONE_ABSORBED = Absorbed()
+
+
+def settings_of_group(settings: CoresetSettings) -> CoresetSettings:
+    """An eighth of the clusters and a quarter of the contenders: at k = 10 and the defaults, at most 590 points."""
+    return replace(
+        settings,
+        clusters=settings.clusters and -(-settings.clusters // 8),
+        contenders=-(-settings.contenders // 4),
+        block_size=min(settings.block_size, max(256, 16 * settings.problem.k)),
+        outliers=None,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Implements `Coreset`."""
+
+    overall: Summary
+    """Of all the absorbed points. It answers when there is no filter, and its sample tells every group's outliers."""
+    fields: tuple[str, ...]
+    absorbed: Mapping[str, Absorbed] = field(default_factory=dict)
+    """For each group that holds or has dropped a point."""
+    loose: Runs = field(default_factory=Runs)
+    large: Mapping[str, Summary] = field(default_factory=dict)
+    pending: tuple[Points, ...] = ()
+    """The unfinished block, which all groups share. So the state does not depend on how the input was cut."""
+    known_ids: Runs | None = None
+    """The ids that the large groups hold, as points without vectors. If None, they are gathered when needed."""
+
+    @property
+    def settings(self) -> CoresetSettings:
+        return self.overall.settings
+
+    @property
+    def seen(self) -> int:
+        return self.overall.seen + sum(map(len, self.pending))
+
+    @property
+    def dim(self) -> int | None:
+        return self.overall.dim
+
+    @property
+    def summaries(self) -> list[Summary]:
+        return [self.overall, *self.large.values()]
+
+    @property
+    def wear(self) -> float:
+        return max(summary.wear for summary in self.summaries)
+
+    @property
+    def needs_healing(self) -> bool:
+        return any(summary.lost and summary.needs_healing for summary in self._current.summaries)
+
+    @property
+    def nbytes(self) -> int:
+        """About the memory that its points take. The large groups count as full, since they may become so."""
+        per_point = size_in_bytes(sample := self.overall.clustering.delegates) // max(1, len(sample))
+        of_summaries = per_point * (self.settings.max_held + len(self.large) * self._of_group.max_held)
+        of_keys = sum(map(len, self.absorbed)) + _BYTES_PER_GROUP * len(self.absorbed)
+        return self.loose.nbytes + of_summaries + of_keys + sum(map(size_in_bytes, self.pending))
+
+    @cached_property
+    def counts(self) -> dict[str, GroupCounts]:
+        """For each group that holds or has dropped a point."""
+        current, pending, prints = self._current, self._pending, defaultdict[str, list[int]](list)
+        columns = fingerprints(pending.vectors).tolist(), pending.payload_column(), pending.score_column().tolist()
+        for key, *point in zip(
+            pending.group_keys(), pending.keys(), *columns, map(tuple, pending.categories.lists()), strict=True
+        ):
+            prints[key].append(hash(tuple(point)))
+        kept = Counter(self._usable_pending.group_keys()) + Counter(current.loose.counts)
+        kept.update({key: summary.kept for key, summary in current.large.items()})
+        counts = {}
+        for key, count in kept.items():
+            absorbed, own = current.absorbed.get(key, _NONE_ABSORBED), prints.get(key, ())
+            counts[key] = GroupCounts(absorbed.points + len(own), count, hash((absorbed, count, *own)))
+        return counts
+
+    @cached_property
+    def keys(self) -> Mapping[str, object]:
+        """As those of `counts`, but quicker; a group that a pending point has emptied is still among them."""
+        return {**self.absorbed, **dict.fromkeys(self._pending.group_keys())}
+
+    def shaped_like(self, points: Points) -> Self:
+        return replace(self, overall=self.overall.shaped_like(points))
+
+    def held(self) -> Points:
+        current = self._current
+        of_large = (_in_group(key, summary.held()) for key, summary in sorted(current.large.items()))
+        return Points.concat([*of_large, in_order_of_groups(current.loose.points()), self._usable_pending])
+
+    def holding(self, keys: Collection[str]) -> set[str]:
+        keys = set(keys)
+        absorbed = {*self.loose.groups_by_id(keys), *self._ids.groups_by_id(keys), *self.overall.holding(keys)}
+        return absorbed | keys.intersection(self._pending.keys())
+
+    def point(self, key: str) -> Points:
+        absorbed = [
+            self._held_by(group) for one in (self._ids, self.loose) for group in one.groups_by_id([key]).get(key, ())
+        ]
+        points = Points.concat([self.overall.point(key), *absorbed, self._pending]).latest()
+        return points.take(rows_with(points, objects([key])))
+
+    def having_seen(self, more: int) -> Self:
+        return replace(self, overall=self.overall.having_seen(more))
+
+    def changed(self, changes: Sequence[Change], now: float | None = None) -> Self:
+        groups, waiting = self, deque(changes)
+        while waiting:
+            gone, added = take_commuting(waiting, self.settings.block_size - sum(map(len, groups.pending)))
+            groups = (groups.removed(gone) if len(gone) else groups).extended(added)
+        return groups
+
+    def extended(self, points: Points) -> Self:
+        if not len(points):
+            return self
+        groups, size = self.shaped_like(points), self.settings.block_size
+        points, pending, start = self.settings.problem.compact(points), self.pending, 0
+        while (stop := start + size - sum(map(len, pending))) <= len(points):
+            block = Points.concat([*pending, points.between(start, stop).with_layout(sparse=groups.overall.sparse)])
+            groups, pending, start = groups._absorb(block), (), stop
+        if start < len(points):
+            pending += (points.take(np.arange(start, len(points))).with_layout(sparse=groups.overall.sparse),)
+        return replace(groups, pending=(Points.concat(pending),) if len(pending) > _MAX_PENDING_PARTS else pending)
+
+    def removed(self, ids: NDArray[Any]) -> Self:
+        (of_pending,) = shared_ids([self._pending], ids)
+        overall = self.overall.removed(ids).having_seen(int(of_pending.sum()))
+        pending = (self._pending.where(~of_pending),) if of_pending.any() else self.pending
+        return replace(self._without(ids, Summary.removed), overall=overall, pending=pending)
+
+    def merged(self, other: Self) -> Self:
+        self.check_mergeable(other)
+        if not self.seen or not other.seen:
+            return self if self.seen else other
+        if clash := min(self.holding(other.held().keys()), default=None):
+            raise InputError(f"Both summaries hold the id {clash!r}. Only summaries of disjoint streams can be merged.")
+        shared = {key: summary.merged(other.large[key]) for key, summary in self.large.items() if key in other.large}
+        both = replace(
+            self,
+            overall=self.overall.merged(other.overall) if self.overall.seen or other.overall.seen else self.overall,
+            absorbed={key: Absorbed(self._count(key) + other._count(key)) for key in {*self.absorbed, *other.absorbed}},
+            loose=self.loose.extended(other.loose.points()),
+            large={**self.large, **other.large, **shared},
+            known_ids=None,
+        )
+        return both._within_limits(both.absorbed).extended(other._pending)
+
+    def check_mergeable(self, other: Self) -> None:
+        if self.fields and other.fields and self.fields != other.fields:
+            theirs, ours = (", ".join(one.fields) for one in (other, self))
+            raise InputError(
+                f"The other summary is grouped by {theirs}, and this one by {ours}. They cannot be merged."
+            )
+        self.overall.check_mergeable(other.overall)
+
+    def healed(self, replayed: Self, current: Callable[[Points], Points]) -> Self:
+        groups, healed = self._current, {}
+
+        def again(points: Points) -> Points:
+            points = current(points)
+            return replace(points.where(~shared_ids([points], self._pending.ids)[0]), groups=None)
+
+        for key, summary in groups.large.items():
+            if summary.lost:
+                points = again(replayed._current._held_by(key, replayed._usable_pending))
+                points = points.where(~shared_ids([points], groups.loose.of_groups([key]).ids)[0])
+                healed[key] = summary.taking_back(groups._usual(points, summary))
+        overall = groups.overall.healed(replayed._overall_now, again)
+        return replace(groups, overall=overall, large={**groups.large, **healed}, known_ids=None)
+
+    def inheriting(self, old: Self) -> Self:
+        points = old.held()
+        groups = self.shaped_like(points)._absorb(points) if len(points) else self
+        lossy = {key: summary.view for key, summary in old.large.items()}
+        groups = groups._summarizing(lossy)
+        large = {key: groups.large[key].covering(view) for key, view in lossy.items()}
+        overall = groups.overall.flushed().covering(old._overall_now.view)
+        seen = {key: Absorbed(counts.seen) for key, counts in old.counts.items()}
+        return replace(groups, overall=replace(overall, seen=old.seen), large={**groups.large, **large}, absorbed=seen)
+
+    def views(
+        self, now: float | None = None, seconds: float | None = None, where: Where | None = None
+    ) -> list[CoresetView]:
+        if where is None:
+            return [self._overall_now.view]
+        current, keys = self._current, where.among(self.keys)
+        is_wanted = np.fromiter(map(set(keys).__contains__, self._pending.group_keys()), bool, len(self._pending))
+        seen = sum(map(current._count, keys)) + int(is_wanted.sum())
+        loose = in_order_of_groups(
+            Points.concat([current.loose.of_groups(keys), self._pending.where(is_wanted & self._is_usable)])
+        )
+        large = {key: current.large[key] for key in keys if key in current.large}
+        overfull = current._overfull(Counter(loose.group_keys()))
+        for key, points in _split(loose, overfull).items():
+            large[key] = current._summary_with(key, points)
+        if overfull:
+            loose = loose.where(~np.isin(objects(loose.group_keys()), objects(overfull)))
+        parts = [replace(one.view, points=_in_group(key, one.view.points)) for key, one in sorted(large.items())]
+        view = replace(CoresetView.of_disjoint([*parts, CoresetView(loose, 0)]), seen=seen)
+        if outliers := self._overall_now.screened[0].outliers:
+            is_outlier = _outliers_in_groups(outliers, view.points)
+            view = replace(view, points=view.points.where(~is_outlier), outliers=view.points.where(is_outlier))
+        return [view]
+
+    @cached_property
+    def _of_group(self) -> CoresetSettings:
+        return settings_of_group(self.settings)
+
+    @cached_property
+    def _pending(self) -> Points:
+        return Points.concat(self.pending)
+
+    @cached_property
+    def _is_usable(self) -> Mask:
+        """Which pending points can be in an answer."""
+        problem = self.settings.problem
+        return self._pending.is_latest() & problem.matroid.eligible(self._pending, problem.k)
+
+    @cached_property
+    def _usable_pending(self) -> Points:
+        return self._pending.where(self._is_usable)
+
+    @cached_property
+    def _overall_now(self) -> Summary:
+        return self.overall.extended(replace(self._pending, groups=None))
+
+    @cached_property
+    def _superseded(self) -> Self:
+        ids = self._pending.ids
+        return replace(self._without(ids, Summary.superseded), overall=self.overall.superseded(ids))
+
+    @property
+    def _current(self) -> Self:
+        """Without the points that pending ones replace."""
+        return self._superseded if len(self._pending) else self
+
+    @cached_property
+    def _ids(self) -> Runs:
+        return self.known_ids or Runs().extended(_ids_in(self.large))
+
+    def _count(self, key: str) -> int:
+        return self.absorbed.get(key, _NONE_ABSORBED).points
+
+    def _held_by(self, key: str, pending: Points | None = None) -> Points:
+        own = [_split(pending, [key])[key]] if pending else []
+        summarized = [self.large[key].held()] if key in self.large else []
+        return Points.concat([*summarized, self.loose.of_groups([key]), *own])
+
+    def _absorb(self, block: Points) -> Self:
+        groups, usable = self._without(block.ids, Summary.superseded), self.settings.problem.eligible(block)
+        overall = self.overall.extended(replace(block, groups=None))
+        seen, added = dict(groups.absorbed), Counter(usable.group_keys())
+        for key, count in (added if usable is block else Counter(block.group_keys())).items():
+            if key in seen or key in added:
+                seen[key] = Absorbed(groups._count(key) + count, overall.seen)
+        groups = replace(groups, overall=overall, absorbed=seen, loose=groups.loose.extended(usable))
+        return groups._within_limits(added)
+
+    def _within_limits(self, keys: Collection[str]) -> Self:
+        counts = self.loose.counts
+        return self._summarizing(self._overfull({key: counts.get(key, 0) for key in keys}))
+
+    def _overfull(self, loose_counts: Mapping[str, int]) -> list[str]:
+        limit, large = self._of_group.max_held, self.large
+        return [
+            key for key, count in loose_counts.items() if count + (key in large and len(large[key].held_keys)) > limit
+        ]
+
+    def _summarizing(self, keys: Collection[str]) -> Self:
+        """With the loose points of these groups absorbed by their summaries."""
+        if not keys:
+            return self
+        grown = {
+            key: self._summary_with(key, points) for key, points in _split(self.loose.of_groups(keys), keys).items()
+        }
+        known_ids = self._ids.without_groups(keys).extended(_ids_in(grown))
+        return replace(self, loose=self.loose.without_groups(keys), large={**self.large, **grown}, known_ids=known_ids)
+
+    def _summary_with(self, key: str, points: Points) -> Summary:
+        summary = self.large.get(key)
+        points = self._usual(points, summary)
+        return summary.absorbing(points) if summary else Summary.sequential(self._of_group, points)
+
+    def _usual(self, points: Points, summary: Summary | None) -> Points:
+        """These points of one group, as its summary takes them: without their outliers, and without the group."""
+        points = replace(points, groups=None)
+        if not (self.overall.outliers and len(points)):
+            return points
+        everyone = _in_group("", Points.concat([points, *([summary.held()] if summary else [])]))
+        return points.where(~_outliers_in_groups(self.overall.outliers, everyone)[: len(points)])
+
+    def _without(self, ids: NDArray[Any], remove: Callable[[Summary, NDArray[Any]], Summary]) -> Self:
+        """With these ids gone from every group. A group that is left with nothing goes too."""
+        keys, by_group = dict.fromkeys(map(str, ids.tolist())), defaultdict(list)
+        loose, found = self.loose.without_ids(keys), self._ids.groups_by_id(keys)
+        if loose is self.loose and not found:
+            return replace(self, known_ids=self._ids)
+        for point in filter(found.__contains__, keys):
+            for key in found[point]:
+                by_group[key].append(point)
+        large = dict(self.large)
+        for key in by_group.keys() & large.keys():
+            large[key] = remove(large[key], objects(by_group[key]))
+            if large[key].is_empty:
+                del large[key]
+        seen = self.absorbed
+        if emptied := ((self.loose.counts.keys() - loose.counts.keys()) | by_group.keys()) - large.keys():
+            seen = {key: count for key, count in seen.items() if key not in emptied or key in loose.counts}
+        # An id whose old vector is still a center stays known, so that a delete can erase that too.
+        gone = [
+            point
+            for point, own in found.items()
+            if not any(key in large and point in large[key].held_keys for key in own)
+        ]
+        return replace(self, absorbed=seen, loose=loose, large=large, known_ids=self._ids.without_ids(gone))
+
+
+def _in_group(key: str, points: Points) -> Points:
+    return replace(points, groups=np.full(len(points), key, object))
+
+
+def in_order_of_groups(points: Points) -> Points:
+    """In the order of their groups' keys, which unlike the order of a run is the same in every process."""
+    keys = points.group_keys()
+    if len(distinct := sorted(set(keys))) < 2:
+        return points
+    place_of = {key: place for place, key in enumerate(distinct)}
+    return points.take(np.argsort(np.fromiter(map(place_of.__getitem__, keys), np.int64), kind="stable"))
+
+
+def _split(points: Points, keys: Collection[str]) -> dict[str, Points]:
+    rows: dict[str, list[int]] = {key: [] for key in keys}
+    for row, key in enumerate(points.group_keys() if rows else ()):
+        if key in rows:
+            rows[key].append(row)
+    return {key: points.take(np.array(own, np.int64)) for key, own in rows.items()}
+
+
+def _ids_in(summaries: Mapping[str, Summary]) -> Points:
+    ids = objects([point for summary in summaries.values() for point in summary.held_keys])
+    groups = np.repeat(objects(summaries.keys()), [len(summary.held_keys) for summary in summaries.values()])
+    return Points(np.empty((len(ids), 0)), ids, Categories.none(len(ids)), groups=groups)
+
+
+def _outliers_in_groups(outliers: Outliers, points: Points) -> Mask:
+    """Those that are isolated in the whole stream. A group that is mostly so has a topic of its own, and is spared."""
+    is_outlier, keys = outliers.screen.isolated(points.vectors), points.group_keys()
+    sizes, rows_by_group = Counter(keys), defaultdict(list)
+    for row in np.flatnonzero(is_outlier).tolist():
+        rows_by_group[keys[row]].append(row)
+    for key, own in rows_by_group.items():
+        for start in range(0, len(own) * (2 * len(own) > sizes[key] > 1), _MAX_JUDGED_TOGETHER):
+            rows = np.array(own[start : start + _MAX_JUDGED_TOGETHER])
+            is_outlier[rows] = ~outliers.screen.have_neighbours(points.take(rows))
+    is_outlier[is_outlier] = ~outliers.spared(count_categories([points.where(~is_outlier)]), points.where(is_outlier))
+    return is_outlier

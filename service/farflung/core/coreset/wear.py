@@ -1,0 +1,55 @@
+"""Whether deletes and updates have made a summary's answers worse.
+
+Wear alone does not tell: deleting half of the points at random costs next to nothing, and deleting a few answers much.
+So a summary notes its incumbents' values when they first lose a member, and a new search is compared with those peaks.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from farflung.core.coreset.contenders import Pool, reoptimize
+from farflung.core.coreset.settings import CoresetSettings
+from farflung.core.data.arrays import Mask
+from farflung.core.data.points import Points
+from farflung.core.objectives import SURROGATES, Surrogate
+from farflung.core.problem import Problem
+from farflung.core.search.candidates import Candidates
+
+MAX_WEAR = 0.5  # whatever the peaks say: they know nothing of scores, rare categories or a stream that has drifted
+MAX_WEAR_OF_NET = 0.05  # a net has no incumbent to compare, and each point that it loses leaves a hole
+_MAX_LIFT_LOST = 0.025
+_RANDOM_SETS = 8
+
+
+def peaks_before(
+    problem: Problem, peaks: Sequence[float], pools: Sequence[Pool], deleted: Sequence[Mask]
+) -> list[float]:
+    """The peaks, raised to the value of each incumbent that is about to lose its first member."""
+    return [
+        max(peak, _value(problem, surrogate, pool.incumbent))
+        if gone.any() and not pool.is_stale and pool.without(gone).is_stale
+        else peak
+        for peak, surrogate, pool, gone in zip(peaks, SURROGATES, pools, deleted, strict=True)
+    ]
+
+
+def has_declined(
+    settings: CoresetSettings, peaks: Sequence[float], pools: Sequence[Pool], delegates: Points, pending: Points
+) -> bool:
+    """Whether the best set of the points at hand falls short of a peak, by a share of that peak's lead over chance."""
+    for peak, surrogate, pool in zip(peaks, SURROGATES, pools, strict=True):
+        if not peak:
+            continue
+        if not len(delegates):
+            return True
+        best = reoptimize(settings, surrogate, delegates, [pool.points, pending], [pool]).incumbent
+        sets = (np.random.default_rng(seed).permutation(len(delegates))[: len(best)] for seed in range(_RANDOM_SETS))
+        chance = np.mean([_value(settings.problem, surrogate, delegates.take(rows)) for rows in sets])
+        if peak - _value(settings.problem, surrogate, best) > _MAX_LIFT_LOST * max(0.0, peak - chance) + 1e-9 * peak:
+            return True
+    return False
+
+
+def _value(problem: Problem, surrogate: Surrogate, points: Points) -> float:
+    return surrogate.value(Candidates(problem, points).matrix)

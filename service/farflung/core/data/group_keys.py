@@ -1,0 +1,95 @@
+"""A group's key, which is its fields and their values as a JSON object, and the filters that choose among groups."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import product
+from math import prod
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from farflung.core.data.categories import category_name
+from farflung.core.errors import BadPointError, InputError
+
+_KEYS_REMEMBERED = 2**15  # a key is spelled and read far more often than a new one comes
+
+
+def group_value(value: object) -> str:
+    """The text by which a group's value is compared, so 7 is "7", and True is "true". Empty for a missing one."""
+    return str(value).lower() if isinstance(value, bool | np.bool_) else category_name(value)
+
+
+@lru_cache(_KEYS_REMEMBERED)
+def group_key(fields: tuple[str, ...], values: tuple[str, ...]) -> str:
+    """Such as {"language":"de","region":"eu"}, with the fields in alphabetical order."""
+    return json.dumps(dict(sorted(zip(fields, values, strict=True))), ensure_ascii=False, separators=(",", ":"))
+
+
+@lru_cache(_KEYS_REMEMBERED)
+def group_of(key: str) -> Mapping[str, str]:
+    return dict(json.loads(key))
+
+
+def is_group_key(key: object) -> bool:
+    """Raises ValueError or TypeError for some that are not."""
+    return isinstance(key, str) and all(isinstance(value, str) for value in group_of(key).values())
+
+
+def as_groups(columns: Mapping[str, Sequence[Any]]) -> NDArray[Any]:
+    """Each row's key, from a list of values for each field."""
+    fields, texts = tuple(columns), [_texts(name, column) for name, column in columns.items()]
+    rows = list(zip(*texts, strict=True))
+    key_of = {values: group_key(fields, values) for values in set(rows)}
+    return np.fromiter(map(key_of.__getitem__, rows), object, len(rows))
+
+
+def _texts(name: str, column: Sequence[Any]) -> Sequence[str]:
+    kinds = set(map(type, column))
+    if kinds == {int}:
+        column = list(map(str, column))
+    elif kinds != {str}:
+        is_value = (str, bytes, int, float, np.generic)
+        column = [group_value(value) if isinstance(value, is_value) else _other(value) for value in column]
+    if "" in column:
+        raise BadPointError(column.index(""), f'the point has no "{name}", and its group needs one: text or a number.')
+    return column
+
+
+def _other(value: object) -> str:
+    """A date, for one, is its text. A collection, or pandas' mark for a gap, is no value."""
+    return "" if isinstance(value, Iterable | None) or type(value).__name__ in ("NAType", "NaTType") else str(value)
+
+
+@dataclass(frozen=True)
+class Where:
+    """For some of the group fields, the values that are wanted."""
+
+    wanted: tuple[tuple[str, frozenset[str]], ...]
+
+    @classmethod
+    def of(cls, given: object, fields: Sequence[str], remedy: str) -> Self | None:
+        """From a mapping of fields to a value or several. None if it sets no condition."""
+        if not isinstance(given, Mapping | None):
+            raise InputError(f'where must map group fields to values, such as {{"region": "eu"}}; got {given!r}.')
+        wanted = []
+        for name, values in (given or {}).items():
+            if name not in fields:
+                known = f"Those are {', '.join(fields)}." if fields else "There are none."
+                raise InputError(f"where names {name!r}, which is no group field. {known} {remedy}")
+            is_one = isinstance(values, str | bytes) or not isinstance(values, Iterable)
+            wanted.append((name, frozenset(map(group_value, [values] if is_one else values))))
+        return cls(tuple(sorted(wanted))) if wanted else None
+
+    def matches(self, key: str) -> bool:
+        group = group_of(key)
+        return all(group.get(name) in values for name, values in self.wanted)
+
+    def among(self, keys: Mapping[str, object]) -> list[str]:
+        """The keys that match, in order."""
+        fields, values = zip(*self.wanted, strict=True)
+        if keys and len(fields) == len(group_of(next(iter(keys)))) and prod(map(len, values)) < len(keys):
+            return sorted(filter(keys.__contains__, (group_key(fields, one) for one in product(*values))))
+        return sorted(filter(self.matches, keys))

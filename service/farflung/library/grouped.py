@@ -1,0 +1,166 @@
+"""`GroupedCoreset`, for many selections from one stream."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self, Unpack
+
+from farflung.core.coreset.groups import Groups
+from farflung.core.coreset.summary import Summary
+from farflung.core.coreset.window import Window, group_counts
+from farflung.core.data.coercion import one_each
+from farflung.core.data.columns import is_arrow, unwrapped
+from farflung.core.data.group_keys import Where, as_groups, group_of
+from farflung.core.distances import Metric
+from farflung.core.errors import FormatError, InputError
+from farflung.core.matroids import Matroid
+from farflung.core.problem import as_points
+from farflung.core.search.query import Answer, Query
+from farflung.core.search.solve import for_filter
+from farflung.core.search.view import CoresetView
+from farflung.core.storage import pieces
+from farflung.library.coreset import MutableCoreset, as_time, times_for, with_timed
+from farflung.library.selection import QueryOptions, SummaryOptions, settings_for
+
+
+class GroupedCoreset(MutableCoreset[Groups | Window[Groups]]):
+    """Like `StreamCoreset`, with a summary for each combination of some fields, so that it can answer any filter.
+
+    Args:
+        window_s: keep only the points of the last so many seconds, as `WindowedCoreset` does. The other arguments
+            are those of `StreamCoreset`.
+
+    >>> groups = GroupedCoreset(k=2)
+    >>> groups.update([[0], [1], [5], [9]], ids=["a", "b", "c", "d"], groups={"region": ["eu", "eu", "eu", "us"]})
+    >>> groups.solve(where={"region": "eu"}).ids, groups.solve().ids
+    (['a', 'c'], ['a', 'd'])
+    """
+
+    def __init__(
+        self,
+        k: int,
+        metric: Metric = "euclidean",
+        matroid: Matroid | None = None,
+        *,
+        window_s: float | None = None,
+        **options: Unpack[SummaryOptions],
+    ) -> None:
+        blank = Groups(Summary(settings_for(k, metric, matroid, options)), ())
+        if not blank.settings.problem.distance.streams:
+            raise InputError("A precomputed matrix holds all the points at once, so it cannot be split into groups.")
+        self._state = blank if window_s is None else Window(blank, window_s)
+
+    def update(
+        self,
+        vectors: Any,
+        ids: Any = None,
+        categories: Any = None,
+        scores: Any = None,
+        *,
+        groups: Any,
+        times: Any = None,
+        now: Any = None,
+    ) -> None:
+        """Add points, as `StreamCoreset.update` does. A point with a known id may move to another group.
+
+        Args:
+            groups: by field, a value for each point or one for all; or a table of such columns. Values are compared
+                as text. The first call sets the fields.
+            times: with `window_s`, as for `WindowedCoreset.update`; so is `now`.
+        """
+        state = self._state
+        if isinstance(state, Window) != (times is not None) or (times is None and now is not None):
+            raise InputError("times and now go with window_s. Give window_s and times, or none of them.")
+        times = None if times is None else times_for(vectors, times)
+        points = as_points(state.settings.problem, vectors, ids, categories, state.seen, scores=scores, times=times)
+        columns = _columns(groups, len(points), self.fields)
+        if not len(points):
+            self._state = with_timed(state, points, now) if isinstance(state, Window) else state
+            return
+        points = replace(points, groups=as_groups(columns))
+
+        def named(blank: Groups) -> Groups:
+            overall = replace(blank.overall, numbered=True) if ids is None else blank.overall
+            return replace(blank, overall=overall, fields=tuple(sorted(columns)))
+
+        if isinstance(state, Window):
+            self._state = with_timed(replace(state, blank=named(state.blank)), points, now)
+        else:
+            self._state = named(state).extended(points)
+
+    def advance(self, now: Any) -> None:
+        """With `window_s`: move the window on, and let go of the panes that have expired."""
+        self._state = self._window("advance").at(as_time(now))
+
+    def solve(
+        self,
+        k: int | None = None,
+        objective: str = "sum",
+        *,
+        where: Mapping[str, Any] | None = None,
+        now: Any = None,
+        window_s: float | None = None,
+        **options: Unpack[QueryOptions],
+    ) -> Answer:
+        """As `StreamCoreset.solve`, and with `window_s` as `WindowedCoreset.solve`.
+
+        Args:
+            where: for any of the fields, a value or a list of values. Without it, the answer is over all the points.
+        """
+        state = self._state if now is None and window_s is None else self._window("now or window_s")
+        fields = self.fields or (list(where) if isinstance(where, Mapping) else [])
+        wanted = Where.of(where, fields, "Pass it among the groups of update, as --group-by does for the service.")
+        view = CoresetView.union(state.views(None if now is None else as_time(now), window_s, wanted))
+        answer = self._solve(view if wanted else replace(view, seen=state.seen), Query(k, objective, **options))
+        return for_filter(answer) if wanted else answer
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return (self._state.blank if isinstance(self._state, Window) else self._state).fields
+
+    def groups(self) -> list[dict[str, Any]]:
+        """Each `group`, as `where` takes it, with how many points it has `seen` and how many it has `kept`."""
+        counts = sorted(group_counts([self._state], None).items())
+        return [{"group": dict(group_of(key)), "seen": own.seen, "kept": own.kept} for key, own in counts]
+
+    def merge(self, other: Self) -> None:
+        if isinstance(other, GroupedCoreset) and type(other._state) is not type(self._state):
+            raise InputError("Only one of these summaries has window_s, so they cannot be merged.")
+        super().merge(other)
+
+    def to_bytes(self) -> bytes:
+        return pieces.to_bytes(self._state)
+
+    def __len__(self) -> int:
+        """How many points its groups keep."""
+        return sum(own.kept for own in group_counts([self._state], None).values())
+
+    def __repr__(self) -> str:
+        return f"<GroupedCoreset k={self.k} by {', '.join(self.fields) or 'no field yet'} seen={self.seen}>"
+
+    def _window(self, what: str) -> Window[Groups]:
+        if not isinstance(self._state, Window):
+            raise InputError(f"{what} needs a GroupedCoreset that was made with window_s.")
+        return self._state
+
+    @staticmethod
+    def _decode(data: bytes, metric: Metric | None, matroid: Matroid | None) -> Groups | Window[Groups]:
+        state = pieces.from_bytes(data, metric, matroid)
+        if isinstance(state, Groups) or (isinstance(state, Window) and isinstance(state.blank, Groups)):
+            return state
+        raise FormatError("These bytes hold a summary without groups.")
+
+
+def _columns(given: Any, count: int, fields: tuple[str, ...]) -> dict[str, list[Any]]:
+    names = given if isinstance(given, Mapping) else getattr(given, "column_names", getattr(given, "columns", ()))
+    if not len(names) or not all(isinstance(name, str) and name for name in names):
+        raise InputError('groups must map the name of each field to its values, such as {"region": regions}.')
+    if fields and tuple(sorted(names)) != fields:
+        raise InputError(f"groups has {', '.join(sorted(names))}, but the points before had {', '.join(fields)}.")
+    return {name: _values(name, given[name], count) for name in names}
+
+
+def _values(name: str, given: Any, count: int) -> list[Any]:
+    if isinstance(given, str | bytes) or not hasattr(given, "__iter__"):
+        return [given] * count
+    column = unwrapped(one_each(f"values of {name}", given, count))
+    return list(column.to_pylist() if is_arrow(column) else column.tolist() if hasattr(column, "tolist") else column)
