@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
@@ -11,9 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from farflung.core.data.arrays import Ints, Vectors
+from farflung.core.data.batches import in_large_batches
 from farflung.core.data.points import Id, Points, objects
 from farflung.core.errors import InputError
 from farflung.core.problem import Problem
+from farflung.files.ahead import read_ahead
 from farflung.files.census import Census
 from farflung.files.chunk import Chunk, Faults, Row, Wanted
 from farflung.files.columns.labels import without_zero_fraction
@@ -138,7 +140,7 @@ class PointFile:
     ) -> Iterator[tuple[Chunk, Points, Ints]]:
         options = self.options
         first_skipped, dim = "", options.dim
-        for chunk in self._chunks(wanted):
+        for chunk in read_ahead(self._chunks(wanted)):
             faults = dict(chunk.faults)
             points = self._parser.points(chunk, dim, faults)
             if len(faults) < len(chunk):
@@ -169,7 +171,7 @@ class PointFile:
         if census:
             census.finish()
 
-    def _chunks(self, wanted: Wanted) -> Iterator[Chunk]:
+    def _chunks(self, wanted: Wanted) -> Generator[Chunk, None, None]:
         """Tables are slow to split into cells, so a small one is split only once."""
         if self._kept:
             yield from self._kept
@@ -234,7 +236,8 @@ def read_for(problem: Problem, source: PointFile) -> Iterator[Points]:
     """The rows that this problem can use."""
     batches = source.batches(_check_for(problem, source))
     if problem.distance.streams:
-        yield from batches
+        # Embedding a chunk of text takes too long for Ctrl-C to wait for it on another thread.
+        yield from batches if source.layout.text else read_ahead(in_large_batches(batches))
     else:
         whole = Points.concat(batches)
         yield replace(whole, vectors=problem.distance.adopt(whole.vectors))

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pydantic import ValidationError
 from scipy.sparse import csr_array
 
 from farflung.core.data.arrays import Vectors
 from farflung.core.data.coercion import MAX_SPARSE_DIMENSIONS, as_vectors
 from farflung.core.data.columns import as_lists, as_matrix, unwrapped
-from farflung.files.chunk import Chunk, Faults, is_blank, is_matrix, shown
+from farflung.files.chunk import Chunk, Faults, is_blank, is_matrix, is_text, shown
 from farflung.files.columns.numbers import plain_number
 from farflung.messages.models import SparseVector
 
@@ -45,7 +46,7 @@ def read_vectors(chunk: Chunk, name: str, dim: int | None, faults: Faults) -> Ve
     column = chunk.column(name)
     if isinstance(column, pa.StructArray) and set(column.type.names) == _SPARK_FIELDS:
         return _spark_vectors(name, column, dim, faults)
-    whole = column if is_matrix(column) else as_matrix(unwrapped(column))
+    whole = column if is_matrix(column) else as_matrix(_as_lists(column) if is_text(column) else unwrapped(column))
     if whole is not None and whole.dtype.kind in "biuf":
         if dim not in (None, whole.shape[1]):
             faults |= dict.fromkeys(range(len(chunk)), _wrong_length(name, whole.shape[1], dim))
@@ -68,6 +69,16 @@ def read_vectors(chunk: Chunk, name: str, dim: int | None, faults: Faults) -> Ve
         else:
             faults.setdefault(row, _wrong_length(name, len(vector), dim))
     return matrix
+
+
+def _as_lists(texts: Any) -> Any:
+    """A column in which each cell is written as [1, 2.5], with no Python object for a number. None for any other."""
+    if texts.null_count or not pc.all(pc.and_(pc.starts_with(texts, "["), pc.ends_with(texts, "]"))).as_py():
+        return None
+    lists = pc.split_pattern(pc.binary_slice(texts.cast(pa.large_binary()), 1, -1).view(pa.large_string()), ",")
+    with suppress(pa.ArrowException):
+        return type(lists).from_arrays(lists.offsets, pc.ascii_trim_whitespace(lists.values).cast(pa.float64()))
+    return None
 
 
 def _vector(cell: Any) -> list[float] | SparseVector:

@@ -3,7 +3,6 @@
 import re
 from bisect import bisect_left
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -20,16 +19,6 @@ from farflung.files.formats.several import in_natural_order
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _FEW_ROWS, _MAX_ROWS = 256, 4 * ROWS  # a sample that tells the rows' size; and a chunk of the narrowest rows
-
-
-def read_parquet(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
-    """The next chunk is decoded, outside the interpreter's lock, while the caller works on this one."""
-    chunks = _read_parts(origin, wanted)
-    with ThreadPoolExecutor(1) as decoder:
-        coming = decoder.submit(next, chunks, None)
-        while (chunk := coming.result()) is not None:
-            coming = decoder.submit(next, chunks, None)
-            yield chunk
 
 
 def read_arrow(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
@@ -56,7 +45,7 @@ def read_arrow(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
                 position += len(run)
 
 
-def _read_parts(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
+def read_parquet(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
     is_folder = origin.path.is_dir()
     paths, position = _parts_of(origin) if is_folder else [origin.plain_path], 0
     for done, path in enumerate(paths):

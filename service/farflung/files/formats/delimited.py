@@ -17,7 +17,8 @@ from farflung.files.columns.numbers import is_number
 from farflung.files.columns.vectors import is_vector
 from farflung.files.formats.decoding import CODE_FENCE, open_text
 from farflung.files.formats.origin import Origin
-from farflung.files.formats.tables import SAMPLE_ROWS, Cells, Row, table_chunks
+from farflung.files.formats.regular import regular_columns
+from farflung.files.formats.tables import SAMPLE_ROWS, Cells, Row, Run, table_chunks
 from farflung.files.formats.words import word_rows
 
 _DELIMITERS = "\t;,|"
@@ -45,8 +46,10 @@ def read_csv(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
         body = [line for line in lines if not _COMMENT.match(line)] or lines
         delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter or _find_delimiter(body, ragged=is_matrix)
         every_line, header_row = _uncommented(every_line, comments, body, delimiter)
-        rows = _rows(every_line, delimiter, origin.options.quotes, origin.note)
-        yield from table_chunks(origin, rows, progress, delimiter, _to_columns, header_row)
+        splitter = _Splitter(every_line, delimiter, origin.options.quotes, origin.note)
+        yield from table_chunks(
+            origin, splitter.rows(), progress, delimiter, _to_columns, header_row, splitter.take_regular
+        )
 
 
 def _uncommented(
@@ -103,41 +106,62 @@ def _is_value(cell: str) -> bool:
     return is_number(cell) or is_missing(cell)
 
 
-def _rows(
-    lines: Iterable[str], delimiter: str, quotes: str | None = None, note: Callable[[str], None] = lambda choice: None
-) -> Iterator[Row]:
-    """A stray quote swallows no line: neither one that is never closed, nor one that a later row seems to close."""
-    rest, number = iter(lines if delimiter != " " else (line.strip(" \r\n") + "\n" for line in lines)), 1
-    quoting: Any = csv.QUOTE_NONE if quotes == "none" else csv.QUOTE_MINIMAL
-    taken: list[str] = []
-    again: list[str] = []
+def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    return _Splitter(lines, delimiter, None, lambda choice: None).rows()
 
-    def feed() -> Iterator[str]:
-        while line := again.pop() if again else next(rest, ""):
-            taken.append(line)
-            yield line
 
-    while True:
-        try:
-            for cells in csv.reader(feed(), delimiter=delimiter, skipinitialspace=True, strict=True, quoting=quoting):
-                if len(taken) > 1 and not quotes and _are_rows(taken, delimiter, len(cells)):
-                    note(_STRAY_QUOTES)
-                    raise csv.Error
-                if any(map(str.strip, cells)) and not (len(cells) == 1 and CODE_FENCE.fullmatch(cells[0])):
-                    yield number, tuple(cells)
-                number += len(taken)
+class _Splitter:
+    """Splits lines into cells. Between any two of its `rows`, a run of regular ones may be taken at once."""
+
+    def __init__(self, lines: Iterable[str], delimiter: str, quotes: str | None, note: Callable[[str], None]) -> None:
+        self._rest = iter(lines if delimiter != " " else (line.strip(" \r\n") + "\n" for line in lines))
+        self._delimiter, self._quotes, self._note = delimiter, quotes, note
+        self._number = 1
+        self._again: list[str] = []
+        """Lines that were put back, the next one last."""
+
+    def take_regular(self, count: int, width: int) -> Run | None:
+        lines = [self._again.pop() for _ in range(min(count, len(self._again)))]
+        lines += islice(self._rest, count - len(lines))
+        columns = regular_columns(lines, self._delimiter, width, has_quotes=self._quotes != "none")
+        if columns is None:
+            self._again += reversed(lines)
+            return None
+        self._number += len(lines)
+        return range(self._number - len(lines), self._number), columns, {}
+
+    def rows(self) -> Iterator[Row]:
+        """A stray quote swallows no line: neither one that is never closed, nor one that a later row seems to close."""
+        delimiter, again, taken = self._delimiter, self._again, list[str]()
+        quoting: Any = csv.QUOTE_NONE if self._quotes == "none" else csv.QUOTE_MINIMAL
+
+        def feed() -> Iterator[str]:
+            while line := again.pop() if again else next(self._rest, ""):
+                taken.append(line)
+                yield line
+
+        while True:
+            try:
+                for cells in csv.reader(
+                    feed(), delimiter=delimiter, skipinitialspace=True, strict=True, quoting=quoting
+                ):
+                    if len(taken) > 1 and not self._quotes and _are_rows(taken, delimiter, len(cells)):
+                        self._note(_STRAY_QUOTES)
+                        raise csv.Error
+                    self._number += len(taken)
+                    if any(map(str.strip, cells)) and not (len(cells) == 1 and CODE_FENCE.fullmatch(cells[0])):
+                        yield self._number - len(taken), tuple(cells)
+                    taken.clear()
+                return
+            except csv.Error:
+                mended = re.sub(_SPACE_AFTER_QUOTE.format(re.escape(delimiter)), '"', taken[-1])
+                if mended != taken[-1]:
+                    again += reversed([*taken[:-1], mended])
+                else:
+                    again += reversed(taken[1:])
+                    self._number += 1
+                    yield self._number - 1, _unquoted(taken[0], delimiter)
                 taken.clear()
-            return
-        except csv.Error:
-            again += reversed(taken[1:])
-            mended = re.sub(_SPACE_AFTER_QUOTE.format(re.escape(delimiter)), '"', taken[-1])
-            if mended != taken[-1]:
-                del again[len(again) - len(taken) + 1 :]
-                again += reversed([*taken[:-1], mended])
-            else:
-                yield number, _unquoted(taken[0], delimiter)
-                number += 1
-            taken.clear()
 
 
 def _are_rows(lines: list[str], delimiter: str, width: int) -> bool:

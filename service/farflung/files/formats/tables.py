@@ -3,14 +3,14 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 from typing import Any
 
 import numpy as np
 
 from farflung.core.data.arrays import Floats
 from farflung.core.errors import InputError
-from farflung.files.chunk import ROWS, Chunk, Column, Faults, is_blank
+from farflung.files.chunk import ROWS, Chunk, Column, Faults, is_blank, python_values
 from farflung.files.columns.layout import expected_names, folded
 from farflung.files.columns.numbers import is_number
 from farflung.files.columns.vectors import is_vector
@@ -22,6 +22,9 @@ Cells = tuple[Any, ...]
 
 Row = tuple[int, Cells | str]
 """Its number, and its cells or why it has none. It is not blank."""
+
+Run = tuple[Sequence[int], Sequence[Column], Faults]
+"""Some rows' numbers, their columns, and the faults of those that do not fit."""
 
 SAMPLE_ROWS = 64  # enough to reach past any title to the data
 _CELLS = 2**18  # in a chunk, where each is a Python object
@@ -37,8 +40,12 @@ def table_chunks(
     delimiter: str,
     to_columns: Callable[[list[Cells]], Sequence[Column]],
     header_row: int | None = None,
+    take_regular: Callable[[int, int], Run | None] = lambda count, width: None,
 ) -> Iterator[Chunk]:
-    """`to_columns` is given rows of equal length. `header_row` is what the format says, unless the user does."""
+    """`to_columns` is given rows of equal length. `header_row` is what the format says, unless the user does.
+
+    `take_regular` is a quicker way to the next so many of `rows`, which may decline them.
+    """
     options = origin.options
     if options.metric == "precomputed" and not options.names and options.header_row is None:
         rows = iter(every := list(rows))
@@ -54,20 +61,36 @@ def table_chunks(
     rows, position = chain(sample, rows), 0
     characters = sum(len(str(cell)) for _, cells in sample for cell in cells) // max(1, len(sample))
     size = max(SAMPLE_ROWS, min(ROWS, _CELLS // max(1, len(names), characters // 32)))
-    run = list(islice(rows, size))
-    while run:
-        following = list(islice(rows, size))
-        faults: Faults = {}
-        numbers, table = zip(*run, strict=True)
-        fitted = [
-            cells if type(cells) is tuple and len(cells) == len(names) else _fitted(cells, len(names), row, faults)
-            for row, cells in enumerate(table)
-        ]
-        if not following and len(run) + position > 2 and _is_totals(fitted[-1]):
-            faults[len(run) - 1] = "it looks like a row of totals, not a point."
-        columns = dict(zip(names, to_columns(fitted), strict=True))
-        yield Chunk(columns, position, numbers, progress(), faults, delimiter=delimiter)
-        run, position = following, position + len(run)
+
+    def runs() -> Iterator[Run]:
+        run = _as_run(list(islice(rows, size)), len(names), to_columns)  # the first holds the sample
+        while run:
+            yield run
+            run = take_regular(size, len(names)) or _as_run(list(islice(rows, size)), len(names), to_columns)
+
+    for run, following in pairwise(chain(runs(), [None])):
+        assert run is not None
+        numbers, columns, faults = run
+        if (
+            not following
+            and len(numbers) + position > 2
+            and _is_totals(tuple(python_values(one[-1:])[0] for one in columns))
+        ):
+            faults[len(numbers) - 1] = "it looks like a row of totals, not a point."
+        yield Chunk(dict(zip(names, columns, strict=True)), position, numbers, progress(), faults, delimiter=delimiter)
+        position += len(numbers)
+
+
+def _as_run(rows: list[Row], width: int, to_columns: Callable[[list[Cells]], Sequence[Column]]) -> Run | None:
+    if not rows:
+        return None
+    faults: Faults = {}
+    numbers, table = zip(*rows, strict=True)
+    fitted = [
+        cells if type(cells) is tuple and len(cells) == width else _fitted(cells, width, row, faults)
+        for row, cells in enumerate(table)
+    ]
+    return numbers, to_columns(fitted), faults
 
 
 def _take_header(origin: Origin, rows: Iterator[Row], given: int | None) -> tuple[list[str], list[Row]]:
