@@ -15,7 +15,7 @@ from farflung.core.problem import Problem, as_points
 from farflung.core.search.query import Query
 from farflung.core.search.solve import solve
 from farflung.spark.rounds import Summarizing, decode
-from farflung.spark.tree import FAN_IN
+from farflung.spark.tree import FAN_IN, Node, _root
 
 
 def root(settings, parts, method="stream"):
@@ -52,6 +52,15 @@ def test_the_root_stays_small_and_its_radii_cover_every_point(method):
     gaps = np.linalg.norm(vectors[:, None] - clustering.centers.vectors, axis=2)
     assert len(summary.view.points) <= settings.max_held < 100
     assert set(np.flatnonzero((gaps > clustering.radii + 1e-9).all(axis=1))) <= set(summary.view.points.ids)
+
+
+def test_the_last_task_merges_any_number_of_nodes_eight_at_a_time_and_in_order():
+    def merge(values):
+        return b"(%b)" % b" ".join(values)
+
+    nodes = [Node(place, b"%d" % place, accepted=1) for place in [*range(10), 70]]
+    (batch,) = _root(merge, (batch for node in nodes for batch in node.as_table().to_batches()))
+    assert Node(**batch.to_pylist()[0]) == Node(0, b"(((0 1 2 3 4 5 6 7) (8 9)) 70)", accepted=11)
 
 
 def test_of_two_partitions_that_keep_one_id_the_later_wins():

@@ -25,7 +25,9 @@ class SparkSelectOptions(SelectOptions):
 
 
 class SparkOptions(RowOptions):
-    master: str | None = Field(None, description="Spark's master URL; local[*], or that of spark-submit.")
+    master: str | None = Field(
+        None, description="A master's URL, or Spark Connect's sc://; by default local[*], or spark-submit's."
+    )
     partitions: int | None = Field(None, ge=1, description="Deal the rows into this many first, by a shuffle.")
     tighten: bool = Field(False, description="Read the rows once more, for a tighter upper bound.")
     save: Path | None = Field(None, description="Write the merged summary to this file, for serve --start-from.")

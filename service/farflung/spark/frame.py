@@ -1,12 +1,15 @@
 """A DataFrame of points, which can be read any number of times. This runs on the driver."""
 
 import json
+import re
+import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
 import pyarrow as pa
 from pyspark import StorageLevel
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as sql
 
@@ -21,11 +24,14 @@ from farflung.files.options import ReadingOptions
 from farflung.spark import columns, tree
 from farflung.spark.batches import collected, first_rows, mapped
 from farflung.spark.mounted import MountedFiles
-from farflung.spark.parquet import FLOAT16
-from farflung.spark.reader import POSITION, Reader, RowCounts, as_chunk
+from farflung.spark.reader import CONTENT_HASH, FLOAT16, POSITION, Reader, RowCounts, as_chunk
 
 _ROW_ORDER = "farflung serial"
 _ROWS_TO_PROBE = 256  # to tell what the columns hold
+_NO_POSITIONS = (
+    "This Spark refuses to keep a copy of the frame, so its rows have no firm positions, and the ids are hashes of the "
+    "points. Get the chosen rows from rows(), or name a column with id=."
+)
 
 
 class PointFrame:
@@ -44,11 +50,9 @@ class PointFrame:
         self.parser = Parser(name, as_chunk(first, float16_columns), options)
         layout = self.parser.layout
         nested = {path: sql.col(path) for path in layout.used if path not in frame.columns}
-        if not (layout.id or is_scan):
-            # Spark may order and split the rows otherwise at each pass, as after a sort. Positions need one order.
-            frame = frame.localCheckpoint(eager=True, storageLevel=StorageLevel.DISK_ONLY)
-        self._frame = frame.withColumns(nested if layout.id else nested | {POSITION: columns.positions(frame)})
-        self._id = self._frame.schema[layout.id or POSITION]
+        frame = frame.withColumns(nested) if nested else frame
+        self._frame, id_name = (frame, layout.id) if layout.id else _with_ids(frame, layout.used, is_ordered=is_scan)
+        self._id = self._frame.schema[id_name]
         self._used = list(map(columns.named, dict.fromkeys([self._id.name, *layout.used])))
         self._reader = self._with_shape(Reader(self.parser, float16_columns, options.skip_bad_rows, options.dim), first)
         may_bypass = is_scan and layout.id and not partitions
@@ -92,7 +96,8 @@ class PointFrame:
         if self._partitions or not self.parser.layout.id:
             return []
         found = self._frame.where(columns.has_id_in(self._id, ids)).select(columns.named(self._id.name).alias("id"))
-        keys = [row["id"] for row in found.groupBy("id").count().where("count > 1").orderBy("id").collect()]
+        counted = found.repartition(1).groupBy("id").count()  # so few rows need no wide shuffle
+        keys = sorted(row["id"] for row in counted.where("count > 1").collect())
         return [int(key) if isinstance(key, float) else key for key in keys]
 
     def rows_of(self, ids: Collection[Id]) -> DataFrame:
@@ -133,6 +138,20 @@ class PointFrame:
             return reader
         vectors = self.parser.points(as_chunk(first, reader.float16_columns), reader.dim, {}).vectors
         return replace(reader, dim=reader.dim or vectors.shape[1], sparse=is_sparse(vectors))
+
+
+def _with_ids(frame: DataFrame, used: Iterable[str], *, is_ordered: bool) -> tuple[DataFrame, str]:
+    """For a frame without ids: the frame with a column that tells its rows apart at every pass, and that column."""
+    if not is_ordered:
+        # Spark may order and split the rows otherwise at each pass, as after a sort. Positions need one order.
+        try:
+            frame = frame.localCheckpoint(eager=True, storageLevel=StorageLevel.DISK_ONLY)
+        except PySparkException as error:
+            if not re.search("not.?supported|unsupported", str(error).partition("\n")[0], re.IGNORECASE):
+                raise
+            warnings.warn(_NO_POSITIONS, stacklevel=4)
+            return frame.withColumn(CONTENT_HASH, sql.xxhash64(*map(columns.named, used))), CONTENT_HASH
+    return frame.withColumn(POSITION, columns.positions(frame)), POSITION
 
 
 def _with_row_order(frame: DataFrame) -> DataFrame:

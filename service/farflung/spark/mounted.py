@@ -31,6 +31,8 @@ class MountedFiles:
     @classmethod
     def of(cls, scan: DataFrame, columns: Collection[str]) -> Self | None:
         """`scan` is Parquet just as Spark reads it. None if it is remote, or a column comes from its folders' names."""
+        if type(scan).__module__.startswith("pyspark.sql.connect"):  # the files are on the server's disk
+            return None
         urls = sorted(map(urlsplit, scan.inputFiles()))
         if not urls or any(url.scheme != "file" for url in urls):
             return None

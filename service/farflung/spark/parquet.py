@@ -5,28 +5,28 @@ import re
 import pyarrow as pa
 import pyarrow.dataset as ds
 from py4j.protocol import Py4JJavaError  # type: ignore[import-untyped]
-from pyspark.errors import AnalysisException
+from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_type
 from pyspark.sql.types import ArrayType, BinaryType, StructField, StructType
 
 from farflung.core.errors import InputError
-
-FLOAT16 = "farflung.float16"
-"""In a column's metadata: its lists hold float16 numbers, each as two bytes."""
+from farflung.spark.reader import FLOAT16
 
 
 def read_parquet(spark: SparkSession, path: str) -> DataFrame:
     try:
-        return spark.read.parquet(path)
-    except Py4JJavaError as error:
-        if "CANNOT_READ_FILE_FOOTER" not in (message := error.java_exception.getMessage() or ""):
+        frame = spark.read.parquet(path)
+        frame.schema  # noqa: B018 (Spark Connect opens the files only now)
+        return frame
+    except AnalysisException as error:
+        if "FLOAT16" not in error.getMessage():
+            raise InputError(f"Cannot read {path}: {error.getMessage().splitlines()[0]}") from error
+    except (Py4JJavaError, PySparkException) as error:
+        if "CANNOT_READ_FILE_FOOTER" not in (message := str(error)):
             raise
         file = found[0] if (found := re.search(r"(?<=reading file )\S+(?=\. )", message)) else path
         raise InputError(f"{file} is not a sound Parquet file. Other formats need `farflung select`.") from error
-    except AnalysisException as error:
-        if "FLOAT16" not in error.getMessage():
-            raise InputError(f"Cannot read {path}: {error.getMessage()}") from error
     # Embeddings are often saved as float16. Spark has no such type, but reads the bytes if it is told to.
     try:
         return spark.read.schema(StructType(list(map(_field, ds.dataset(path).schema)))).parquet(path)

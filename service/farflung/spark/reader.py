@@ -16,11 +16,15 @@ from farflung.spark.batches import Batches
 
 POSITION = "farflung position"
 """The column that serves as the id where there is none."""
+CONTENT_HASH = "farflung hash"
+"""The column that serves in its place where rows have no firm order."""
+FLOAT16 = "farflung.float16"
+"""In a column's metadata: its lists hold float16 numbers, each as two bytes."""
 
 
 def as_chunk(batch: pa.RecordBatch, float16_columns: Collection[str]) -> Chunk:
     """`float16_columns` names the lists of float16, which Spark can only pass on as pairs of bytes."""
-    columns = {name: batch[name] for name in batch.schema.names if name != POSITION}
+    columns = {name: batch[name] for name in batch.schema.names if name not in (POSITION, CONTENT_HASH)}
     for name in columns.keys() & float16_columns:
         columns[name] = columns[name].cast(pa.list_(pa.binary(2))).view(pa.list_(pa.float16()))
     return Chunk(columns, 0, range(len(batch)), progress=0)
@@ -59,7 +63,11 @@ class Reader:
         points = self.parser.points(as_chunk(batch, self.float16_columns), self.dim, faults)
         if self.problem and len(faults) < len(batch):
             faults = self.problem.faults(points) | faults
-        return points if self.parser.layout.id else replace(points, ids=batch[POSITION].to_numpy()), faults
+        if self.parser.layout.id:
+            return points, faults
+        return replace(
+            points, ids=batch[POSITION if POSITION in batch.schema.names else CONTENT_HASH].to_numpy()
+        ), faults
 
     def _read(self, batches: Batches) -> Iterator[tuple[pa.RecordBatch, Points, Mask]]:
         for batch in filter(len, batches):

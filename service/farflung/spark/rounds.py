@@ -9,6 +9,7 @@ from itertools import chain
 from farflung.core.coreset.methods import set_aside
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
+from farflung.core.data.batches import in_large_batches
 from farflung.core.data.points import Points, id_column, shared_ids
 from farflung.core.large.selection import Greedy
 from farflung.core.objectives import OBJECTIVES
@@ -32,7 +33,7 @@ class Summarizing:
     query: Query
 
     def leaf(self, batches: Iterable[Points]) -> bytes:
-        rest = (set_aside(self.query, points)[0] for points in batches)
+        rest = (set_aside(self.query, points)[0] for points in in_large_batches(batches))
         if self.method == "stream":
             return encoding.to_bytes(reduce(Summary.extended, rest, Summary(self.settings)))
         return encoding.to_bytes(Summary.sequential(self.settings, Points.concat(rest)))

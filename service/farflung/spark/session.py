@@ -22,9 +22,14 @@ class SparkError(OSError):
 
 @contextmanager
 def session(master: str | None, settings: Mapping[str, str] | None = None) -> Iterator[SparkSession]:
-    """Under spark-submit, Java runs already and its settings stand. Otherwise the master defaults to local[*]."""
+    """Under spark-submit, Java runs already and its settings stand. Otherwise the master defaults to local[*].
+
+    A master that starts with sc://, or else SPARK_REMOTE, names a server of Spark Connect.
+    """
     builder = SparkSession.Builder().appName("farflung")
-    if "PYSPARK_GATEWAY_PORT" not in os.environ:
+    master = master or os.environ.get("SPARK_REMOTE")
+    is_remote = bool(master and master.startswith("sc://"))
+    if not is_remote and "PYSPARK_GATEWAY_PORT" not in os.environ:
         _check_java()
         master = master or "local[*]"
         builder.config("spark.driver.defaultJavaOptions", f"-Dlog4j2.configurationFile={_LOG_SETTINGS.as_uri()}")
@@ -34,7 +39,7 @@ def session(master: str | None, settings: Mapping[str, str] | None = None) -> It
             os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
             builder.config("spark.ui.enabled", False)
     if master:
-        builder.master(master)
+        (builder.remote if is_remote else builder.master)(master)
     try:
         with builder.config(map=dict(settings or {})).getOrCreate() as spark:
             yield spark

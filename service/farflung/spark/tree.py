@@ -3,12 +3,13 @@
 Everything a task learns, its counts included, is in its one output row, so a retried task counts nothing twice.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
 from functools import partial
+from itertools import groupby
 
 import pyarrow as pa
-from pyspark import StorageLevel, TaskContext
+from pyspark import TaskContext
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
@@ -18,7 +19,10 @@ from farflung.spark.batches import Batches, mapped
 from farflung.spark.reader import RowCounts
 
 FAN_IN = 8
-"""No process holds more values than this at once. The driver gets only the root."""
+"""So many values are merged at once. The driver gets only the root."""
+
+_PARALLEL_LEVELS = 2  # each costs a shuffle; one task merges the 64th of the values that they leave
+_UPPER_LEVELS = 9  # with these, the tree has room for more partitions than Spark can number
 
 Read = Callable[[Batches, RowCounts], Iterable[Points]]
 Leaf = Callable[[Iterable[Points]], bytes]
@@ -45,19 +49,18 @@ class Node:
 
 
 def fold(frame: DataFrame, read: Read, leaf: Leaf, merge: Merge) -> Node:
-    """The root. A frame without partitions gives what an empty partition would."""
-    # Kept on the executors' disks, so that the height of the tree is known without reading the frame twice.
-    leaves = mapped(frame, partial(_leaf, read, leaf), _SPARK_SCHEMA).persist(StorageLevel.DISK_ONLY)
-    try:
-        level, last = leaves, leaves.select(sql.max("place")).collect()[0][0]
-        if last is None:
-            return Node(0, leaf([]))
-        while last:
-            siblings = level.groupBy(sql.expr(f"place div {FAN_IN}").alias("parent"))
-            level, last = siblings.applyInArrow(lambda rows: _parent(merge, rows), _SPARK_SCHEMA), last // FAN_IN
-        root = Node(**level.toArrow().to_pylist()[0])
-    finally:
-        leaves.unpersist()
+    """The root. A frame without partitions gives what an empty partition would.
+
+    The plan does not depend on the number of partitions, which Spark Connect tells only by running the frame.
+    """
+    level = mapped(frame, partial(_leaf, read, leaf), _SPARK_SCHEMA)
+    for _ in range(_PARALLEL_LEVELS):
+        siblings = level.groupBy(sql.expr(f"place div {FAN_IN}").alias("parent"))
+        level = siblings.applyInArrow(
+            lambda rows: _parent(merge, _nodes(rows.sort_by("place"))).as_table(), _SPARK_SCHEMA
+        )
+    top = level.repartition(1).sortWithinPartitions("place").mapInArrow(partial(_root, merge), _SPARK_SCHEMA)
+    root = next(_nodes(top.toArrow()), None) or Node(0, leaf([]))
     if root.fault:
         raise InputError(root.fault)
     return root
@@ -73,14 +76,28 @@ def _leaf(read: Read, leaf: Leaf, batches: Batches) -> Batches:
     yield from node.as_table().to_batches()
 
 
-def _parent(merge: Merge, rows: pa.Table) -> pa.Table:
-    children = [Node(**row) for row in rows.sort_by("place").to_pylist()]
+def _root(merge: Merge, batches: Batches) -> Iterator[pa.RecordBatch]:
+    """The levels that are left, in one pass over nodes that come in order."""
+    nodes: Iterator[Node] = (node for batch in batches for node in _nodes(batch))
+    for _ in range(_UPPER_LEVELS):
+        nodes = (_parent(merge, siblings) for _, siblings in groupby(nodes, lambda node: node.place // FAN_IN))
+    for node in nodes:
+        yield from node.as_table().to_batches()
+
+
+def _nodes(rows: pa.Table | pa.RecordBatch) -> Iterator[Node]:
+    return (Node(**rows.slice(row, 1).to_pylist()[0]) for row in range(len(rows)))
+
+
+def _parent(merge: Merge, siblings: Iterable[Node]) -> Node:
+    children = list(siblings)
     place = children[0].place // FAN_IN
+    if len(children) == 1:
+        return replace(children[0], place=place)
     if fault := next((child.fault for child in children if child.fault), None):
-        return Node(place, fault=fault).as_table()
+        return Node(place, fault=fault)
     try:
         value = merge([child.value for child in children])
     except InputError as error:
-        return Node(place, fault=str(error)).as_table()
-    accepted, skipped = sum(child.accepted for child in children), sum(child.skipped for child in children)
-    return Node(place, value, accepted, skipped).as_table()
+        return Node(place, fault=str(error))
+    return Node(place, value, sum(child.accepted for child in children), sum(child.skipped for child in children))
