@@ -1,14 +1,17 @@
-"""msgspec changes the speed, and nothing else."""
+"""Cutting vectors out and msgspec change the speed, and nothing else."""
 
 import json
 import struct
+from decimal import Decimal, localcontext
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from farflung.messages.fields import Fields
 from farflung.messages.points.json_bulk import BulkParser, parse_alike
+from farflung.messages.points.json_vectors import VectorCutter
 from tests.messages.decoding import decode, reasons, story
 
 NAMED = {"id": "sku", "vector": "e", "category": "tag", "score": "stars"}
@@ -51,8 +54,32 @@ def assert_both_agree(messages, fields):
 @pytest.mark.parametrize("fields", [{}, NAMED], ids=["usual", "named"])
 def test_the_bulk_parser_does_take_ordinary_messages(fields):
     value = message([(b"other", '"é"'.encode()), (b"payload", b'{"text":"%b"}' % (b"x" * 5000))], fields)
-    _, vectors, others = BulkParser(Fields(**fields), 2).parse([value, None, value])
-    assert (vectors, others) == ([struct.pack("2d", 1, 2)] * 2, [1])
+    messages, vectors = VectorCutter.of(Fields(**fields), 2).cut([value, None, value])
+    assert vectors == [struct.pack("2d", 1, 2), None, struct.pack("2d", 1, 2)]
+    assert BulkParser(Fields(**fields)).parse(messages)[1] == [1]
+
+
+def test_numbers_are_rounded_as_python_rounds_them_and_usual_ones_are_never_declined():
+    random = np.random.default_rng(0)
+    numbers = random.normal(size=20_000) * 10.0 ** random.integers(-30, 15, 20_000)
+    usual = [form % number for number in numbers.tolist() for form in ("%r", "%.6g", "%.18E")]
+    with localcontext(prec=19):  # as near as so many digits come to halfway between two floats
+        ties = [str((Decimal(number) + Decimal(np.nextafter(number, 0))) / 2) for number in numbers.tolist()]
+    texts = usual + ties + [str(2**power + step) for power in range(52, 64) for step in (-1, 0, 1, 2, 3, 512, 1024)]
+    vectors = VectorCutter("v", 1).cut([b'{"v" : [ %b\n]}' % text.encode() for text in texts]).vectors
+    assert all(vectors[: len(usual)])
+    assert [
+        text for text, got in zip(texts, vectors, strict=True) if got not in (None, struct.pack("d", float(text)))
+    ] == []
+
+
+@pytest.mark.parametrize(
+    "other",
+    [rb'"vecto\u0072":[]', b'"vector":[]', b'"payload":{"vector":[3,4]}', rb'"id":"\"vector\":[3,4]"', b'"id":"\0"'],
+)
+def test_only_the_messages_own_vector_is_cut_out(other):
+    usual = b'"vector":[1,2],"category":"a"'
+    assert_both_agree([b"{%b,%b}" % pair for pair in [(usual, other), (other, usual)]] + [b"{%b}" % usual], {})
 
 
 @pytest.mark.parametrize("fields", [{}, NAMED], ids=["usual", "named"])

@@ -95,6 +95,44 @@ def _typed_trailing_zeros(context: Any, word: Any) -> Any:
 trailing_zeros = intrinsic(_typed_trailing_zeros)
 
 
+def _typed_leading_zeros(context: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctlz(arguments[0], ir.Constant(ir.IntType(1), 0))
+
+    return types.int64(types.uint64), generate
+
+
+leading_zeros = intrinsic(_typed_leading_zeros)
+
+
+def _typed_high_product(context: Any, one: Any, other: Any) -> Any:
+    """The upper word of the product of two words."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(*(builder.zext(word, wide) for word in arguments))
+        return builder.trunc(builder.lshr(product, ir.Constant(wide, 64)), ir.IntType(64))
+
+    return types.uint64(types.uint64, types.uint64), generate
+
+
+high_product = intrinsic(_typed_high_product)
+
+
+def _typed_word_at(context: Any, text: Any, at: Any) -> Any:
+    """Eight bytes of a contiguous array of bytes, from any place, with the first as the lowest."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = builder.gep(context.make_array(text)(context, builder, arguments[0]).data, arguments[1:])
+        word = builder.load(builder.bitcast(first, ir.IntType(64).as_pointer()), align=1)
+        return word if np.little_endian else builder.bswap(word)
+
+    return types.uint64(text, types.int64), generate
+
+
+word_at = intrinsic(_typed_word_at)
+
+
 def _typed_popcount(context: Any, word: Any) -> Any:
     """LLVM's `ctpop`. In a loop it becomes the widest popcount that the processor has: AVX-512, AVX2 or NEON."""
 

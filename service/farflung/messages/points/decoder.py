@@ -29,6 +29,7 @@ from farflung.messages.points.codec import (
 from farflung.messages.points.columns import Columns
 from farflung.messages.points.framed import FramedCodec
 from farflung.messages.points.json import JsonCodec, parse_each
+from farflung.messages.points.json_vectors import VectorCutter
 from farflung.messages.points.keys import KeyReader
 from farflung.messages.points.rules import PointRules, check_length, check_times
 from farflung.messages.points.schemas import Schemas
@@ -38,7 +39,7 @@ if TYPE_CHECKING:
     from farflung.messages.points.json_bulk import BulkParser
 
 _NonPoint = Tombstone | Truncate | WithoutVector | Batch | UnusableError
-_PARSED_AT_ONCE = 256  # so few that their floats stay in the processor's cache, and other threads soon get the GIL
+_PARSED_AT_ONCE, _NUMBERS_AT_ONCE = 1024, 2**16  # so few stay in the processor's cache, and take about a millisecond
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,8 @@ class PointDecoder:
         self._json = JsonCodec(fields, self.keys)
         self._framed = FramedCodec(schemas, self._json) if schemas else None
         self.codecs: list[Codec] = [ArrowCodec(fields, rules), *filter(None, [self._framed]), self._json]
-        self._bulk = _bulk_parser(fields, rules.dim) if bulk else None
+        self._bulk = _bulk_parser(fields) if bulk else None
+        self._cutter = VectorCutter.of(fields, rules.dim) if bulk else None
 
     def decode(self, partition: int, records: Sequence[Record], now: float) -> Decoded:
         """`now`, in seconds since 1970, matters only with a window, which refuses timestamps far ahead of it."""
@@ -111,22 +113,27 @@ class PointDecoder:
 
     def parse_plain(self, values: Sequence[bytes | None]) -> tuple[list[ParsedPoint], list[Any], list[int]]:
         """The messages that are points without an envelope, their vectors, and the places of the others."""
-        if found := (self._framed and self._framed.parse_flat(values)) or (self._bulk and self._bulk.parse(values)):
+        if self._framed and (found := self._framed.parse_flat(values)):
             return found
-        parsed, others = parse_each(self._json.plain, values)
-        return parsed, list(map(attrgetter("vector"), parsed)), others
+        messages, vectors = self._cutter.cut(values) if self._cutter else (values, [None] * len(values))
+        parsed, others = (self._bulk and self._bulk.parse(messages)) or parse_each(self._json.plain, messages)
+        for place in reversed(others):
+            del vectors[place]
+        if not all(vectors):
+            return parsed, [vector or point.vector for vector, point in zip(vectors, parsed, strict=True)], others
+        return parsed, vectors, others
 
     def _poll(self, partition: int, records: Sequence[Record], now: float) -> "_Poll":
         window = self.rules.window_seconds
         return _Poll(self, partition, records, latest_allowed(now, window) if window else None)
 
 
-def _bulk_parser(fields: Fields, dim: int) -> "BulkParser | None":
+def _bulk_parser(fields: Fields) -> "BulkParser | None":
     try:
         from farflung.messages.points.json_bulk import BulkParser
-    except ImportError:  # its libraries come with the fast extra
+    except ImportError:  # msgspec comes with the fast extra
         return None
-    return BulkParser(fields, dim)
+    return BulkParser(fields)
 
 
 class _Poll:
@@ -142,9 +149,10 @@ class _Poll:
         self._deletes: list[tuple[Id, bytes | None]] = []
 
     def decoded(self) -> Decoded:
-        for first in range(0, len(self._values), _PARSED_AT_ONCE):
+        step = min(_PARSED_AT_ONCE, max(64, _NUMBERS_AT_ONCE // self._decoder.rules.dim))
+        for first in range(0, len(self._values), step):
             self._decoder.give_way()
-            self._parse(first, self._values[first : first + _PARSED_AT_ONCE])
+            self._parse(first, self._values[first : first + step])
         self._flush()
         self._decoder.give_way()
         self._result.rejects.sort(key=lambda reject: (reject[0].offset, getattr(reject[0], "row", None) or 0))

@@ -1,7 +1,4 @@
-"""Parses many plain JSON points at once. It decides nothing: whatever it is unsure of, it leaves to `JsonCodec`.
-
-msgspec finds the parts of each message; simdjson then reads all the vectors at once, with no object for a number.
-"""
+"""Parses many plain JSON points at once. It decides nothing: whatever it is unsure of, it leaves to `JsonCodec`."""
 
 from collections.abc import Sequence
 from operator import attrgetter
@@ -9,7 +6,6 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 import numpy as np
-import simdjson
 
 from farflung.messages.fields import Fields
 from farflung.messages.points.codec import ParsedPoint
@@ -21,19 +17,17 @@ from farflung.messages.points.rules import are_valid_names, may_hold_long_names
 _SAFE_DEPTH = 190
 _SAFE_DIGITS = 4_096
 
-_SENTINEL = 1e308  # stands after each vector, so that a wrong length shows
-
 _NAME = str | Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]  # msgspec can bound no wider integers
 _NAMES = _NAME | list[_NAME]
+_CUT_OUT = Annotated[list[float], msgspec.Meta(max_length=0)]  # the two parsers differ over unusual numbers
 
 
 class BulkParser:
-    def __init__(self, fields: Fields, dim: int) -> None:
-        self._dim, self._decoder = dim, _decoder_for(fields)
-        self._texts, self._numbers = msgspec.json.Decoder(list[str]), simdjson.Parser()
+    def __init__(self, fields: Fields) -> None:
+        self._decoder = _decoder_for(fields)
 
-    def parse(self, values: Sequence[bytes | None]) -> tuple[list[ParsedPoint], list[Any], list[int]] | None:
-        """The points, their vectors as base64 or as bytes of float64, and the places of the other messages."""
+    def parse(self, values: Sequence[bytes | None]) -> tuple[list[ParsedPoint], list[int]] | None:
+        """The points whose vectors are in base64 or have been cut out, and the places of the other messages."""
         if self._decoder is None or not parse_alike(values):
             return None
         parsed, others = parse_each(self._decoder.decode, values)
@@ -41,28 +35,8 @@ class BulkParser:
             ids, one, several = (list(map(attrgetter(part), parsed)) for part in ("id", "category", "categories"))
             if not are_valid_names(ids, one + several):
                 return None
-        raw = list(map(attrgetter("vector"), parsed))
-        try:
-            vectors = self._packed(raw) if raw and bytes(raw[0])[:1] == b"[" else self._base64(raw)
-        except (ValueError, TypeError, RuntimeError):
-            return None
-        return parsed, vectors, others
-
-    def _base64(self, raw: list[msgspec.Raw]) -> list[str]:
-        texts = self._texts.decode(b"[%b]" % b",".join(raw))
-        if not {text[:1] for text in texts}.isdisjoint(NOT_BASE64_STARTS):
-            raise ValueError
-        return texts
-
-    def _packed(self, raw: list[msgspec.Raw]) -> list[bytes]:
-        # Each is known to be one whole JSON value, so none can spill into its neighbour.
-        text = b"[%b]" % (b",%g," % _SENTINEL).join([*raw, b""])[:-1]
-        document: Any = self._numbers.parse(text)
-        rows = np.frombuffer(document.as_buffer(of_type="d")).reshape(len(raw), self._dim + 1)
-        is_flat = self._dim > 1 and np.count_nonzero(np.frombuffer(text, np.uint8) == ord("[")) == 1 + len(raw)
-        if not (is_flat and np.count_nonzero(rows == _SENTINEL) == len(raw) and (rows[:, -1] == _SENTINEL).all()):
-            raise ValueError
-        return list(np.ascontiguousarray(rows[:, :-1]).view(f"V{8 * self._dim}").ravel().tolist())
+        starts = {text[0] for text in filter(None, map(attrgetter("vector"), parsed))}
+        return (parsed, others) if starts.isdisjoint(NOT_BASE64_STARTS) else None
 
 
 def _decoder_for(fields: Fields) -> msgspec.json.Decoder[Any] | None:
@@ -82,7 +56,7 @@ def _decoder_for(fields: Fields) -> msgspec.json.Decoder[Any] | None:
         return None
     parts = msgspec.defstruct(
         "Point",
-        [("vector", msgspec.Raw), *((name, kind, None) for name, kind in optional.items())],
+        [("vector", _CUT_OUT | str), *((name, kind, None) for name, kind in optional.items())],
         namespace={"category": None} if fields.category else {},
         rename=rename,
         gc=False,
