@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 import farflung as ff
 from farflung.core.errors import FormatError
 from farflung.state import snapshots
-from farflung.state.checkpoint import Checkpoint, Header, StoredCheckpoint
-from farflung.state.snapshots import Assembler, as_messages
+from farflung.state.checkpoint import Checkpoint, Encoded, Header, StoredCheckpoint
+from farflung.state.snapshots import Assembler, Snapshot
 from farflung.state.store import Store, inventory
 
 STORED = Path(__file__).parent.parent / "stored"
@@ -29,8 +29,12 @@ def checkpoint(offset, generation=0, shift=0):
 
 
 def messages(saved):
-    chunks, manifest = as_messages(saved.header, saved.to_bytes())
-    return [*chunks, manifest]
+    snapshot = Snapshot.of(encoded := saved.encoded())
+    return [*snapshot.chunks(encoded), snapshot.manifest(encoded)]
+
+
+def save(store, partition, data):
+    store.save(Encoded(checkpoint(0).with_header(partition=partition).header, data, {}))
 
 
 @pytest.fixture(autouse=True)
@@ -54,7 +58,7 @@ def test_a_checkpoint_of_format_2_opens_whole():
     opened = StoredCheckpoint.parse(data, "").decode(None)
     assert (opened.header.offset, opened.summary.seen, len(opened.summary.net.points)) == (300, 300, 37)
     assert (opened.header.keys, opened.header.last_message, opened.header.caught_up_at) == (None, None, None)
-    assert opened.to_bytes()[:-4].endswith(data[data.index(b"FFSUMMRY") : -4])
+    assert opened.encoded().data[:-4].endswith(data[data.index(b"FFSUMMRY") : -4])
 
 
 def test_a_checkpoint_of_format_3_opens_whole():
@@ -65,7 +69,7 @@ def test_a_checkpoint_of_format_3_opens_whole():
 
 
 def test_every_truncation_is_refused():
-    data = checkpoint(5).to_bytes()
+    data = checkpoint(5).encoded().data
     for length in range(len(data)):
         with pytest.raises(FormatError):
             StoredCheckpoint.parse(data[:length], "")
@@ -81,7 +85,7 @@ def test_damage_under_a_valid_checksum_is_refused_or_gives_a_usable_checkpoint()
     """Both envelopes are sealed again after the damage, so that it reaches the header and the summary."""
     summary = ff.StreamCoreset(2, matroid=ff.Partition(cap=1), clusters=2, block_size=4, contenders=1)
     summary.update(np.random.default_rng(0).normal(size=(14, 2)), categories=list("ab") * 7)
-    data = Checkpoint(checkpoint(14).header, summary._state).to_bytes()
+    data = Checkpoint(checkpoint(14).header, summary._state).encoded().data
     inner, random, outcomes = data.index(b"FFSUMMRY"), np.random.default_rng(0), Counter()
     for place in [*range(12, inner), *range(inner + 12, len(data) - 8)]:
         damaged = bytearray(data)
@@ -94,7 +98,7 @@ def test_damage_under_a_valid_checksum_is_refused_or_gives_a_usable_checkpoint()
             outcomes["checksum" if "does not match" in str(error) else "header" if place < inner else "summary"] += 1
         else:
             assert len(opened.summary.view.points) <= 14
-            assert StoredCheckpoint.parse(again := opened.to_bytes(), "").decode(None).to_bytes() == again
+            assert StoredCheckpoint.parse(again := opened.encoded().data, "").decode(None).encoded().data == again
             outcomes["opened"] += 1
     assert outcomes["checksum"] == 0
     assert min(outcomes["header"], outcomes["summary"], outcomes["opened"]) > 50
@@ -102,22 +106,22 @@ def test_damage_under_a_valid_checksum_is_refused_or_gives_a_usable_checkpoint()
 
 def test_a_draft_is_synced_before_it_is_renamed_and_the_folder_after(tmp_path, monkeypatch):
     steps, store, real_replace = [], Store(tmp_path), os.replace
-    store.save(3, b"old")
+    save(store, 3, b"old")
     monkeypatch.setattr(
         os,
         "fsync",
         lambda fd: steps.append("folder" if os.fstat(fd).st_ino == tmp_path.stat().st_ino else os.fstat(fd).st_size),
     )
     monkeypatch.setattr(os, "replace", lambda old, new: steps.append(Path(new).suffix) or real_replace(old, new))
-    store.save(3, b"newer")
+    save(store, 3, b"newer")
     assert steps == [5, ".previous", ".checkpoint", "folder"]
     assert [file.read_bytes() for file in store.files(3)] == [b"newer", b"old"]
 
 
 def test_a_file_of_another_partition_is_not_taken_and_inspect_shows_damage(tmp_path):
     store = Store(tmp_path)
-    store.save(3, checkpoint(5).to_bytes()[:-1])
-    store.save(4, checkpoint(5).to_bytes())
+    save(store, 3, checkpoint(5).encoded().data[:-1])
+    save(store, 4, checkpoint(5).encoded().data)
     assert store.load(4) == ([], [f"{store.files(4)[0]}: It belongs to partition 3."])
     assert [entry["status"] for entry in inventory(tmp_path)] == ["unusable", "ok"]
 
@@ -136,8 +140,10 @@ def test_however_writers_interleave_and_fail_the_highest_complete_snapshot_wins(
     while any(writers):
         assembler.take(*random.choice([sent for sent in writers if sent]).pop(0))
     found, damaged = assembler.find(3)
-    highest = [one.to_bytes() for one in complete if one.header.rank == max(other.header.rank for other in complete)]
-    assert found[0].decode(None).to_bytes() in highest if complete else (found, len(damaged)) == ([], manifests)
+    highest = [
+        one.encoded().data for one in complete if one.header.rank == max(other.header.rank for other in complete)
+    ]
+    assert found[0].decode(None).encoded().data in highest if complete else (found, len(damaged)) == ([], manifests)
 
 
 def test_chunks_without_a_manifest_are_not_even_damage():
@@ -146,11 +152,13 @@ def test_chunks_without_a_manifest_are_not_even_damage():
     assert assembler.find(3) == ([], [])
 
 
-def test_only_lower_snapshots_are_tombstoned():
-    assembler, low, own, high = Assembler(), messages(checkpoint(10))[:-1], checkpoint(20), messages(checkpoint(5, 1))
-    for message in low + messages(own) + high:
+def test_only_lower_snapshots_are_tombstoned_and_only_by_a_writer_whose_own_is_the_best():
+    assembler, low, own = Assembler(), messages(checkpoint(10))[:-1], checkpoint(20)
+    chain = [Snapshot.of(own.encoded())]
+    for message in low + messages(own)[:-1] + messages(checkpoint(5, 1))[:-1]:
         assembler.take(*message)
-    assert assembler.outranked(own.header) == [key for key, _ in low]
-    for key, _ in low:
-        assembler.take(key, None)
-    assert assembler.outranked(own.header) == []
+    assert assembler.review(chain) == (chain, [])
+    assembler.take(*messages(own)[-1])
+    assert assembler.review(chain) == (chain, [key for key, _ in low])
+    assembler.take(*messages(checkpoint(5, 1))[-1])
+    assert assembler.review(chain) == ([], [])

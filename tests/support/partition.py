@@ -1,5 +1,8 @@
 """One partition's state machine, fed by hand, for a service of 2-d vectors."""
 
+from bisect import bisect_left
+from dataclasses import replace
+
 import farflung as ff
 from farflung.messages.fields import Fields
 from farflung.messages.points.decoder import PointDecoder
@@ -10,6 +13,7 @@ from farflung.worker.partition import events
 from farflung.worker.partition.backfill import Backfill
 from farflung.worker.partition.machine import PartitionMachine
 from farflung.worker.partition.recovery import Recovery
+from farflung.worker.partition.replay import Replay
 from tests.messages.decoding import as_bytes
 
 ROOMY = ff.StreamCoreset(2)._state
@@ -18,17 +22,20 @@ ROOMY = ff.StreamCoreset(2)._state
 class Partition:
     """It is restored from the bytes of its checkpoint after every poll."""
 
-    def __init__(self, blank=ROOMY, *, partitions=1, registry=None, backfill=ROOMY, bulk=True, **fields):
-        rules, schemas = PointRules(2, 10_000, getattr(blank, "seconds", None)), registry and registry.schemas
+    def __init__(self, blank=ROOMY, *, partitions=1, registry=None, backfill=ROOMY, bulk=True, limits=None, **fields):
+        rules = PointRules(2, 10_000, getattr(blank, "seconds", None), Fields(**fields).group_fields)
+        schemas = registry and registry.schemas
         self.decoder = PointDecoder(blank.settings.problem, rules, Fields(**fields), schemas=schemas, bulk=bulk)
-        self.recovery = Recovery(blank, Backfill(backfill), {"window": rules.window_seconds}, "points", "id")
+        self.recovery = Recovery(
+            blank, Backfill(backfill), {"window": rules.window_seconds}, "points", "id", group_limits=limits
+        )
         self._partitions, self._registry = partitions, registry
         self.checkpoint, self.rejects = self.recovery.fresh(0), []
 
     def send(self, *messages):
         """Each is a key and a value, as bytes or as what JSON they hold."""
         first = self.checkpoint.header.offset
-        self._run(_records(messages, first), first + len(messages), None)
+        self._run(_records(messages, first), first + len(messages), 0)
         return self
 
     def rebuild(self, *messages):
@@ -46,12 +53,41 @@ class Partition:
             assert self._registry.prepare(records) == len(records)
         machine = PartitionMachine(0, self.recovery, self.decoder, rebuild_as)
         machine.handle(events.Assigned())
-        found = events.Found([StoredCheckpoint.parse(self.checkpoint.to_bytes(), "a file")])
-        machine.handle(events.Loaded(found, events.LogOffsets(0, end, end), 1, self._partitions))
-        for _ in range(2 if rebuild_as else 1):
+        machine.handle(
+            events.Loaded(
+                events.Found([stored(self.checkpoint)] * (not rebuild_as)),
+                events.LogOffsets(0, end, end),
+                1,
+                self._partitions,
+            )
+        )
+        if rebuild_as:
+            replayed, effects = replay(machine.plan, self.recovery, self.decoder, records)
+            self.checkpoint = machine.handle(replayed)[0].checkpoint
+        else:
             effects = machine.handle(events.Fetched(records, end, now=1))
+            self.checkpoint = machine.state.checkpoint
         self.rejects += [why for one in effects if isinstance(one, events.Reject) for _, why in one.rejects]
-        self.checkpoint = machine.state.checkpoint
+
+
+def stored(checkpoint):
+    encoded = checkpoint.encoded()
+    pieces = {digest: encode() for digest, encode in encoded.pieces.items()}
+    return replace(StoredCheckpoint.parse(encoded.data, "a file"), pieces=pieces)
+
+
+def replay(plan, recovery, decoder, records, start=0, poll=100):
+    """What the healer does, on a log that stands still. Returns the result, and the effects on the way."""
+    run = Replay(plan, recovery, decoder)
+    effects = new = run.start_at(start, 1)
+    position = start
+    while not run.result:
+        position = next((one.offset for one in new if isinstance(one, events.Seek)), position)
+        first = bisect_left(records, position, key=lambda record: record.offset)
+        polled = records[first : first + poll]
+        position = polled[-1].offset + 1 if polled else plan.end
+        effects = effects + (new := run.take(events.Fetched(polled, position, 1)))
+    return run.result, effects
 
 
 def _records(messages, first):

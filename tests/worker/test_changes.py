@@ -40,11 +40,11 @@ def test_sigkill_in_mid_stream_with_deletes_and_updates(rig, window):
     now, each = time.time(), 3000
     changes = list(churn(3 * each, now))
     for first in range(0, len(changes), each):
-        service = rig.serve(*window, "--checkpoint-seconds", 0.05, *STATIC)
+        service = rig.serve(*window, "--no-heal", "--checkpoint-seconds", 0.05, *STATIC)
         send(rig, changes[first : first + each])
         until(lambda service=service: service.metric("farflung_points_total", "deleted"))
         service.kill()
-    service = rig.serve(*window, *STATIC)
+    service = rig.serve(*window, "--no-heal", *STATIC)
 
     quotas = ff.Partition(cap=2)
     expected = ff.WindowedCoreset(5, matroid=quotas, window_s=3600) if window else ff.StreamCoreset(5, matroid=quotas)
@@ -103,7 +103,7 @@ def test_requests_steer_on_the_control_topic_over_http_and_from_the_command_line
 
 
 def test_a_rebuild_is_not_worn_by_the_deletes_that_it_replays(rig):
-    service = rig.serve()
+    service = rig.serve("--no-heal")
     rig.publish(6000)
     rig.producer.write(rig.topics.points, [Outgoing(str(n).encode(), None) for n in range(3000)])
     rig.publish(1, 7)
@@ -111,7 +111,7 @@ def test_a_rebuild_is_not_worn_by_the_deletes_that_it_replays(rig):
     assert service.metric("farflung_wear_ratio", "0") > 0.3
     assert service.stop() == 0
     rebuilt = rig.serve("--rebuild")
-    stored = until(lambda: (found := rebuilt.checkpoints()[0]).header.generation and found)
+    stored = until(lambda: (found := rebuilt.checkpoints()[0]).header.rebuilt and found)
     summary = stored.decode(None).summary
     assert (summary.seen, stored.header.offset) == (6001, 9001)
     assert summary.wear < 0.01  # 7 came back, which is an update

@@ -12,21 +12,22 @@ from farflung.messages.record import Incoming, LeaderEpochs
 from farflung.state.checkpoint import StoredCheckpoint
 from farflung.worker.partition import events
 from farflung.worker.partition.backfill import Backfill
-from farflung.worker.partition.machine import Consuming, PartitionMachine, Replaying, Restoring, Scanning, Standby
+from farflung.worker.partition.machine import Consuming, PartitionMachine, Rebuilding, Restoring, Standby
 from farflung.worker.partition.recovery import CannotResumeError, Recovery, may_be_same_topic
+from farflung.worker.partition.replay import Replay
 
 BLANK = ff.StreamCoreset(2)._state
 DECODER = PointDecoder(BLANK.settings.problem, PointRules(1, 10_000), Fields())
 RECOVERY = Recovery(BLANK, Backfill(BLANK), {}, "points", "id", skip_gaps=True)
 
 
-def machine(rebuild_as=None):
+def machine(rebuild_as=0):
     return PartitionMachine(0, RECOVERY, DECODER, rebuild_as)
 
 
 def assign(partition, *stored, start=0, end=99, epochs=None):
     assert partition.handle(events.Assigned()) == [events.Load()]
-    found = events.Found([StoredCheckpoint.parse(one.to_bytes(), "a file") for one in stored])
+    found = events.Found([StoredCheckpoint.parse(one.encoded().data, "a file") for one in stored])
     return partition.handle(
         events.Loaded(found, events.LogOffsets(start, end, end, epochs or LeaderEpochs()), now=0.007)
     )
@@ -73,7 +74,9 @@ def test_only_a_later_generation_makes_the_owner_restore_again():
 
 
 def test_a_new_generation_that_reached_only_the_disk_is_saved_at_the_start_even_by_a_spare():
-    old, new = (StoredCheckpoint.parse(RECOVERY.fresh(0, 4, generation).to_bytes(), "a file") for generation in (0, 5))
+    old, new = (
+        StoredCheckpoint.parse(RECOVERY.fresh(0, 4, generation).encoded().data, "a file") for generation in (0, 5)
+    )
     assert kinds(machine().handle(events.Started(events.Found([new], [old])))) == ["Log", "Publish", "Save"]
     assert kinds(machine().handle(events.Started(events.Found([new], [new])))) == ["Log", "Publish"]
 
@@ -90,32 +93,67 @@ def test_a_skipped_gap_starts_a_higher_generation_whatever_the_clock_says():
     assert (header.generation, header.offset, header.skipped) == (501, 25, 15)
 
 
+def begin(plan):
+    replay = Replay(plan, RECOVERY, DECODER)
+    assert replay.start_at(0, 0) == [events.Seek(0)]
+    replay.handle = replay.take
+    return replay
+
+
 def test_a_rebuild_keeps_a_point_whose_earlier_tombstone_is_compacted_between_its_passes():
     partition = machine(rebuild_as=7)
-    assert kinds(assign(partition, end=5)) == ["Log", "Seek"]
-    assert (fetch(partition, "abABa"), type(partition.state)) == ([events.Seek(0)], Replaying)
-    assert kinds(fetch(partition, " b  ")) == ["Count"]
-    summary = fetch(partition, "a", first=4)[-1].checkpoint.summary
-    assert (summary.held_keys, summary.seen, type(partition.state)) == ({"a"}, 2, Consuming)
+    assert (kinds(assign(partition, end=5)), type(partition.state)) == (["Log"], Rebuilding)
+    replay = begin(partition.plan)
+    assert fetch(replay, "abABa") == [events.Seek(0)]
+    assert (kinds(fetch(replay, " b  ")), replay.result) == (["Count"], None)
+    fetch(replay, "a", first=4)
+    effects = partition.handle(replay.result)
+    assert kinds(effects) == ["Publish", "Save", "Count", "Log", "Load"]
+    assert (effects[0].checkpoint.summary.held_keys, effects[0].checkpoint.summary.seen) == ({"a"}, 2)
 
 
-def test_both_passes_of_a_rebuild_stop_at_its_end_so_a_later_point_is_not_left_out():
+def test_both_passes_of_a_replay_stop_at_its_end_so_a_later_point_is_not_left_out():
     partition = machine(rebuild_as=7)
     assign(partition, end=2)
-    fetch(partition, "aAa")
-    assert fetch(partition, "aAa")[-1] == events.Seek(2)
-    assert partition.state.checkpoint.summary.held_keys == set()
-    assert fetch(partition, "a", first=2)[-1].checkpoint.summary.held_keys == {"a"}
+    replay = begin(partition.plan)
+    fetch(replay, "aAa")
+    fetch(replay, "aAa")
+    checkpoint = replay.result.checkpoint
+    assert (checkpoint.header.offset, checkpoint.summary.held_keys) == (2, set())
+
+
+def test_retention_in_the_second_pass_starts_it_again_since_it_may_have_taken_a_tombstone():
+    partition = machine()
+    assign(partition, RECOVERY.fresh(0, offset=4))
+    partition.handle(events.Worn(0))
+    replay = begin(partition.plan)
+    fetch(replay, "ab c")
+    fetch(replay, "ab")
+    assert replay.start_at(3, 0) == [events.Seek(3)]
+    fetch(replay, "c", first=3)
+    assert (replay.result.checkpoint.summary.held_keys, replay.result.is_whole) == ({"c"}, False)
 
 
 def test_a_rebuild_goes_on_after_a_rebalance_unless_another_instance_has_finished_it():
     partition = machine(rebuild_as=7)
     assign(partition, end=9)
-    fetch(partition, "abc")
+    plan = partition.plan
     partition.handle(events.Revoked())
-    assert (assign(partition, end=20), type(partition.state)) == ([events.Seek(3)], Scanning)
-    assert assign(partition, RECOVERY.fresh(0, offset=9, generation=8))[-1] == events.Seek(9)
-    assert type(partition.state) is Consuming
+    assert (assign(partition, end=20), partition.plan) == ([], plan)
+    assert assign(partition, RECOVERY.fresh(0, offset=9, generation=8).with_header(rebuilt=7))[-1] == events.Seek(9)
+    assert (type(partition.state), partition.plan) == (Consuming, None)
+
+
+def test_a_heal_goes_on_after_a_rebalance_only_if_no_other_instance_has_read_on():
+    partition, checkpoint = machine(), RECOVERY.fresh(0, offset=4)
+    assign(partition, checkpoint)
+    partition.handle(events.Worn(0))
+    plan = partition.plan
+    partition.handle(events.Revoked())
+    assign(partition, checkpoint)
+    assert partition.plan is plan is not None
+    assign(partition, checkpoint.with_header(offset=5))
+    assert (partition.plan, partition.handle(events.Replayed(plan, checkpoint, True, frozenset()))) == (None, [])
 
 
 def read_under_epoch_3(keys):
@@ -142,9 +180,9 @@ def test_offsets_that_held_only_markers_are_read_again_if_a_later_leader_has_the
 def test_a_rebuild_starts_again_after_an_election():
     partition = machine(rebuild_as=7)
     assign(partition, end=9, epochs=LeaderEpochs(3))
-    fetch(partition, "aAb", epoch=3)
-    assert assign(partition, end=9, epochs=LeaderEpochs(4))[-1] == events.Seek(0)
-    assert partition.state.deleted == set()
+    plan = partition.plan
+    assign(partition, end=9, epochs=LeaderEpochs(4))
+    assert partition.plan not in (plan, None)
 
 
 def test_a_topic_that_gets_an_id_when_its_cluster_is_upgraded_is_the_same():
@@ -153,7 +191,7 @@ def test_a_topic_that_gets_an_id_when_its_cluster_is_upgraded_is_the_same():
 
 def on_compacted_topic(*, skip_gaps=False):
     """Tombstones stay for 100 seconds. It has read two messages at the time 1,000."""
-    partition = PartitionMachine(0, replace(RECOVERY, tombstone_seconds=100, skip_gaps=skip_gaps), DECODER, None)
+    partition = PartitionMachine(0, replace(RECOVERY, tombstone_seconds=100, skip_gaps=skip_gaps), DECODER)
     assign(partition)
     fetch(partition, "a  b", written=5, now=1000)  # old gaps are harmless to a summary that starts now
     return partition

@@ -33,7 +33,7 @@ def test_retention_passed_our_offset(rig):
     refusal = rig.launch().refusal()
     assert "retention removed 500" in refusal
     assert "--on-gap skip" in refusal
-    assert "retention removed 3,000" in rig.launch("--rebuild").refusal()
+    assert "retention removed 500" in rig.launch("--rebuild").refusal()
 
     service = rig.serve("--on-gap", "skip")
     assert_undisturbed(rig, [service], [*range(2500), *range(3000, 5000)], 1)
@@ -166,4 +166,4 @@ def test_compaction_removed_a_tombstone_while_the_service_was_stopped(tmp_path):
         until(is_gone)
         assert "compaction may have removed unread tombstones" in rig.launch().refusal()
         rig.serve("--rebuild", "--on-gap", "skip")  # with so short a retention, even a replay may be too slow
-        assert sorted(point.id for point in rig.query().points) == [0, 2, 3]
+        until(lambda: sorted(point.id for point in rig.query().points) == [0, 2, 3])

@@ -2,7 +2,8 @@
 
 Each seed is one story of messages, requests, rebalances, freezes, outages, elections, crashes, torn writes and lost
 disks. Every checkpoint that is written, every reply and the final state are compared with an undisturbed run of the
-library. Some stories end with the broker losing messages, which must stop the service.
+library. A summary that was healed must hold only live points instead. Some stories have groups, whose checkpoints come in
+pieces. Some end with the broker losing messages, which must stop the service.
 FARFLUNG_TEST_STORIES sets how many are told.
 """
 
@@ -11,7 +12,7 @@ import logging
 import os
 import shutil
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from random import Random
@@ -20,6 +21,8 @@ import pytest
 from greenlet import GreenletExit
 
 import farflung as ff
+from farflung.core.coreset import wear
+from farflung.core.storage import pieces
 from farflung.kafka.admin import NewTopic
 from farflung.kafka.connection import Connection
 from farflung.kafka.errors import UnavailableError
@@ -30,19 +33,23 @@ from farflung.state import snapshots
 from farflung.state.checkpoint import StoredCheckpoint
 from farflung.state.store import Store
 from farflung.worker import service, startup
+from farflung.worker.partition import dead_ids
 from farflung.worker.partition.recovery import CannotResumeError
 from farflung.worker.settings import WorkerSettings
+from farflung.worker.threads import healer
 from tests.support.memory import MemoryBroker, MemoryCluster
+from tests.support.partition import stored as as_stored
 from tests.support.simulation import Process, Scheduler
 
-STORIES, BATCHES = int(os.environ.get("FARFLUNG_TEST_STORIES", 2000)), 8
+STORIES, BATCHES = int(os.environ.get("FARFLUNG_TEST_STORIES", 2000)), 5
 PARTITIONS, MESSAGES = 2, 14
 CONNECTION = Connection()
 TOPICS = CONNECTION.topics
+FIELDS = [Fields(), Fields(group_by="g")]
 
 
-def blank():
-    return ff.StreamCoreset(2, clusters=2, block_size=4, contenders=0)
+def blank(*, grouped=False):
+    return (ff.GroupedCoreset if grouped else ff.StreamCoreset)(2, clusters=2, block_size=4, contenders=0)
 
 
 @dataclass(frozen=True)
@@ -52,16 +59,19 @@ class Undisturbed:
     messages: list
     summaries: list
     seen: list
+    live: list
     junk: set
 
 
 @cache
-def undisturbed(variant, partition):
-    """A message of None is an aborted one. Even variants have no deletes, so a rebuild changes nothing."""
-    random, summary = Random(f"{variant} {partition}"), blank()
-    result = Undisturbed([], [summary.to_bytes()], [0], set())
+def undisturbed(variant, partition, grouped):
+    """A message of None is an aborted one. Even variants have no deletes."""
+    random, summary, live = Random(f"{variant} {partition}"), blank(grouped=grouped), {}
+    if grouped:
+        summary._state = replace(summary._state, fields=("g",))
+    result = Undisturbed([], [summary.to_bytes()], [0], [{}], set())
     for offset in range(MESSAGES):
-        key, kind = f"{partition}-{random.randrange(12)}", random.random()
+        key, kind = f"{partition}-{random.randrange(12 if variant % 4 < 2 else 7)}", random.random()
         own = f"id of {key}" if variant >= 8 else key
         if kind < 0.1:
             message = None
@@ -71,13 +81,16 @@ def undisturbed(variant, partition):
         elif kind < 0.35 and variant % 2:
             message = Outgoing(key.encode(), None, partition=partition)
             summary.remove([own])
+            live.pop(own, None)
         else:
-            vector = [random.random(), random.random()]
-            message = Outgoing(key.encode(), json.dumps({"id": own, "vector": vector}).encode(), partition=partition)
-            summary.update([vector], [own])
+            live[own], group = [random.random(), random.random()], {"g": random.choice("aaab")}
+            value = json.dumps({"id": own, "vector": live[own]} | group).encode()
+            message = Outgoing(key.encode(), value, partition=partition)
+            summary.update([live[own]], [own], **({"groups": group} if grouped else {}))
         result.messages.append(message)
         result.summaries.append(summary.to_bytes())
         result.seen.append(summary.seen)
+        result.live.append(dict(live))
     return result
 
 
@@ -94,7 +107,9 @@ class Instance(MemoryCluster):
             session_seconds=1,
             rebuild=story.rebuilds and story.random.random() < 0.5,
         )
-        self.service = service.Service(blank()._state.settings, Fields(), settings, self, float, self._start_thread)
+        self.service = service.Service(
+            blank()._state.settings, FIELDS[story.is_grouped], settings, self, float, self._start_thread
+        )
         story.start(self.process, self._run)
 
     def network(self):
@@ -127,7 +142,8 @@ class Story(Scheduler):
     def __init__(self, seed, folder):
         super().__init__(seed)
         self.folder, self.broker, self.outage_ends = folder, MemoryBroker(self), 0
-        self.expected = [undisturbed(seed % 16, partition) for partition in range(PARTITIONS)]
+        self.is_grouped, self.had_snapshots, self.heals = seed % 7 == 0, set(), 0
+        self.expected = [undisturbed(seed % 16, partition, self.is_grouped) for partition in range(PARTITIONS)]
         self.rebuilds = seed % 4 == 0
         self.instances, self.asked, self.is_writing = {}, [], None
         self.broker.create(TOPICS.points, NewTopic(PARTITIONS))
@@ -170,7 +186,8 @@ class Story(Scheduler):
     def crash(self, name):
         if instance := self.instances.get(name):
             instance.kill()
-            files = sorted(instance.folder.glob("partition-*"))
+            files = sorted(instance.folder.glob("partition-*/*")) + sorted(instance.folder.glob("partition-*"))
+            files = [file for file in files if file.is_file()]
             if self.random.random() < 0.3:  # the disk is lost
                 for file in files:
                     file.unlink()
@@ -217,8 +234,10 @@ class Story(Scheduler):
                 self.run(30)
 
     def compact(self, _):
+        self.had_snapshots |= {stored.header.partition for stored in self.snapshots()}
         for log in self.broker.logs.get(TOPICS.state, []):
             log.compact()
+        assert self.had_snapshots <= {stored.header.partition for stored in self.snapshots()}
 
     def trim(self, _):
         """Retention removes all that the state topic has a snapshot of, so a lost snapshot would stop a service."""
@@ -246,12 +265,23 @@ class Story(Scheduler):
         assert any(self.run(0.3) or is_settled() for _ in range(100))
         for instance in live:
             for checkpoint in instance.service._runtime.view.checkpoints.values():
-                self.check(StoredCheckpoint.parse(checkpoint.to_bytes(), "memory"))
+                self.check(as_stored(checkpoint))
 
     def check(self, stored):
         """It is the undisturbed summary at its offset, and all the junk before that is on the rejects topic."""
         partition, offset = stored.header.partition, stored.header.offset
-        assert bytes(stored.body) == self.expected[partition].summaries[offset]
+        expected = self.expected[partition]
+        if stored.header.heals or stored.header.rebuilt:
+            summary, self.heals = stored.decode(None).summary, self.heals + 1
+            held = summary.held()
+            assert summary.seen == expected.seen[offset]
+            assert all(
+                expected.live[offset].get(one) == row
+                for one, row in zip(held.keys(), held.vectors.tolist(), strict=True)
+            )
+        else:
+            body = pieces.to_bytes(stored.decode(None).summary) if self.is_grouped else bytes(stored.body)
+            assert body == expected.summaries[offset]
         rejected = {
             int(header(record, "farflung.offset"))
             for record in self.records(TOPICS.rejects)
@@ -262,6 +292,7 @@ class Story(Scheduler):
     def check_topics(self):
         for stored in self.snapshots():
             self.check(stored)
+        self.compact(None)
         for reply in self.replies():
             offsets = [reply["offsets"][str(partition)] for partition in range(PARTITIONS)]
             assert reply["seen"] == sum(one.seen[at] for one, at in zip(self.expected, offsets, strict=True))
@@ -282,10 +313,11 @@ class Story(Scheduler):
 def tell(monkeypatch, tmp_path):
     story, save, rename = None, Store.save, Path.replace
 
-    def checked_save(store, partition, data):
-        story.check(StoredCheckpoint.parse(data, "disk"))
+    def checked_save(store, encoded):
+        parts = {digest: encode() for digest, encode in encoded.pieces.items()}
+        story.check(replace(StoredCheckpoint.parse(encoded.data, "disk"), pieces=parts))
         story.is_writing = story.running.process
-        save(store, partition, data)
+        save(store, encoded)
         story.is_writing = None
 
     def tell(seed):
@@ -296,6 +328,7 @@ def tell(monkeypatch, tmp_path):
         except Exception as error:
             error.add_note(f"The story's seed is {seed}.")
             raise
+        return story
 
     # Another thread may run, or the process die, at each step on disk and between the chunks of a snapshot.
     monkeypatch.setattr(Store, "save", checked_save)
@@ -304,7 +337,13 @@ def tell(monkeypatch, tmp_path):
     monkeypatch.setattr(snapshots, "CHUNK_BYTES", 1000)
     # What each start would otherwise repeat.
     monkeypatch.setattr(startup, "load_kernels", lambda distance, dim: None)
-    monkeypatch.setattr(json_codec, "_parser_for", lambda _, parser=json_codec._parser_for(Fields()): parser)  # noqa: B008
+    parsers = {fields.group_by: json_codec._parser_for(fields) for fields in FIELDS}
+    monkeypatch.setattr(json_codec, "_parser_for", lambda fields: parsers[fields.group_by])
+    monkeypatch.setattr(dead_ids, "_FILTER_BITS", 2**10)
+    # So that stories this short have heals.
+    monkeypatch.setattr(healer, "_LOOK_SECONDS", 0.2)
+    monkeypatch.setattr(healer, "_TIME_SHARE", 0.9)
+    monkeypatch.setattr(wear, "MAX_WEAR", 0.01)
     logging.disable()
     yield tell
     logging.disable(logging.NOTSET)
@@ -312,5 +351,4 @@ def tell(monkeypatch, tmp_path):
 
 @pytest.mark.parametrize("batch", range(BATCHES))
 def test_whatever_the_faults_and_their_timing_the_outcome_is_that_of_an_undisturbed_run(tell, batch):
-    for seed in range(batch, STORIES, BATCHES):
-        tell(seed)
+    assert sum(tell(seed).heals for seed in range(batch, STORIES, BATCHES))

@@ -3,7 +3,7 @@
 import json
 import time
 import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from functools import cached_property
 from itertools import chain
@@ -62,12 +62,13 @@ class Client:
         *,
         scores: Any = None,
         payloads: Sequence[Any] | None = None,
+        groups: Any = None,
         format: Format = "json",
     ) -> None:
-        """Takes what `StreamCoreset.update` takes, and returns when the broker has every point."""
+        """Takes what the `update` of a coreset takes, and returns when the broker has every point."""
         from farflung.messages.points.encoder import to_publish
 
-        points = to_publish(vectors, ids, categories, scores, payloads)
+        points = to_publish(vectors, ids, categories, scores, payloads, groups)
         self._publisher.publish(points, with_ids=ids is not None, format=format)
 
     def delete(self, ids: Iterable[int | str]) -> None:
@@ -78,7 +79,7 @@ class Client:
 
     def query(self, **fields: Any) -> Reply:
         """Takes a request's fields; `wait_s` is 30 unless given. One that the service refuses has the status error."""
-        plain = {name: value.tolist() if hasattr(value, "tolist") else value for name, value in fields.items()}
+        plain = {name: _plain(value) for name, value in fields.items()}
         request = _validated(Request, {"wait_s": WAIT_SECONDS} | plain)
         if request.request_id is None:
             request.request_id = uuid.uuid4().hex
@@ -98,19 +99,37 @@ class Client:
             f"Check that `farflung serve --name {self._connection.name}` is running and ready."
         )
 
-    def follow(self) -> Iterator[Reply]:
-        """The latest default answer, and then each new one, for ever. One that is already outdated is left out."""
-        topic = self._admin.existing(self._topics.solutions)
+    def follow(self, where: Mapping[str, Any] | None = None) -> Iterator[Reply]:
+        """The latest default answer, and then each new one, for ever. One that is already outdated is left out.
+
+        With `where`, they are the answers of each group that matches, which `group` names. That of a group which has
+        emptied has no points.
+        """
+        topic, is_wanted = self._admin.existing(self._topics.solutions), self._keys_matching(where)
+        shown: set[bytes] = set()
         with closing(self._cluster.consumer(topic.name)) as consumer:
             while True:
                 with suppress(OutOfRangeError, UnavailableError):
-                    starts, ends = self._admin.starts(topic), self._admin.ends(topic)
-                    consumer.assign({partition: max(starts[partition], end - 1) for partition, end in ends.items()})
-                    while True:
-                        records = chain.from_iterable(consumer.poll(0.2).records.values())
-                        if values := [one.value for one in records if one.key == SOLUTION_KEY and one.value]:
-                            yield _parsed(values[-1], topic.name)
+                    for key, value in _latest(consumer, self._admin.starts(topic), self._admin.ends(topic), is_wanted):
+                        if value:
+                            shown.add(key)
+                            yield _parsed(value, topic.name)
+                        elif where and key in shown:
+                            shown.remove(key)
+                            yield Reply(status="partial", message="The group has no points.", group=json.loads(key))
                 time.sleep(1)
+
+    def _keys_matching(self, where: Mapping[str, Any] | None) -> Callable[[bytes], bool]:
+        if not where:
+            return SOLUTION_KEY.__eq__
+        from farflung.core.data.group_keys import Where
+
+        # A field that the service does not group by would match nothing, for ever and in silence.
+        if (reply := self.query(where={name: [] for name in where}, wait_s=0)).status == "error":
+            raise InputError(reply.message)
+        wanted = Where.of(where, list(where), "")
+        assert wanted is not None
+        return lambda key: key.startswith(b"{") and wanted.matches(key.decode())
 
     def _send(self, request: Outgoing, reply_topic: str) -> Consumer:
         """Returns the consumer on which the reply will come."""
@@ -142,6 +161,29 @@ class Client:
     @cached_property
     def _control(self) -> Topic:
         return self._admin.existing(self._topics.control)
+
+
+def _latest(
+    consumer: Consumer, starts: Mapping[int, int], ends: Mapping[int, int], is_wanted: Callable[[bytes], bool]
+) -> Iterator[tuple[bytes, bytes | None]]:
+    """Each key's last value up to `ends`, and from there on its last value in each poll."""
+    consumer.assign(positions := starts)
+    values: dict[bytes, bytes | None] = {}
+    while True:
+        polled = consumer.poll(0.2)
+        records, positions = chain.from_iterable(polled.records.values()), {**positions, **polled.positions}
+        values |= {record.key: record.value for record in records if record.key and is_wanted(record.key)}
+        if all(positions[partition] >= end for partition, end in ends.items()):
+            yield from values.items()
+            values = {}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {
+            name: list(one) if isinstance(one, set | frozenset | tuple) else _plain(one) for name, one in value.items()
+        }
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _validated(model: type[_Model], fields: dict[str, Any]) -> _Model:

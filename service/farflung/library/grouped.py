@@ -7,9 +7,7 @@ from typing import Any, Self, Unpack
 from farflung.core.coreset.groups import Groups
 from farflung.core.coreset.summary import Summary
 from farflung.core.coreset.window import Window, group_counts
-from farflung.core.data.coercion import one_each
-from farflung.core.data.columns import is_arrow, unwrapped
-from farflung.core.data.group_keys import Where, as_groups, group_of
+from farflung.core.data.group_keys import Where, as_groups, group_columns, group_of
 from farflung.core.distances import Metric
 from farflung.core.errors import FormatError, InputError
 from farflung.core.matroids import Matroid
@@ -72,7 +70,9 @@ class GroupedCoreset(MutableCoreset[Groups | Window[Groups]]):
             raise InputError("times and now go with window_s. Give window_s and times, or none of them.")
         times = None if times is None else times_for(vectors, times)
         points = as_points(state.settings.problem, vectors, ids, categories, state.seen, scores=scores, times=times)
-        columns = _columns(groups, len(points), self.fields)
+        columns = group_columns(groups, len(points))
+        if self.fields not in ((), tuple(sorted(columns))):
+            raise InputError(f"groups has {', '.join(columns)}, but the points before had {', '.join(self.fields)}.")
         if not len(points):
             self._state = with_timed(state, points, now) if isinstance(state, Window) else state
             return
@@ -148,19 +148,3 @@ class GroupedCoreset(MutableCoreset[Groups | Window[Groups]]):
         if isinstance(state, Groups) or (isinstance(state, Window) and isinstance(state.blank, Groups)):
             return state
         raise FormatError("These bytes hold a summary without groups.")
-
-
-def _columns(given: Any, count: int, fields: tuple[str, ...]) -> dict[str, list[Any]]:
-    names = given if isinstance(given, Mapping) else getattr(given, "column_names", getattr(given, "columns", ()))
-    if not len(names) or not all(isinstance(name, str) and name for name in names):
-        raise InputError('groups must map the name of each field to its values, such as {"region": regions}.')
-    if fields and tuple(sorted(names)) != fields:
-        raise InputError(f"groups has {', '.join(sorted(names))}, but the points before had {', '.join(fields)}.")
-    return {name: _values(name, given[name], count) for name in names}
-
-
-def _values(name: str, given: Any, count: int) -> list[Any]:
-    if isinstance(given, str | bytes) or not hasattr(given, "__iter__"):
-        return [given] * count
-    column = unwrapped(one_each(f"values of {name}", given, count))
-    return list(column.to_pylist() if is_arrow(column) else column.tolist() if hasattr(column, "tolist") else column)

@@ -1,10 +1,11 @@
 """What a running service tells about itself, and offers to its HTTP server."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from farflung.core.data.points import Points
+from farflung.core.coreset.groups import GroupCounts
+from farflung.core.search.view import CoresetView
 from farflung.messages.models import Reply, Request
 
 
@@ -45,6 +46,13 @@ class Status:
     broker_reachable: bool = True
     """Whether the leaders of all partitions of points have answered lately."""
     waits_for_registry: bool = False
+    outliers: int = 0
+    rebuilds: int = 0
+    """Heals count too."""
+    replaying: int = 0
+    """How many of its partitions are being healed or rebuilt now."""
+    groups: int = 0
+    """Over all partitions."""
 
 
 class Answering(Protocol):
@@ -53,5 +61,11 @@ class Answering(Protocol):
     def answer(self, request: Request) -> Reply | None:
         """Only once it is ready. None if too many callers are searching."""
 
-    def kept(self) -> Points:
-        """The points from which answers are chosen now."""
+    def view(self, request: Request) -> CoresetView:
+        """What this request's answer would be chosen from now. Raises InputError for a bad request."""
+
+    @property
+    def group_fields(self) -> tuple[str, ...]: ...
+
+    def groups(self) -> Mapping[str, GroupCounts]:
+        """By key, those that have points."""

@@ -1,19 +1,26 @@
 """A partition's summary together with the offset that it reaches. Saving them as one is what makes it exactly once."""
 
-from dataclasses import dataclass
+import json
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError
 
 from farflung.core.coreset.base import Coreset
+from farflung.core.coreset.summary import Summary
 from farflung.core.errors import FormatError
 from farflung.core.matroids import Matroid
 from farflung.core.storage import encoding
 from farflung.core.storage.envelope import Envelope
+from farflung.core.storage.pieces import Encode, Joiner, Splitter, digests_in, table_from_bytes, table_to_bytes
 
 # Its version also rises with the summary's. So an older release stops, and does not take the body for damaged.
-_ENVELOPE = Envelope(b"FFCHECKP", version=3, what="checkpoint")
+_ENVELOPE = Envelope(b"FFCHECKP", version=4, what="checkpoint")
 
-Rank = tuple[int, int]
+Rank = tuple[int, int, int]
 
 
 class Header(BaseModel):
@@ -23,7 +30,7 @@ class Header(BaseModel):
     topic_id: str
     partition: int = Field(ge=0)
     generation: int = Field(ge=0)
-    """Within a generation, the summary is a function of the offset. A rebuild or a skipped gap starts a new one."""
+    """A summary that does not follow from the one before, as after a skipped gap, starts a new one."""
     offset: int = Field(ge=0)
     """The next one to read."""
     skipped: int = Field(ge=0)
@@ -39,22 +46,57 @@ class Header(BaseModel):
     caught_up_at: float | None = None
     """In seconds since 1970. No unread tombstone that concerns the summary can have been compacted before then."""
 
+    heals: int = Field(0, ge=0)
+    """How often it was healed. A heal is no new generation, or an earlier owner's could outrank later offsets."""
+    rebuilt: int = Field(0, ge=0)
+    """The number of the last `--rebuild` that it has been through."""
+
     @property
     def rank(self) -> Rank:
         """Of two checkpoints of a partition, the higher is the one to use."""
-        return self.generation, self.offset
+        return self.generation, self.offset, self.heals
+
+
+@dataclass(frozen=True, eq=False)
+class KeyLayer:
+    """Earlier entries of `Header.keys`, set aside once they were many, so that no checkpoint writes them again."""
+
+    names: Mapping[str, str]
+
+    @cached_property
+    def ids_by_name(self) -> dict[str, list[str]]:
+        ids = defaultdict(list)
+        for point, name in self.names.items():
+            ids[name].append(point)
+        return dict(ids)
+
+
+class Encoded(NamedTuple):
+    header: Header
+    data: bytes
+    pieces: Mapping[str, Encode]
+    """By digest, those that `data` names."""
 
 
 @dataclass(frozen=True)
 class Checkpoint:
     header: Header
     summary: Coreset
+    older_keys: tuple[KeyLayer, ...] = ()
+    """The oldest first. A later entry for an id hides an earlier one."""
 
     def with_header(self, **fields: object) -> "Checkpoint":
-        return Checkpoint(self.header.model_copy(update=fields), self.summary)
+        return replace(self, header=self.header.model_copy(update=fields))
 
-    def to_bytes(self) -> bytes:
-        return _ENVELOPE.seal(self.header.model_dump_json().encode(), encoding.to_bytes(self.summary))
+    def encoded(self, splitter: Splitter | None = None) -> Encoded:
+        """A lone summary is written whole. Of anything larger, the body is an outline that names pieces."""
+        header, splitter = self.header.model_dump_json().encode(), splitter or Splitter()
+        if isinstance(self.summary, Summary) and not self.older_keys:
+            return Encoded(self.header, _ENVELOPE.seal(header, encoding.to_bytes(self.summary)), {})
+        older_keys = [splitter.piece(layer, partial(table_to_bytes, layer.names)) for layer in self.older_keys]
+        outline, pieces = splitter.split(self.summary)
+        body = json.dumps({"outline": outline, "older_keys": older_keys}, separators=(",", ":"))
+        return Encoded(self.header, _ENVELOPE.seal(header, body.encode()), pieces)
 
 
 @dataclass(frozen=True)
@@ -64,6 +106,7 @@ class StoredCheckpoint:
     header: Header
     body: memoryview
     source: str
+    pieces: Mapping[str, bytes] = field(default_factory=dict)
 
     @classmethod
     def parse(cls, data: bytes, source: str) -> "StoredCheckpoint":
@@ -73,7 +116,27 @@ class StoredCheckpoint:
         except ValidationError as error:
             raise FormatError("The checkpoint's checksum holds, but its header makes no sense.") from error
 
-    def decode(self, matroid: Matroid) -> Checkpoint:
+    @property
+    def piece_digests(self) -> list[str]:
+        if self._outline is None:
+            return []
+        with encoding.as_format_error():
+            return [*self._outline["older_keys"], *digests_in(self._outline["outline"])]
+
+    def decode(self, matroid: Matroid, joiner: Joiner | None = None) -> Checkpoint:
         """`matroid` is used only if the summary was built with an oracle."""
-        read = encoding.window_from_bytes if self.header.settings.get("window") else encoding.from_bytes
-        return Checkpoint(self.header, read(self.body, matroid=matroid))
+        if self._outline is None:
+            read = encoding.window_from_bytes if self.header.settings.get("window") else encoding.from_bytes
+            return Checkpoint(self.header, read(self.body, matroid=matroid))
+        joiner = joiner or Joiner(None, matroid)
+        with encoding.as_format_error():
+            layers = tuple(joiner.part(name, partial(self._key_layer, name)) for name in self._outline["older_keys"])
+            return Checkpoint(self.header, joiner.join(self._outline["outline"], self.pieces), layers)
+
+    @cached_property
+    def _outline(self) -> Any:
+        with encoding.as_format_error():
+            return json.loads(bytes(self.body)) if bytes(self.body[:1]) == b"{" else None
+
+    def _key_layer(self, digest: str) -> KeyLayer:
+        return KeyLayer(table_from_bytes(self.pieces[digest]))

@@ -1,57 +1,87 @@
 """Checkpoints as messages on the compacted state topic.
 
-A snapshot is a run of chunks and then a manifest. Compaction keeps each key's last value, so a key names the
-generation, partition, offset and content: no writer, however stale, can overwrite another's snapshot with other bytes.
+A snapshot is the chunks of its new pieces, its own chunks, and then a manifest. Compaction keeps each key's last value,
+so a key names the rank at which it was written and its content: no writer, however stale, can overwrite another's
+snapshot with other bytes.
+
+Nor can it remove the last whole one. A writer reuses only pieces of its own `Chain` of snapshots, and sends tombstones
+only once it has read back that the chain has been the best, link by link. Whoever comes between its links may have
+removed those pieces; the writer then leaves that other's snapshot alone, and starts a new chain.
 """
 
-import hashlib
 import re
 import threading
-from collections import defaultdict
-from dataclasses import dataclass, field
+from collections import defaultdict, deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from farflung.core.errors import FormatError, NewerFormatError
-from farflung.state.checkpoint import Header, Rank, StoredCheckpoint
+from farflung.core.storage.pieces import digest_of
+from farflung.state.checkpoint import Encoded, Header, Rank, StoredCheckpoint
 
 CHUNK_BYTES = 2**19  # half of a broker's default limit on a message
-_MANIFEST = "manifest"
-_KEY = re.compile(rb"(\d{1,19})/(\d{1,9})/(\d{1,19})/([0-9a-f]{16})/(\d{1,9}|manifest)")
+_MANIFEST, _OF_PIECE = "manifest", "piece-"
+_KEY = re.compile(rb"(\d{1,19})/(\d{1,9})/(\d{1,19})(?:\.(\d{1,19}))?/([0-9a-f]{16})/((?:piece-)?\d{1,9}|manifest)")
+_BESTS_REMEMBERED = 256  # a chain that has not been read back after so many links starts again
+
+Message = tuple[bytes, bytes]
 
 
-class _Name(NamedTuple):
-    generation: int
+class Name(NamedTuple):
+    """Of a snapshot, or of a piece that was first written for the snapshot of that rank."""
+
     partition: int
-    offset: int
+    rank: Rank
     digest: str
 
-    @property
-    def rank(self) -> Rank:
-        return self.generation, self.offset
+    def key(self, part: str) -> bytes:
+        generation, offset, heals = self.rank
+        return f"{generation}/{self.partition}/{offset}{f'.{heals}' * bool(heals)}/{self.digest}/{part}".encode()
 
-    def key(self, part: int | str) -> bytes:
-        return "/".join(map(str, [*self, part])).encode()
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:16]
+    def chunks(self, data: bytes, prefix: str = "") -> list[Message]:
+        starts = enumerate(range(0, len(data), CHUNK_BYTES))
+        return [(self.key(f"{prefix}{number}"), data[start : start + CHUNK_BYTES]) for number, start in starts]
 
 
-def as_messages(header: Header, data: bytes) -> tuple[list[tuple[bytes, bytes]], tuple[bytes, bytes]]:
-    """A checkpoint's chunks and its manifest, as keys and values. The manifest holds the number of chunks."""
-    name = _Name(header.generation, header.partition, header.offset, _digest(data))
-    starts = range(0, len(data), CHUNK_BYTES)
-    chunks = [(name.key(number), data[start : start + CHUNK_BYTES]) for number, start in enumerate(starts)]
-    return chunks, (name.key(_MANIFEST), str(len(chunks)).encode())
+@dataclass(frozen=True)
+class Snapshot:
+    name: Name
+    pieces: dict[str, Name]
+    """By digest."""
+
+    @classmethod
+    def of(cls, checkpoint: Encoded, before: "Snapshot | None" = None) -> "Snapshot":
+        header, reused = checkpoint.header, before.pieces if before else {}
+        pieces = {one: reused.get(one) or Name(header.partition, header.rank, one) for one in checkpoint.pieces}
+        return cls(Name(header.partition, header.rank, digest_of(checkpoint.data)), pieces)
+
+    def chunks(self, checkpoint: Encoded) -> Iterator[Message]:
+        for digest, name in self.pieces.items():
+            if name.rank == self.name.rank:
+                yield from name.chunks(checkpoint.pieces[digest](), _OF_PIECE)
+        yield from self.name.chunks(checkpoint.data)
+
+    def manifest(self, checkpoint: Encoded) -> Message:
+        """It holds the number of the checkpoint's own chunks."""
+        return self.name.key(_MANIFEST), str(-(-len(checkpoint.data) // CHUNK_BYTES)).encode()
+
+
+Chain = list[Snapshot]
+"""One writer's snapshots of a partition, in order, each of which reuses pieces of the one before."""
 
 
 @dataclass
 class _Known:
     """What is known of one partition's snapshots."""
 
-    keys: dict[bytes, Rank] = field(default_factory=dict)
-    chunks: dict[_Name, dict[str, bytes]] = field(default_factory=dict)
+    keys: dict[bytes, Name] = field(default_factory=dict)
+    chunks: dict[Name, dict[str, bytes]] = field(default_factory=dict)
+    pieces: dict[str, dict[Name, dict[str, bytes]]] = field(default_factory=dict)
+    """By digest, the chunks of each copy."""
     best: StoredCheckpoint | None = None
+    bests: deque[Name] = field(default_factory=lambda: deque(maxlen=_BESTS_REMEMBERED))
+    """Each snapshot that was the best when its manifest came."""
 
 
 class Assembler:
@@ -65,20 +95,23 @@ class Assembler:
         """Take the topic's next message. Returns the snapshot that it completes, if that is its partition's best."""
         if not (parsed := _KEY.fullmatch(key or b"")):
             return None
-        name, part = _Name(int(parsed[1]), int(parsed[2]), int(parsed[3]), parsed[4].decode()), parsed[5].decode()
+        rank, part = (int(parsed[1]), int(parsed[3]), int(parsed[4] or 0)), parsed[6].decode()
+        name = Name(int(parsed[2]), rank, parsed[5].decode())
         with self._lock:
             known = self._partitions[name.partition]
             if value is None:
-                known.keys.pop(parsed[0], None)
-                known.chunks.pop(name, None)
+                _forget(known, parsed[0], name)
                 return None
-            known.keys[parsed[0]] = name.rank
-            if known.best and name.rank <= known.best.header.rank:
+            known.keys[parsed[0]] = name
+            if part.startswith(_OF_PIECE):
+                known.pieces.setdefault(name.digest, {}).setdefault(name, {})[part.removeprefix(_OF_PIECE)] = value
+            elif known.best and name.rank <= known.best.header.rank:
                 return None
-            if part != _MANIFEST:
+            elif part != _MANIFEST:
                 known.chunks.setdefault(name, {})[part] = value
-            elif stored := _assemble(name, known.chunks.pop(name, {}), value):
+            elif stored := _assemble(known, name, value):
                 known.best = stored
+                known.bests.append(name)
                 known.chunks = {other: parts for other, parts in known.chunks.items() if other.rank > name.rank}
                 return stored
         return None
@@ -92,20 +125,52 @@ class Assembler:
             was_whole = any(key.endswith(_MANIFEST.encode()) for key in known.keys)
             return [], ["The state topic has a manifest whose chunks are missing or damaged."] if was_whole else []
 
-    def outranked(self, header: Header) -> list[bytes]:
-        """The keys that may be tombstoned once this checkpoint's manifest is on the topic."""
+    def is_new(self, header: Header) -> bool:
+        return all(stored.header.rank < header.rank for stored in self.find(header.partition)[0])
+
+    def review(self, chain: Chain) -> tuple[Chain, list[bytes]]:
+        """The chain from its last link that has been read back, or none if it is broken; and the keys to tombstone."""
         with self._lock:
-            return [key for key, rank in self._partitions[header.partition].keys.items() if rank < header.rank]
+            known, names = self._partitions[chain[0].name.partition], [link.name for link in chain]
+            since = [name for name in known.bests if name.rank >= names[0].rank]
+            if since != names[: len(since)] or len(chain) >= _BESTS_REMEMBERED:
+                return [], []
+            if not since:
+                return chain, []
+            chain = chain[len(since) - 1 :]
+            rank, needed = chain[0].name.rank, set(chain[0].pieces.values())
+            return chain, [key for key, name in known.keys.items() if name.rank < rank and name not in needed]
 
 
-def _assemble(name: _Name, chunks: dict[str, bytes], manifest: bytes) -> StoredCheckpoint | None:
+def _forget(known: _Known, key: bytes, name: Name) -> None:
+    known.keys.pop(key, None)
+    known.chunks.pop(name, None)
+    if (copies := known.pieces.get(name.digest, {})).pop(name, None) and not copies:
+        del known.pieces[name.digest]
+
+
+def _joined(chunks: dict[str, bytes], digest: str) -> bytes | None:
     data = b"".join(chunks.get(str(number), b"") for number in range(len(chunks)))
-    if manifest != str(len(chunks)).encode() or _digest(data) != name.digest:
+    return data if digest_of(data) == digest else None
+
+
+def _assemble(known: _Known, name: Name, manifest: bytes) -> StoredCheckpoint | None:
+    chunks = known.chunks.pop(name, {})
+    if manifest != str(len(chunks)).encode() or not (data := _joined(chunks, name.digest)):
         return None
     try:
         stored = StoredCheckpoint.parse(data, "the state topic")
+        digests = stored.piece_digests
     except NewerFormatError as error:
         raise NewerFormatError(f"The state topic, partition {name.partition}: {error}") from error
     except FormatError:
         return None
-    return stored if (stored.header.partition, stored.header.rank) == (name.partition, name.rank) else None
+    pieces, checked = {}, known.best.pieces if known.best else {}
+    for digest in digests:
+        # A piece counts only while it is on the topic, so that every reader agrees on which snapshots are whole.
+        copies = (checked.get(digest) or _joined(one, digest) for one in known.pieces.get(digest, {}).values())
+        if not (piece := next(filter(None, copies), None)):
+            return None
+        pieces[digest] = piece
+    is_own = (stored.header.partition, stored.header.rank) == (name.partition, name.rank)
+    return replace(stored, pieces=pieces) if is_own else None

@@ -1,15 +1,18 @@
-"""Checkpoints on disk: for each partition the current one and the one before."""
+"""Checkpoints on disk: for each partition the current one, the one before, and the pieces that they name."""
 
 import fcntl
 import os
 import re
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from farflung.core.errors import FormatError, InputError, NewerFormatError
 from farflung.core.matroids import Oracle
-from farflung.state.checkpoint import StoredCheckpoint
+from farflung.core.storage.pieces import digest_of
+from farflung.state.checkpoint import Encoded, StoredCheckpoint
 
 _FILE_NAME = re.compile(r"partition-(\d+)\.(checkpoint|previous)")
 
@@ -18,6 +21,8 @@ class Store:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._lock: int | None = None
+        self._sound: set[Path] = set()
+        """The pieces that this process has written. Any other may be damaged, and is written again."""
 
     def lock(self) -> None:
         """Claim the folder for as long as this process lives."""
@@ -32,37 +37,45 @@ class Store:
         except OSError as error:
             raise InputError(f"Cannot write to {self.folder} ({error.strerror}). Pass another --state-dir.") from error
 
-    def save(self, partition: int, data: bytes) -> None:
+    def save(self, checkpoint: Encoded) -> None:
         """Whatever the step at which this stops, a whole checkpoint stays, no older than the last one saved."""
-        current, previous = self.files(partition)
-        draft = current.with_suffix(".draft")
-        try:
-            # 1. Write a draft, all the way to the disk. Nobody reads drafts.
-            with draft.open("wb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-        except OSError:
-            draft.unlink(missing_ok=True)  # on a full disk, give the space back
-            raise
-        # 2. Keep the current one as the previous. Until step 3 it is found under that name.
+        current, previous = self.files(partition := checkpoint.header.partition)
+        # 1. Write the pieces that are new. No checkpoint names them yet.
+        pieces = self._pieces(partition)
+        if new := [digest for digest in checkpoint.pieces if pieces / digest not in self._sound]:
+            pieces.mkdir(exist_ok=True)
+            for digest in new:
+                _drafted(pieces / digest, checkpoint.pieces[digest]()).replace(pieces / digest)
+            _sync(pieces)
+            self._sound.update(pieces / digest for digest in new)
+        # 2. Write a draft, all the way to the disk. Nobody reads drafts.
+        draft = _drafted(current, checkpoint.data)
+        # 3. Keep the current one as the previous. Until step 4 it is found under that name.
         with suppress(FileNotFoundError):
             current.replace(previous)
-        # 3. The draft becomes current, atomically.
+        # 4. The draft becomes current, atomically.
         draft.replace(current)
-        # 4. Make the new names last.
-        folder = os.open(self.folder, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+        # 5. Make the new names last.
+        _sync(self.folder)
+        # 6. Remove the pieces that neither of the two names.
+        if pieces.exists():
+            named = set(checkpoint.pieces)
+            with suppress(FormatError, FileNotFoundError):
+                named.update(self.read(previous).piece_digests)
+            for file in [file for file in pieces.iterdir() if file.name not in named]:
+                self._sound.discard(file)
+                file.unlink()
+
+    def read(self, file: Path) -> StoredCheckpoint:
+        stored = StoredCheckpoint.parse(file.read_bytes(), str(file))
+        return replace(stored, pieces=_PieceFiles(self._pieces(stored.header.partition)))
 
     def load(self, partition: int) -> tuple[list[StoredCheckpoint], list[str]]:
         """The partition's sound checkpoints, and what is wrong with each of the others."""
         sound, damaged = [], []
         for file in self.files(partition):
             try:
-                stored = StoredCheckpoint.parse(file.read_bytes(), str(file))
+                stored = self.read(file)
                 if stored.header.partition != partition:
                     raise FormatError(f"It belongs to partition {stored.header.partition}.")
                 sound.append(stored)
@@ -80,18 +93,64 @@ class Store:
     def files(self, partition: int) -> tuple[Path, Path]:
         return self.folder / f"partition-{partition}.checkpoint", self.folder / f"partition-{partition}.previous"
 
+    def _pieces(self, partition: int) -> Path:
+        return self.folder / f"partition-{partition}.pieces"
+
+
+class _PieceFiles(Mapping[str, bytes]):
+    """Read when they are needed, which for most checkpoints found is never."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def __getitem__(self, digest: str) -> bytes:
+        try:
+            data = (self._folder / Path(digest).name).read_bytes()
+        except OSError as error:
+            raise FormatError(f"Its piece {digest} in {self._folder} cannot be read ({error.strerror}).") from error
+        if digest_of(data) != digest:
+            raise FormatError(f"Its piece {digest} in {self._folder} is damaged or cut short.")
+        return data
+
+    def __iter__(self) -> Iterator[str]:
+        return (file.name for file in self._folder.glob("*"))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+
+def _drafted(target: Path, data: bytes) -> Path:
+    draft = target.with_suffix(".draft")
+    try:
+        with draft.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError:
+        draft.unlink(missing_ok=True)  # on a full disk, give the space back
+        raise
+    return draft
+
+
+def _sync(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
 
 def inventory(folder: Path) -> list[dict[str, Any]]:
     """What a state folder holds, file by file."""
     store = Store(folder)
-    return [_entry(file) for partition in store.partitions() for file in store.files(partition) if file.exists()]
+    return [_entry(store, file) for partition in store.partitions() for file in store.files(partition) if file.exists()]
 
 
-def _entry(file: Path) -> dict[str, Any]:
+def _entry(store: Store, file: Path) -> dict[str, Any]:
     try:
-        data = file.read_bytes()
-        # Counting needs no oracle, so any will do for a summary that had one.
-        checkpoint = StoredCheckpoint.parse(data, file.name).decode(Oracle(bool))
+        stored = store.read(file)
+        checkpoint = stored.decode(Oracle(bool))  # counting needs no oracle, so any will do for a summary that had one
+        size = file.stat().st_size + sum(len(stored.pieces[digest]) for digest in set(stored.piece_digests))
     except (FormatError, OSError) as error:
         return {"file": file.name, "status": "unusable", "problem": str(error)}
     clusterings = [summary.clustering for summary in checkpoint.summary.summaries]
@@ -99,6 +158,6 @@ def _entry(file: Path) -> dict[str, Any]:
         "seen": checkpoint.summary.seen,
         "centers": sum(len(clustering.centers) for clustering in clusterings),
         "delegates": sum(len(clustering.delegates) for clustering in clusterings),
-        "bytes": len(data),
+        "bytes": size,
     }
     return {"file": file.name, "status": "ok"} | checkpoint.header.model_dump(exclude={"withdrawn", "keys"}) | counts

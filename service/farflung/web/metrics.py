@@ -58,6 +58,12 @@ class Metrics(Collector):
         points.add_metric(["rejected"], status.rejected)
         points.add_metric(["deleted"], status.deleted)
         yield points
+        yield CounterMetricFamily(
+            "farflung_outliers", "Points that would have been kept, but are outliers.", status.outliers
+        )
+        yield CounterMetricFamily("farflung_rebuilds", "Summaries healed or rebuilt by a replay.", status.rebuilds)
+        yield GaugeMetricFamily("farflung_replaying", "Partitions being healed or rebuilt now.", status.replaying)
+        yield GaugeMetricFamily("farflung_groups", "Groups that have points, over all partitions.", status.groups)
 
         for name, (meaning, read) in _BY_PARTITION.items():
             gauge = GaugeMetricFamily(f"farflung_{name}", meaning, labels=["partition"])

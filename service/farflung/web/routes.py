@@ -20,8 +20,9 @@ from farflung.core.errors import InputError
 from farflung.messages import limits
 from farflung.messages.models import Reply, Request, explain
 from farflung.messages.status import Answering
-from farflung.messages.typed import LIST_FIELDS, entries
+from farflung.messages.typed import LIST_FIELDS, conditions, entries
 from farflung.web.cities import CITIES
+from farflung.web.listings import group_listing, outlier_listing
 from farflung.web.metrics import Metrics
 from farflung.web.refresh import Refresher
 from farflung.web.view import Views
@@ -133,11 +134,17 @@ class Routes:
                 return Response.ok(generate_latest(self._metrics.registry), CONTENT_TYPE_PLAIN_0_0_4)
             case "/solution":
                 return self._search(query, self._solution)
+            case "/groups":
+                return self._listing(lambda: group_listing(self._service, parse_qs(query, keep_blank_values=True)))
+            case "/outliers":
+                return self._listing(lambda: outlier_listing(self._service, _request(query)))
             case "/page/pulse":
                 return Response.json(self._views.pulse())
             case "/page/selection":
                 return self._search(query, self._selection)
-        return Response.text(HTTPStatus.NOT_FOUND, "The paths are /, /solution, /metrics, /livez and /readyz.")
+        return Response.text(
+            HTTPStatus.NOT_FOUND, "The paths are /, /solution, /groups, /outliers, /metrics, /livez and /readyz."
+        )
 
     def _is_authorized(self, header: str) -> bool:
         scheme, _, given = header.partition(" ")
@@ -159,6 +166,15 @@ class Routes:
                 self._searches.release()
         return response or _ask_again("Too many searches at once.", request)
 
+    def _listing(self, make: Callable[[], dict[str, Any]]) -> Response:
+        def respond(_: Request) -> Response:
+            try:
+                return Response.json(make())
+            except InputError as error:
+                return Response.reply(HTTPStatus.BAD_REQUEST, Reply.error(f"Bad request: {error}"))
+
+        return self._search("", respond)
+
     def _solution(self, request: Request) -> Response | None:
         if (reply := self._service.answer(request)) is None:
             return None
@@ -177,9 +193,10 @@ class Routes:
 def _request(query: str) -> Request:
     given = parse_qs(query, keep_blank_values=True)
     try:
-        return Request.model_validate(
-            {name: entries(name, texts) if name in LIST_FIELDS else texts[-1] for name, texts in given.items()}
-        )
+        fields: dict[str, Any] = {
+            name: entries(name, texts) if name in LIST_FIELDS else texts[-1] for name, texts in given.items()
+        }
+        return Request.model_validate(fields | ({"where": conditions(given["where"])} if "where" in given else {}))
     except ValidationError as error:
         raise InputError(explain(error)) from error
 

@@ -11,7 +11,9 @@ from farflung import __version__
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.data.categories import Categories
 from farflung.core.data.points import Points, id_column
+from farflung.core.errors import InputError
 from farflung.core.objectives import OBJECTIVES
+from farflung.core.search.view import CoresetView
 from farflung.messages.models import ChosenPoint, Reply, Request
 from farflung.messages.status import Answering
 from farflung.web.picture import Picture, thinned
@@ -20,12 +22,13 @@ from farflung.web.picture import Picture, thinned
 _MAX_FIELDS = 6
 _MAX_FIELD_CHARACTERS = 200
 _MAX_LABEL_CHARACTERS = 60
+_MAX_OUTLIERS = 20
 _MAX_LABELLED_BYTES = 4096  # parsing a longer payload for every dot would take too long
 
 
 class Views:
     def __init__(self, settings: CoresetSettings, service: Answering) -> None:
-        self._problem, self._service = settings.problem, service
+        self._problem, self._service, self._outliers = settings.problem, service, settings.outliers
         self._picture = Picture(settings.problem.distance)
 
     def pulse(self) -> dict[str, Any]:
@@ -38,12 +41,18 @@ class Views:
                 "metric": problem.distance.name,
                 "matroid": problem.matroid.name,
                 "objectives": list(OBJECTIVES),
+                "outliers": self._outliers,
+                "group_by": self._service.group_fields,
             },
             "time": time.time(),
             "not_ready": status.not_ready,
             "accepted": status.accepted,
             "rejected": status.rejected,
             "deleted": status.deleted,
+            "outliers": status.outliers,
+            "rebuilds": status.rebuilds,
+            "replaying": status.replaying,
+            "groups": status.groups,
             "partitions": len(status.partitions),
             "lag": sum(partition.lag for partition in status.partitions.values()),
             "wear": max((partition.wear for partition in status.partitions.values()), default=0),
@@ -52,17 +61,19 @@ class Views:
 
     def selection(self, request: Request) -> dict[str, Any] | None:
         """Costs a search and a projection; for one thread at a time. None if the service is busy."""
-        kept = self._service.kept()
+        view = self._view(request)
         if (reply := self._service.answer(request)) is None:
             return None
         chosen = {str(point.id) for point in reply.points}
-        if not chosen <= set(kept.keys()):  # they arrived in between
-            kept = self._service.kept()
-        dots = thinned(kept.latest(), chosen)
+        if not chosen <= set(view.points.keys()):  # they arrived in between
+            view = self._view(request)
+        dots, outliers = thinned(view.points.latest(), chosen), view.outliers
+        labelled = zip(outliers.keys()[-_MAX_OUTLIERS:], outliers.payload_column()[-_MAX_OUTLIERS:], strict=True)
         return reply.model_dump(exclude={"points"}) | {
             "time": time.time(),
             "rows": [_row(point) for point in reply.points],
             "quotas": self._quotas(reply),
+            "outliers": [{"id": one, "label": _label_of_stored(payload)} for one, payload in labelled][::-1],
             "layout": self._picture.layout(dots),
             "dots": {
                 "ids": dots.keys(),
@@ -70,6 +81,12 @@ class Views:
                 "places": self._picture.places(dots, chosen).round(5).tolist(),
             },
         }
+
+    def _view(self, request: Request) -> CoresetView:
+        try:
+            return self._service.view(Request(where=request.where))
+        except InputError:  # the reply says why
+            return CoresetView(Points.empty(), 0)
 
     def _quotas(self, reply: Reply) -> list[dict[str, Any]]:
         ids, categories = [point.id for point in reply.points], [point.categories for point in reply.points]

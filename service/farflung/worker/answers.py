@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cache
 
-from farflung.core.coreset.window import check_span
+from farflung.core.coreset.groups import GroupCounts
+from farflung.core.coreset.window import check_span, group_counts
+from farflung.core.data.group_keys import Where
 from farflung.core.data.points import Points
 from farflung.core.errors import InputError
 from farflung.core.problem import Problem
 from farflung.core.search.query import Answer, Query
-from farflung.core.search.solve import solve
+from farflung.core.search.solve import for_filter, solve
 from farflung.core.search.steering import Steering
 from farflung.core.search.view import CoresetView
 from farflung.messages.cache import AnswerCache
@@ -41,12 +44,14 @@ class Answerer:
     ) -> None:
         self._problem, self._rules, self._backfill = problem, rules, backfill
         self._runtime, self._observe_duration = runtime, observe_duration
-        self._latest: _Union | None = None
+        self._latest: dict[bool, _Union] = {}
+        """That of all points, and that of the last filter."""
 
     def check(self, request: Request) -> None:
         """Raise for a request that no amount of waiting would make answerable."""
         query = self._query(request)
         Steering.of(query.narrow(self._problem), query, Points.empty(self._rules.dim))
+        self._where(request)
         if request.window_s:
             if not self._rules.window_seconds:
                 raise InputError("window_s needs a service that was started with --window. Leave it out.")
@@ -74,32 +79,43 @@ class Answerer:
 
     def publish_value(self, request: Request, reply: Reply) -> None:
         """Show the reply's value in the metrics, if it is for the service's k and has no conditions."""
-        if reply.k == self._problem.k and not request.window_s and not self._query(request).steers:
+        if reply.k == self._problem.k and not (request.window_s or request.where or self._query(request).steers):
             self._runtime.shared.update(ServiceView.with_solution, reply.objective, reply.value, reply.upper_bound)
 
-    def kept(self) -> Points:
-        return self._union(self._runtime.view, None).view.points
+    def view(self, request: Request) -> CoresetView:
+        return self._union(self._runtime.view, request).view
+
+    def groups(self) -> dict[str, GroupCounts]:
+        coresets = [checkpoint.summary for checkpoint in self._runtime.view.checkpoints.values()]
+        return group_counts(coresets, self._runtime.clock.now())
+
+    def _where(self, request: Request) -> Where | None:
+        return Where.of(
+            request.where, self._rules.group_fields, "To filter on it, start the service with it in --group-by."
+        )
 
     def _query(self, request: Request) -> Query:
         return Query(request.k, search_s=request.search_s, **request.search_fields())
 
     def _answer(self, view: ServiceView, request: Request) -> Answer:
-        union = self._union(view, request.window_s)
+        union = self._union(view, request)
         if (answer := union.answers.get(request)) is None:
             answer = solve(self._problem, union.view, self._query(request), self._runtime.clock.monotonic)
+            answer = for_filter(answer) if request.where else answer
             union.answers.put(request, answer)
         return answer
 
-    def _union(self, view: ServiceView, window_s: float | None) -> _Union:
+    def _union(self, view: ServiceView, request: Request) -> _Union:
         checkpoints, now = [one for _, one in sorted(view.checkpoints.items())], self._runtime.clock.now()
-        parts = [one.summary.views(now, window_s) for one in checkpoints]
+        where = self._where(request)
+        views = cache(lambda: [part for one in checkpoints for part in one.summary.views(now, request.window_s, where)])
         # Between two messages a coreset changes only by expiry, which shows in the number of its points.
-        sizes = [[len(one.points) for one in part] for part in parts]
-        version = [(one.header.partition, one.header.rank) for one in checkpoints], sizes
-        union = self._latest  # two threads may make the same one, which costs only time
+        sizes = [len(part.points) for part in views()] if self._rules.window_seconds else None
+        version = [(one.header.partition, one.header.rank) for one in checkpoints], where, sizes
+        union = self._latest.get(bool(where))  # two threads may make the same one, which costs only time
         if not union or union.version != version:
             history = self._backfill.view(one.header for one in checkpoints)
-            whole = CoresetView.union([history, *(one for part in parts for one in part)])
-            seen = history.seen + sum(one.summary.seen for one in checkpoints)
-            self._latest = union = _Union(version, replace(whole, seen=seen))
+            whole = CoresetView.union([history, *views()])
+            seen = whole.seen if where else history.seen + sum(one.summary.seen for one in checkpoints)
+            self._latest[bool(where)] = union = _Union(version, replace(whole, seen=seen))
         return union

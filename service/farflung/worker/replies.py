@@ -55,12 +55,18 @@ class Replies:
             failure = Reply.error(f"The reply could not be written to {address.topic}: {error}", reply.request_id)
             self._write(failure, key, address.at_default())
 
-    def push(self, reply: Reply) -> None:
-        """Make this the default answer on the topic of solutions."""
+    def push(self, reply: Reply | None, key: bytes = SOLUTION_KEY) -> bool:
+        """Put this answer, or a tombstone, on the topic of solutions. Returns whether that worked."""
+        topic = self._topics.solutions
         try:
-            self._write(reply, SOLUTION_KEY, ReturnAddress(self._topics.solutions))
+            if reply:
+                self._write(reply, key, ReturnAddress(topic))
+            else:
+                self._retry.call(lambda: self._producer.write(topic, [Outgoing(key, None)]))
         except BrokerError as error:
-            log.warning("The answer could not be written to %s: %s", self._topics.solutions, error)
+            log.warning("The answer could not be written to %s: %s", topic, error)
+            return False
+        return True
 
     def _write(self, reply: Reply, key: bytes | None, address: ReturnAddress) -> None:
         topic = address.topic or self._topics.replies

@@ -3,13 +3,12 @@
 import logging
 import threading
 from collections.abc import Callable
+from functools import partial
 
-from farflung.core.coreset.base import Coreset
+from farflung.core.coreset.groups import GroupCounts
 from farflung.core.coreset.settings import CoresetSettings
-from farflung.core.coreset.summary import Summary
-from farflung.core.coreset.window import Window
-from farflung.core.data.points import Points
 from farflung.core.errors import InputError
+from farflung.core.search.view import CoresetView
 from farflung.kafka.admin import Topic
 from farflung.kafka.cluster import Cluster
 from farflung.kafka.consumer import POLL_RECORDS, Consumer, Group
@@ -23,18 +22,22 @@ from farflung.state.store import Store
 from farflung.timing import StoppedError
 from farflung.worker import startup
 from farflung.worker.answers import Answerer
+from farflung.worker.group_solutions import GroupSolutions, read_solutions
+from farflung.worker.partition.admission import GroupLimits
 from farflung.worker.partition.machine import PartitionMachine
 from farflung.worker.partition.recovery import Recovery, generation_at
+from farflung.worker.reading import Reading, Reporter
 from farflung.worker.rejects import Rejects
 from farflung.worker.replies import Replies
 from farflung.worker.runtime import RECHECK_SECONDS, Runtime
 from farflung.worker.settings import WorkerSettings
 from farflung.worker.threads.checkpoints import Checkpointer
 from farflung.worker.threads.end_offsets import EndOffsetMonitor
+from farflung.worker.threads.healer import Healer
 from farflung.worker.threads.points import MESSAGES_PER_POLL, PointConsumer
 from farflung.worker.threads.requests import REQUESTS_PER_POLL, RequestConsumer
 from farflung.worker.threads.solutions import SolutionPublisher
-from farflung.worker.threads.state_topic import StateTopicConsumer
+from farflung.worker.threads.state_topic import StateTopicConsumer, rebuild_request
 
 log = logging.getLogger(__name__)
 
@@ -64,16 +67,19 @@ class Service:
         dim, window = startup.dimension(coreset, fields, settings.dim), settings.window
         if window and settings.start_from:
             raise InputError("The points of --start-from have no times, so --window cannot expire them. Leave out one.")
-        self._blank: Coreset = Window(Summary(coreset), window) if window else Summary(coreset)
+        if fields.group_fields and settings.start_from:
+            raise InputError(
+                "The points of --start-from have no groups, so --group-by cannot place them. Leave out one."
+            )
+        self._blank = startup.blank(coreset, fields, window)
         extra_bytes = startup.extra_bytes_per_point(coreset, dim, settings.summary_mb, windowed=bool(window))
-        rules = PointRules(dim, extra_bytes, window)
-        vector = fields.vector or "vector"
-        self._registry = Registry(settings, vector, dim, cluster.clock) if settings.schema_registry else None
-        schemas = self._registry.schemas if self._registry else None
-        self._decoder = PointDecoder(coreset.problem, rules, fields, runtime.priority.give_way, schemas=schemas)
+        self._problem, self._fields = coreset.problem, fields
+        self._rules = rules = PointRules(dim, extra_bytes, window, fields.group_fields)
+        self._reading = self._new_reading()
         self._backfill = startup.load_backfill(settings.start_from, coreset, dim)
         self._stream_settings = coreset.describe() | fields.model_dump(include=set(Fields.model_fields))
         self._stream_settings |= {"dim": dim, "window": window, "start_from": self._backfill.digest}
+        self._stream_settings["group_by"] = ",".join(fields.group_fields) or None  # however it was spelled
         self._answerer = Answerer(coreset.problem, rules, self._backfill, runtime, observe_duration)
         self._http_searches = threading.Semaphore(_HTTP_SEARCHES)
         self._monitor: EndOffsetMonitor | None = None
@@ -104,9 +110,16 @@ class Service:
     def status(self) -> Status:
         return self._runtime.view.status(self._runtime.clock.now())
 
-    def kept(self) -> Points:
-        """The points from which answers are chosen now."""
-        return self._answerer.kept()
+    def view(self, request: Request) -> CoresetView:
+        self._answerer.check(request)
+        return self._answerer.view(request)
+
+    @property
+    def group_fields(self) -> tuple[str, ...]:
+        return self._rules.group_fields
+
+    def groups(self) -> dict[str, GroupCounts]:
+        return self._answerer.groups()
 
     def answer(self, request: Request) -> Reply | None:
         """For callers on other threads, once the service is ready. None if too many of them are searching."""
@@ -132,7 +145,7 @@ class Service:
     def _start(self) -> None:
         runtime, settings, connection = self._runtime, self._settings, self._cluster.connection
         runtime.shared.set(phase="compiling")
-        startup.load_kernels(self._decoder.problem.distance, self._decoder.rules.dim)
+        startup.load_kernels(self._problem.distance, self._rules.dim)
 
         runtime.shared.set(phase="waiting for Kafka")
         topics, retry = connection.topics, runtime.retry
@@ -145,24 +158,26 @@ class Service:
         runtime.shared.set(phase="restoring")
         skip_gaps = settings.on_gap == "skip"
         tombstone_seconds = retry.call(lambda: startup.tombstone_seconds(admin, points, settings.window))
+        limits = GroupLimits(settings.max_groups, settings.summary_mb) if self.group_fields else None
         recovery = Recovery(
-            self._blank, self._backfill, self._stream_settings, points.name, points.id, skip_gaps, tombstone_seconds
+            self._blank,
+            self._backfill,
+            self._stream_settings,
+            points.name,
+            points.id,
+            skip_gaps,
+            tombstone_seconds,
+            limits,
         )
-        rebuild_as = generation_at(runtime.clock.now()) if settings.rebuild else None
         self._monitor = monitor = EndOffsetMonitor(admin, points, runtime)
         state_topic = StateTopicConsumer(self._consumer(state), admin, state, recovery, runtime)
-        intake = PointConsumer(
-            lambda partition: PartitionMachine(partition, recovery, self._decoder, rebuild_as),
-            self._store,
-            state_topic,
-            monitor,
-            Rejects(producer, topics, runtime),
-            self._registry,
-            runtime,
-        )
+        reporter = Reporter(Rejects(producer, topics, runtime), runtime)
+        new_machine = partial(PartitionMachine, recovery=recovery, decoder=self._reading.decoder)
+        intake = PointConsumer(new_machine, self._store, state_topic, monitor, self._reading, reporter, runtime)
         self._spawn("end offsets", monitor.run)
         self._spawn("state topic", state_topic.run)
-        intake.restore_all(points.partitions)
+        if rebuild := intake.restore_all(points.partitions, generation_at(runtime.clock.now()) * settings.rebuild):
+            retry.call(lambda: producer.write(state.name, [rebuild_request(rebuild, recovery)]))
 
         runtime.shared.set(phase="joining the group")
         of_points = self._consumer(points, topics.points_group, MESSAGES_PER_POLL, runtime.priority.give_way)
@@ -173,7 +188,26 @@ class Service:
         self._spawn("points", lambda: intake.run(of_points))
         self._spawn("checkpoints", lambda: self._checkpoint(checkpointer), then=of_points.close)
         self._spawn("requests", requests.run, then=of_requests.close)
-        self._spawn("solutions", lambda: SolutionPublisher(self._answerer, replies, runtime).run(settings.push_seconds))
+        of_replays = partial(self._consumer, points, give_way=runtime.priority.give_way)
+        healer = Healer(of_replays, self._new_reading, recovery, monitor, reporter, intake.post, runtime)
+        self._spawn("healer", lambda: healer.run(heals=not settings.no_heal))
+        of_groups = None
+        if self.group_fields:
+            pushed = partial(read_solutions, self._cluster, admin, retry)
+            of_groups = GroupSolutions(self._answerer, replies, pushed, settings.window, runtime)
+        solutions = SolutionPublisher(self._answerer, replies, of_groups, runtime)
+        self._spawn("solutions", lambda: solutions.run(settings.push_seconds))
+
+    def _new_reading(self) -> Reading:
+        settings, fields, rules, runtime = self._settings, self._fields, self._rules, self._runtime
+        registry = (
+            Registry(settings, fields.vector or "vector", rules.dim, runtime.clock)
+            if settings.schema_registry
+            else None
+        )
+        schemas = registry.schemas if registry else None
+        decoder = PointDecoder(self._problem, rules, fields, runtime.priority.give_way, schemas=schemas)
+        return Reading(decoder, registry, runtime)
 
     def _consumer(
         self,

@@ -22,7 +22,13 @@ class WorkerSettings(RegistrySettings):
     )
     checkpoint_seconds: float = Field(5, ge=0.05, le=86_400, description="The time between checkpoints.")
     push_seconds: float = Field(1, ge=0.05, le=86_400, description="The least time between answers on NAME.solutions.")
-    rebuild: bool = Field(False, description="Replay the topic from its start into new summaries.")
+    rebuild: bool = Field(
+        False, description="Replay every partition into a new summary, also those of other instances."
+    )
+    no_heal: bool = Field(
+        False, description="Do not replay a partition when deletes and updates have worn its summary."
+    )
+    max_groups: int = Field(100_000, ge=1, description="With --group-by: the most groups in one partition.")
     on_gap: Literal["stop", "skip"] = Field(
         "stop", description="What to do if retention or compaction removed unread messages."
     )

@@ -5,10 +5,13 @@ import hashlib
 import logging
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from farflung.core.coreset.base import Coreset
+from farflung.core.coreset.groups import Groups
 from farflung.core.coreset.settings import CoresetSettings, first_difference
 from farflung.core.coreset.summary import Summary
-from farflung.core.coreset.window import MAX_PANES
+from farflung.core.coreset.window import MAX_PANES, Window
 from farflung.core.data.coercion import MAX_SPARSE_DIMENSIONS
 from farflung.core.distances.base import Distance
 from farflung.core.errors import InputError, whole_number
@@ -54,6 +57,13 @@ def dimension(settings: CoresetSettings, fields: Fields, given: int | None) -> i
         raise InputError(f"--vector names {named} fields, but --dim is {dim}.")
     settings.problem.distance.check_dim(dim)
     return whole_number("--dim", dim, 1, MAX_SPARSE_DIMENSIONS)
+
+
+def blank(settings: CoresetSettings, fields: Fields, window: float | None) -> Coreset:
+    """What each partition starts as."""
+    pane: Any = Groups(Summary(settings), fields.group_fields) if fields.group_fields else Summary(settings)
+    coreset: Coreset = Window(pane, window) if window else pane
+    return coreset
 
 
 def extra_bytes_per_point(settings: CoresetSettings, dim: int, megabytes: int, *, windowed: bool) -> int:

@@ -5,10 +5,13 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+from farflung.core.coreset.window import live_groups
 from farflung.messages.status import PartitionStatus, RecentReject, Status
 from farflung.state.checkpoint import Checkpoint, Header
+from farflung.worker.partition.events import ReplayPlan
 
 _UNREACHABLE_SECONDS = 10  # the end offsets are looked up every second, and a lookup may take five
+_REJECTS_SHOWN = 10  # on the page
 
 
 @dataclass(frozen=True)
@@ -18,10 +21,7 @@ class ServiceView:
     is_stopping: bool = False
     owned: frozenset[int] | None = None
     """This instance's partitions. None until it has joined its group."""
-    accepted: int = 0
-    deleted: int = 0
-    rejected: int = 0
-    recent_rejects: Sequence[RecentReject] = ()
+    replays: Mapping[int, ReplayPlan] = field(default_factory=dict)
     waits_for_registry: bool = False
     on_disk: Mapping[int, Header] = field(default_factory=dict)
     last_checkpoint: float = 0.0
@@ -31,6 +31,14 @@ class ServiceView:
     checkpoints: Mapping[int, Checkpoint] = field(default_factory=dict)
     """The best known of each partition, whichever instance made it. Answers come from these."""
     unsaved: Mapping[int, Checkpoint] = field(default_factory=dict)
+    accepted: int = 0
+    deleted: int = 0
+    rejected: int = 0
+    outliers: int = 0
+    rebuilds: int = 0
+    recent_rejects: Sequence[RecentReject] = ()
+    rebuild: int = 0
+    """The number of the latest `--rebuild` of any instance."""
     ends: Mapping[int, int] = field(default_factory=dict)
     ends_lookup: int = -1
     ends_at: float = 0.0
@@ -54,6 +62,16 @@ class ServiceView:
         """A checkpoint that came while these were being saved stays unsaved."""
         unsaved = {partition: one for partition, one in self.unsaved.items() if one is not saved.get(partition)}
         return replace(self, unsaved=unsaved, last_checkpoint=now)
+
+    def with_counts(self, **more: Any) -> Self:
+        return replace(self, **{name: getattr(self, name) + count for name, count in more.items()})
+
+    def with_rejects(self, rejects: Sequence[RecentReject]) -> Self:
+        recent = [*reversed(rejects[-_REJECTS_SHOWN:]), *self.recent_rejects][:_REJECTS_SHOWN]
+        return replace(self, rejected=self.rejected + len(rejects), recent_rejects=recent)
+
+    def with_rebuild(self, number: int) -> Self:
+        return replace(self, rebuild=max(self.rebuild, number))
 
     def with_ends(self, ends: Mapping[int, int], lookup: int, at: float) -> Self:
         """Lookups are numbered as they begin. The later wins, even if the broker answered it sooner."""
@@ -81,12 +99,16 @@ class ServiceView:
         return all(offsets.get(partition, 0) >= target for partition, target in targets.items())
 
     def status(self, now: float) -> Status:
-        lags = self.lags
+        lags, coresets = self.lags, [checkpoint.summary for checkpoint in self.checkpoints.values()]
         return Status(
             not_ready=self.not_ready,
             accepted=self.accepted,
             rejected=self.rejected,
             deleted=self.deleted,
+            outliers=self.outliers,
+            rebuilds=self.rebuilds,
+            replaying=len(self.replays.keys() & (self.owned or ())),
+            groups=len(set[str]().union(*(part.keys for one in coresets for part in live_groups(one, now)))),
             partitions={one: self._partition_status(one, lags.get(one, 0)) for one in sorted(self.owned or ())},
             solutions=dict(self.solutions),
             last_checkpoint=self.last_checkpoint,

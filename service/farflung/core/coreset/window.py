@@ -171,6 +171,12 @@ def live_groups(coreset: Coreset, now: float | None) -> list[Groups]:
     return [coreset] if isinstance(coreset, Groups) else []
 
 
+def outlier_counts(coreset: Coreset) -> dict[int, int]:
+    """By pane, how many outliers its whole blocks have had. Without a window there is one pane."""
+    panes = coreset.panes if isinstance(coreset, Window) else {0: coreset}
+    return {number: outliers.count for number, pane in panes.items() if (outliers := pane.summaries[0].outliers)}
+
+
 def group_counts(coresets: Iterable[Coreset], now: float | None) -> dict[str, GroupCounts]:
     """Added up by group. A window's oldest pane counts whole, although some of it has expired."""
     first, *others = [part.counts for coreset in coresets for part in live_groups(coreset, now)] or [{}]

@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farflung.core.data.categories import category_name
+from farflung.core.data.coercion import one_each
+from farflung.core.data.columns import is_arrow, unwrapped
 from farflung.core.errors import BadPointError, InputError
 
 _KEYS_REMEMBERED = 2**15  # a key is spelled and read far more often than a new one comes
@@ -36,6 +38,21 @@ def group_of(key: str) -> Mapping[str, str]:
 def is_group_key(key: object) -> bool:
     """Raises ValueError or TypeError for some that are not."""
     return isinstance(key, str) and all(isinstance(value, str) for value in group_of(key).values())
+
+
+def group_columns(given: Any, count: int) -> dict[str, list[Any]]:
+    """From a user's table, or mapping of each field to a column or to one value for all."""
+    names = given if isinstance(given, Mapping) else getattr(given, "column_names", getattr(given, "columns", ()))
+    if not len(names) or not all(isinstance(name, str) and name for name in names):
+        raise InputError('groups must map the name of each field to its values, such as {"region": regions}.')
+    return {name: _values(name, given[name], count) for name in names}
+
+
+def _values(name: str, given: Any, count: int) -> list[Any]:
+    if isinstance(given, str | bytes) or not hasattr(given, "__iter__"):
+        return [given] * count
+    column = unwrapped(one_each(f"values of {name}", given, count))
+    return list(column.to_pylist() if is_arrow(column) else column.tolist() if hasattr(column, "tolist") else column)
 
 
 def as_groups(columns: Mapping[str, Sequence[Any]]) -> NDArray[Any]:

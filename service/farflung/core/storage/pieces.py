@@ -145,6 +145,15 @@ class Joiner:
         return Groups(overall, tuple(map(str, outline["fields"])), seen, loose, large, pending)
 
 
+def digests_in(outline: Any) -> list[str]:
+    if isinstance(outline, str):
+        return [outline]
+    if "panes" in outline:
+        return [digest for part in (outline["blank"], *outline["panes"].values()) for digest in digests_in(part)]
+    pages = (page for run in (*outline["runs"], outline["pending"]) for page in run)
+    return [outline["overall"], outline["absorbed"], *outline["large"].values(), *pages]
+
+
 def to_bytes(coreset: Coreset) -> bytes:
     """The outline and all its pieces as one. Equal states give equal bytes."""
     outline, pieces = Splitter().split(_canonical(coreset))

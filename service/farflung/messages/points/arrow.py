@@ -14,6 +14,7 @@ from farflung.core.data.arrays import Floats, Vectors, read_only
 from farflung.core.data.bits import Bits
 from farflung.core.data.categories import Categories
 from farflung.core.data.coercion import as_categories, as_vectors
+from farflung.core.data.group_keys import as_groups
 from farflung.core.data.points import Points, id_column, objects
 from farflung.messages.fields import Fields, steps
 from farflung.messages.limits import BATCH_BYTES, BATCH_ROWS
@@ -23,7 +24,7 @@ from farflung.messages.points.rules import PointRules, are_valid_names
 from farflung.messages.record import ARROW, Incoming, Record, content_type
 
 _ARROW_ERRORS = (pa.ArrowException, OSError, ValueError, OverflowError, MemoryError, LookupError)
-_USUAL = ("id", "vector", "categories", "category", "score", "payload")
+_USUAL = ("id", "vector", "categories", "category", "score", "payload", "groups")
 _MAX_JSON_BYTES = 8 * BATCH_BYTES  # room for any number as text, but not for a long name repeated in every row
 
 
@@ -72,7 +73,7 @@ class _Table(Batch):
             _require(are_valid_names([longest_id], [names]))
             payload = None if payloads is None else max(filter(None, payloads), key=len, default=None)
             self._rules.check_size(longest_id, names, payload, None)
-            return Points(vectors, ids, categories, payloads, self._scores())
+            return Points(vectors, ids, categories, payloads, self._scores(), groups=self._groups())
         except (_IrregularError, UnusableError, *_ARROW_ERRORS):
             return None
 
@@ -130,6 +131,14 @@ class _Table(Batch):
         if _is_list(column.type):  # repeats count towards the limit, although `as_categories` removes them
             _require(are_valid_names([], [[""] * (pc.max(column.value_lengths()).as_py() or 0)]))
         return as_categories(column)
+
+    def _groups(self) -> NDArray[Any] | None:
+        columns = {}
+        for name in self._fields.group_fields:
+            _require(name in self._columns)
+            columns[name] = values = self._columns[name].to_pylist()
+            _require(set(map(type, values)) <= {str, int, bool} and are_valid_names(list(map(str, set(values))), []))
+        return as_groups(columns) if columns else None
 
     def _payloads(self) -> NDArray[Any] | None:
         column = self._find("payload")

@@ -15,7 +15,7 @@ class UnusableError(Exception):
 
 
 class ParsedPoint(Protocol):
-    """The fields of `models.Point`, with a vector in base64 still as text."""
+    """The fields of `models.Point`, with a vector in base64 still as text. Group fields are group_0 and so on."""
 
     id: Id | None
     vector: list[float] | str | SparseVector

@@ -15,8 +15,9 @@ from scipy.sparse import csr_array
 from farflung.core.data.arrays import Floats, Vectors
 from farflung.core.data.bits import Bits, from_base64
 from farflung.core.data.coercion import as_categories, as_vectors
+from farflung.core.data.group_keys import as_groups
 from farflung.core.data.points import Points, id_column, objects
-from farflung.core.errors import InputError
+from farflung.core.errors import BadPointError, InputError
 from farflung.messages.models import NOT_BASE64, BitVector, SparseVector, payload_text
 from farflung.messages.points.codec import ParsedPoint, UnusableError
 from farflung.messages.points.rules import PointRules
@@ -34,6 +35,7 @@ class Columns:
     categories: list[Any]
     payloads: list[str | None]
     scores: list[Any]
+    groups: list[str]
 
     @classmethod
     def of(
@@ -61,6 +63,7 @@ class Columns:
             categories,
             payloads,
             scores,
+            _groups(parsed, rules),
         )
 
     @classmethod
@@ -70,9 +73,8 @@ class Columns:
 
     def points(self, rules: PointRules) -> Points:
         payloads = None if _is_empty(self.payloads) else objects(self.payloads)
-        return Points(
-            self._matrix(rules), id_column(self.ids), as_categories(self.categories), payloads, self._scores()
-        )
+        columns = self._matrix(rules), id_column(self.ids), as_categories(self.categories), payloads, self._scores()
+        return Points(*columns, groups=objects(self.groups) if self.groups else None)
 
     def _matrix(self, rules: PointRules) -> Vectors:
         if self.form is BitVector:
@@ -134,3 +136,11 @@ def _categories(parsed: list[ParsedPoint]) -> list[Any]:
     if any(None not in pair for pair in zip(one, several, strict=True)):
         raise UnusableError('the message has both "category" and "categories". Give one of them.')
     return [short if full is None else full for short, full in zip(one, several, strict=True)]
+
+
+def _groups(parsed: list[ParsedPoint], rules: PointRules) -> list[str]:
+    columns = {name: list(map(attrgetter(f"group_{n}"), parsed)) for n, name in enumerate(rules.group_fields)}
+    try:
+        return list(as_groups(columns))
+    except BadPointError as error:
+        raise UnusableError(error.reason) from None

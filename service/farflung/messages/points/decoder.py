@@ -1,8 +1,9 @@
 """The messages of one poll, as changes to a summary."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import groupby
+from functools import cache
+from itertools import compress, groupby
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, cast
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from farflung.core.coreset.base import Change, Delete
 from farflung.core.coreset.window import latest_allowed
-from farflung.core.data.arrays import is_sparse, unpacked
+from farflung.core.data.arrays import Mask, is_sparse, unpacked
 from farflung.core.data.points import Id, Points, objects
 from farflung.core.problem import Problem
 from farflung.messages.fields import Fields
@@ -57,20 +58,40 @@ class PartialUpdate:
 
 
 @dataclass(frozen=True)
+class Origin:
+    """The messages from which a change's points or deletes came, row by row. All but the keys are seldom needed."""
+
+    keys: Sequence[bytes | None] = ()
+    offsets: Callable[[], Sequence[int]] = tuple
+    rejects: Callable[[dict[int, str]], list[tuple[Record, str]]] = lambda _: []
+    """From reasons by row."""
+
+    def where(self, keep: Mask) -> "Origin":
+        if keep.all():
+            return self
+        rows = np.flatnonzero(keep).tolist()
+        return Origin(
+            list(compress(self.keys, keep)),
+            lambda: list(compress(self.offsets(), keep)),
+            lambda reasons: self.rejects({rows[row]: why for row, why in reasons.items()}),
+        )
+
+
+@dataclass(frozen=True)
 class Decoded:
     changes: list[Change | Truncation | PartialUpdate] = field(default_factory=list)
     """In the stream's order."""
-    keys: list[Sequence[bytes | None]] = field(default_factory=list)
-    """For each change, the keys under which its points or deletes were sent."""
+    origins: list[Origin] = field(default_factory=list)
+    """One for each change."""
     rejects: list[tuple[Record, str]] = field(default_factory=list)
 
     @property
     def deleted(self) -> int:
         return sum(len(change) for change in self.changes if isinstance(change, Delete))
 
-    def add(self, change: Change | Truncation | PartialUpdate, keys: Sequence[bytes | None] = ()) -> None:
+    def add(self, change: Change | Truncation | PartialUpdate, origin: Origin | None = None) -> None:
         self.changes.append(change)
-        self.keys.append(keys)
+        self.origins.append(origin or Origin())
 
 
 class PointDecoder:
@@ -143,10 +164,10 @@ class _Poll:
         self._decoder, self._partition, self._records, self._latest = decoder, partition, records, latest
         self._columns: dict[Part, list[Any]] = {}
         self._values = column(records, "value")
-        self._result = Decoded()
+        self._result, self._offsets = Decoded(), cache(lambda: column(records, "offset"))
         # The current run of points or of deletes, which `_flush` turns into a change. One of them is empty.
         self._points: list[Columns] = []
-        self._deletes: list[tuple[Id, bytes | None]] = []
+        self._deletes: list[tuple[Id, int]] = []
 
     def decoded(self) -> Decoded:
         step = min(_PARSED_AT_ONCE, max(64, _NUMBERS_AT_ONCE // self._decoder.rules.dim))
@@ -215,7 +236,7 @@ class _Poll:
         keys = self._column("key")[places.start : places.stop]
         if None not in ids and not reader.may_change_ids(keys):
             return ids
-        offsets = self._column("offset")
+        offsets = self._offsets()
         return [  # the id given, else the key, else the position
             reader.id_for(given, key) if key else given if given is not None else f"{self._partition}:{offsets[at]}"
             for at, given, key in zip(places, ids, keys, strict=True)
@@ -232,7 +253,7 @@ class _Poll:
                 case Tombstone(point_id):
                     if self._points:
                         self._flush()
-                    self._deletes.append((point_id, record.key))
+                    self._deletes.append((point_id, place))
                 case Truncate():
                     self._flush()
                     self._result.add(Truncation(record))
@@ -248,38 +269,64 @@ class _Poll:
         self._flush()
         prefix = f"{self._partition}:{record.offset}"
         if (points := batch.points(prefix)) is not None:
-            times = None if self._latest is None else np.full(len(points), record.timestamp / 1000)
-            faults = self._add_usable(replace(points, times=times), [None] * len(points))
-            rejects = list(zip(batch.rows(list(faults)), faults.values(), strict=True))
-        else:
-            # Decode each row as a JSON message. A row without an id gets the one in its key.
-            rows = [row._replace(key=f"{prefix}:{row.row}".encode()) for row in batch.rows()]
-            decoded = _Poll(self._decoder, self._partition, rows, self._latest).decoded()
-            for change, keys in zip(decoded.changes, decoded.keys, strict=True):
-                self._result.add(change, [None] * len(keys))
-            rejects = [(cast(Incoming, row)._replace(key=None), why) for row, why in decoded.rejects]
-        self._result.rejects.extend((row, f"row {row.row:,}: {why}") for row, why in rejects)
+            count, times = len(points), None if self._latest is None else np.full(len(points), record.timestamp / 1000)
+
+            def rejects(reasons: dict[int, str]) -> list[tuple[Record, str]]:
+                return _of_rows(zip(batch.rows(list(reasons)), reasons.values(), strict=True))
+
+            self._add_usable(
+                replace(points, times=times), Origin([None] * count, lambda: [record.offset] * count, rejects)
+            )
+            return
+        # Decode each row as a JSON message. A row without an id gets the one in its key.
+        rows = [row._replace(key=f"{prefix}:{row.row}".encode()) for row in batch.rows()]
+        decoded = _Poll(self._decoder, self._partition, rows, self._latest).decoded()
+        for change, origin in zip(decoded.changes, decoded.origins, strict=True):
+            self._result.add(change, _in_batch(origin))
+        self._result.rejects.extend(_of_rows(decoded.rejects))
 
     def _flush(self) -> None:
         if self._deletes:
-            ids, keys = zip(*self._deletes, strict=True)
-            self._result.add(Delete(objects(ids)), keys)
+            ids, places = zip(*self._deletes, strict=True)
+            self._result.add(Delete(objects(ids)), self._origin(places))
         if self._points:
             columns = Columns.joined(self._points)
             points = columns.points(self._decoder.rules)
             if self._latest is not None:
-                stamps = list(map(self._column("timestamp").__getitem__, columns.places))
-                points = replace(points, times=np.array(stamps) / 1000)
-            faults = self._add_usable(points, list(map(self._column("key").__getitem__, columns.places)))
-            self._result.rejects.extend((self._records[columns.places[row]], why) for row, why in faults.items())
+                points = replace(points, times=np.array(self._at(columns.places, "timestamp")) / 1000)
+            self._add_usable(points, self._origin(columns.places))
         self._points, self._deletes = [], []
 
-    def _add_usable(self, points: Points, keys: list[bytes | None]) -> dict[int, str]:
+    def _add_usable(self, points: Points, origin: Origin) -> None:
         usable, faults = self._decoder.problem.split_by_faults(points)
-        self._result.add(usable, [key for row, key in enumerate(keys) if row not in faults] if faults else keys)
-        return faults
+        if faults:
+            self._result.rejects.extend(origin.rejects(faults))
+            origin = origin.where(~np.isin(np.arange(len(points)), list(faults)))
+        self._result.add(usable, origin)
+
+    def _origin(self, places: Sequence[int]) -> Origin:
+        # Nothing here may refer to the poll itself, or each one would stay in memory until a collection of cycles.
+        records, offsets = self._records, self._offsets
+        return Origin(
+            self._at(places, "key"),
+            lambda: list(map(offsets().__getitem__, places)),
+            lambda reasons: [(records[places[row]], why) for row, why in reasons.items()],
+        )
+
+    def _at(self, places: Sequence[int], part: Part) -> list[Any]:
+        return list(map(self._column(part).__getitem__, places))
 
     def _column(self, part: Part) -> list[Any]:
         if part not in self._columns:
             self._columns[part] = column(self._records, part)
         return self._columns[part]
+
+
+def _of_rows(rejects: Iterable[tuple[Record, str]]) -> list[tuple[Record, str]]:
+    rows = [(cast(Incoming, row), why) for row, why in rejects]
+    return [(row._replace(key=None), f"row {row.row:,}: {why}") for row, why in rows]
+
+
+def _in_batch(origin: Origin) -> Origin:
+    """The rows of a batch have no keys."""
+    return Origin([None] * len(origin.keys), origin.offsets, lambda reasons: _of_rows(origin.rejects(reasons)))

@@ -2,7 +2,7 @@
 
 import math
 from base64 import b64encode
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from pydantic_core import from_json, to_json
 
 from farflung.core.data.arrays import Vectors, is_sparse
 from farflung.core.data.bits import Bits, is_rdkit
+from farflung.core.data.group_keys import as_groups, group_columns, group_of
 from farflung.core.data.points import Points, objects
 from farflung.core.distances import distance_for
 from farflung.core.errors import InputError
@@ -19,16 +20,20 @@ from farflung.core.matroids import Uniform
 from farflung.core.problem import Problem, as_points
 from farflung.messages import limits
 from farflung.messages.limits import BATCH_ROWS
-from farflung.messages.models import BitVector, payload_text
+from farflung.messages.models import BitVector, Point, payload_text
 from farflung.messages.record import ARROW, Outgoing
 
 _BATCH_BYTES = limits.MESSAGE_BYTES * 7 // 8  # leaves room for Kafka's own framing
 
 
-def to_publish(vectors: Any, ids: Any, categories: Any, scores: Any, payloads: Sequence[Any] | None) -> Points:
+def to_publish(
+    vectors: Any, ids: Any, categories: Any, scores: Any, payloads: Sequence[Any] | None, groups: Any
+) -> Points:
     """Checked as far as they can be without knowing the service's distance and quotas."""
     distance = distance_for("hamming" if isinstance(vectors, Bits) or is_rdkit(vectors) else "euclidean")
     points = as_points(Problem(1, distance, Uniform()), vectors, ids, categories, scores=scores)
+    if groups is not None:
+        points = replace(points, groups=as_groups(group_columns(groups, len(points))))
     if payloads is None:
         return points
     if isinstance(payloads, str | dict) or len(payloads) != len(points):
@@ -50,6 +55,8 @@ def encode_points(points: Points, *, with_ids: bool, base64: bool = False) -> It
             message["score"] = float(points.scores[row])
         if payload is not None:
             message["payload"] = from_json(payload)
+        if points.groups is not None:
+            message |= _group_fields(group_of(points.groups[row]))
         yield Outgoing(str(point_id).encode() if with_ids else None, to_json(message))
 
 
@@ -99,4 +106,15 @@ def _record_batch(points: Points, with_ids: bool) -> Any:
         columns["score"] = pa.array(points.scores, from_pandas=True)
     if points.payloads is not None:
         columns["payload"] = pa.array(points.payloads.tolist(), pa.json_())
+    if points.groups is not None:
+        groups = pa.Table.from_pylist([_group_fields(group_of(key)) for key in points.group_keys()])
+        columns |= {name: groups[name].combine_chunks() for name in groups.column_names}
     return pa.record_batch(columns)
+
+
+def _group_fields(group: Mapping[str, str]) -> dict[str, Any]:
+    """Each is a field of the message, unless a point has another use for that name."""
+    clashing = {name: value for name, value in group.items() if name in Point.model_fields}
+    return {name: value for name, value in group.items() if name not in clashing} | (
+        {"groups": clashing} if clashing else {}
+    )

@@ -11,7 +11,7 @@ from pydantic import AliasChoices, AliasPath, ConfigDict, Field, TypeAdapter, Va
 
 from farflung.core.data.points import Id
 from farflung.messages.fields import Fields, steps
-from farflung.messages.models import BitVector, Name, Names, Numbers, SparseVector, explain
+from farflung.messages.models import BitVector, GroupValue, Name, Names, Numbers, SparseVector, explain
 from farflung.messages.points import connect, envelopes
 from farflung.messages.points.codec import Decoding, ParsedPoint, Tombstone, Truncate, UnusableError, WithoutVector
 from farflung.messages.points.envelopes import DeletedRow
@@ -122,7 +122,7 @@ def _lacks_vector(error: ValidationError) -> bool:
 def _parser_for(fields: Fields) -> Callable[[bytes], ParsedPoint]:
     """It reads each part from the field that the user named, or else from the one that `publish` writes."""
 
-    def read_from(name: str | None, *usual: str) -> Any:
+    def read_from(name: str | None, *usual: str | AliasPath) -> Any:
         named: list[Any] = [name, AliasPath(str(steps(name)[0]), *steps(name)[1:])] if name else []
         return Field(validation_alias=AliasChoices(*named, *usual))
 
@@ -145,6 +145,9 @@ def _parser_for(fields: Fields) -> Callable[[bytes], ParsedPoint]:
         id_parts = {f"id_{n}": Annotated[Name | None, read_from(name)] for n, name in enumerate(names)}
         optional |= id_parts | {"whole_id": optional.pop("id")}
         computed["id"] = property(partial(_composite, names, attrgetter(*id_parts)))
+    for n, name in enumerate(fields.group_fields):  # `publish` puts a file's other columns into the payload
+        elsewhere = [AliasPath(holder, name) for holder in ("groups", "payload")]
+        optional[f"group_{n}"] = Annotated[GroupValue | None, read_from(name, *elsewhere)]
     if fields.category:
         computed["category"] = None
     else:

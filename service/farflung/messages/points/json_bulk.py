@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 
 from farflung.messages.fields import Fields
+from farflung.messages.limits import NAME_CHARACTERS
 from farflung.messages.points.codec import ParsedPoint
 from farflung.messages.points.connect import DELETED
 from farflung.messages.points.json import NOT_BASE64_STARTS, parse_each
@@ -17,7 +18,9 @@ from farflung.messages.points.rules import are_valid_names, may_hold_long_names
 _SAFE_DEPTH = 190
 _SAFE_DIGITS = 4_096
 
-_NAME = str | Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]  # msgspec can bound no wider integers
+_IN_64_BITS = msgspec.Meta(ge=-(2**63), le=2**63 - 1)  # msgspec can bound no wider integers
+_NAME = str | Annotated[int, _IN_64_BITS]
+_GROUP_VALUE = Annotated[str, msgspec.Meta(max_length=NAME_CHARACTERS)] | Annotated[int, _IN_64_BITS] | bool
 _NAMES = _NAME | list[_NAME]
 _CUT_OUT = Annotated[list[float], msgspec.Meta(max_length=0)]  # the two parsers differ over unusual numbers
 
@@ -51,12 +54,18 @@ def _decoder_for(fields: Fields) -> msgspec.json.Decoder[Any] | None:
     shadows = {f"usual_{part}": part for part in renamed}
     optional |= dict.fromkeys(shadows)
     rename = renamed | shadows | {"deleted": DELETED}
-    sources = [rename.get(part, part) for part in ("vector", *optional)]
+    groups = {f"group_{n}": name for n, name in enumerate(fields.group_fields)}  # required, as they may lie elsewhere
+    rename |= groups
+    sources = [rename.get(part, part) for part in ("vector", *groups, *optional)]
     if len(set(sources)) < len(sources) or not all(map(str.isidentifier, sources)):
         return None
     parts = msgspec.defstruct(
         "Point",
-        [("vector", _CUT_OUT | str), *((name, kind, None) for name, kind in optional.items())],
+        [
+            ("vector", _CUT_OUT | str),
+            *((name, _GROUP_VALUE) for name in groups),
+            *((name, kind, None) for name, kind in optional.items()),
+        ],
         namespace={"category": None} if fields.category else {},
         rename=rename,
         gc=False,

@@ -26,6 +26,7 @@ class PointRules:
     """What the summary's budget leaves a point beside a dense vector."""
     window_seconds: float | None = None
     """With a window, points get their messages' times."""
+    group_fields: tuple[str, ...] = ()
 
     def check_dense(self, lengths: set[int]) -> None:
         if wrong := lengths - {self.dim}:

@@ -1,4 +1,4 @@
-// The row of figures, the quotas and the rejects.
+// The row of figures, the quotas, the rejects and the outliers.
 
 import { MEANINGS } from "./controls.js";
 import { element, fill, find, showList, write } from "./dom.js";
@@ -41,7 +41,15 @@ function showRejects({ rejected, rejects }) {
   });
 }
 
-export function showFigures(selection, { service, wear }) {
+export function showOutliers({ outliers }, { service, outliers: count }) {
+  find("#outliers").hidden = !service.outliers;
+  write("#outliers-note", count ? `${whole(count)} in all` : "");
+  showList(find("#outliers ul"), outliers, ({ id, label }) =>
+    element("li", {}, element("bdi", {}, id), " ", element("bdi", { className: "note" }, label)),
+  );
+}
+
+export function showFigures(selection, { service, wear, replaying, rebuilds }) {
   const { objective, value, upper_bound: bound, value_exact: exact, rows, seen, kept } = selection;
   const unit = service.metric === "haversine" ? " km" : "";
   const measured = rows.length > 1;
@@ -53,7 +61,9 @@ export function showFigures(selection, { service, wear }) {
 
   if (seen === null) return; // an error tells nothing of the summary
   write("#kept", whole(kept));
-  write("#seen", `of ${whole(seen)} seen${wear >= 0.01 ? `; ${whole(100 * wear)}% worn by changes` : ""}`);
+  const worn = wear >= 0.01 && `${whole(100 * wear)}% worn by changes`;
+  const healed = replaying ? "healing now" : rebuilds && `healed ${counted(rebuilds, "time")}`;
+  write("#seen", [`of ${whole(seen)} seen`, worn, healed].filter(Boolean).join("; "));
   fill(find("#kept-share"), kept / seen);
 }
 

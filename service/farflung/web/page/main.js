@@ -2,8 +2,9 @@
 
 import { Controls } from "./controls.js";
 import { find, notify, write } from "./dom.js";
-import { showFigures, showPulse, showQuotas } from "./figures.js";
+import { showFigures, showOutliers, showPulse, showQuotas } from "./figures.js";
 import { clock, counted } from "./format.js";
+import { Picker } from "./picker.js";
 import { Picture } from "./picture.js";
 import { Question } from "./question.js";
 import { NeedsToken, getPulse, getSelection, hasToken, keepToken, repeat } from "./service.js";
@@ -13,6 +14,7 @@ const STATES = { live: "Live", starting: "Not ready", lost: "No connection", loc
 const NO_SELECTION = {
   rows: [],
   quotas: [],
+  outliers: [],
   seen: null,
   layout: "plane",
   dots: { ids: [], labels: [], places: [] },
@@ -21,6 +23,7 @@ const OLD_SECONDS = 10;
 
 const question = new Question();
 const controls = new Controls(question);
+const picker = new Picker(question);
 const picture = new Picture(question);
 let pulse;
 let labels = new Map();
@@ -54,6 +57,7 @@ async function takePulse() {
   write("#problem", `Up to ${counted(service.k, "point")} · ${service.metric} distance · ${quotas}`);
   write("#version", `farflung ${service.version}`);
   controls.fitTo(service);
+  picker.fitTo(service);
   showPulse(pulse);
   enter(reason ? "starting" : "live", reason && `The service is not ready: ${reason}.`);
 }
@@ -81,12 +85,13 @@ async function takeSelection() {
   const { rows, dots, time, message, seen } = selection;
   const age = pulse.time - time > OLD_SECONDS ? `, as of ${clock(time)}` : "";
   labels = new Map(dots.ids.map((id, at) => [id, dots.labels[at]]));
-  notify("#message", seen === 0 ? null : message);
+  notify("#message", seen === 0 && !question.get("where") ? null : message);
   write("#count", rows.length ? counted(rows.length, "point") + age : "");
   controls.showSteering(labels);
   showFigures(selection, pulse);
   showTable(rows, question);
   showQuotas(selection, pulse.service);
+  showOutliers(selection, pulse);
   await picture.show(selection);
   find("main").ariaBusy = asked !== question.query;
 }

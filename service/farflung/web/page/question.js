@@ -14,7 +14,8 @@ export class Question extends EventTarget {
   }
 
   set(name, value) {
-    this.#fields.set(name, value);
+    if (value === null) this.#fields.delete(name);
+    else this.#fields.set(name, value);
     this.#changed();
   }
 
@@ -48,7 +49,7 @@ export class Question extends EventTarget {
   }
 }
 
-/** Ids and whole points, in JSON or with commas, as messages/lists.py reads them. */
+/** Ids and whole points, in JSON or with commas, as messages/typed.py reads them. */
 function entriesOf(text) {
   if (!/^[[{]/.test(text)) return text.split(",").map((id) => id.trim()).filter(Boolean);
   try {

@@ -13,19 +13,21 @@ export function keepToken(token) {
 
 async function get(path, seconds) {
   const headers = hasToken() ? { Authorization: `Bearer ${sessionStorage.getItem(TOKEN)}` } : {};
-  const response = await fetch(`page/${path}`, { headers, signal: AbortSignal.timeout(1000 * seconds) });
+  const response = await fetch(path, { headers, signal: AbortSignal.timeout(1000 * seconds) });
   if (response.status === 401) throw new NeedsToken();
   if (!response.ok && response.status !== 400) throw new Error(`HTTP ${response.status}`);
   return response;
 }
 
-export const getPulse = async () => (await get("pulse", 5)).json();
+export const getPulse = async () => (await get("page/pulse", 5)).json();
 
-export const getSelection = async (query) => (await get(`selection?${query}`, 120)).json();
+export const getSelection = async (query) => (await get(`page/selection?${query}`, 120)).json();
+
+export const getGroups = async (query) => (await get(`groups?${query}`, 30)).json();
 
 /** The [longitude, latitude] of each bundled city. */
 export async function getLand() {
-  const bytes = new DataView(await (await get("land", 30)).arrayBuffer());
+  const bytes = new DataView(await (await get("page/land", 30)).arrayBuffer());
   const degrees = (at) => bytes.getInt16(2 * at, true) / 100;
   return Array.from({ length: bytes.byteLength / 4 }, (_, city) => [degrees(2 * city), degrees(2 * city + 1)]);
 }

@@ -1,6 +1,6 @@
 """What a partition's state machine is told (events), and what it asks to have done (effects)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from farflung.messages.record import LeaderEpochs, Record
@@ -38,6 +38,26 @@ class LogOffsets:
     end: int
     epochs: LeaderEpochs = field(default_factory=LeaderEpochs)
     """With the ends of the epochs that the partition's checkpoints name."""
+
+
+@dataclass(frozen=True, eq=False)
+class ReplayPlan:
+    blank: Checkpoint
+    end: int
+    """Both passes stop exactly here, since a later message may bring a deleted id back."""
+    is_only_partition: bool
+    rebuild: int = 0
+    """The number of the `--rebuild` that asked for it, if one did."""
+    held: frozenset[str] = frozenset()
+    """Ids to look out for."""
+    replaces: bool = False
+    """The partition has no summary that it can go on with, and waits for this one."""
+    inherited: Callable[[], Checkpoint | None] = lambda: None
+    """What such a summary begins with if retention has removed the start of the log."""
+
+    @property
+    def partition(self) -> int:
+        return self.blank.header.partition
 
 
 @dataclass(frozen=True)
@@ -84,7 +104,37 @@ class Revoked:
     """The group has taken the partition away."""
 
 
-Event = Started | Assigned | Loaded | Fetched | GenerationSeen | Revoked
+@dataclass(frozen=True)
+class Worn:
+    """Deletes and updates have made the summary's answers worse."""
+
+    heals: int
+    """Those of the checkpoint in which that was found."""
+
+
+@dataclass(frozen=True)
+class RebuildAsked:
+    """Some instance was started with `--rebuild`."""
+
+    number: int
+
+
+@dataclass(frozen=True)
+class Replayed:
+    plan: ReplayPlan
+    checkpoint: Checkpoint
+    is_whole: bool
+    """It has taken every message that the partition ever had, unless compaction removed it."""
+    unseen: frozenset[str]
+    """If it is whole: those of the plan's `held` ids that no message has."""
+
+
+@dataclass(frozen=True)
+class ReplayFailed:
+    plan: ReplayPlan
+
+
+Event = Started | Assigned | Loaded | Fetched | GenerationSeen | Revoked | Worn | RebuildAsked | Replayed | ReplayFailed
 
 
 @dataclass(frozen=True)
@@ -106,8 +156,10 @@ class Reject:
 
 @dataclass(frozen=True)
 class Count:
-    accepted: int
-    deleted: int
+    accepted: int = 0
+    deleted: int = 0
+    outliers: int = 0
+    rebuilds: int = 0
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,19 @@
 """Which key each point was sent under, so that a tombstone deletes it even if its id is something else."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import chain
 
 from farflung.core.coreset.base import Change, Delete
 from farflung.core.data.points import Id, Points, objects
 from farflung.messages.points.keys import KeyReader, bare_id, digest
+from farflung.state.checkpoint import Checkpoint, KeyLayer
 
 UNRECORDED = ""
 """In place of the key of a point that was read before checkpoints had keys."""
 _LONGEST_NAME = 64  # a longer one is kept as its digest, so that keys add little to a checkpoint
+_MAX_RECENT = 8192  # more than a lone summary holds at the defaults. With groups, the rest are set aside in layers
 
 Keys = Sequence[bytes | None]
 
@@ -22,11 +24,23 @@ class KeyIndex:
     Entries of points that are not held may be left out: deleting those changes nothing.
     """
 
-    def __init__(self, names: Mapping[str, str], reader: KeyReader) -> None:
-        self._names, self._reader = dict(names), reader
+    def __init__(self, names: Mapping[str, str], reader: KeyReader, older: tuple[KeyLayer, ...] = ()) -> None:
+        self._names, self._reader, self._older = dict(names), reader, older
         self._unrecorded = {point for point, name in names.items() if name == UNRECORDED}
         self._unread: dict[str, bytes | None] = {}
         """The latest keys. Reading one is slow, and most belong to points that are dropped before it matters."""
+
+    @classmethod
+    def of(cls, checkpoint: Checkpoint, reader: KeyReader) -> "KeyIndex":
+        names = checkpoint.header.keys
+        if names is None:
+            names = {point: UNRECORDED for summary in checkpoint.summary.summaries for point in summary.held_keys}
+        return cls(names, reader, checkpoint.older_keys)
+
+    def adopt(self, names: Mapping[str, str | None]) -> None:
+        """Take over what another index of the same stream says of these ids."""
+        for point, name in names.items():
+            self._set(point, name)
 
     def resolve(self, change: Change, keys: Keys) -> Iterator[Change]:
         """Take note of a change whose messages had these keys. Gives it back with all the deletes that it implies."""
@@ -39,17 +53,31 @@ class KeyIndex:
             self._unread.update(zip(ids, keys, strict=True))
             yield from self._replacing_bare_ids(change, ids)
         else:
-            if self._names or self._unread or (any(keys) and not _are_ids(keys, change)):
+            if not self.is_empty or (any(keys) and not _are_ids(keys, change)):
                 self._unread.update(zip(change.keys(), keys, strict=True))
             yield change
 
     @property
     def is_empty(self) -> bool:
-        return not (self._names or self._unread)
+        return not (self._names or self._unread or self._older)
 
-    def names_of(self, held: Collection[str]) -> dict[str, str]:
+    def entries(self, holding: Callable[[Collection[str]], set[str]]) -> tuple[dict[str, str], tuple[KeyLayer, ...]]:
+        """The recent entries of the points that are held, and the layers of older ones."""
+        held = holding(self._unread.keys() | self._names.keys())
         self._read(self._unread.keys() & held)
-        return {point: self._names[point] for point in sorted(self._names.keys() & held)}
+        names = {point: self._names[point] for point in sorted(self._names.keys() & held)}
+        if len(names) <= _MAX_RECENT or self._unrecorded:
+            return names, self._older
+        older = list(self._older)
+        while older and len(older[-1].names) <= 2 * len(names):
+            names = {**older.pop().names, **names}
+        return {}, (*older, KeyLayer({point: names[point] for point in holding(names)}))
+
+    def name_of(self, point: str) -> str | None:
+        """An entry that is the id itself only hides an older one."""
+        layers = (self._names, *(layer.names for layer in reversed(self._older)))
+        name = next((names[point] for names in layers if point in names), None)
+        return None if name == point else name
 
     def _read(self, ids: Collection[str]) -> None:
         for point in list(ids):
@@ -64,8 +92,10 @@ class KeyIndex:
             name = _short(said.name)
             found.add(said.name)
             if not said.is_text:  # it means a key, not an id, so it spares a point that came under another key
-                found = {point for point in found if self._names.get(point, name) in (name, UNRECORDED)}
+                found = {point for point in found if self.name_of(point) in (None, name, UNRECORDED)}
             found |= self._ids_by_name.get(name, set()) | self._unrecorded.intersection(said.guesses)
+            in_layers = (point for layer in self._older for point in layer.ids_by_name.get(name, ()))
+            found.update(point for point in in_layers if self.name_of(point) == name)
         for point in found:
             self._set(point, None)
         return sorted(found)
@@ -86,6 +116,8 @@ class KeyIndex:
 
     def _set(self, point: str, name: str | None) -> None:
         self._unrecorded.discard(point)
+        if name is None and any(point in layer.names for layer in self._older):
+            name = point
         by_name = vars(self).get("_ids_by_name")  # only kept up once a tombstone has needed it
         if (former := self._names.pop(point, None)) is not None and by_name is not None:
             by_name[former].discard(point)
@@ -100,6 +132,12 @@ class KeyIndex:
         for point, name in self._names.items():
             ids[name].add(point)
         return ids
+
+
+def names_deleted_by(reader: KeyReader, key: bytes) -> list[str]:
+    """Every id, and every name of a key, that a tombstone with this key may concern."""
+    said = reader.read(key)
+    return [said.name, _short(said.name), *said.guesses]
 
 
 def _are_ids(keys: Keys, points: Points) -> bool:

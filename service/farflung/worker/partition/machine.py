@@ -1,31 +1,29 @@
 """A partition as a state machine: events in, effects out. Every transition is in `PartitionMachine.handle`.
 
-    Standby --Assigned--> Restoring --Loaded--> Consuming
-                              |                     ^
-                              +--> Scanning --> Replaying      (with --rebuild)
+    Standby --Assigned--> Restoring --Loaded--> Consuming <--+ Worn, RebuildAsked, Replayed
+                              |                   ^   |      |
+                              +--> Rebuilding ----+   +------+
 
-From any state, `Revoked` leads to Standby and `Assigned` to Restoring, as does the news of a later generation. (A
-summary's generation rises with each rebuild. It is not that of the consumer group.) So does a message of a new leader
-epoch, since the new leader may lack messages that were already read.
+From any state, `Revoked` leads to Standby and `Assigned` to Restoring, as does the news of a later generation. (That of
+the summary, not that of the consumer group.) So does a message of a new leader epoch, since the new leader may lack
+messages that were already read.
 
 The caller carries out effects in order, and stops at the first that fails. Two promises follow from that order:
 
 - A reject is on its topic before any checkpoint passes it. After a crash in between, it is sent again.
 - A summary and its offset move together, as one `Checkpoint`, so each point counts exactly once.
 
-A rebuild reads the log twice. Scanning collects the ids whose last message is a tombstone. Replaying leaves their
-points out, so that no live point is dropped in favour of one that will be deleted. Compaction between the two passes
-changes no id's last message. Until the replay ends, the old checkpoint stands.
+Another thread runs the replay that `plan` names. A partition goes on consuming meanwhile, and is healed in one step
+when that ends. It is Rebuilding, and waits, only if `--rebuild` finds no checkpoint that it can go on from.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from logging import INFO, WARNING
 
-from farflung.core.coreset.base import Delete
-from farflung.core.data.points import Points
-from farflung.messages.points.decoder import Decoded, PointDecoder
+from farflung.core.coreset.window import outlier_counts
+from farflung.messages.points.decoder import PointDecoder
 from farflung.state.checkpoint import Checkpoint, StoredCheckpoint
 from farflung.worker.partition.events import (
     Assigned,
@@ -39,55 +37,44 @@ from farflung.worker.partition.events import (
     Loaded,
     Log,
     Publish,
+    RebuildAsked,
     Reject,
+    Replayed,
+    ReplayFailed,
+    ReplayPlan,
     Revoked,
     Save,
     Seek,
     Started,
+    Worn,
 )
-from farflung.worker.partition.key_index import KeyIndex
-from farflung.worker.partition.recovery import Recovery
+from farflung.worker.partition.healing import Healing
+from farflung.worker.partition.recovery import CannotResumeError, Recovery
 from farflung.worker.partition.update import Update
 
 
 @dataclass(frozen=True)
 class Consuming:
     checkpoint: Checkpoint
+    healing: Healing | None = None
 
 
 @dataclass(frozen=True)
 class Rebuilding:
-    checkpoint: Checkpoint
-    """The new summary so far."""
-    end: int
-    """Both passes stop exactly here, since a later message may bring a deleted id back."""
-    deleted: set[str]
-    """The ids whose last message so far is a tombstone. It can be large, so a scan changes it in place."""
+    plan: ReplayPlan
     leader_epoch: int
     """At its start. After an election the log may be another one, so the rebuild starts again."""
 
 
 @dataclass(frozen=True)
-class Scanning(Rebuilding):
-    position: int
-    keys: KeyIndex
-    """Of all points so far, held or not."""
-
-
-@dataclass(frozen=True)
-class Replaying(Rebuilding):
-    pass
-
-
-@dataclass(frozen=True)
 class Standby:
-    paused: Rebuilding | None = None
-    """A rebalance revokes every partition, so a rebuild is kept in case its partition comes back."""
+    paused: Consuming | Rebuilding | None = None
+    """A rebalance revokes every partition, so a replay is kept in case its partition comes back."""
 
 
 @dataclass(frozen=True)
 class Restoring:
-    paused: Rebuilding | None
+    paused: Consuming | Rebuilding | None
 
 
 State = Standby | Restoring | Consuming | Rebuilding
@@ -95,12 +82,12 @@ Transition = tuple[State, list[Effect]]
 
 
 class PartitionMachine:
-    def __init__(self, partition: int, recovery: Recovery, decoder: PointDecoder, rebuild_as: int | None) -> None:
-        """With `rebuild_as`, it rebuilds the summary as that generation, unless another instance does so first."""
+    def __init__(self, partition: int, recovery: Recovery, decoder: PointDecoder, rebuild: int = 0) -> None:
+        """With `rebuild`, it rebuilds any summary that has not been through a `--rebuild` of so high a number."""
         self.state: State = Standby()
-        self._partition, self._recovery, self._decoder, self._rebuild_as = partition, recovery, decoder, rebuild_as
+        self._partition, self._recovery, self._decoder, self._rebuild = partition, recovery, decoder, rebuild
         self._damage_logged: set[str] = set()
-        self._checked_epoch, self._is_only_partition = -1, False
+        self._checked_epoch, self._is_only_partition, self._is_stuck = -1, False, False
 
     def handle(self, event: Event) -> list[Effect]:
         """Raises CannotResumeError where going on would be silently wrong."""
@@ -109,46 +96,59 @@ class PartitionMachine:
             case Standby() as state, Started(found):
                 transition = state, self._start(found)
             case _, Assigned():
-                transition = Restoring(self._rebuild_under_way), [Load()]
+                transition = Restoring(self._replaying), [Load()]
             case _, Revoked():
-                transition = Standby(self._rebuild_under_way), []
+                transition = Standby(self._replaying), []
             case Restoring(paused), Loaded() as loaded:
                 transition = self._resume(paused, loaded)
-            case Consuming(checkpoint), Fetched(_, position, _, at) if position == checkpoint.header.offset:
-                transition = Consuming(_still_caught_up(checkpoint, at)), []
-            case Consuming(checkpoint) | Rebuilding(checkpoint), Fetched(_, position) if (
-                position <= checkpoint.header.offset
-            ):
-                return []  # nothing new
-            case Consuming() | Rebuilding(), Fetched(records) if (
-                records and records[-1].leader_epoch > self._checked_epoch
-            ):
+            case Consuming(checkpoint) as state, Fetched(_, position, _, at) if position <= checkpoint.header.offset:
+                is_at_end = position == checkpoint.header.offset
+                transition = replace(state, checkpoint=_still_caught_up(checkpoint, at * is_at_end)), []
+            case Consuming(), Fetched(records) if records and records[-1].leader_epoch > self._checked_epoch:
                 self._checked_epoch = records[-1].leader_epoch
                 return self.handle(Assigned())
-            case Consuming(checkpoint), Fetched() as fetched:
-                transition = self._consume(checkpoint, fetched)
-            case Scanning() as scan, Fetched() as fetched:
-                transition = self._scan(scan, fetched)
-            case Replaying() as replay, Fetched() as fetched:
-                transition = self._replay(replay, fetched)
-            case Consuming(checkpoint) | Rebuilding(checkpoint), GenerationSeen(generation):
+            case Consuming() as state, Fetched() as fetched:
+                transition = self._consume(state, fetched)
+            case Consuming(checkpoint) | Rebuilding(ReplayPlan(checkpoint)), GenerationSeen(generation):
                 # An earlier owner's last checkpoint may arrive late. If its generation is later, ours is of no use.
                 return self.handle(Assigned()) if generation > checkpoint.header.generation else []
+            case state, RebuildAsked(number):
+                self._rebuild = max(self._rebuild, number)
+                transition = self._rebuilding_if_asked(state) if isinstance(state, Consuming) else (state, [])
+            case Consuming(checkpoint, None), Worn(heals) if heals == checkpoint.header.heals:
+                transition = self._start_healing(checkpoint, 0)
+            case Consuming(checkpoint, Healing(plan) as healing), Replayed() as replayed if replayed.plan is plan:
+                transition = self._switch_over(healing.healed(checkpoint, replayed), plan)
+            case Consuming(checkpoint, Healing(plan)), ReplayFailed(failed) if failed is plan:
+                transition = Consuming(checkpoint), []
+            case Rebuilding(plan), Replayed() as replayed if replayed.plan is plan:
+                fields = plan.blank.header.model_dump(include={"generation", "rebuilt"})
+                state, effects = self._switch_over(replayed.checkpoint.with_header(**fields), plan)
+                self.state, self._is_stuck = state, False
+                return [*effects, *self.handle(Assigned())]  # the log may have changed meanwhile
+            case (Rebuilding(), Fetched()) | (_, Worn() | Replayed() | ReplayFailed()):
+                return []  # of no use any more
             case state, _:
                 raise AssertionError(f"A partition that is {type(state).__name__} got {type(event).__name__}.")
         self.state, effects = transition
         return effects
 
     @property
-    def _rebuild_under_way(self) -> Rebuilding | None:
-        if isinstance(self.state, Standby | Restoring):
-            return self.state.paused
-        return self.state if isinstance(self.state, Rebuilding) else None
+    def plan(self) -> ReplayPlan | None:
+        """The replay that it waits for, or would if its partition came back."""
+        state = self._replaying
+        return state.plan if isinstance(state, Rebuilding) else state.healing.plan if state and state.healing else None
+
+    @property
+    def _replaying(self) -> Consuming | Rebuilding | None:
+        state = self.state
+        if isinstance(state, Standby | Restoring):
+            return state.paused
+        return state if isinstance(state, Rebuilding) or state.healing else None
 
     def _start(self, found: Found) -> list[Effect]:
         """Publish the best stored checkpoint. If it has other settings, refuse now, before the group is disturbed."""
-        if self._rebuild_as is not None:
-            self._rebuild_as = max([self._rebuild_as, *(stored.header.generation + 1 for stored in found.stored)])
+        if self._is_to_rebuild(found):
             found = replace(found, on_disk=self._fitting(found.on_disk), on_topic=self._fitting(found.on_topic))
         checkpoint, _, effects = self._restore(found)
         if checkpoint:
@@ -159,14 +159,33 @@ class PartitionMachine:
                 effects.append(Save(checkpoint))
         return effects
 
+    def _is_to_rebuild(self, found: Found) -> bool:
+        best = max(found.headers, key=lambda header: header.rank, default=None)
+        return self._rebuild > (best.rebuilt if best else 0)
+
     def _fitting(self, stored: Sequence[StoredCheckpoint]) -> list[StoredCheckpoint]:
         return [one for one in stored if not self._recovery.mismatch(one.header)]
 
-    def _resume(self, paused: Rebuilding | None, loaded: Loaded) -> Transition:
+    def _resume(self, paused: Consuming | Rebuilding | None, loaded: Loaded) -> Transition:
         self._checked_epoch = max(self._checked_epoch, loaded.log.epochs.current)
         self._is_only_partition = loaded.partitions == 1
-        if self._rebuild_as is not None and all(one.generation < self._rebuild_as for one in loaded.found.headers):
-            return self._resume_rebuild(paused, loaded, self._rebuild_as)
+        is_to_rebuild = self._is_to_rebuild(loaded.found)
+        if is_to_rebuild and (self._is_stuck or not loaded.found.headers):
+            return self._start_rebuild(paused, loaded)
+        try:
+            checkpoint, effects = self._checkpoint_to_resume(loaded)
+        except CannotResumeError:
+            if not is_to_rebuild:
+                raise
+            return self._start_rebuild(paused, loaded)
+        # A heal goes on only if it has been told of every message since it began.
+        healing = None
+        if isinstance(paused, Consuming) and paused.checkpoint.header.rank == checkpoint.header.rank:
+            healing = paused.healing
+        state, logs = self._rebuilding_if_asked(Consuming(checkpoint, healing))
+        return state, [*effects, *logs, Publish(checkpoint), Save(checkpoint), Seek(checkpoint.header.offset)]
+
+    def _checkpoint_to_resume(self, loaded: Loaded) -> tuple[Checkpoint, list[Effect]]:
         checkpoint, is_damaged, effects = self._restore(loaded.found)
         if not checkpoint and is_damaged:  # from 0: if retention has removed any of what it had read, that is a gap
             checkpoint = self._recovery.fresh(self._partition)
@@ -175,19 +194,40 @@ class PartitionMachine:
             checkpoint = self._recovery.fresh(self._partition, offset=loaded.log.start)
             effects.append(self._log(INFO, f"no checkpoint yet, so starting at offset {loaded.log.start}."))
         checkpoint, warnings = self._recovery.within_log(checkpoint, loaded.log, loaded.now)
-        state, published = _consuming(checkpoint)
-        return state, [*effects, *warnings, *published, Seek(checkpoint.header.offset)]
+        return checkpoint, [*effects, *warnings]
 
-    def _resume_rebuild(self, paused: Rebuilding | None, loaded: Loaded, generation: int) -> Transition:
-        epoch = loaded.log.epochs.current
-        paused = paused if paused and paused.leader_epoch == epoch else None
-        logs = [] if paused else [self._log(INFO, "rebuilding from the start of the topic.")]
-        fresh = self._recovery.fresh(self._partition, generation=generation)
-        rebuild = paused or Scanning(fresh, loaded.log.stable_end, set(), epoch, 0, KeyIndex({}, self._decoder.keys))
-        checkpoint, warnings = self._recovery.within_log(rebuild.checkpoint, loaded.log, loaded.now)
-        state, published = _finish_if_at_end(replace(rebuild, checkpoint=checkpoint))
-        position = max(checkpoint.header.offset, state.position if isinstance(state, Scanning) else 0)
-        return state, [*logs, *warnings, *published, Seek(position)]
+    def _start_rebuild(self, paused: Consuming | Rebuilding | None, loaded: Loaded) -> Transition:
+        found, log = loaded.found, loaded.log
+        generation = max([self._rebuild, *(header.generation + 1 for header in found.headers)])
+        is_same_log = isinstance(paused, Rebuilding) and paused.leader_epoch == log.epochs.current
+        if isinstance(paused, Rebuilding) and is_same_log and paused.plan.blank.header.generation >= generation:
+            return paused, []
+        # Without any checkpoint nothing was ever read, so what retention has removed is no gap.
+        offset = 0 if found.headers or found.damage else log.start
+        blank = self._recovery.fresh(self._partition, offset, generation).with_header(rebuilt=self._rebuild)
+        inherited = cache(partial(self._recovery.inherited, found))
+        plan = ReplayPlan(
+            blank, log.stable_end, self._is_only_partition, self._rebuild, replaces=True, inherited=inherited
+        )
+        return Rebuilding(plan, log.epochs.current), [self._log(INFO, "rebuilding from the start of the topic.")]
+
+    def _rebuilding_if_asked(self, state: Consuming) -> Transition:
+        under_way = state.healing.plan.rebuild if state.healing else 0
+        if self._rebuild > max(under_way, state.checkpoint.header.rebuilt):
+            return self._start_healing(state.checkpoint, self._rebuild)
+        return state, []
+
+    def _start_healing(self, checkpoint: Checkpoint, rebuild: int) -> Transition:
+        end, held = checkpoint.header.offset, frozenset(checkpoint.summary.held().keys() if rebuild else ())
+        plan = ReplayPlan(self._recovery.fresh(self._partition), end, self._is_only_partition, rebuild, held)
+        what = "rebuilding from the start of the topic" if rebuild else "healing, since deletes or updates have worn it"
+        log = self._log(INFO, f"{what}. Intake goes on while the log is replayed up to offset {end:,}.")
+        return Consuming(checkpoint, Healing(plan, self._decoder.keys)), [log]
+
+    def _switch_over(self, checkpoint: Checkpoint, plan: ReplayPlan) -> Transition:
+        log = self._log(INFO, f"{'rebuilt' if plan.rebuild else 'healed'} at offset {checkpoint.header.offset:,}.")
+        state, logs = self._rebuilding_if_asked(Consuming(checkpoint))
+        return state, [Publish(checkpoint), Save(checkpoint), Count(rebuilds=1), log, *logs]
 
     def _restore(self, found: Found) -> tuple[Checkpoint | None, bool, list[Effect]]:
         """The best checkpoint, whether any was damaged, and the lines for the log. Each damage is logged once."""
@@ -200,65 +240,35 @@ class PartitionMachine:
             logs.append(self._log(INFO, f"restored offset {checkpoint.header.offset} from {source}."))
         return checkpoint, bool(damage), logs
 
-    def _consume(self, checkpoint: Checkpoint, fetched: Fetched) -> Transition:
-        advanced, effects = self._advance(checkpoint, fetched, set())
-        state, published = _consuming(advanced)
-        return state, [*effects, *published]
-
-    def _scan(self, scan: Scanning, fetched: Fetched) -> Transition:
-        fetched = _up_to(scan.end, fetched)
-        decoded = self._decode(fetched)
-        for sent, keys in zip(decoded.changes, decoded.keys, strict=True):
-            for change in scan.keys.resolve(sent, keys) if isinstance(sent, Points | Delete) else ():
-                (scan.deleted.update if isinstance(change, Delete) else scan.deleted.difference_update)(change.keys())
-        if fetched.position < scan.end:
-            return replace(scan, position=fetched.position), []
-        replay = Replaying(scan.checkpoint, scan.end, scan.deleted, scan.leader_epoch)
-        return replay, [Seek(scan.checkpoint.header.offset)]
-
-    def _replay(self, replay: Replaying, fetched: Fetched) -> Transition:
-        advanced, effects = self._advance(replay.checkpoint, _up_to(replay.end, fetched), replay.deleted)
-        state, published = _finish_if_at_end(replace(replay, checkpoint=advanced))
-        return state, [*effects, *published, *([Seek(replay.end)] if fetched.position > replay.end else [])]
-
-    def _advance(self, checkpoint: Checkpoint, fetched: Fetched, left_out: set[str]) -> tuple[Checkpoint, list[Effect]]:
-        """The checkpoint after these messages. Points whose ids are `left_out` only count as seen."""
-        decoded = self._decode(fetched)
+    def _consume(self, state: Consuming, fetched: Fetched) -> Transition:
+        before, decoded = state.checkpoint, self._decoder.decode(self._partition, fetched.records, fetched.now)
         update = Update(
-            checkpoint,
-            self._recovery,
-            self._decoder.keys,
-            partial(self._decoder.complete, self._partition, fetched.now),
-            left_out=left_out,
-            is_only_partition=self._is_only_partition,
-            now=fetched.now,
+            before, self._recovery, self._decoder, is_only_partition=self._is_only_partition, now=fetched.now
         )
         update.take(decoded)
-        advanced, warnings = self._recovery.having_read(checkpoint, update.checkpoint(), fetched)
-        count = Count(accepted=advanced.summary.seen - checkpoint.summary.seen, deleted=decoded.deleted)
-        rejects = sorted(update.rejects, key=lambda reject: reject[0].offset)
-        return advanced, [*warnings, *([Reject(rejects)] if rejects else []), count]
-
-    def _decode(self, fetched: Fetched) -> Decoded:
-        return self._decoder.decode(self._partition, fetched.records, fetched.now)
+        try:
+            after, warnings = self._recovery.having_read(before, update.checkpoint(), fetched)
+        except CannotResumeError:
+            if self._rebuild <= before.header.rebuilt:
+                raise
+            self._is_stuck = True
+            return Restoring(None), [Load()]
+        if state.healing:
+            state.healing.note(decoded)
+        count = Count(after.summary.seen - before.summary.seen, decoded.deleted, _new_outliers(before, after))
+        rejects = [Reject(update.sorted_rejects)] if update.rejects else []
+        return replace(state, checkpoint=after), [*warnings, *rejects, count, Publish(after), Save(after)]
 
     def _log(self, level: int, text: str) -> Effect:
         return Log(level, f"Partition {self._partition}: {text}")
 
 
-def _consuming(checkpoint: Checkpoint) -> Transition:
-    return Consuming(checkpoint), [Publish(checkpoint), Save(checkpoint)]
-
-
-def _finish_if_at_end(rebuild: Rebuilding) -> Transition:
-    """The new summary stays unseen until it reaches the rebuild's end."""
-    return _consuming(rebuild.checkpoint) if rebuild.checkpoint.header.offset >= rebuild.end else (rebuild, [])
-
-
-def _up_to(end: int, fetched: Fetched) -> Fetched:
-    if fetched.position <= end:
-        return fetched
-    return Fetched([record for record in fetched.records if record.offset < end], end, fetched.now)
+def _new_outliers(before: Checkpoint, after: Checkpoint) -> int:
+    """Pane by pane, since the count of a pane expires with it."""
+    if not after.summary.settings.outliers:
+        return 0
+    old, new = (outlier_counts(one.summary) for one in (before, after))
+    return sum(max(0, count - old.get(pane, 0)) for pane, count in new.items())
 
 
 def _still_caught_up(checkpoint: Checkpoint, at: float) -> Checkpoint:

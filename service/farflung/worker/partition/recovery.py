@@ -1,17 +1,22 @@
 """Which checkpoint a partition goes on from, and when going on would be wrong."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from logging import WARNING
 from typing import Any
 
 from farflung.core.coreset.base import Coreset
 from farflung.core.coreset.settings import first_difference
 from farflung.core.errors import FormatError, InputError
+from farflung.core.storage.pieces import Joiner
 from farflung.state.checkpoint import Checkpoint, Header, StoredCheckpoint
+from farflung.worker.partition.admission import GroupLimits
 from farflung.worker.partition.backfill import Backfill
 from farflung.worker.partition.events import Fetched, Found, Log, LogOffsets
 
 _REBUILD = "pass --rebuild to start again from what the topic holds"
+# The settings that decide which points are kept, and not what a point is.
+_ADJUSTABLE = {"k", "matroid", "clusters", "epsilon", "contenders", "outliers"}
 _NO_TOPIC_ID = ("", "None")  # checkpoints before format 3 have the second
 
 
@@ -31,6 +36,7 @@ class Recovery:
     skip_gaps: bool = False
     tombstone_seconds: float | None = None
     """How long the topic keeps a tombstone, if it is compacted."""
+    group_limits: GroupLimits | None = None
 
     def mismatch(self, header: Header) -> str | None:
         """Why this checkpoint is not of this service's stream, if it is not."""
@@ -47,8 +53,8 @@ class Recovery:
             return f"has {difference}. Start with that setting, or {_REBUILD}"
         return None
 
-    def decode(self, stored: StoredCheckpoint) -> Checkpoint:
-        return stored.decode(self.blank.settings.problem.matroid)
+    def decode(self, stored: StoredCheckpoint, joiner: Joiner | None = None) -> Checkpoint:
+        return stored.decode(self.blank.settings.problem.matroid, joiner)
 
     def best(self, found: Found) -> tuple[Checkpoint | None, str | None, list[str]]:
         """The highest sound checkpoint; where it was stored, unless it is the one in memory; and all damage found."""
@@ -58,7 +64,7 @@ class Recovery:
             if found.in_memory and found.in_memory.header.rank >= header.rank:
                 break
             if mismatch := self.mismatch(header):
-                if header.rank == (0, 0):  # it has read nothing, and only records that the log then began at 0
+                if not any(header.rank):  # it has read nothing, and only records that the log then began at 0
                     is_same = may_be_same_topic(header.topic_id, self.topic_id)
                     return self.fresh(header.partition) if is_same else None, None, damage
                 raise CannotResumeError(
@@ -69,6 +75,21 @@ class Recovery:
             except FormatError as error:
                 damage.append(f"{stored.source}: {error}")
         return found.in_memory, None, damage
+
+    def inherited(self, found: Found) -> Checkpoint | None:
+        """For a rebuild after retention: the best checkpoint under today's settings, if its points can be used so."""
+        candidates: list[Checkpoint | StoredCheckpoint] = [*filter(None, [found.in_memory]), *found.stored]
+        for one in sorted(candidates, key=lambda one: one.header.rank, reverse=True):
+            stored = {name: value for name, value in one.header.settings.items() if name not in _ADJUSTABLE}
+            settings = {name: value for name, value in self.settings.items() if name in _ADJUSTABLE} | stored
+            if self.mismatch(one.header.model_copy(update={"settings": settings})):
+                return None
+            with suppress(FormatError):
+                old = one if isinstance(one, Checkpoint) else self.decode(one)
+                if (held := old.summary.held()) and self.blank.settings.problem.faults(held):
+                    return None
+                return replace(old, summary=self.blank.inheriting(old.summary)).with_header(settings=self.settings)
+        return None
 
     def fresh(self, partition: int, offset: int = 0, generation: int = 0) -> Checkpoint:
         header = Header(
@@ -88,7 +109,7 @@ class Recovery:
         start, end = log.start, log.end
         checkpoint = self._on_same_log(checkpoint, log, now)
         header = checkpoint.header
-        place, lost = f"Partition {header.partition} of {self.topic}", start - header.offset
+        place = f"Partition {header.partition} of {self.topic}"
         if header.offset > end:
             raise CannotResumeError(
                 f"{place} ends at offset {end:,}, but its summary has read up to {header.offset:,}: Kafka has lost "
@@ -96,6 +117,12 @@ class Recovery:
             )
         if header.caught_up_at is not None and header.offset >= log.stable_end:
             checkpoint = checkpoint.with_header(caught_up_at=now)
+        return self.past_gap(checkpoint, start, now)
+
+    def past_gap(self, checkpoint: Checkpoint, start: int, now: float) -> tuple[Checkpoint, list[Log]]:
+        """For a log that starts here. Raises if the checkpoint has not read up to there, unless gaps are skipped."""
+        header = checkpoint.header
+        place, lost = f"Partition {header.partition} of {self.topic}", start - header.offset
         if lost <= 0:
             return checkpoint, []
         gap = f"{place} now starts at offset {start:,}, so retention removed {lost:,} that its summary has not read"

@@ -1,18 +1,15 @@
 """One poll's changes, made to a checkpoint. The outcome does not depend on where the polls were cut."""
 
-from collections.abc import Callable, Sequence
-
 import numpy as np
 
-from farflung.core.coreset.base import Change, Coreset, Delete
-from farflung.core.coreset.summary import Summary
-from farflung.core.coreset.window import Window
-from farflung.core.data.points import Id, Points, objects, rows_with
-from farflung.messages.points.decoder import Decoded, PartialUpdate, Truncation
-from farflung.messages.points.keys import KeyReader
+from farflung.core.coreset.base import Change, Delete
+from farflung.core.data.arrays import Mask
+from farflung.core.data.points import Points, objects
+from farflung.messages.points.decoder import Decoded, Origin, PartialUpdate, PointDecoder, Truncation
 from farflung.messages.record import Record
 from farflung.state.checkpoint import Checkpoint
-from farflung.worker.partition.key_index import UNRECORDED, KeyIndex
+from farflung.worker.partition.admission import Admission
+from farflung.worker.partition.key_index import KeyIndex
 from farflung.worker.partition.recovery import Recovery
 
 _NO_VECTOR = (
@@ -30,42 +27,55 @@ class Update:
         self,
         checkpoint: Checkpoint,
         recovery: Recovery,
-        keys: KeyReader,
-        complete: Callable[[PartialUpdate, Points], Decoded],
+        decoder: PointDecoder,
         *,
-        left_out: set[str],
         is_only_partition: bool,
         now: float,
     ) -> None:
-        """`complete` gives a partial update a held point's vector. Points that are `left_out` only count as seen."""
         self._header, self._summary, self._recovery = checkpoint.header, checkpoint.summary, recovery
-        self._keys, self._complete = keys, complete
-        self._left_out, self._is_only_partition, self._now = left_out, is_only_partition, now
-        names = self._header.keys
-        self._index = KeyIndex(dict.fromkeys(_held_ids(self._summary), UNRECORDED) if names is None else names, keys)
+        self._decoder, self._is_only_partition, self._now = decoder, is_only_partition, now
+        self._index = KeyIndex.of(checkpoint, decoder.keys)
+        self._admission = recovery.group_limits and Admission(recovery.group_limits, self._summary, now)
         self._waiting: list[Change] = []
         """Changes are much quicker made together, so they wait until the summary is needed."""
         self.rejects: list[tuple[Record, str]] = []
+        self.has_refused = False
+        """Some points were rejected for want of room, and not for what they are."""
 
     def take(self, decoded: Decoded) -> None:
         self.rejects += decoded.rejects
-        for change, keys in zip(decoded.changes, decoded.keys, strict=True):
+        for change, origin in zip(decoded.changes, decoded.origins, strict=True):
             if isinstance(change, Truncation):
                 self._truncate(change.record)
             elif isinstance(change, PartialUpdate):
                 self._take_partial(change)
+            elif isinstance(change, Points) and self._admission:
+                self._take_grouped(change, origin, self._admission)
             else:
-                self._waiting += self._index.resolve(change, keys)
+                self._waiting += self._index.resolve(change, origin.keys)
+
+    @property
+    def sorted_rejects(self) -> list[tuple[Record, str]]:
+        return sorted(self.rejects, key=lambda reject: reject[0].offset)
 
     def checkpoint(self) -> Checkpoint:
         """Still with the offset that it had."""
         self._apply()
-        names = {} if self._index.is_empty else self._index.names_of(_held_ids(self._summary))
-        return Checkpoint(self._header.model_copy(update={"keys": names}), self._summary)
+        names, older = ({}, ()) if self._index.is_empty else self._index.entries(self._summary.holding)
+        return Checkpoint(self._header.model_copy(update={"keys": names}), self._summary, older)
+
+    def _take_grouped(self, points: Points, origin: Origin, admission: Admission) -> None:
+        """A point that finds no room still takes its older version away, which is out of date."""
+        if refusals := admission.refusals(points):
+            self.rejects += origin.rejects(refusals)
+            self.has_refused = True
+            gone, stays = as_deleted(points, np.isin(np.arange(len(points)), list(refusals)))
+            self._waiting += self._index.resolve(gone, [None] * len(gone))
+            points, origin = points.where(stays), origin.where(stays)
+        self._waiting += self._index.resolve(points, origin.keys)
 
     def _apply(self) -> None:
-        changes = [_without(self._left_out, change) for change in self._waiting]
-        self._summary = self._summary.having_seen(_size(self._waiting) - _size(changes)).changed(changes, self._now)
+        self._summary = self._summary.changed(self._waiting, self._now)
         self._withdraw(self._recovery.backfill.withdrawn_after(self._header, self._waiting))
         self._waiting = []
 
@@ -78,41 +88,25 @@ class Update:
             self.rejects.append((record, _UNORDERED_TRUNCATION))
             return
         self._apply()
-        self._summary, self._index = self._recovery.blank.having_seen(self._summary.seen), KeyIndex({}, self._keys)
+        self._summary, self._index = (
+            self._recovery.blank.having_seen(self._summary.seen),
+            KeyIndex({}, self._decoder.keys),
+        )
         self._withdraw(tuple(sorted(self._recovery.backfill.summary.held_keys)))
 
     def _take_partial(self, update: PartialUpdate) -> None:
-        if str(update.id) in self._left_out:
-            return
         if self._waiting:
             self._apply()
-        if held := _held_point(self._summary, update.id):
-            self.take(self._complete(update, held))
+        if held := self._summary.point(str(update.id)):
+            self.take(self._decoder.complete(self._header.partition, self._now, update, held))
         else:
             self.rejects.append((update.record, _NO_VECTOR))
 
 
-def _summaries(coreset: Coreset) -> list[Summary]:
-    if isinstance(coreset, Window):
-        return list(coreset.panes.values())
-    assert isinstance(coreset, Summary)
-    return [coreset]
-
-
-def _held_ids(coreset: Coreset) -> frozenset[str]:
-    return frozenset().union(*(summary.held_keys for summary in _summaries(coreset)))
-
-
-def _held_point(coreset: Coreset, point_id: Id) -> Points | None:
-    held = (summary.view.points for summary in _summaries(coreset) if str(point_id) in summary.held_keys)
-    return next(filter(len, (points.take(rows_with(points, objects([point_id]))) for points in held)), None)
-
-
-def _without(ids: set[str], change: Change) -> Change:
-    if not ids or isinstance(change, Delete):
-        return change
-    return change.where(~np.fromiter(map(ids.__contains__, change.keys()), bool, len(change)))
-
-
-def _size(changes: Sequence[Change]) -> int:
-    return sum(map(len, changes))
+def as_deleted(points: Points, is_gone: Mask) -> tuple[Delete, Mask]:
+    """A delete, and the rows to add after it, that have the effect of the batch with deletes in place of these rows."""
+    if not is_gone.any():
+        return Delete(points.ids[:0]), ~is_gone
+    ids = points.keys()
+    last_gone = {ids[row]: row for row in np.flatnonzero(is_gone).tolist()}
+    return Delete(objects(last_gone.keys())), np.array([row > last_gone.get(one, -1) for row, one in enumerate(ids)])

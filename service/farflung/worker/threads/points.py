@@ -1,19 +1,17 @@
 """Consumes the topic of points: it tells each partition's state machine what happened, and does what that asks."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 
 from farflung.kafka.consumer import Consumer, Polled
 from farflung.kafka.errors import OutOfRangeError, UnavailableError
-from farflung.kafka.registry import Registry
-from farflung.messages.record import Record
-from farflung.messages.status import RecentReject
 from farflung.state.store import Store
 from farflung.worker.partition import events
 from farflung.worker.partition.events import Effect, Event
 from farflung.worker.partition.machine import PartitionMachine
-from farflung.worker.rejects import Rejects
+from farflung.worker.reading import Reading, Reporter
 from farflung.worker.runtime import POLL_SECONDS, Runtime
 from farflung.worker.threads.end_offsets import EndOffsetMonitor
 from farflung.worker.threads.state_topic import StateTopicConsumer
@@ -23,8 +21,6 @@ log = logging.getLogger(__name__)
 
 MESSAGES_PER_POLL = 8192  # decoding so many takes long enough for the next fetch to arrive
 _COMMIT_SECONDS = 2  # often enough for a lag monitor
-_REGISTRY_PAUSE_SECONDS = 1  # or the same messages would be fetched at full speed, over and over
-_REJECTS_SHOWN = 10  # on the page
 
 
 class PointConsumer:
@@ -34,19 +30,33 @@ class PointConsumer:
         store: Store,
         state_topic: StateTopicConsumer,
         monitor: EndOffsetMonitor,
-        rejects: Rejects,
-        registry: Registry | None,
+        reading: Reading,
+        reporter: Reporter,
         runtime: Runtime,
     ) -> None:
         self._machine = cache(new_machine)
         self._store, self._state_topic, self._monitor = store, state_topic, monitor
-        self._rejects, self._registry, self._runtime = rejects, registry, runtime
-        self._next_commit = 0.0
+        self._reading, self._reporter, self._runtime = reading, reporter, runtime
+        self._next_commit, self._inbox = 0.0, deque[tuple[int, Event]]()
 
-    def restore_all(self, partitions: int) -> None:
-        """Before `run`: publish every partition's best stored checkpoint, so that answers cover the whole topic."""
+    def post(self, partition: int, event: Event) -> None:
+        """For other threads. The partition gets the event after the next poll."""
+        self._inbox.append((partition, event))
+
+    def restore_all(self, partitions: int, rebuild: int = 0) -> int:
+        """Before `run`: publish every partition's best stored checkpoint, so that answers cover the whole topic.
+
+        Returns the number of this instance's `--rebuild`, raised above all earlier ones, whatever the clocks said.
+        """
         self._state_topic.catch_up()
-        self._tell({partition: events.Started(self._find(partition)) for partition in range(partitions)}, None)
+        found = {partition: self._find(partition) for partition in range(partitions)}
+        if rebuild:
+            earlier = [header.rebuilt for one in found.values() for header in one.headers]
+            rebuild = max(rebuild, 1 + max([self._runtime.view.rebuild, *earlier]))
+            self._runtime.shared.update(ServiceView.with_rebuild, rebuild)
+        self._tell_of_rebuild(range(partitions), None)
+        self._tell({partition: events.Started(one) for partition, one in found.items()}, None)
+        return rebuild
 
     def run(self, consumer: Consumer) -> None:
         while True:
@@ -68,9 +78,10 @@ class PointConsumer:
 
     def _reassign(self, partitions: frozenset[int], consumer: Consumer) -> None:
         self._tell(dict.fromkeys(self._owned - partitions, events.Revoked()), consumer)
+        self._tell_of_rebuild(partitions, consumer)
         self._tell(dict.fromkeys(sorted(partitions), events.Assigned()), consumer)
-        if self._registry:  # the partition that waited may be gone
-            self._registry.is_away = False
+        if self._reading.registry:  # the partition that waited may be gone
+            self._reading.registry.is_away = False
             self._runtime.shared.set(waits_for_registry=False)
         log.info("Consuming partitions: %s.", ", ".join(map(str, sorted(partitions))) or "none, so standing by")
         is_first = self._runtime.view.owned is None
@@ -79,27 +90,28 @@ class PointConsumer:
             log.info("Ready.")
 
     def _deliver(self, polled: Polled, consumer: Consumer) -> None:
-        for partition, position in polled.positions.items():
-            records = polled.records.get(partition, ())
-            if (ready := self._with_schemas(records)) < len(records):  # the rest is fetched again
-                records, position = records[:ready], records[ready].offset
-                consumer.seek(partition, position)
-            view = self._runtime.view
-            was_end_at = view.ends_at if position >= view.ends.get(partition, 0) else 0.0
-            self._tell({partition: events.Fetched(records, position, self._runtime.clock.now(), was_end_at)}, consumer)
-        if self._registry and self._registry.is_away:
-            self._runtime.sleep(_REGISTRY_PAUSE_SECONDS)
+        for partition in polled.positions:
+            if fetched := self._reading.fetched(polled, partition, consumer.seek):
+                self._tell({partition: fetched}, consumer)
+        if self._reading.waits_for_registry != self._runtime.view.waits_for_registry:
+            self._runtime.shared.set(waits_for_registry=self._reading.waits_for_registry)
+        self._reading.pause_for_registry()
+        for _ in range(len(self._inbox)):
+            partition, event = self._inbox.popleft()
+            if partition in self._owned:
+                self._tell({partition: event}, consumer)
+            elif (
+                isinstance(event, events.Replayed | events.ReplayFailed) and event.plan is self._machine(partition).plan
+            ):
+                self._inbox.append((partition, event))  # until the partition comes back
+        self._tell_of_rebuild(self._owned, consumer)
         known = self._runtime.view.checkpoints
         generations = {one: events.GenerationSeen(known[one].header.generation) for one in self._owned & known.keys()}
         self._tell(generations, consumer)
 
-    def _with_schemas(self, records: Sequence[Record]) -> int:
-        """How many of these, from the first, have their schemas at hand."""
-        if not (self._registry and records):
-            return len(records)
-        ready = self._registry.prepare(records)
-        self._runtime.shared.set(waits_for_registry=self._registry.is_away)
-        return ready
+    def _tell_of_rebuild(self, partitions: Iterable[int], consumer: Consumer | None) -> None:
+        if number := self._runtime.view.rebuild:
+            self._tell(dict.fromkeys(partitions, events.RebuildAsked(number)), consumer)
 
     def _tell(self, happened: Mapping[int, Event], consumer: Consumer | None) -> None:
         """Give each partition its event, and carry out the effects. Loads are slow, so they are done together."""
@@ -110,29 +122,28 @@ class PointConsumer:
                     to_load.append(partition)
                 else:
                     self._carry_out(partition, effect, consumer)
+            self._show_plan(partition)
         if to_load:
             self._tell(self._load(to_load), consumer)
 
     def _carry_out(self, partition: int, effect: Effect, consumer: Consumer | None) -> None:
-        shared, view = self._runtime.shared, self._runtime.view
         match effect:
             case events.Seek(offset):
                 assert consumer is not None
                 consumer.seek(partition, offset)
-            case events.Reject(rejects):
-                self._rejects.send(partition, rejects)
-                now = self._runtime.clock.now()
-                latest = [RecentReject(now, partition, record.offset, why) for record, why in rejects[-_REJECTS_SHOWN:]]
-                recent = [*reversed(latest), *view.recent_rejects][:_REJECTS_SHOWN]
-                shared.set(rejected=view.rejected + len(rejects), recent_rejects=recent)
-            case events.Count(accepted, deleted):
-                shared.set(accepted=view.accepted + accepted, deleted=view.deleted + deleted)
             case events.Publish(checkpoint):
-                shared.update(ServiceView.with_checkpoint, checkpoint)
+                self._runtime.shared.update(ServiceView.with_checkpoint, checkpoint)
             case events.Save(checkpoint):
-                shared.update(ServiceView.with_unsaved, checkpoint)
-            case events.Log(level, text):
-                log.log(level, "%s", text)
+                self._runtime.shared.update(ServiceView.with_unsaved, checkpoint)
+            case _:
+                self._reporter.report(partition, effect)
+
+    def _show_plan(self, partition: int) -> None:
+        """The healer runs the replays that the view shows."""
+        plan, replays = self._machine(partition).plan, self._runtime.view.replays
+        if plan is not replays.get(partition):
+            others = {other: one for other, one in replays.items() if other != partition}
+            self._runtime.shared.set(replays=others | ({partition: plan} if plan else {}))
 
     def _load(self, partitions: list[int]) -> dict[int, Event]:
         """An earlier owner may still be saving, so the order matters: no sound checkpoint may seem outside its log."""

@@ -1,12 +1,18 @@
 """Reads the state topic, so that this instance can answer for, and take over, the partitions of the others."""
 
+import json
 import logging
+from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import suppress
 
+from farflung.core.coreset.settings import first_difference
 from farflung.core.errors import FormatError
+from farflung.core.storage.pieces import Joiner
 from farflung.kafka.admin import Admin, Topic
 from farflung.kafka.consumer import Consumer
 from farflung.kafka.errors import OutOfRangeError
+from farflung.messages.record import Outgoing
 from farflung.state.checkpoint import StoredCheckpoint
 from farflung.state.snapshots import Assembler
 from farflung.worker.partition.recovery import Recovery
@@ -14,6 +20,13 @@ from farflung.worker.runtime import POLL_SECONDS, RECHECK_SECONDS, Runtime
 from farflung.worker.view import ServiceView
 
 log = logging.getLogger(__name__)
+
+_REBUILD_KEY = b"rebuild"
+
+
+def rebuild_request(number: int, recovery: Recovery) -> Outgoing:
+    """The message by which `--rebuild` reaches the partitions of the instances that have the same settings."""
+    return Outgoing(_REBUILD_KEY, json.dumps({"number": number, "settings": recovery.settings}).encode(), partition=0)
 
 
 class StateTopicConsumer:
@@ -23,6 +36,7 @@ class StateTopicConsumer:
         self._recovery, self._runtime = recovery, runtime
         self._positions: Mapping[int, int] = {}
         self._has_caught_up = False
+        self._joiners = defaultdict[int, Joiner](lambda: Joiner(None, recovery.blank.settings.problem.matroid))
 
     def run(self) -> None:
         while True:
@@ -49,10 +63,18 @@ class StateTopicConsumer:
         polled = self._runtime.retry.call(lambda: self._consumer.poll(POLL_SECONDS))
         for records in polled.records.values():
             for record in records:
+                if record.key == _REBUILD_KEY:
+                    self._note_rebuild(record.value or b"")
                 # Of the topic's history only the last snapshots are worth decoding, and restoring does that.
                 if (stored := self.snapshots.take(record.key, record.value)) and self._has_caught_up:
                     self._publish(stored)
         self._positions = polled.positions
+
+    def _note_rebuild(self, value: bytes) -> None:
+        with suppress(ValueError, TypeError, LookupError, AttributeError):  # not ours
+            request = json.loads(value)
+            if not first_difference(self._recovery.settings, request["settings"]):
+                self._runtime.shared.update(ServiceView.with_rebuild, int(request["number"]))
 
     def _publish(self, stored: StoredCheckpoint) -> None:
         if not self._runtime.view.would_take(stored.header):
@@ -60,7 +82,9 @@ class StateTopicConsumer:
         try:
             if mismatch := self._recovery.mismatch(stored.header):
                 raise FormatError(f"It {mismatch}.")
-            self._runtime.shared.update(ServiceView.with_checkpoint, self._recovery.decode(stored))
+            self._runtime.shared.update(
+                ServiceView.with_checkpoint, self._recovery.decode(stored, self._joiners[stored.header.partition])
+            )
         except FormatError as error:
             log.warning(
                 "Answers leave out another instance's checkpoint of partition %d. %s", stored.header.partition, error
