@@ -111,3 +111,10 @@ def test_functions_are_not_stored_and_must_be_passed_again():
 def test_an_empty_summary_round_trips():
     summary = ff.StreamCoreset.from_bytes(ff.StreamCoreset(4, matroid=ff.Quotas({"a": 1}, 2)).to_bytes())
     assert (summary.seen, summary.delegates, summary.solve().status) == (0, [], "partial")
+
+
+def test_format_4_opens_whole():
+    data = (Path(__file__).parent.parent / "stored" / "summary-4.bin").read_bytes()
+    summary = ff.StreamCoreset.from_bytes(data)
+    assert (summary.seen, "junk" in summary.outliers, any(summary._state.peaks)) == (64, True, True)
+    assert summary.to_bytes() == data

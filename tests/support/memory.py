@@ -6,6 +6,7 @@ old one has heard of it.
 
 import itertools
 import threading
+from bisect import bisect_left
 from collections import defaultdict
 from dataclasses import dataclass, field
 
@@ -223,7 +224,8 @@ class _Consumer(Consumer):
             if not log.start <= position <= log.end:
                 raise OutOfRangeError(f"{position} is not in the log")
             if room and position < log.end:
-                found = [record for record in log.records if record.offset >= position]
+                first = bisect_left(log.records, position, key=lambda record: record.offset)
+                found = log.records[first : first + room + 1]
                 self._positions[partition] = found[room].offset if len(found) > room else log.end
                 records |= {partition: found[:room]} if found else {}
                 room -= len(found[:room])

@@ -197,3 +197,30 @@ def test_the_kept_demo_shows_arriving_cities_on_a_map_until_ctrl_c(brokers, visi
             demo.send_signal(signal.SIGINT)
     assert demo.returncode == 0
     assert not any(child.is_running() for child in children)
+
+
+def test_a_group_is_found_by_typing_and_its_name_stays_text_and_outliers_are_listed(brokers, tmp_path, visit):
+    with Rig(brokers, tmp_path) as rig:
+        service = rig.serve("--group-by", "tenant", "--outliers", 0.02, problem=["--k", 3, "--dim", 4])
+        vectors, tenants = np.random.default_rng(0).normal(size=(2400, 4)), [f"t{n % 60}" for n in range(2400)]
+        vectors[7], tenants[:5] = 1e6, [MARKUP] * 5
+        rig.client.publish(vectors, np.arange(2400), groups={"tenant": tenants})
+        assert 7 not in [point["id"] for point in service.solution()["points"]]
+        assert service.metric("farflung_outliers_total") > 0
+        assert 7 in [one["id"] for one in json.loads(service.get("/outliers?where=tenant=t7")[1])["outliers"]]
+
+        page = visit(service.http)
+        expect(page.locator("#outliers li").first).to_be_visible()
+        picker, options = page.get_by_role("combobox", name="Group"), page.get_by_role("option")
+        picker.click()
+        expect(options.last).to_have_text("31 more. Type to narrow them down.")
+        picker.fill("onerror")
+        expect(options).to_have_text([f"{MARKUP}5 points"])
+        picker.press("Enter")
+        expect(page.locator("#seen")).to_have_text("of 5 seen")
+        assert ids(page) == solved(service, page)
+        page.reload()
+        expect(picker).to_have_value(MARKUP)
+        picker.click()
+        options.filter(has_text="All groups").click()
+        expect(page.locator("#seen")).to_have_text("of 2,400 seen")

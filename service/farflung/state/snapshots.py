@@ -14,6 +14,7 @@ import threading
 from collections import defaultdict, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 from farflung.core.errors import FormatError, NewerFormatError
@@ -62,9 +63,14 @@ class Snapshot:
                 yield from name.chunks(checkpoint.pieces[digest](), _OF_PIECE)
         yield from self.name.chunks(checkpoint.data)
 
+    @cached_property
+    def copies(self) -> bytes:
+        """Tells it from an equal snapshot of another writer, which rests on other copies of the pieces."""
+        return digest_of(b"".join(name.key("") for name in self.pieces.values())).encode() if self.pieces else b""
+
     def manifest(self, checkpoint: Encoded) -> Message:
-        """It holds the number of the checkpoint's own chunks."""
-        return self.name.key(_MANIFEST), str(-(-len(checkpoint.data) // CHUNK_BYTES)).encode()
+        """It holds the number of the checkpoint's own chunks, and then `copies`."""
+        return self.name.key(_MANIFEST), (b"%d %b" % (-(-len(checkpoint.data) // CHUNK_BYTES), self.copies)).strip()
 
 
 Chain = list[Snapshot]
@@ -80,8 +86,8 @@ class _Known:
     pieces: dict[str, dict[Name, dict[str, bytes]]] = field(default_factory=dict)
     """By digest, the chunks of each copy."""
     best: StoredCheckpoint | None = None
-    bests: deque[Name] = field(default_factory=lambda: deque(maxlen=_BESTS_REMEMBERED))
-    """Each snapshot that was the best when its manifest came."""
+    bests: deque[tuple[Name, bytes]] = field(default_factory=lambda: deque(maxlen=_BESTS_REMEMBERED))
+    """Each snapshot that was the best when its manifest came, with its `copies`."""
 
 
 class Assembler:
@@ -109,9 +115,9 @@ class Assembler:
                 return None
             elif part != _MANIFEST:
                 known.chunks.setdefault(name, {})[part] = value
-            elif stored := _assemble(known, name, value):
+            elif stored := _assemble(known, name, value.partition(b" ")[0]):
                 known.best = stored
-                known.bests.append(name)
+                known.bests.append((name, value.partition(b" ")[2]))
                 known.chunks = {other: parts for other, parts in known.chunks.items() if other.rank > name.rank}
                 return stored
         return None
@@ -131,9 +137,9 @@ class Assembler:
     def review(self, chain: Chain) -> tuple[Chain, list[bytes]]:
         """The chain from its last link that has been read back, or none if it is broken; and the keys to tombstone."""
         with self._lock:
-            known, names = self._partitions[chain[0].name.partition], [link.name for link in chain]
-            since = [name for name in known.bests if name.rank >= names[0].rank]
-            if since != names[: len(since)] or len(chain) >= _BESTS_REMEMBERED:
+            known, links = self._partitions[chain[0].name.partition], [(link.name, link.copies) for link in chain]
+            since = [(name, copies) for name, copies in known.bests if name.rank >= chain[0].name.rank]
+            if since != links[: len(since)] or len(chain) >= _BESTS_REMEMBERED:
                 return [], []
             if not since:
                 return chain, []
@@ -154,9 +160,9 @@ def _joined(chunks: dict[str, bytes], digest: str) -> bytes | None:
     return data if digest_of(data) == digest else None
 
 
-def _assemble(known: _Known, name: Name, manifest: bytes) -> StoredCheckpoint | None:
+def _assemble(known: _Known, name: Name, count: bytes) -> StoredCheckpoint | None:
     chunks = known.chunks.pop(name, {})
-    if manifest != str(len(chunks)).encode() or not (data := _joined(chunks, name.digest)):
+    if count != str(len(chunks)).encode() or not (data := _joined(chunks, name.digest)):
         return None
     try:
         stored = StoredCheckpoint.parse(data, "the state topic")

@@ -393,7 +393,7 @@ def _ids_in(summaries: Mapping[str, Summary]) -> Points:
 
 
 def _outliers_in_groups(outliers: Outliers, points: Points) -> Mask:
-    """Those that are isolated in the whole stream. A group that is mostly so has a topic of its own, and is spared."""
+    """Those isolated in the whole stream. A group that is mostly so has a topic of its own, and is judged by itself."""
     is_outlier, keys = outliers.screen.isolated(points.vectors), points.group_keys()
     sizes, rows_by_group = Counter(keys), defaultdict(list)
     for row in np.flatnonzero(is_outlier).tolist():
@@ -401,6 +401,7 @@ def _outliers_in_groups(outliers: Outliers, points: Points) -> Mask:
     for key, own in rows_by_group.items():
         for start in range(0, len(own) * (2 * len(own) > sizes[key] > 1), _MAX_JUDGED_TOGETHER):
             rows = np.array(own[start : start + _MAX_JUDGED_TOGETHER])
-            is_outlier[rows] = ~outliers.screen.have_neighbours(points.take(rows))
+            gaps = outliers.screen.gaps_among(points.take(rows))
+            is_outlier[rows] = gaps > max(outliers.screen.threshold, 2 * np.median(gaps))
     is_outlier[is_outlier] = ~outliers.spared(count_categories([points.where(~is_outlier)]), points.where(is_outlier))
     return is_outlier

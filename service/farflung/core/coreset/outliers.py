@@ -44,11 +44,11 @@ class Screen:
                 verdicts[run.start + self._isolated_rows(vectors[run])] = True
         return verdicts
 
-    def have_neighbours(self, points: Points) -> Mask:
-        """Which of these have another of them within the threshold. An exact copy does not count."""
+    def gaps_among(self, points: Points) -> Floats:
+        """Each one's distance to the nearest other of them. An exact copy does not count."""
         space = self.distance.prepare(points.vectors)
         distances = self.distance.between(space, space)
-        return np.asarray(((distances > 0) & (distances <= self.threshold)).any(axis=1))
+        return np.asarray(distances.min(axis=1, initial=np.inf, where=distances > 0))
 
     def _isolated_rows(self, vectors: Vectors) -> Ints:
         rows = np.arange(vectors.shape[0])
@@ -180,7 +180,7 @@ class Outliers:
         for name in sorted(set(names.tolist()) - {""}):
             rows, lacking = np.flatnonzero(names == name)[-OF_SMALL_CATEGORIES:], self._minimums[name] - held[name]
             if lacking > 0 or not (held[name] or name in self._common_categories):
-                spared[rows] = self.screen.have_neighbours(isolated.take(rows))
+                spared[rows] = self.screen.gaps_among(isolated.take(rows)) <= self.screen.threshold
                 spared[rows[~spared[rows]][: max(0, lacking - spared[rows].sum())]] = True
         return spared
 

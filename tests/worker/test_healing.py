@@ -1,0 +1,184 @@
+"""Healing: first one partition by hand, and then real services."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from kafka import TopicPartition
+from scipy.spatial.distance import pdist
+
+import farflung as ff
+from farflung.core.storage.encoding import to_bytes
+from farflung.messages.fields import Fields
+from farflung.messages.points.decoder import PointDecoder
+from farflung.messages.points.rules import PointRules
+from farflung.messages.record import Incoming
+from farflung.worker import startup
+from farflung.worker.partition import dead_ids, events
+from farflung.worker.partition.backfill import Backfill
+from farflung.worker.partition.machine import PartitionMachine
+from farflung.worker.partition.recovery import CannotResumeError, Recovery
+from tests.support.partition import replay, stored
+from tests.support.service import until
+
+SETTINGS = {"clusters": 8, "block_size": 64, "contenders": 2}
+DIM, COUNT = 12, 3000
+VECTORS = np.random.default_rng(0).normal(size=(2 * COUNT, DIM))
+KINDS = {"lone": {}, "window": {"window": 3600}, "groups": {"group_by": "g"}}
+
+
+class Partition:
+    """A state machine and its log. Points are sent under keys that are not their ids."""
+
+    def __init__(self, window=None, group_by=None, *, after=None, start=0, **settings):
+        self.settings, fields = ff.StreamCoreset(5, **SETTINGS | settings)._state.settings, Fields(group_by=group_by)
+        self.decoder = PointDecoder(self.settings.problem, PointRules(DIM, 9999, window, fields.group_fields), fields)
+        history = Backfill(ff.StreamCoreset(5)._state)
+        described = self.settings.describe() | {"window": window}
+        self.recovery = Recovery(startup.blank(self.settings, fields, window), history, described, "points", "id")
+        self.machine = PartitionMachine(0, self.recovery, self.decoder, 7 if after else 0)
+        self.log, self.live = (after.log, after.live) if after else ([], {})
+        self.machine.handle(events.Assigned())
+        found, end = events.Found([stored(after.checkpoint)] if after else []), len(self.log)
+        self.machine.handle(events.Loaded(found, events.LogOffsets(start, end, end), 1))
+
+    @property
+    def checkpoint(self):
+        return self.machine.state.checkpoint
+
+    def send(self, ids, rows=None):
+        """Without rows, tombstones."""
+        first = len(self.log)
+        for place, point in enumerate(ids):
+            vector = None if rows is None else VECTORS[rows[place]].tolist()
+            value = vector and json.dumps({"id": point, "vector": vector, "g": "a"}).encode()
+            self.log.append(Incoming(len(self.log), b'{"row": %d}' % point, value, 500))
+            self.live.pop(point, None)
+            self.live |= {point: vector} if vector else {}
+        self.machine.handle(events.Fetched(self.log[first:], len(self.log), 1))
+        return self
+
+    def answer(self, summary=None):
+        where = {"where": {"g": "a"}} if self.decoder.rules.group_fields else {}
+        kind = (
+            ff.GroupedCoreset
+            if where
+            else ff.WindowedCoreset
+            if self.decoder.rules.window_seconds
+            else ff.StreamCoreset
+        )
+        wrapper = kind.__new__(kind)
+        wrapper._state = summary or self.checkpoint.summary
+        answer = wrapper.solve(**where)
+        assert [self.live[point] for point in answer.ids] == answer.vectors.tolist()
+        return answer
+
+    def use_answers(self, rounds):
+        for _ in range(rounds):
+            self.send(self.answer().ids)
+        return self
+
+    def replayed(self, start=0):
+        if not self.machine.plan:
+            self.machine.handle(events.Worn(self.checkpoint.header.heals))
+        return replay(self.machine.plan, self.recovery, self.decoder, self.log, start, poll=500)[0]
+
+    def lift(self, summary=None):
+        vectors = np.array(list(self.live.values()))
+        answer, best, chance = self.answer(summary), ff.select(vectors, 5).value, 10 * pdist(vectors[:300]).mean()
+        assert answer.upper_bound is None or answer.upper_bound >= best
+        return (answer.value - chance) / (best - chance)
+
+
+def filled(**options):
+    return Partition(**options).send(range(COUNT), range(COUNT))
+
+
+def test_a_quiet_partition_heals_into_the_summary_of_its_live_points():
+    partition = filled().send(range(50), range(COUNT, COUNT + 50)).use_answers(8)
+    assert partition.checkpoint.summary.needs_healing
+    partition.machine.handle(partition.replayed())
+    fresh = ff.StreamCoreset(5, **SETTINGS)
+    fresh.update(list(partition.live.values()), list(partition.live))
+    assert to_bytes(partition.checkpoint.summary) == to_bytes(replace(fresh._state, seen=COUNT + 50))
+    assert (partition.checkpoint.header.rank, partition.checkpoint.summary.needs_healing) == ((0, COUNT + 90, 1), False)
+
+
+@pytest.mark.parametrize("start", [0, 300])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_busy_partition_heals_and_nothing_returns_that_changed_meanwhile(kind, start):
+    partition = filled(**KINDS[kind]).use_answers(8)
+    worn, before = partition.lift(), set(partition.checkpoint.summary.held().keys())
+    assert partition.checkpoint.summary.needs_healing
+    replayed = partition.replayed(start)
+    restored = sorted(int(one) for one in set(replayed.checkpoint.summary.held().keys()) - before)
+    partition.send(restored[:3]).send(restored[3:6], [COUNT] * 3).machine.handle(replayed)
+    summary = partition.checkpoint.summary
+    held = summary.held()
+    assert [partition.live[point] for point in held.ids.tolist()] == held.vectors.tolist()
+    assert partition.lift() > max(worn + 0.03, 0.85)
+    assert (summary.seen, summary.needs_healing) == (COUNT + 3, False)
+    partition.send(restored[6:])  # by their keys, which the live summary had forgotten
+    assert not partition.checkpoint.summary.holding(list(map(str, restored[6:])))
+
+
+def test_only_changes_that_cost_quality_call_for_healing():
+    partition = filled(contenders=8)
+    picks = {int(point) for pool in partition.checkpoint.summary.pools for point in pool.incumbent.keys()}  # noqa: SIM118
+    assert not partition.checkpoint.summary.needs_healing
+    partition.send([point for point in range(0, COUNT, 4) if point not in picks])
+    assert partition.checkpoint.summary.wear > 0.15
+    assert not partition.checkpoint.summary.needs_healing
+
+
+def test_a_replay_is_right_even_if_it_has_room_for_few_dead_ids(monkeypatch):
+    monkeypatch.setattr(dead_ids, "MAX_REMEMBERED", 16)
+    partition = filled().send(range(900), range(COUNT, COUNT + 900)).send(range(600, 1500))
+    held = partition.replayed().checkpoint.summary.held()
+    assert [partition.live[point] for point in held.ids.tolist()] == held.vectors.tolist()
+    offsets = dead_ids.OffsetMap()
+    offsets.put(range(100), range(100))
+    assert np.flatnonzero(offsets.has_later(range(100), np.zeros(100))).tolist() == list(range(84, 100))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_rebuild_for_other_settings_keeps_what_came_before_the_start_of_the_log(kind):
+    old = filled(**KINDS[kind]).use_answers(1)
+    new = Partition(**KINDS[kind], after=old, start=2500, clusters=16)
+    checkpoint = new.machine.handle(new.replayed(2500))[0].checkpoint
+    assert checkpoint.header.rank > old.checkpoint.header.rank
+    assert new.answer(checkpoint.summary).upper_bound is not None
+    assert new.lift(checkpoint.summary) > old.lift() - 0.05
+
+
+def test_it_is_a_gap_if_those_points_do_not_fit_the_new_settings():
+    new = Partition(after=filled(), start=2500, metric="manhattan")
+    with pytest.raises(CannotResumeError, match="retention removed 2,500"):
+        new.replayed(2500)
+
+
+def test_a_service_heals_by_itself_and_one_instance_rebuilds_the_partitions_of_all(rig):
+    flags = ["--partitions", 2, "--clusters", 4, "--contenders", 1]
+    first = rig.serve(*flags)
+    rig.client.publish(
+        vectors := VECTORS.reshape(-1, 4),
+        np.arange(len(vectors)),
+        ["abcd"[n % 4] for n in range(len(vectors))],
+        format="arrow",
+    )
+    gone = []
+    for _ in range(12):
+        rig.client.delete(picks := [point.id for point in rig.query().points])
+        assert not set(picks) & set(gone)
+        gone += picks
+    live = np.setdiff1d(np.arange(len(vectors)), gone)
+    best = ff.select(vectors[live], 5, categories=live % 4, matroid=ff.Partition(cap=2)).value
+    until(lambda: first.metric("farflung_rebuilds_total") and rig.query().value > 0.97 * best)
+    assert "healed at offset" in first.log
+
+    rig.admin._client.delete_records({TopicPartition(rig.topics.points, 0): 1})
+    second = rig.serve(*flags, "--rebuild", name="second")
+    until(lambda: all("rebuilt at offset" in instance.log for instance in (first, second)))
+    reply = rig.query()
+    assert (reply.seen, reply.value > 0.97 * best) == (len(vectors), True)
