@@ -85,6 +85,10 @@ class _Known:
     chunks: dict[Name, dict[str, bytes]] = field(default_factory=dict)
     pieces: dict[str, dict[Name, dict[str, bytes]]] = field(default_factory=dict)
     """By digest, the chunks of each copy."""
+    manifests: dict[Name, bytes] = field(default_factory=dict)
+    """Those that rank above the best."""
+    lacking: dict[Name, str] = field(default_factory=dict)
+    """For each, a digest that it waits for: if a stale writer repeats a chunk, compaction keeps only the repeat."""
     best: StoredCheckpoint | None = None
     bests: deque[tuple[Name, bytes]] = field(default_factory=lambda: deque(maxlen=_BESTS_REMEMBERED))
     """Each snapshot that was the best when its manifest came, with its `copies`."""
@@ -115,11 +119,14 @@ class Assembler:
                 return None
             elif part != _MANIFEST:
                 known.chunks.setdefault(name, {})[part] = value
-            elif stored := _assemble(known, name, value.partition(b" ")[0]):
-                known.best = stored
-                known.bests.append((name, value.partition(b" ")[2]))
-                known.chunks = {other: parts for other, parts in known.chunks.items() if other.rank > name.rank}
-                return stored
+            else:
+                known.manifests[name], known.lacking[name] = value, name.digest
+            for waiting in sorted(
+                (one for one, digest in known.lacking.items() if digest == name.digest), reverse=True
+            ):
+                if stored := _assemble(known, waiting):
+                    _take_as_best(known, waiting, stored)
+                    return stored
         return None
 
     def find(self, partition: int) -> tuple[list[StoredCheckpoint], list[str]]:
@@ -150,7 +157,8 @@ class Assembler:
 
 def _forget(known: _Known, key: bytes, name: Name) -> None:
     known.keys.pop(key, None)
-    known.chunks.pop(name, None)
+    for by_name in (known.chunks, known.manifests, known.lacking):
+        by_name.pop(name, None)
     if (copies := known.pieces.get(name.digest, {})).pop(name, None) and not copies:
         del known.pieces[name.digest]
 
@@ -160,8 +168,16 @@ def _joined(chunks: dict[str, bytes], digest: str) -> bytes | None:
     return data if digest_of(data) == digest else None
 
 
-def _assemble(known: _Known, name: Name, count: bytes) -> StoredCheckpoint | None:
-    chunks = known.chunks.pop(name, {})
+def _take_as_best(known: _Known, name: Name, stored: StoredCheckpoint) -> None:
+    known.best = stored
+    known.bests.append((name, known.manifests[name].partition(b" ")[2]))
+    for by_name in (known.chunks, known.manifests, known.lacking):
+        for lower in [other for other in by_name if other.rank <= name.rank]:
+            del by_name[lower]
+
+
+def _assemble(known: _Known, name: Name) -> StoredCheckpoint | None:
+    chunks, count = known.chunks.get(name, {}), known.manifests[name].partition(b" ")[0]
     if count != str(len(chunks)).encode() or not (data := _joined(chunks, name.digest)):
         return None
     try:
@@ -176,6 +192,7 @@ def _assemble(known: _Known, name: Name, count: bytes) -> StoredCheckpoint | Non
         # A piece counts only while it is on the topic, so that every reader agrees on which snapshots are whole.
         copies = (checked.get(digest) or _joined(one, digest) for one in known.pieces.get(digest, {}).values())
         if not (piece := next(filter(None, copies), None)):
+            known.lacking[name] = digest
             return None
         pieces[digest] = piece
     is_own = (stored.header.partition, stored.header.rank) == (name.partition, name.rank)
