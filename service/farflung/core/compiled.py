@@ -8,6 +8,8 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic, overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -22,6 +24,11 @@ lesser = np.fmin
 
 def kernel(function: Function) -> Function:
     return _cached(partial(numba.njit, **_OPTIONS), function)
+
+
+def in_place_kernel(function: Function) -> Function:
+    """A kernel that allocates nothing. It need not count references, which makes it much quicker to compile."""
+    return _cached(partial(numba.njit, **_OPTIONS, _nrt=False), function)
 
 
 def summing_kernel(function: Function) -> Function:
@@ -60,6 +67,9 @@ def _for_kernels(function: Function, **options: Any) -> Function:
     `register_jitable` would compile it anew for each kind of caller.
     """
     compiled = numba.njit(**options)(function)
+    template_for = compiled.get_call_template
+    # A caller's variable that starts as a constant would otherwise get a version of its own, compiled in vain.
+    compiled.get_call_template = lambda arguments, named: template_for(tuple(map(types.unliteral, arguments)), named)
     vars(function).update(_numba_type_=numba.typeof(compiled), compiled=compiled)  # the type's reference is weak
     return function
 
@@ -67,9 +77,24 @@ def _for_kernels(function: Function, **options: Any) -> Function:
 def _cached(compiler: Callable[..., Any], function: Function) -> Function:
     """Numba caches beside the source, else in the user's cache folder. Where it can write to neither, go without."""
     try:
-        return cast(Function, compiler(cache=True)(function))
+        compiled = compiler(cache=True)(function)
     except RuntimeError:
         return cast(Function, compiler(cache=False)(function))
+    if type(getattr(compiled, "_cache", None)) is FunctionCache and hasattr(FunctionCache, "_load_overload"):
+        compiled._cache.__class__ = _QuickCache
+    return cast(Function, compiled)
+
+
+class _QuickCache(FunctionCache):  # type: ignore[misc]
+    """Before it loads a kernel, numba imports and registers all that it could compile: a third of a small run.
+
+    A compiled kernel needs only numba's runtime. The compiler still registers the rest if it has to run.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
 
 
 def _typed_call(context: Any, address: Any, argument: Any) -> Any:
@@ -143,6 +168,29 @@ def _typed_popcount(context: Any, word: Any) -> Any:
 
 
 popcount = intrinsic(_typed_popcount)
+
+
+LANES = 16
+"""How many numbers `differences_above` compares."""
+
+
+def _typed_differences_above(context: Any, ours: Any, theirs: Any, at: Any, threshold: Any) -> Any:
+    """A word whose bit i is set if ours[at + i] - theirs[at + i] > threshold. Both are contiguous, and long enough."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector, loaded = ir.VectorType(ir.DoubleType(), LANES), []
+        for kind, array in zip((ours, theirs), arguments, strict=False):
+            first = builder.gep(context.make_array(kind)(context, builder, array).data, arguments[2:3])
+            loaded.append(builder.load(builder.bitcast(first, vector.as_pointer()), align=8))
+        limits = builder.insert_element(ir.Constant(vector, None), arguments[3], ir.IntType(32)(0))
+        limits = builder.shuffle_vector(limits, limits, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+        above = builder.fcmp_ordered(">", builder.fsub(*loaded), limits)
+        return builder.zext(builder.bitcast(above, ir.IntType(LANES)), ir.IntType(64))
+
+    return types.uint64(ours, theirs, types.int64, types.float64), generate
+
+
+differences_above = intrinsic(_typed_differences_above)
 
 
 def by_element_type(for_words: Function, for_floats: Function) -> Function:

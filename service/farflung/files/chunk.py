@@ -9,7 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pydantic_core import to_json
-from scipy import sparse
+
+from farflung.core.data.arrays import is_scipy
 
 ROWS, BYTES = 8192, 2**23  # a chunk is long enough for Arrow to work in bulk, and small beside the memory
 
@@ -93,7 +94,7 @@ class Chunk:
 def python_values(column: Column) -> list[Any]:
     if isinstance(column, pa.Array):
         return _arrow_values(column)
-    if sparse.issparse(column):
+    if is_scipy(column):
         runs = map(slice, column.indptr, column.indptr[1:])
         return [{"indices": column.indices[run].tolist(), "values": column.data[run].tolist()} for run in runs]
     return list(column.tolist() if isinstance(column, np.ndarray) else column)
@@ -113,7 +114,7 @@ def _arrow_values(column: Any) -> list[Any]:
 
 
 def is_matrix(column: Column) -> bool:
-    return isinstance(column, np.ndarray) or bool(sparse.issparse(column))
+    return isinstance(column, np.ndarray) or bool(is_scipy(column))
 
 
 def is_text(column: Column) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from farflung.core.coreset.clustering import Clustering
 from farflung.core.coreset.contenders import Pool
 from farflung.core.coreset.settings import CoresetSettings
-from farflung.core.data.arrays import Floats, Ints, Vectors, stack
+from farflung.core.data.arrays import Floats, Ints, Vectors, rows_of, stack
 from farflung.core.data.points import Points
 from farflung.core.distances.approximate import clearly_nearest, summing_margin, tiles
 from farflung.core.objectives import SURROGATES
@@ -91,7 +91,7 @@ class _UpperBounds:
         if self._approximation is None:
             return
         (estimates, error_bounds), (centers, *of_pools, ball) = (
-            self._approximation.estimate(self._vectors[tile]),
+            self._approximation.estimate(rows_of(self._vectors, tile)),
             self._sizes,
         )
         if centers:  # only the least estimate needs to become a distance

@@ -6,7 +6,7 @@ import numpy as np
 
 from farflung.core.coreset.clustering import Clustering
 from farflung.core.coreset.settings import CoresetSettings
-from farflung.core.data.arrays import Floats, Ints, Vectors
+from farflung.core.data.arrays import Floats, Ints, Vectors, rows_of
 from farflung.core.data.points import Points
 from farflung.core.distances import Distance
 
@@ -33,7 +33,7 @@ def _absorb_exactly(settings: CoresetSettings, clustering: Clustering, block: Po
     """Add points with exact distances, in runs that end wherever the radius estimate R must grow."""
     start, space = 0, settings.problem.distance.prepare(block.vectors)
     while start < len(block):
-        rest = space[start:] if start else space
+        rest = rows_of(space, slice(start, None)) if start else space
         length, diameter = _until_diameter_doubles(settings, clustering, rest)
         new_centers, owners, gaps = _place(settings, clustering, rest if diameter is None else rest[:length])
         if len(new_centers):
@@ -79,7 +79,7 @@ def _place(settings: CoresetSettings, clustering: Clustering, space: Vectors) ->
         if known + len(new_centers) - 1 == settings.clusters:
             return np.array(new_centers), owners[: row + 1], gaps[: row + 1]
         later = slice(row + 1, None)
-        to_center = distance.between(space[row : row + 1], space[later])[0]
+        to_center = distance.between(space[row : row + 1], rows_of(space, later))[0]
         owners[later][to_center < gaps[later]] = owners[row]
         np.minimum(gaps[later], to_center, out=gaps[later])
     return np.array(new_centers, np.int64), owners, gaps

@@ -1,11 +1,12 @@
 """Array types, and the few operations that must work on dense and sparse vectors alike."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import sparse
 
 from farflung.core.data.bits import Bits
 
@@ -29,6 +30,11 @@ def is_sparse(vectors: Vectors) -> bool:
     return not isinstance(vectors, np.ndarray | Bits)
 
 
+def is_scipy(given: object) -> bool:
+    """Whether it is one of SciPy's sparse matrices. It does not load `scipy.sparse`, which is slow."""
+    return type(given) is not np.ndarray and "scipy.sparse" in sys.modules and bool(scipy.sparse.issparse(given))
+
+
 def dense(vectors: Vectors) -> Vectors:
     """As an ndarray."""
     return vectors if isinstance(vectors, np.ndarray) else vectors.toarray()
@@ -40,10 +46,20 @@ def unpacked(vectors: Vectors) -> Vectors:
 
 def stack(parts: Sequence[Vectors]) -> Vectors:
     if any(map(is_sparse, parts)):
-        return sparse.vstack([sparse.csr_array(unpacked(part)) for part in parts], format="csr")
+        return scipy.sparse.vstack([scipy.sparse.csr_array(unpacked(part)) for part in parts], format="csr")
     if all(isinstance(part, Bits) for part in parts):
         return Bits.of_words(np.concatenate([part.words for part in parts]), parts[0].dim)
     return np.concatenate(list(map(unpacked, parts)))
+
+
+def rows_of(vectors: Vectors, rows: Ints | slice) -> Vectors:
+    """`vectors[rows]`, where a slice has no step. SciPy would test each entry of a slice against a range of columns."""
+    if not (is_sparse(vectors) and isinstance(rows, slice)):
+        return vectors[rows]
+    start, stop, _ = rows.indices(vectors.shape[0])
+    starts = vectors.indptr[start : max(start, stop) + 1]
+    parts = vectors.data[starts[0] : starts[-1]], vectors.indices[starts[0] : starts[-1]], starts - starts[0]
+    return scipy.sparse.csr_array(parts, (len(starts) - 1, vectors.shape[1]))
 
 
 def stored_numbers(vectors: Vectors) -> int:

@@ -7,10 +7,10 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import sparse
 
-from farflung.core.data.arrays import Floats, Ints, Vectors
+from farflung.core.data.arrays import Floats, Ints, Vectors, is_scipy
 from farflung.core.data.bits import Bits, is_binary, is_rdkit
 from farflung.core.data.categories import Categories, category_name
 from farflung.core.data.columns import as_coded, as_lists, as_matrix, is_arrow, unwrapped
@@ -27,8 +27,8 @@ def as_vectors(given: Any, *, pack: bool = False) -> Vectors:
     """With `pack`, a dense matrix of 0 and 1 becomes `Bits`."""
     if isinstance(given, Bits) or is_rdkit(given):
         return given if isinstance(given, Bits) else Bits.of_rdkit(list(given))
-    if sparse.issparse(given):
-        matrix = sparse.csr_array(given)
+    if is_scipy(given):
+        matrix = scipy.sparse.csr_array(given)
     else:
         matrix = _as_array(given)
         if matrix.shape == (0,):
@@ -37,11 +37,11 @@ def as_vectors(given: Any, *, pack: bool = False) -> Vectors:
         raise InputError(f"vectors must have one row of numbers for each point; got the shape {matrix.shape}.")
     if matrix.dtype.kind not in "biuf":
         raise InputError(f"vectors must hold real numbers; got {matrix.dtype}.")
-    if pack and not sparse.issparse(matrix) and is_binary(matrix):
+    if pack and not is_scipy(matrix) and is_binary(matrix):
         return Bits.of_nonzero(matrix)
     # float32 where that holds every value of the type.
     matrix = matrix.astype(np.float32 if np.can_cast(matrix.dtype, np.float32) else np.float64, copy=False)
-    if sparse.issparse(matrix) and not (matrix.has_canonical_format and matrix.data.all()):
+    if is_scipy(matrix) and not (matrix.has_canonical_format and matrix.data.all()):
         matrix = matrix.copy()
         matrix.sum_duplicates()
         matrix.eliminate_zeros()

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farflung.core.compiled import kernel, lesser
-from farflung.core.data.arrays import Floats, Ints, Vectors
+from farflung.core.data.arrays import Floats, Ints, Vectors, rows_of
 
 Estimates: TypeAlias = NDArray[Any]
 
@@ -37,7 +37,10 @@ class ApproximateDistance:
     def combined_bounds(self, combine: Callable[[Estimates], Estimates], vectors: Vectors) -> Floats:
         """By point, an upper bound on `combine` of its distances to the landmarks. That must rise with each of them."""
         count = self.landmarks.shape[0]
-        bounds = [combine(self.upper_bounds(self.estimate(vectors[run])[0])) for run in tiles(vectors.shape[0], count)]
+        bounds = [
+            combine(self.upper_bounds(self.estimate(rows_of(vectors, run))[0]))
+            for run in tiles(vectors.shape[0], count)
+        ]
         return np.concatenate(bounds, dtype=np.float64) * summing_margin(count)
 
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from farflung.core.data.arrays import Floats, Ints, Vectors, is_sparse, slices, unpacked
+from farflung.core.data.arrays import Floats, Ints, Vectors, is_sparse, rows_of, slices, unpacked
 from farflung.core.data.bits import Bits, is_binary
 from farflung.core.distances.approximate import ApproximateDistance
 from farflung.core.distances.differences import summed_magnitudes
@@ -96,7 +96,7 @@ class Distance(ABC):
         count = points.shape[0]
         owners, gaps = np.empty(count, np.int64), np.empty(count)
         for run in slices(count, centers.shape[0]):
-            owners[run], gaps[run] = self._nearest(centers, points[run])
+            owners[run], gaps[run] = self._nearest(centers, rows_of(points, run))
         return owners, gaps
 
     def _nearest(self, centers: Vectors, points: Vectors) -> tuple[Ints, Floats]:

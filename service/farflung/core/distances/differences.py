@@ -1,9 +1,10 @@
 """Sums of absolute or squared differences between rows, in float64, for dense and sparse vectors."""
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
+from numpy import uint64
 
-from farflung.core.compiled import kernel, summing_kernel
+from farflung.core.compiled import kernel, leaf_kernel, summing_kernel, summing_leaf_kernel
 from farflung.core.data.arrays import Floats, Ints, Vectors, is_sparse, read_only, slices
 
 _Csr = tuple[Ints, Ints, Floats]
@@ -14,8 +15,8 @@ def summed_differences(few: Vectors, many: Vectors, *, squared: bool) -> Floats:
     if not is_sparse(few) and not is_sparse(many):
         return _dense_sums(few, many, squared)
     left, right = _parts(few), _parts(many)
-    columns_in_use = 1 + max(left[1].max(initial=0), right[1].max(initial=0))
-    return _sparse_sums(left, right, np.zeros(columns_in_use), squared)
+    # The last slot, which stays 0, serves for all further columns. Pages that are never written take no memory.
+    return _sparse_sums(left, right, np.zeros(int(left[1].max(initial=0)) + 2, np.int32), squared)
 
 
 def summed_magnitudes(vectors: Vectors) -> Floats:
@@ -39,11 +40,11 @@ def _run_magnitudes(values: Vectors, starts: Ints) -> Floats:
 
 
 def _parts(vectors: Vectors) -> _Csr:
-    matrix = vectors if is_sparse(vectors) else csr_array(vectors)
+    matrix = vectors if is_sparse(vectors) else scipy.sparse.csr_array(vectors)
     return matrix.indptr, matrix.indices, matrix.data
 
 
-@summing_kernel
+@summing_leaf_kernel
 def _size(difference: float, squared: bool) -> float:
     return difference * difference if squared else abs(difference)
 
@@ -68,29 +69,61 @@ def _dense_sums(few: Floats, many: Floats, squared: bool) -> Floats:
 
 
 @kernel
-def _sparse_sums(few: _Csr, many: _Csr, spread: Floats, squared: bool) -> Floats:
-    """Each row of `few` is spread out densely; its columns that the other row lacks are found by subtraction."""
-    (few_starts, few_columns, few_values), (starts, columns, values) = few, many
-    out = np.empty((len(few_starts) - 1, len(starts) - 1))
-    for i in range(out.shape[0]):
-        whole = 0.0
-        for entry in range(few_starts[i], few_starts[i + 1]):
-            spread[few_columns[entry]] = few_values[entry]
-            whole += _size(few_values[entry], squared)
-        for j in range(out.shape[1]):
-            total = shared = 0.0
-            for entry in range(starts[j], starts[j + 1]):
-                total += _size(values[entry] - spread[columns[entry]], squared)
-                shared += _size(spread[columns[entry]], squared)
-            rest = whole - shared
-            if total + rest < 1e-3 * whole:  # the subtraction has cancelled too many digits, so add up directly
-                rest, theirs = 0.0, starts[j]
-                for entry in range(few_starts[i], few_starts[i + 1]):
-                    while theirs < starts[j + 1] and columns[theirs] < few_columns[entry]:
-                        theirs += 1
-                    if theirs == starts[j + 1] or columns[theirs] != few_columns[entry]:
-                        rest += _size(few_values[entry], squared)
-            out[i, j] = total + rest
-        for entry in range(few_starts[i], few_starts[i + 1]):
-            spread[few_columns[entry]] = 0.0
+def _sparse_sums(few: _Csr, many: _Csr, slots: Ints, squared: bool) -> Floats:
+    """Each pair's sum is that of its two rows alone, corrected for the columns that they share."""
+    (starts, columns, values), count = many, len(few[0]) - 1
+    firsts, owners, entries, wholes = _inverted(few, slots, squared)
+    out, shared, hits = np.empty((count, len(starts) - 1)), np.empty(count), np.empty(len(entries) + 1, np.int64)
+    for j in range(out.shape[1]):
+        whole, found = 0.0, 0
+        for entry in range(starts[j], starts[j + 1]):  # listed without a branch, which no processor could predict
+            whole += _size(values[uint64(entry)], squared)
+            hits[uint64(found)] = entry
+            found += slots[uint64(min(columns[uint64(entry)], len(slots) - 1))] != 0
+        for i in range(count):
+            shared[i] = 0.0
+        for hit in range(found):
+            slot, value = slots[uint64(columns[uint64(hits[hit])])], values[uint64(hits[hit])]
+            for place in range(uint64(firsts[slot]), uint64(firsts[slot + 1])):
+                other = entries[place]
+                shared[owners[place]] += 2 * value * other if squared else abs(value) + abs(other) - abs(value - other)
+        for i in range(count):
+            total = wholes[i] + whole - shared[i]
+            has_cancelled = total < 1e-3 * (wholes[i] + whole)
+            out[i, j] = _merged_sum(few, i, many, j, squared) if has_cancelled else total
     return out
+
+
+@kernel
+def _inverted(rows: _Csr, slots: Ints, squared: bool) -> tuple[Ints, Ints, Floats, Floats]:
+    """An index by column, and each row's own sum. It numbers the columns in use from 1, in `slots`.
+
+    A column's entries, and the rows that own them, lie from firsts[slot] to firsts[slot + 1].
+    """
+    starts, columns, values = rows
+    firsts, used = np.zeros(len(columns) + 3, np.int64), 0
+    for entry in range(starts[-1]):
+        if not slots[columns[entry]]:
+            slots[columns[entry]] = used = used + 1
+        firsts[slots[columns[entry]] + 2] += 1
+    for slot in range(used + 2):
+        firsts[slot + 1] += firsts[slot]
+    owners, entries, wholes = np.empty(len(columns), np.uint32), np.empty(len(columns)), np.zeros(len(starts) - 1)
+    for row in range(len(wholes)):
+        for entry in range(starts[row], starts[row + 1]):
+            place = firsts[slots[columns[entry]] + 1]
+            owners[place], entries[place], firsts[slots[columns[entry]] + 1] = row, values[entry], place + 1
+            wholes[row] += _size(values[entry], squared)
+    return firsts, owners, entries, wholes
+
+
+@leaf_kernel
+def _merged_sum(few: _Csr, i: int, many: _Csr, j: int, squared: bool) -> float:
+    """One pair's sum, column by column."""
+    ours, our_end, theirs, their_end, total = few[0][i], few[0][i + 1], many[0][j], many[0][j + 1], 0.0
+    while ours < our_end or theirs < their_end:
+        in_ours = theirs == their_end or (ours < our_end and few[1][ours] <= many[1][theirs])
+        in_theirs = ours == our_end or (theirs < their_end and many[1][theirs] <= few[1][ours])
+        total += _size((few[2][ours] if in_ours else 0.0) - (many[2][theirs] if in_theirs else 0.0), squared)
+        ours, theirs = ours + in_ours, theirs + in_theirs
+    return total

@@ -5,15 +5,20 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from farflung.core.compiled import summing_kernel
+from farflung.core.compiled import in_place_kernel, summing_kernel
 from farflung.core.data.arrays import Floats, Vectors, dense, is_sparse, mean_of
 from farflung.core.distances.chordal import Chordal, Float32s
 
 EARTH_RADIUS_KM = 6371.0088
 
 # acos(1 - t) / sqrt(t) is smooth for t from 0 to 1. This polynomial, highest power first, is within 1e-6 of it.
-_SERIES = np.polynomial.Chebyshev.interpolate(lambda t: np.arccos(1 - t) / np.sqrt(t), 6, [0, 1])
-_TERMS = tuple(_SERIES.convert(kind=np.polynomial.Polynomial).coef[::-1].astype(np.float32))
+_TERMS = tuple(np.float32([0.002207656, -0.0023662657, 0.0053142854, 0.006896729, 0.026690008, 0.11784004, 1.4142137]))
+# Likewise (asin(x) / x - 1) / z, for z = x^2 up to 1/4, within 3e-16: Taylor's series, shortened by Chebyshev's method.
+_ARCSINE_TERMS = (
+    *(0.028285381520428275, -0.010908304349000404, 0.016129764409156828, 0.0077714397645414456),
+    *(0.011882032645784928, 0.013928781847841392, 0.017355334434132383, 0.022372043664706378),
+    *(0.030381947490254527, 0.04464285710146497, 0.07500000000021978, 0.16666666666666646),
+)
 
 
 class Spherical(Chordal):
@@ -22,11 +27,8 @@ class Spherical(Chordal):
     spherical = True
 
     def from_squared_chords(self, squares: Floats) -> Floats:
-        np.minimum(squares, 4, out=squares)
-        np.sqrt(squares, out=squares)
-        squares *= 0.5
-        np.arcsin(squares, out=squares)
-        squares *= 2 * self.largest / math.pi
+        squares = np.ascontiguousarray(squares, np.float64)
+        _angles(squares.reshape(-1), self.largest / math.pi)
         return squares
 
     def to_straight(self, distances: Floats) -> Floats:
@@ -98,6 +100,27 @@ class Haversine(Spherical):
         latitude, longitude = np.radians(np.array(dense(vectors).reshape(-1, 2).T, np.float64, order="C"))
         ring = np.cos(latitude)
         return np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
+
+
+@in_place_kernel
+def _angles(squares: Floats, scale: float) -> None:
+    """From squared chords to angles times `scale`, in place, to the last digit or two, and in SIMD lanes.
+
+    The angle is 2 asin(chord / 2), or pi / 2 - asin(cosine), or pi less the angle to the antipode: whichever needs the
+    arcsine of a number up to 1/2.
+    """
+    for place in range(len(squares)):
+        square = squares[place]
+        cosine, to_nearer_pole = 1 - 0.5 * square, max(0.0, 0.25 * min(square, 4 - square))
+        is_wide = to_nearer_pole > 0.25
+        z = cosine * cosine if is_wide else to_nearer_pole
+        root = np.sqrt(to_nearer_pole)
+        x, series = cosine if is_wide else root, 0.0
+        for term in _ARCSINE_TERMS:
+            series = series * z + term
+        arcsine = x + x * z * series
+        from_pole = 2 * arcsine if square <= 2 else math.pi - 2 * arcsine
+        squares[place] = scale * (math.pi / 2 - arcsine if is_wide else from_pole)
 
 
 @summing_kernel

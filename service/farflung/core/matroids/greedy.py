@@ -2,22 +2,26 @@
 
 import numpy as np
 
-from farflung.core.compiled import kernel
+from farflung.core.compiled import in_place_kernel, kernel
 from farflung.core.data.arrays import Floats, Ints, Mask
 from farflung.core.matroids.independent_set import IndependentSet, add, clear, fits
 
 
-@kernel
 def greedy_per_run(chosen: IndependentSet, order: Ints, runs: Ints) -> Mask:
     """Take each point of `order` that fits, emptying the set wherever `runs` changes value. Returns which were."""
-    taken = np.zeros(len(order), np.bool_)
-    for place, point in enumerate(order):
+    taken = np.zeros(len(order), bool)
+    _take_per_run(chosen, order, runs, taken)
+    return taken
+
+
+@in_place_kernel
+def _take_per_run(chosen: IndependentSet, order: Ints, runs: Ints, taken: Mask) -> None:
+    for place in range(len(order)):
         if place == 0 or runs[place] != runs[place - 1]:
             clear(chosen)
-        if fits(chosen, point):
-            add(chosen, point)
+        if fits(chosen, order[place]):
+            add(chosen, order[place])
             taken[place] = True
-    return taken
 
 
 def greedy(chosen: IndependentSet, order: Ints) -> Ints:
@@ -25,10 +29,15 @@ def greedy(chosen: IndependentSet, order: Ints) -> Ints:
     return order[greedy_per_run(chosen, order, np.zeros(len(order), np.int64))]
 
 
-@kernel
 def greedy_layers(chosen: IndependentSet, order: Ints, depth: int, k: int) -> Ints:
     """Take `depth` greedy sets of up to k from `order`, one after another. Returns each entry's set, or `depth`."""
     layers = np.full(len(order), depth)
+    _take_layers(chosen, order, depth, k, layers)
+    return layers
+
+
+@in_place_kernel
+def _take_layers(chosen: IndependentSet, order: Ints, depth: int, k: int, layers: Ints) -> None:
     for layer in range(depth):
         clear(chosen)
         taken = 0
@@ -39,7 +48,6 @@ def greedy_layers(chosen: IndependentSet, order: Ints, depth: int, k: int) -> In
                 taken += 1
                 if taken == k:
                     break
-    return layers
 
 
 @kernel
@@ -54,7 +62,7 @@ def fit_beside(chosen: IndependentSet, order: Ints, settled: int) -> Mask:
     return fitting
 
 
-@kernel
+@in_place_kernel
 def add_best(chosen: IndependentSet, rows: Ints, scores: Floats, to_beat: Floats, refused: Mask) -> int:
     """Add the row of the highest score that fits and exceeds its `to_beat`. Returns its place in `rows`, or -1.
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from farflung.core.compiled import call_address, inlined_kernel, kernel, leaf_kernel
+from farflung.core.compiled import call_address, in_place_kernel, inlined_kernel, leaf_kernel
 from farflung.core.data.arrays import Ints, Mask
 from farflung.core.data.categories import Categories
 
@@ -78,7 +78,7 @@ def restricted(chosen: IndependentSet, included: Ints, max_size: int, conflicts:
     return chosen
 
 
-@kernel
+@in_place_kernel
 def _include(chosen: IndependentSet, included: Ints, max_size: int) -> None:
     for point in included:
         add(chosen, point)
@@ -156,7 +156,7 @@ def drop(chosen: IndependentSet, member: int) -> None:
     chosen.points[slot].member, chosen.points[last].slot = last, slot
 
 
-@kernel
+@in_place_kernel
 def empty(chosen: IndependentSet) -> None:
     """`clear`, compiled for Python to call."""
     clear(chosen)

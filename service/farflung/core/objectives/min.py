@@ -35,6 +35,9 @@ class Min(Surrogate):
                     least, edges[0, 0], edges[0, 1] = distances[i, j], i, j
         return least
 
+    def value(self, distances: Floats) -> float:
+        return float(distances[np.tri(len(distances), k=-1, dtype=bool)].min()) if len(distances) > 1 else 0.0
+
     def prefers(self, ours: Floats, theirs: Floats) -> bool:
         value, rival = self.value(ours), self.value(theirs)
         return value > rival or (value == rival and leximin.is_greater(ours, theirs))

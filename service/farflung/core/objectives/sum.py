@@ -1,8 +1,17 @@
 """`sum`: all pairwise distances, each pair once. Searched by iterated tabu search."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from farflung.core.compiled import kernel, leaf_kernel
+from farflung.core.compiled import (
+    LANES,
+    differences_above,
+    in_place_kernel,
+    inlined_kernel,
+    leaf_kernel,
+    trailing_zeros,
+)
 from farflung.core.data.arrays import Floats, Ints
 from farflung.core.matroids.independent_set import IndependentSet, add, drop, fits, oracle_steps, reset
 from farflung.core.objectives.base import Surrogate
@@ -10,6 +19,7 @@ from farflung.core.objectives.moves import BETTER, perturb, random_below, swap, 
 
 _MAX_TENURE_IN, _MAX_TENURE_OUT = 8, 20  # for how many moves a point that entered, or left, may stay tabu
 _STALE_MOVES_PER_MEMBER = 20  # without a new record, before the search restarts from a perturbed best
+_STEPS_PER_RUN = 12
 
 
 class Sum(Surrogate):
@@ -28,41 +38,54 @@ class Sum(Surrogate):
                 edge += 1
         return weight(distances, edges)
 
+    def value(self, distances: Floats) -> float:
+        return float(distances.sum()) / 2
+
     def estimated_gain(self, to_members: Floats) -> Floats:
-        return _column_sums(to_members)
+        return np.asarray(to_members.sum(axis=0))
 
     def centroid_weight(self, k: int) -> float:
         return 0.15 * k
 
     def local_search(self, distances: Floats, chosen: IndependentSet, start: Ints, steps: int, seed: int) -> Ints:
-        return _tabu_search(distances, chosen, start, steps, seed)
+        members, best, count = start.copy(), start.copy(), len(distances)
+        scratch = _Scratch(
+            np.empty(count), np.empty(count, np.int64), np.empty(count), np.zeros(count), np.empty(count, np.int64)
+        )
+        _tabu_search(np.ascontiguousarray(distances), chosen, members, best, steps, np.array([seed]), scratch)
+        return best
 
 
 SUM = Sum()
 
 
-@kernel
-def _column_sums(rows: Floats) -> Floats:
-    sums = np.zeros(rows.shape[1], rows.dtype)
-    for i in range(rows.shape[0]):
-        for j in range(rows.shape[1]):
-            sums[j] += rows[i, j]
-    return sums
+class _Scratch(NamedTuple):
+    """Each has an entry for every point."""
+
+    contributions: Floats
+    """The summed distance to the members."""
+    free_from: Ints
+    """The first move in which it is not tabu."""
+    offers: Floats
+    """Its contribution if it may enter in this move, and else -inf."""
+    zeros: Floats
+    runs: Ints
+    """Where those runs of `LANES` points start that may hold the best swap."""
 
 
-@kernel
-def _tabu_search(distances: Floats, chosen: IndependentSet, start: Ints, steps: int, seed: int) -> Ints:
+@in_place_kernel
+def _tabu_search(
+    distances: Floats, chosen: IndependentSet, members: Ints, best: Ints, steps: int, random: Ints, scratch: _Scratch
+) -> None:
     """Always make the best swap, even a losing one, but leave recently moved points where they are."""
-    k, count = len(start), len(distances)
-    random, members, best = np.full(1, seed), start.copy(), start.copy()
-    contributions, free_from, candidates = np.empty(count), np.empty(count, np.int64), np.empty(count, np.int64)
+    k, count, contributions, free_from = len(members), len(distances), scratch.contributions, scratch.free_from
     reset(chosen, members)
     value = record = _begin(distances, members, contributions, free_from)
     move = stale = 0
 
     while steps > oracle_steps(chosen):
         move, stale = move + 1, stale + 1
-        slot, point, gain, scanned = _best_swap(distances, chosen, members, contributions, free_from, move, candidates)
+        slot, point, gain, scanned = _best_swap(distances, chosen, members, move, scratch)
         steps -= scanned
         if point >= 0:
             leaving = members[slot]
@@ -73,12 +96,15 @@ def _tabu_search(distances: Floats, chosen: IndependentSet, start: Ints, steps: 
             free_from[point] = move + 1 + random_below(random, 1 + min(k // 3, _MAX_TENURE_IN))
             free_from[leaving] = move + 2 + random_below(random, 1 + min((count - k) // 3, _MAX_TENURE_OUT))
         if stale > _STALE_MOVES_PER_MEMBER * k:
-            members, stale = best.copy(), 0
+            stale = 0
+            for slot in range(k):
+                members[slot] = best[slot]
             perturb(chosen, members, count, 1 + k // 4 + random_below(random, k), random)
             value = _begin(distances, members, contributions, free_from)
         if value > record * BETTER:
-            record, best, stale = value, members.copy(), 0
-    return best
+            record, stale = value, 0
+            for slot in range(k):
+                best[slot] = members[slot]
 
 
 @leaf_kernel
@@ -97,55 +123,60 @@ def _begin(distances: Floats, members: Ints, contributions: Floats, free_from: I
 
 @leaf_kernel
 def _best_swap(
-    distances: Floats,
-    chosen: IndependentSet,
-    members: Ints,
-    contributions: Floats,
-    free_from: Ints,
-    move: int,
-    candidates: Ints,
+    distances: Floats, chosen: IndependentSet, members: Ints, move: int, scratch: _Scratch
 ) -> tuple[int, int, float, int]:
     """The best swap that is not tabu: its slot, point and gain, and the steps taken.
 
     Swapping member m for p gains contribution(p) - contribution(m) - d(p, m). The weakest member is tried first, and
-    only the points that could beat its best gain are tried for the others.
+    only the runs of points that could beat its best gain are tried for the others.
     """
-    weakest = 0
-    for slot, member in enumerate(members):
-        if contributions[member] < contributions[members[weakest]]:
+    contributions, free_from, offers, zeros, runs = scratch
+    weakest, strongest, run_count = 0, -np.inf, (len(offers) + LANES - 1) // LANES
+    for point in range(len(offers)):
+        offers[point] = contributions[point] if free_from[point] <= move else -np.inf
+    for slot in range(len(members)):
+        offers[members[slot]] = -np.inf
+        if contributions[members[slot]] < contributions[members[weakest]]:
             weakest = slot
-    for member in members:  # members are no candidates: flip their sign for the length of the scan below
-        free_from[member] = -1 - free_from[member]
-    count = 0
-    for point in range(len(contributions)):
-        candidates[count] = point
-        count += 0 <= free_from[point] <= move
-    for member in members:
-        free_from[member] = -1 - free_from[member]
+    for point in range(len(offers)):
+        strongest = max(strongest, offers[point])
+    for run in range(run_count):
+        runs[run] = max(0, min(run * LANES, len(offers) - LANES))  # the last overlaps the one before it
 
-    best_slot, best_point, best_gain, steps = -1, -1, -np.inf, 100 + 2 * len(contributions)
-    strongest, narrowed = np.inf, False
+    best_slot, best_point, best_gain, steps, narrowed = -1, -1, -np.inf, 100 + 2 * len(offers), False
     for turn in range(len(members)):
-        slot = (weakest + turn) % len(members)
+        slot = weakest + turn - len(members) * (weakest + turn >= len(members))
         member = members[slot]
         if free_from[member] > move or strongest - contributions[member] <= best_gain:
             continue
-        drop(chosen, member)
-        needed = best_gain + contributions[member]
-        for place in range(count):
-            point = candidates[place]
-            if contributions[point] - distances[member, point] > needed:
-                steps += 5
-                if fits(chosen, point):
-                    needed = contributions[point] - distances[member, point]
-                    best_slot, best_point, best_gain = slot, point, needed - contributions[member]
-        add(chosen, member)
-        steps += 30 + count
+        needed, to_member, is_dropped = best_gain + contributions[member], distances[member], False
+        for run in range(run_count):
+            hopeful = _hopeful(offers, to_member, runs[run], needed)
+            while hopeful:
+                point = runs[run] + trailing_zeros(hopeful)
+                hopeful &= hopeful - np.uint64(1)
+                if offers[point] - to_member[point] > needed:
+                    if not is_dropped:
+                        drop(chosen, member)
+                    steps, is_dropped = steps + 5, True
+                    if fits(chosen, point):
+                        needed = offers[point] - to_member[point]
+                        best_slot, best_point, best_gain = slot, point, needed - contributions[member]
+        if is_dropped:
+            add(chosen, member)
+        steps += 30 + _STEPS_PER_RUN * run_count
         if best_point >= 0 and not narrowed:
-            kept, strongest, narrowed = 0, -np.inf, True
-            for place in range(count):
-                candidates[kept] = point = candidates[place]
-                kept += contributions[point] - contributions[members[weakest]] > best_gain
-                strongest = max(strongest, contributions[point])
-            count = kept
+            kept, narrowed = 0, True
+            for run in range(run_count):
+                runs[kept] = runs[run]
+                kept += _hopeful(offers, zeros, runs[run], best_gain + contributions[members[weakest]]) != 0
+            run_count = kept
     return best_slot, best_point, best_gain, steps
+
+
+@inlined_kernel
+def _hopeful(offers: Floats, costs: Floats, first: int, needed: float) -> np.uint64:
+    """A bit for each point of the run whose offer less its cost may exceed `needed`."""
+    if len(offers) < LANES:
+        return np.uint64((1 << len(offers)) - 1)
+    return np.uint64(differences_above(offers, costs, first, needed))

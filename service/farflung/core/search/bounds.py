@@ -78,7 +78,7 @@ def _by_reach(cover: Sequence[Balls], candidates: Candidates, objective: Objecti
 def _reaches(cover: Sequence[Balls], candidates: Candidates, members: Ints) -> Floats:
     """The radii of balls around the members that together cover every point seen."""
     distance, reaches = candidates.problem.distance, np.zeros(len(members))
-    np.maximum.at(reaches, *distance.nearest(candidates.space[members], candidates.space))
+    np.maximum.at(reaches, *candidates.nearest_members(members))
     for balls in cover:
         owners, gaps = distance.nearest(candidates.space[members], distance.prepare(balls.centers))
         np.maximum.at(reaches, owners, gaps + balls.radii)

@@ -14,8 +14,10 @@ from farflung.core.data.arrays import (
     Vectors,
     descending,
     fingerprints,
+    rows_of,
     run_sums,
     slices,
+    stored_numbers,
 )
 from farflung.core.data.points import Points
 from farflung.core.matroids.greedy import greedy_layers
@@ -25,7 +27,9 @@ from farflung.core.problem import Problem
 from farflung.core.search.ball_tree import BallTree
 from farflung.core.search.nearest import nearest_by_tree, tree_for
 
-_BAND = 64  # rows of a symmetric matrix measured at once; only the corners of the bands are measured twice
+_FEW_NUMBERS = 2**20  # are measured in about 0.2 ms
+_BAND = 48  # rows of a symmetric matrix measured at once; only the corners of the bands are measured twice
+_ABOVE_DIAGONAL = ~np.tri(_BAND, dtype=bool)
 
 
 class Candidates:
@@ -64,7 +68,10 @@ class Candidates:
         return len(self.points)
 
     def take(self, rows: Ints) -> Self:
-        return type(self)(self.problem, self.points.take(rows), self.space[rows] if "space" in vars(self) else None)
+        taken = type(self)(self.problem, self.points.take(rows), self.space[rows] if "space" in vars(self) else None)
+        if self.has_matrix:
+            taken.matrix = self.among(rows)
+        return taken
 
     def subset(self, rows: Ints) -> Self:
         """As `take`, for rows in ascending order, with no copy if they are all the rows."""
@@ -73,24 +80,60 @@ class Candidates:
     def independent_set(self) -> AbstractContextManager[IndependentSet]:
         return self.problem.matroid.independent_set(self.points, self.problem.k)
 
+    @property
+    def has_matrix(self) -> bool:
+        """Whether `matrix` has been made, so that distances are looked up and not measured."""
+        return "matrix" in vars(self)
+
+    def are_few_for(self, members: int) -> bool:
+        """Whether measuring them all against so many is quicker than ruling some out first."""
+        if self.has_matrix:
+            return True
+        return self.problem.distance.norm is not None and members * stored_numbers(self.points.vectors) <= _FEW_NUMBERS
+
     def between(self, members: Ints, rows: Ints | slice | None = None) -> Floats:
-        return self.problem.distance.between(self.space[members], self.space if rows is None else self.space[rows])
+        if not self.has_matrix:
+            return self._measure_between(members, rows)
+        return self.matrix[members] if rows is None else np.ascontiguousarray(self.matrix[members][:, rows])
+
+    def to_all(self, member: int) -> Floats:
+        """One row of `between`, which must not be written to."""
+        return np.asarray(self.matrix[member] if self.has_matrix else self.between(np.array([member]))[0])
 
     def among(self, members: Ints) -> Floats:
-        """The symmetric matrix of their distances. Little more than half of it is measured."""
+        """The symmetric matrix of their distances."""
+        return self.matrix[members[:, None], members] if self.has_matrix else self._measure_among(members)
+
+    def _measure_between(self, members: Ints, rows: Ints | slice | None) -> Floats:
+        return self.problem.distance.between(
+            self.space[members], self.space if rows is None else rows_of(self.space, rows)
+        )
+
+    def _measure_among(self, members: Ints) -> Floats:
+        """Little more than half of the matrix is measured."""
         space, count = self.space[members], len(members)
         matrix = np.empty((count, count))
         for start in range(0, count, _BAND):
             band = slice(start, start + _BAND)
-            matrix[band, start:] = self.problem.distance.between(space[band], space[start:])
+            matrix[band, start:] = self.problem.distance.between(
+                rows_of(space, band), rows_of(space, slice(start, None))
+            )
             matrix[band.stop :, band] = matrix[band, band.stop :].T
-            corner = np.triu(matrix[band, band], 1)
+            corner = matrix[band, band]
+            corner = np.where(_ABOVE_DIAGONAL[: len(corner), : len(corner)], corner, 0)
             matrix[band, band] = corner + corner.T
         return matrix
 
     def gaps_to(self, members: Ints, rows: Ints | None = None) -> Floats:
         """Each point's distance to the nearest of them."""
-        return self.problem.distance.nearest(self.space[members], self.space if rows is None else self.space[rows])[1]
+        return self.nearest_members(members, rows)[1]
+
+    def nearest_members(self, members: Ints, rows: Ints | None = None) -> tuple[Ints, Floats]:
+        """For each point, the first of its nearest members, and the unadjusted distance to it."""
+        if self.plain.are_few_for(len(members)):
+            distances = self.plain.between(members, rows)
+            return distances.argmin(axis=0), distances.min(axis=0)
+        return self.problem.distance.nearest(self.space[members], self.space if rows is None else self.space[rows])
 
     def nearest(self, space: Vectors, near_enough: Floats | None = None) -> tuple[Ints, Floats]:
         """For each of these prepared vectors, its nearest row and the unadjusted distance to it. For low dimension.
@@ -130,6 +173,8 @@ class Candidates:
 
     def gain_upper_bounds(self, surrogate: Surrogate, members: Ints) -> Floats:
         """Upper bounds on `estimated_gain` for all rows, which are much quicker to compute."""
+        if self.are_few_for(len(members)):
+            return self.estimated_gain(surrogate, members)
         approximation = self.problem.distance.approximation(self.space[members])
         return approximation.combined_bounds(surrogate.estimated_gain, self.points.vectors)
 

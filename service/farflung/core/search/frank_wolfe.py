@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from farflung.core.data.arrays import Floats, Ints, Vectors, descending, slices
+from farflung.core.compiled import in_place_kernel, leaf_kernel
+from farflung.core.data.arrays import Floats, Ints, Vectors, descending, rows_of, slices
 from farflung.core.data.points import Points, in_small_batches
 from farflung.core.distances.approximate import ApproximateDistance, choose_exactly
 from farflung.core.matroids.greedy import greedy
+from farflung.core.matroids.independent_set import IndependentSet, add, clear, fits
 from farflung.core.objectives.sum import SUM
 from farflung.core.problem import Problem
 from farflung.core.search.candidates import Candidates
@@ -41,7 +43,9 @@ class _Tangent:
     def gradients(self, space: Vectors) -> Floats:
         between = self.problem.distance.between
         runs = slices(space.shape[0], len(self.weights))
-        return np.concatenate([np.einsum("i,ij->j", self.weights, between(self.support, space[run])) for run in runs])
+        return np.concatenate(
+            [np.einsum("i,ij->j", self.weights, between(self.support, rows_of(space, run))) for run in runs]
+        )
 
     def dropped_gradients(self, cover: Sequence[Balls]) -> Floats:
         """Upper bounds on the k highest gradients among the dropped points, which may be of any category."""
@@ -120,7 +124,7 @@ def tangent_bound(
     rows = (
         np.arange(len(candidates)) if small else shortlist(candidates, candidates.estimated_gain(SUM, members), members)
     )
-    weights = np.isin(rows, members).astype(np.float64)
+    weights = np.bincount(members, minlength=len(candidates))[rows].astype(np.float64)
     for _ in range(1 if small else _FRANK_WOLFE_ROUNDS):
         near = candidates if small else candidates.take(rows)
         weights, near_gradients = _frank_wolfe(near, weights, k)
@@ -135,7 +139,7 @@ def tangent_bound(
         heaviest = tangent.heaviest(candidates.points, gradients)
         if candidates is whole:
             known = min(known, tangent.bound(gradients[heaviest], dropped))
-        if np.isin(heaviest, rows).all():
+        if small or np.isin(heaviest, rows).all():
             break
         rows = np.concatenate([rows[used], np.setdiff1d(shortlist(candidates, gradients, heaviest), rows[used])])
         weights = np.concatenate([weights[used], np.zeros(len(rows) - len(used))])
@@ -147,19 +151,55 @@ def tangent_bound(
 def _frank_wolfe(candidates: Candidates, weights: Floats, k: int) -> tuple[Floats, Floats]:
     """Maximize the relaxation from `weights`. Returns the weights of the tightest tangent, and their gradients."""
     gradients = np.einsum("i,ij->j", weights, candidates.matrix)
-    best, tightest = (weights, gradients), np.inf
+    state, best = np.stack([weights, gradients, gradients]), np.stack([weights, gradients])
     with candidates.independent_set() as chosen:
-        for _ in range(_FRANK_WOLFE_STEPS):
-            vertex = greedy(chosen, descending(gradients))[:k]
-            own, across = (weights * gradients).sum(), gradients[vertex].sum()
-            if len(vertex) < k:  # an oracle that is failing, or is no matroid
-                break
-            if across - own / 2 < tightest:
-                best, tightest = (weights, gradients), across - own / 2
-            if across - own <= _CLOSE_ENOUGH * own:
-                break
-            vertex_gradients = candidates.matrix[vertex].sum(axis=0)
-            step = (across - own) / max(2 * across - own - vertex_gradients[vertex].sum(), across - own)
-            weights, gradients = (1 - step) * weights, (1 - step) * gradients + step * vertex_gradients
-            weights[vertex] += step
-    return best
+        _ascend(candidates.matrix, chosen, k, descending(gradients), state, best)
+    return best[0], best[1]
+
+
+@in_place_kernel
+def _ascend(distances: Floats, chosen: IndependentSet, k: int, order: Ints, state: Floats, best: Floats) -> None:
+    """Each step moves the weights towards a vertex: the independent set of the highest gradients."""
+    weights, gradients, vertex_gradients, tightest = state[0], state[1], state[2], np.inf
+    for _ in range(_FRANK_WOLFE_STEPS):
+        clear(chosen)
+        own = across = within = 0.0
+        for point in range(len(order)):
+            own, vertex_gradients[point] = own + weights[point] * gradients[point], 0.0
+        size = _take_heaviest(chosen, k, gradients, order)
+        if size < k:  # an oracle that is failing, or is no matroid
+            break
+        for member in order[:k]:
+            across += gradients[member]
+            for point in range(len(order)):
+                vertex_gradients[point] += distances[member, point]
+        if across - own / 2 < tightest:
+            tightest = across - own / 2
+            for point in range(len(order)):
+                best[0, point], best[1, point] = weights[point], gradients[point]
+        if across - own <= _CLOSE_ENOUGH * own:
+            break
+        for member in order[:k]:
+            within += vertex_gradients[member]
+        step = (across - own) / max(2 * across - own - within, across - own)
+        for point in range(len(order)):
+            weights[point] *= 1 - step
+            gradients[point] = (1 - step) * gradients[point] + step * vertex_gradients[point]
+        for member in order[:k]:
+            weights[member] += step
+
+
+@leaf_kernel
+def _take_heaviest(chosen: IndependentSet, k: int, gradients: Floats, order: Ints) -> int:
+    """Move the heaviest independent set to the front of `order`, and count it. Few points move far between steps."""
+    for place in range(1, len(order)):
+        point, hole = order[place], np.uint64(place)
+        while hole and gradients[np.uint64(order[hole - np.uint64(1)])] < gradients[point]:
+            order[hole], hole = order[hole - np.uint64(1)], hole - np.uint64(1)
+        order[hole] = point
+    size = 0
+    for place in range(len(order)):
+        if size < k and fits(chosen, order[place]):
+            add(chosen, order[place])
+            order[size], order[place], size = order[place], order[size], size + 1
+    return size

@@ -25,7 +25,7 @@ def farthest_first(candidates: Candidates, begin: Ints = NO_ROWS, apart: float =
 
     Points that are less than `apart` from a member, by their plain distance, are passed over.
     """
-    if apart and candidates.is_adjusted:
+    if candidates.are_few_for(candidates.problem.k) or (apart and candidates.is_adjusted):
         return _step_by_step(candidates, begin, apart, np.minimum, np.inf)
     with candidates.independent_set() as chosen:
         members = greedy(chosen, begin)
@@ -52,10 +52,10 @@ def _step_by_step(candidates: Candidates, begin: Ints, apart: float, combine: np
         members, counted = greedy(chosen, begin).tolist(), 0
         while len(members) < candidates.problem.k:
             for member in members[counted:]:
-                combine(scores, candidates.between(np.array([member]))[0], out=scores)
+                combine(scores, candidates.to_all(member), out=scores)
                 refused[member] = True
                 if apart:
-                    refused |= candidates.plain.between(np.array([member]))[0] < apart
+                    refused |= candidates.plain.to_all(member) < apart
             counted = len(members)
             if (point := add_best(chosen, rows, scores, to_beat, refused)) < 0:
                 break

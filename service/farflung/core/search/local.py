@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from farflung.core.compiled import kernel
+from farflung.core.compiled import in_place_kernel
 from farflung.core.data.arrays import Floats, Ints, slices
 from farflung.core.distances.approximate import choose_exactly
 from farflung.core.matroids.greedy import greedy
@@ -36,8 +36,15 @@ def best_of(candidates: Candidates, objective: Objective, sets: Iterable[Ints]) 
 
 def within(candidates: Candidates, rows: Ints, members: Ints, method: Callable[..., Ints]) -> Ints:
     """The result of `method(candidates, members=...)` when only these rows and the members are candidates."""
-    rows = np.union1d(rows, members)
+    rows = _with_members(candidates, rows, members)
     return rows[method(candidates.subset(rows), members=np.searchsorted(rows, members))]
+
+
+def _with_members(candidates: Candidates, rows: Ints, members: Ints) -> Ints:
+    """The union, in ascending order, with no sorting."""
+    is_listed = np.zeros(len(candidates), bool)
+    is_listed[rows] = is_listed[members] = True
+    return np.flatnonzero(is_listed)
 
 
 def search_among(
@@ -68,7 +75,7 @@ def narrowed(candidates: Candidates, surrogate: Surrogate, members: Ints) -> Int
         lambda rows: candidates.estimated_gain(surrogate, members, rows),
         lambda scores: candidates.layers(scores, members, depth)[0],
     )
-    return np.union1d(members, others)
+    return _with_members(candidates, others, members)
 
 
 def is_small(candidates: Candidates) -> bool:
@@ -123,13 +130,15 @@ def polish_sum(candidates: Candidates, members: Ints, gamma: float) -> Ints:
         before, needed = total, max(gamma, least_gain) * total
         # Swapping m for p gains contribution(p) - d(p, m) - contribution(m). Upper bounds rule out most p.
         to_beat, upper_bounds = among.sum(axis=1).min() + needed, candidates.gain_upper_bounds(SUM, members)
-        if not len(rows := np.setdiff1d(np.flatnonzero(upper_bounds > to_beat), members)):
+        may_gain = upper_bounds > to_beat
+        may_gain[members] = False
+        if not len(rows := np.flatnonzero(may_gain)):
             break
         gaps = candidates.gaps_to(members, rows)
         if not (may_gain := upper_bounds[rows] - gaps > to_beat).any():
             break
         rows, gaps = rows[may_gain], gaps[may_gain]
-        rows = np.union1d(members, rows[candidates.estimated_gain(SUM, members, rows) - gaps > to_beat])
+        rows = _with_members(candidates, rows[candidates.estimated_gain(SUM, members, rows) - gaps > to_beat], members)
         members = rows[_swap_through(candidates.take(rows), np.searchsorted(rows, members), among, needed)]
     return members
 
@@ -142,7 +151,8 @@ def _swap_through(candidates: Candidates, members: Ints, among: Floats, needed: 
         for run in slices(len(candidates), 8 * len(members)):
             to_members = candidates.between(members, run)
             for _ in range(to_members.size):
-                if (slot := _make_best_swap(chosen, members, contributions, to_members, run.start, needed)) < 0:
+                totals = to_members.sum(axis=0)
+                if (slot := _make_best_swap(chosen, members, contributions, to_members, totals, run.start, needed)) < 0:
                     break
                 newcomer = members[slot : slot + 1]
                 to_members[slot], to_others = (
@@ -154,21 +164,24 @@ def _swap_through(candidates: Candidates, members: Ints, among: Floats, needed: 
     return members
 
 
-@kernel
+@in_place_kernel
 def _make_best_swap(
-    chosen: IndependentSet, members: Ints, contributions: Floats, to_members: Floats, first: int, gain: float
+    chosen: IndependentSet,
+    members: Ints,
+    contributions: Floats,
+    to_members: Floats,
+    totals: Floats,
+    first: int,
+    gain: float,
 ) -> int:
     """Make the best swap with the points from `first` on, if it beats `gain`. Returns its slot, or -1."""
     count = to_members.shape[1]
-    totals = np.zeros(count)
-    for slot in range(len(members)):
-        for column in range(count):
-            totals[column] += to_members[slot, column]
     for member in members:
         if first <= member < first + count:
             totals[member - first] = -np.inf
     best_slot = best_point = -1
-    for slot, member in enumerate(members):
+    for slot in range(len(members)):
+        member = members[slot]
         drop(chosen, member)
         for column in range(count):
             gained = totals[column] - to_members[slot, column] - contributions[slot]

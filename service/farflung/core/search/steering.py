@@ -8,10 +8,21 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.sparse import csr_array, issparse
 
-from farflung.core.data.arrays import NO_ROWS, Floats, Ints, Mask, Vectors, descending, is_sparse, slices, stack
+from farflung.core.data.arrays import (
+    NO_ROWS,
+    Floats,
+    Ints,
+    Mask,
+    Vectors,
+    descending,
+    is_scipy,
+    is_sparse,
+    slices,
+    stack,
+)
 from farflung.core.data.bits import Bits, from_base64
 from farflung.core.data.coercion import MAX_SPARSE_DIMENSIONS, as_ids, as_vectors
 from farflung.core.data.points import Points, objects, rows_with, shared_ids
@@ -34,9 +45,8 @@ class SteeredCandidates(Candidates):
     `avoid` and `relevance` adjust the distances; `include` and `min_distance` restrict the independent sets.
     """
 
-    problem: Problem
-    points: Points
-    space: Vectors = field()  # with no default, although the base class has an attribute of this name
+    source: Candidates
+    """The same points, with their own distances."""
     is_included: Mask
     clearances: Floats
     """Each point's distance to the nearest avoided vector, which caps all its other distances."""
@@ -51,9 +61,12 @@ class SteeredCandidates(Candidates):
     included_apart: float | None = None
     """If set, it replaces the distance between any two included points."""
 
+    def __post_init__(self) -> None:
+        super().__init__(self.source.problem, self.source.points, self.source.space)
+
     def take(self, rows: Ints) -> Self:
-        columns = {name: getattr(self, name)[rows] for name in ("space", "is_included", "clearances", "bonuses")}
-        return replace(self, points=self.points.take(rows), **columns)
+        columns = {name: getattr(self, name)[rows] for name in ("is_included", "clearances", "bonuses")}
+        return replace(self, source=self.source.take(rows), **columns)
 
     def unadjusted(self) -> Self:
         return replace(self, clearances=np.full(len(self), np.inf), bonuses=np.zeros(len(self)), weight=1.0)
@@ -79,12 +92,17 @@ class SteeredCandidates(Candidates):
         with super().independent_set() as chosen:
             yield restricted(chosen, self.included, self.size, conflicts)
 
-    def between(self, members: Ints, rows: Ints | slice | None = None) -> Floats:
-        others = np.arange(len(self))[slice(None) if rows is None else rows]
-        return self._adjusted(super().between(members, rows), members, others)
+    @cached_property
+    def matrix(self) -> Floats:
+        rows = np.arange(len(self))
+        return self._adjusted(self.plain.matrix, rows, rows)
 
-    def among(self, members: Ints) -> Floats:
-        return self._adjusted(super().among(members), members, members)
+    def _measure_between(self, members: Ints, rows: Ints | slice | None) -> Floats:
+        others = np.arange(len(self))[slice(None) if rows is None else rows]
+        return self._adjusted(self.plain.between(members, rows), members, others)
+
+    def _measure_among(self, members: Ints) -> Floats:
+        return self._adjusted(self.plain.among(members), members, members)
 
     def gaps_to(self, members: Ints, rows: Ints | None = None) -> Floats:
         if not self.is_adjusted:
@@ -94,11 +112,11 @@ class SteeredCandidates(Candidates):
             [self.between(members, others[run]).min(axis=0) for run in slices(len(others), len(members))]
         )
 
-    @property
+    @cached_property
     def included(self) -> Ints:
         return np.flatnonzero(self.is_included)
 
-    @property
+    @cached_property
     def first_members(self) -> Ints:
         return self.best_singly()[:1] if self.is_adjusted and not self.is_included.any() else self.included
 
@@ -125,13 +143,15 @@ class SteeredCandidates(Candidates):
             )
         return estimated_gain
 
-    @cached_property
+    @property
     def plain(self) -> Candidates:
-        return Candidates(self.problem, self.points, self.space)
+        return self.source
 
     def _adjusted(self, distances: Floats, rows: Ints, columns: Ints) -> Floats:
-        capped = np.minimum(distances, np.minimum.outer(self.clearances[rows], self.clearances[columns]))
-        adjusted: Floats = self.weight * capped + np.add.outer(self.bonuses[rows], self.bonuses[columns]) / 2
+        if (self.clearances < np.inf).any():
+            distances = np.minimum(distances, np.minimum.outer(self.clearances[rows], self.clearances[columns]))
+        adjusted: Floats = np.add.outer(self.bonuses[rows] / 2, self.bonuses[columns] / 2)
+        adjusted += self.weight * distances
         if self.included_apart is not None:
             adjusted[np.ix_(self.is_included[rows], self.is_included[columns])] = self.included_apart
         adjusted[np.equal.outer(rows, columns)] = 0
@@ -164,9 +184,9 @@ class Conditions:
         """The candidates that they allow, and their rows."""
         problem, clearances = candidates.problem, self.clearances(candidates, workers)
         rows = np.flatnonzero(self.is_allowed & (clearances >= self.min_distance))
-        allowed, bonuses = candidates.take(rows), self.bonuses[rows] if len(self.bonuses) else np.zeros(len(rows))
+        allowed, bonuses = candidates.subset(rows), self.bonuses[rows] if len(self.bonuses) else np.zeros(len(rows))
         columns = np.isin(rows, self.included), clearances[rows], bonuses - bonuses.min(initial=0)  # no length is < 0
-        return SteeredCandidates(problem, allowed.points, allowed.space, *columns, self.weight, problem.k), rows
+        return SteeredCandidates(allowed, *columns, self.weight, problem.k), rows
 
 
 @dataclass(frozen=True)
@@ -196,8 +216,11 @@ class Steering:
         """Of rows that share an id only the last is allowed, so `candidates` should end with the `given` points."""
         points, distance, relevance = candidates.points, candidates.problem.distance, self.query.relevance
         included = rows_with(points, self.included) if len(self.included) else NO_ROWS
-        self._check_included(candidates.take(included))
-        is_allowed = points.is_latest() & ~shared_ids([points], self.excluded)[0]
+        if len(self.included):
+            self._check_included(candidates.take(included))
+        is_allowed = points.is_latest()
+        if len(self.excluded):
+            is_allowed &= ~shared_ids([points], self.excluded)[0]
         unit = distance.largest if relevance and distance.largest < np.inf else 1.0
         bonuses = relevance * points.score_column() if relevance else np.empty(0)
         return Conditions(included, is_allowed, self.avoided, self.query.min_distance, (1 - relevance) / unit, bonuses)
@@ -251,15 +274,15 @@ def _whole_point(problem: Problem, entry: Mapping[str, Any], like: Points) -> Po
 
 def _avoided(problem: Problem, given: Any, like: Points) -> list[Vectors]:
     """As one matrix, which takes no time for each row. What is irregular or faulty is read a row at a time."""
-    if issparse(given):
-        given = csr_array(given if given.ndim == 2 else given.reshape(1, -1))
+    if is_scipy(given):
+        given = scipy.sparse.csr_array(given if given.ndim == 2 else given.reshape(1, -1))
     distance = problem.distance
     with suppress(ValueError, TypeError):
         matrix = distance.compact(as_vectors(given, pack=distance.takes_bits))
         has_the_shape = matrix.shape[0] and like.dim in (0, matrix.shape[1]) and distance.dim in (None, matrix.shape[1])
         if has_the_shape and distance.streams and not distance.faults(matrix):
             return [_laid_out_as(like, matrix)]
-    if issparse(given):
+    if is_scipy(given):
         given = (given[[row]] for row in range(given.shape[0]))
     rows = np.asarray(given) if hasattr(given, "columns") else given
     return [_one_vector(problem, f"avoid[{at}]", row, like) for at, row in enumerate(rows)]
@@ -283,9 +306,9 @@ def _one_vector(problem: Problem, place: str, given: Any, like: Points) -> Vecto
         elif isinstance(given, Mapping):
             indices = np.array(list(map(operator.index, given["indices"])), np.int64)
             shape = 1, like.dim or MAX_SPARSE_DIMENSIONS
-            given = csr_array((given["values"], (np.zeros_like(indices), indices)), shape=shape)
+            given = scipy.sparse.csr_array((given["values"], (np.zeros_like(indices), indices)), shape=shape)
         if not (isinstance(given, Bits) and len(given) == 1):
-            given = given.reshape(1, -1) if issparse(given) else [given]
+            given = given.reshape(1, -1) if is_scipy(given) else [given]
         vector = problem.distance.compact(as_vectors(given))
         problem.distance.check_dim(vector.shape[1])
     except (ValueError, TypeError, LookupError, OverflowError) as error:

@@ -29,6 +29,7 @@ _STEPS_PER_MEMBER, _MAX_STEPS = 250_000, 4 * 10**8  # of a round: a few millisec
 _MIN_MEMBERS_BUDGETED = 20  # a smaller set gets the steps of one this large, which are still quick
 _STEPS_PER_TIMED_ROUND = 10**8  # `search_s` looks at the clock between rounds
 _CANDIDATES_PER_MEMBER_BUDGETED = 16  # with fewer for each member, the search ends sooner
+_SUM_STEPS_PER_MEMBER_AND_SWAP = 30  # a move looks at every swap, and some dozens of moves for each member suffice
 _THOROUGH_REPEATS = 3  # each narrows the candidates anew around the improved set
 _FIRST_TIMED_SEED = 100  # above the seeds of the untimed rounds, which it would only repeat
 
@@ -71,6 +72,8 @@ class Strategy:
         return [build(candidates, candidates.first_members, gap) for build in builders]
 
     def _starts(self, candidates: Candidates, incumbents: Incumbents) -> list[Ints]:
+        if is_small(candidates) and 1 < candidates.problem.k < len(candidates):
+            candidates.matrix  # noqa: B018 (local search needs it all, and then no pair is measured twice)
         included, completed = candidates.included, []
         for points in incumbents:
             if len(points) <= candidates.problem.k:
@@ -113,6 +116,8 @@ class Strategy:
             return members
         is_large = len(members) > LARGE_K
         rounds = 1 if is_large else rounds
+        if objective is SUM and is_small(candidates):
+            steps = min(steps, _SUM_STEPS_PER_MEMBER_AND_SWAP * len(members) ** 2 * len(candidates))
         method = partial(improve, objective=objective, steps=steps)
         if self.low_dimensional and objective.surrogate.is_local:
             net = _net_for(candidates, objective, members)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import scipy
 from pydantic import ValidationError
-from scipy.sparse import csr_array
 
 from farflung.core.data.arrays import Vectors
 from farflung.core.data.coercion import MAX_SPARSE_DIMENSIONS, as_vectors
@@ -146,7 +146,7 @@ def _spark_vectors(name: str, column: Any, dim: int | None, faults: Faults) -> V
     fits = (places >= 0) & (places < dim)
     for row in {*owners[~fits].tolist(), *np.flatnonzero(~is_dense & ~is_paired).tolist()}:
         faults.setdefault(row, f'"{name}" must have one index from 0 to {dim - 1} for each of its values.')
-    matrix = csr_array((np.asarray(values)[fits], (owners[fits], places[fits])), shape=(len(column), dim))
+    matrix = scipy.sparse.csr_array((np.asarray(values)[fits], (owners[fits], places[fits])), shape=(len(column), dim))
     return as_vectors(matrix.toarray() if is_dense.all() else matrix)
 
 
@@ -164,7 +164,7 @@ def _sparse_matrix(name: str, vectors: dict[int, Any], count: int, dim: int, fau
         rows += [row] * len(vector.values)
         columns += vector.indices
         values += vector.values
-    return as_vectors(csr_array((values, (rows, columns)), shape=(count, dim), dtype=np.float64))
+    return as_vectors(scipy.sparse.csr_array((values, (rows, columns)), shape=(count, dim), dtype=np.float64))
 
 
 def _wrong_length(name: str, length: int, dim: int | None) -> str:

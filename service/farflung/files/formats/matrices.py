@@ -6,7 +6,7 @@ from tokenize import TokenError
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from farflung.core.errors import InputError
 from farflung.files.chunk import ROWS, Chunk, Roles, Wanted
@@ -30,7 +30,7 @@ def read_npz(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
     try:
         with np.load(origin.plain_path, allow_pickle=False) as stored:
             if "format" in stored and "shape" in stored:
-                arrays = {"vector": sparse.csr_array(sparse.load_npz(origin.plain_path))}
+                arrays = {"vector": scipy.sparse.csr_array(scipy.sparse.load_npz(origin.plain_path))}
                 arrays["vector"].check_format(full_check=True)
             else:
                 arrays = dict(_loaded(origin, stored))

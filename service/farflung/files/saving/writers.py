@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from scipy import sparse
+import scipy
 
-from farflung.core.data.arrays import Vectors, dense, unpacked
+from farflung.core.data.arrays import Vectors, dense, is_scipy, unpacked
 from farflung.core.data.bits import Bits
 from farflung.core.errors import InputError
 from farflung.files.chunk import Row, as_json, python_values
@@ -156,7 +156,7 @@ def _workbook(chosen: Selection, file: io.BytesIO) -> None:
 
 
 def _npy(chosen: Selection, file: io.BytesIO) -> None:
-    if sparse.issparse(vectors := chosen.vectors()) and vectors.shape[1] > 2**20:
+    if is_scipy(vectors := chosen.vectors()) and vectors.shape[1] > 2**20:
         raise InputError("These sparse vectors are too long for a .npy file. Write .npz.")
     np.save(file, vectors.packed if isinstance(vectors, Bits) else dense(vectors), allow_pickle=False)
 
@@ -184,5 +184,7 @@ _WRITERS: dict[str, Callable[[Selection], bytes]] = {
     ".feather": _buffered(_arrow),
     ".xlsx": _buffered(_workbook),
     ".npy": _buffered(_npy),
-    ".npz": _buffered(lambda chosen, file: sparse.save_npz(file, sparse.csr_array(unpacked(chosen.vectors())))),
+    ".npz": _buffered(
+        lambda chosen, file: scipy.sparse.save_npz(file, scipy.sparse.csr_array(unpacked(chosen.vectors())))
+    ),
 }

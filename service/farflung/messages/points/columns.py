@@ -10,7 +10,7 @@ from operator import attrgetter, iadd
 from typing import Any, Self
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from farflung.core.data.arrays import Floats, Vectors
 from farflung.core.data.bits import Bits, from_base64
@@ -84,7 +84,7 @@ class Columns:
         values = np.fromiter(chain.from_iterable(vector.values for vector in self.vectors), np.float64)
         indices = np.fromiter(chain.from_iterable(vector.indices for vector in self.vectors), np.int64)
         starts = np.cumsum([0, *(len(vector.indices) for vector in self.vectors)])
-        return as_vectors(csr_array((values, indices, starts), shape=(len(self.vectors), rules.dim)))
+        return as_vectors(scipy.sparse.csr_array((values, indices, starts), shape=(len(self.vectors), rules.dim)))
 
     def _scores(self) -> Floats | None:
         if _is_empty(self.scores):

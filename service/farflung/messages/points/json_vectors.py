@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy import uint64
 
-from farflung.core.compiled import kernel, leaf_kernel
+from farflung.core.compiled import in_place_kernel, leaf_kernel
 from farflung.core.data.arrays import Floats, Mask
 from farflung.messages.fields import Fields, steps
 from farflung.messages.limits import DENSE_DIMENSIONS
@@ -47,7 +47,7 @@ class VectorCutter:
         return Cut(rest[: length - 1].tobytes().split(b"\0"), vectors)
 
 
-@kernel
+@in_place_kernel
 def _cut_all(text: Text, name: Text, rest: Text, numbers: Floats, is_cut: Mask) -> int:
     """A zero byte ends each message, also in `rest`. Returns the length of that; NO_END if a message holds a zero."""
     at = length = 0
