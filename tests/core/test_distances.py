@@ -40,6 +40,22 @@ def test_rough_angles_are_never_too_small_anywhere_on_the_circle(length):
     assert (ceilings_of(distance_for("cosine"), np.array([[1.0, 0]]), vectors)[0] >= angles / np.pi).all()
 
 
+def test_angles_keep_their_digits_anywhere_on_the_circle():
+    squares = np.concatenate([np.linspace(0, 4, 20_001), np.logspace(-300, 0), 4 - np.logspace(-15, 0)])
+    expected = 2 * np.arctan2(np.sqrt(squares), np.sqrt(4 - squares)) / np.pi
+    np.testing.assert_allclose(distance_for("cosine").from_squared_chords(squares), expected, rtol=1e-15)
+
+
+@pytest.mark.parametrize(("name", "theirs"), [("euclidean", "euclidean"), ("manhattan", "cityblock")])
+def test_sparse_rows_agree_with_scipy_also_when_empty_or_nearly_equal(name, theirs):
+    random = np.random.default_rng(0)
+    rows = random.normal(size=(30, 40)) * (random.random((30, 40)) < 0.3)
+    rows[0], rows[1:8, 20:] = 0, 0
+    rows = np.concatenate([rows, rows[:8] * (1 + 1e-9)])
+    found = distance_for(name).between(sparse.csr_array(rows[:8]), sparse.csr_array(rows))
+    np.testing.assert_allclose(found, cdist(rows[:8], rows, theirs), rtol=1e-12)
+
+
 def test_the_contract_covers_the_table():
     assert set(DISTANCES) <= set(EVERY)
 

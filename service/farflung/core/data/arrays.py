@@ -19,6 +19,7 @@ Vectors: TypeAlias = Any
 NO_ROWS: Ints = np.empty(0, np.int64)
 
 _CELLS_AT_ONCE = 1 << 21  # a temporary matrix of 16 MB
+_MIN_TO_SORT_TWICE = 1024  # from here, two unstable sorts in SIMD lanes are quicker than a stable one
 _MIN_TO_AVERAGE = 16  # from a mean of fewer, a deleted vector could be worked out
 
 # Freeing one large block raises glibc's mmap threshold. Without that, it returns each batch's temporaries to the system
@@ -93,7 +94,7 @@ def run_sums(values: Floats, starts: Ints) -> Floats:
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
     """A read-only, contiguous view, so that numba compiles a kernel for only one kind of array."""
-    view = np.require(array, requirements=["C", "A"]).view()
+    view = (array if array.flags.c_contiguous and array.flags.aligned else array.copy()).view()
     view.flags.writeable = False
     return view
 
@@ -114,4 +115,9 @@ def ascending(numbers: Ints) -> Ints:
 
 def descending(scores: Floats) -> Ints:
     """Positions from the highest score to the lowest; among equals, the earlier first."""
-    return np.argsort(-scores, kind="stable")
+    if len(scores) < _MIN_TO_SORT_TWICE:
+        return np.argsort(-scores, kind="stable")
+    order, ranks = np.argsort(-scores), np.zeros(len(scores), np.int64)
+    in_order = scores[order]
+    np.cumsum(in_order[1:] != in_order[:-1], out=ranks[1:])
+    return np.sort(ranks << 32 | order) & (2**32 - 1)

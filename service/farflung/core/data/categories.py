@@ -38,6 +38,13 @@ class Categories:
         return cls((), np.empty(0, np.int64), np.zeros(points + 1, np.int64))
 
     @classmethod
+    def of_single(cls, names: tuple[str, ...], codes: Ints) -> Self:
+        """For points that have one category each."""
+        categories = cls(names, codes, np.arange(len(codes) + 1))
+        vars(categories)["are_single"] = True  # known, so it need not be worked out
+        return categories
+
+    @classmethod
     def from_counts(cls, names: Iterable[str], codes: Iterable[int], counts: Sequence[int] | Ints) -> Self:
         starts = np.zeros(len(counts) + 1, np.int64)
         np.cumsum(counts, out=starts[1:])
@@ -51,15 +58,17 @@ class Categories:
 
     @classmethod
     def concat(cls, parts: Sequence[Self]) -> Self:
-        counts = np.concatenate([part.counts for part in parts])
-        if all(part.names == parts[0].names for part in parts):
-            return cls.from_counts(parts[0].names, np.concatenate([part.codes for part in parts]), counts)
-        code_of: dict[str, int] = {}
-        codes = [
-            np.array([code_of.setdefault(name, len(code_of)) for name in part.names], np.int64)[part.codes]
-            for part in parts
-        ]
-        return cls.from_counts(code_of, np.concatenate(codes), counts)
+        names, codes = parts[0].names, [part.codes for part in parts]
+        if any(part.names != names for part in parts):
+            code_of: dict[str, int] = {}
+            codes = [
+                np.array([code_of.setdefault(name, len(code_of)) for name in part.names], np.int64)[part.codes]
+                for part in parts
+            ]
+            names = tuple(code_of)
+        if all(part.are_single for part in parts):
+            return cls.of_single(names, np.concatenate(codes))
+        return cls.from_counts(names, np.concatenate(codes), np.concatenate([part.counts for part in parts]))
 
     @property
     def counts(self) -> Ints:
@@ -72,7 +81,7 @@ class Categories:
 
     def take(self, rows: Ints) -> Self:
         if len(self.names) <= _FEW_NAMES and self.are_single:
-            return type(self)(self.names, self.codes[rows], np.arange(len(rows) + 1))
+            return self.of_single(self.names, self.codes[rows])
         firsts = self.starts[rows]
         counts = self.starts[1:][rows] - firsts
         starts = np.zeros(len(rows) + 1, np.int64)
@@ -82,6 +91,8 @@ class Categories:
         return taken.compact() if len(self.names) > max(len(entries), _FEW_NAMES) else taken
 
     def between(self, start: int, stop: int) -> Self:
+        if len(self.names) <= _FEW_NAMES and self.are_single:
+            return self.of_single(self.names, self.codes[start:stop])
         starts = self.starts[start : stop + 1]
         taken = type(self)(self.names, self.codes[starts[0] : starts[-1]], starts - starts[0])
         return taken.compact() if len(self.names) > max(len(taken.codes), _FEW_NAMES) else taken

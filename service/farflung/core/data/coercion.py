@@ -56,25 +56,30 @@ def as_categories(given: Any) -> Categories:
     if coded := as_coded(column):
         return decoded_categories(*coded)
     entries = _python_values(column)
+    if entries and type(entries[0]) is str:
+        with suppress(TypeError):  # only text equals text, so the types of the distinct entries tell those of all
+            distinct, codes = _coded(entries)
+            if set(map(type, distinct)) <= {str, type(None)}:
+                return decoded_categories(distinct, codes)
     kinds = set(map(type, entries))
     if kinds <= _PLAIN_NAMES:
-        return _of_plain_names(entries)
+        return decoded_categories(*_coded(entries))
     if kinds <= {list, tuple} and set(map(type, items := list(itertools.chain.from_iterable(entries)))) <= _PLAIN_NAMES:
-        return _grouped(_of_plain_names(items), np.fromiter(map(len, entries), np.int64, len(entries)))
+        return _grouped(decoded_categories(*_coded(items)), np.fromiter(map(len, entries), np.int64, len(entries)))
     return Categories.from_lists(list(map(_names, entries)))
 
 
-def _of_plain_names(entries: Sequence[Any]) -> Categories:
+def _coded(entries: Sequence[Any]) -> tuple[list[Any], Ints]:
     code_of: defaultdict[Any, int] = defaultdict(itertools.count().__next__)
     codes = np.fromiter(map(code_of.__getitem__, entries), np.int64, len(entries))
-    return decoded_categories(list(code_of), codes)
+    return list(code_of), codes
 
 
 def decoded_categories(distinct: Sequence[Any], codes: Ints) -> Categories:
     """Point i has the entry `distinct[codes[i]]`."""
     table = Categories.from_lists(list(map(_names, distinct)))
     if len(distinct) <= len(codes) and (table.counts == 1).all():
-        return Categories(table.names, table.codes[codes], np.arange(len(codes) + 1))
+        return Categories.of_single(table.names, table.codes[codes])
     return table.take(codes)
 
 

@@ -13,7 +13,7 @@ from farflung.core.data.arrays import Floats, Ints, Vectors, rows_of
 
 Estimates: TypeAlias = NDArray[Any]
 
-_CELLS_IN_CACHE = 2**17  # 512 KB of float32, which fits the level 2 cache
+_CELLS_IN_CACHE = 2**18  # 1 MB of float32; with shorter runs, the calls cost more than the cache saves
 _ATTEMPTS = 2  # rounds of measuring only the winners, before near ties are measured too
 _NEAR_TIE = 1e-3  # as a share of the score
 

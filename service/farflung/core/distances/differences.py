@@ -3,6 +3,7 @@
 import numpy as np
 import scipy
 from numpy import uint64
+from numpy.typing import NDArray
 
 from farflung.core.compiled import kernel, leaf_kernel, summing_kernel, summing_leaf_kernel
 from farflung.core.data.arrays import Floats, Ints, Vectors, is_sparse, read_only, slices
@@ -95,7 +96,7 @@ def _sparse_sums(few: _Csr, many: _Csr, slots: Ints, squared: bool) -> Floats:
 
 
 @kernel
-def _inverted(rows: _Csr, slots: Ints, squared: bool) -> tuple[Ints, Ints, Floats, Floats]:
+def _inverted(rows: _Csr, slots: Ints, squared: bool) -> tuple[Ints, NDArray[np.uint32], Floats, Floats]:
     """An index by column, and each row's own sum. It numbers the columns in use from 1, in `slots`.
 
     A column's entries, and the rows that own them, lie from firsts[slot] to firsts[slot + 1].

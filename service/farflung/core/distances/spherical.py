@@ -12,7 +12,9 @@ from farflung.core.distances.chordal import Chordal, Float32s
 EARTH_RADIUS_KM = 6371.0088
 
 # acos(1 - t) / sqrt(t) is smooth for t from 0 to 1. This polynomial, highest power first, is within 1e-6 of it.
-_TERMS = tuple(np.float32([0.002207656, -0.0023662657, 0.0053142854, 0.006896729, 0.026690008, 0.11784004, 1.4142137]))
+_TERMS = tuple(
+    map(np.float32, [0.002207656, -0.0023662657, 0.0053142854, 0.006896729, 0.026690008, 0.11784004, 1.4142137])
+)
 # Likewise (asin(x) / x - 1) / z, for z = x^2 up to 1/4, within 3e-16: Taylor's series, shortened by Chebyshev's method.
 _ARCSINE_TERMS = (
     *(0.028285381520428275, -0.010908304349000404, 0.016129764409156828, 0.0077714397645414456),
@@ -115,10 +117,10 @@ def _angles(squares: Floats, scale: float) -> None:
         is_wide = to_nearer_pole > 0.25
         z = cosine * cosine if is_wide else to_nearer_pole
         root = np.sqrt(to_nearer_pole)
-        x, series = cosine if is_wide else root, 0.0
-        for term in _ARCSINE_TERMS:
-            series = series * z + term
-        arcsine = x + x * z * series
+        x, upper, lower = cosine if is_wide else root, _ARCSINE_TERMS[0], _ARCSINE_TERMS[1]
+        for term in range(2, len(_ARCSINE_TERMS), 2):  # two chains, which the processor runs side by side
+            upper, lower = upper * (z * z) + _ARCSINE_TERMS[term], lower * (z * z) + _ARCSINE_TERMS[term + 1]
+        arcsine = x + x * z * (upper * z + lower)
         from_pole = 2 * arcsine if square <= 2 else math.pi - 2 * arcsine
         squares[place] = scale * (math.pi / 2 - arcsine if is_wide else from_pole)
 

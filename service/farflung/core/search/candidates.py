@@ -1,5 +1,6 @@
 """The points among which a search picks, ready to be measured. A set of them is an array of row numbers."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Self
@@ -173,10 +174,13 @@ class Candidates:
 
     def gain_upper_bounds(self, surrogate: Surrogate, members: Ints) -> Floats:
         """Upper bounds on `estimated_gain` for all rows, which are much quicker to compute."""
-        if self.are_few_for(len(members)):
-            return self.estimated_gain(surrogate, members)
-        approximation = self.problem.distance.approximation(self.space[members])
-        return approximation.combined_bounds(surrogate.estimated_gain, self.points.vectors)
+        return self.upper_bounds(surrogate.estimated_gain, members)
+
+    def upper_bounds(self, combine: Callable[[Floats], Floats], members: Ints) -> Floats:
+        """For each row, a bound on `combine` of its distances to the members. That must rise with each of them."""
+        if self.is_adjusted or len(self.included) or self.are_few_for(len(members)):
+            return np.concatenate([combine(self.between(members, run)) for run in slices(len(self), len(members))])
+        return self.problem.distance.approximation(self.space[members]).combined_bounds(combine, self.points.vectors)
 
     def layers(self, scores: Floats, members: Ints, depth: int) -> tuple[Ints, Ints]:
         """The best-scored points beside `members`, under `depth` times the quotas, and the layer of each.

@@ -17,6 +17,7 @@ from farflung.core.search.traversal import FEW_COORDINATES, Traversal
 _MIN_PICKS = 160  # to tell the dimension: among fewer, the edge of the data decides the gaps
 _MAX_FURTHER_PICKS, _SAMPLED_PER_PICK = 2000, 6  # keep that test cheap
 _LOW_DIMENSION_RATIO = 0.62  # that of eight dimensions; in more, a net is slower than contenders and no better
+_LAZY_OVERHEAD = 4  # the fixed costs of a lazy traversal are so many times those of one approximate pass
 _ROUNDING = 1e-12  # a gap must exceed `apart` by this share, since the tree measures it in other units
 
 
@@ -25,7 +26,7 @@ def farthest_first(candidates: Candidates, begin: Ints = NO_ROWS, apart: float =
 
     Points that are less than `apart` from a member, by their plain distance, are passed over.
     """
-    if candidates.are_few_for(candidates.problem.k) or (apart and candidates.is_adjusted):
+    if candidates.are_few_for(1 + candidates.problem.k // _LAZY_OVERHEAD) or (apart and candidates.is_adjusted):
         return _step_by_step(candidates, begin, apart, np.minimum, np.inf)
     with candidates.independent_set() as chosen:
         members = greedy(chosen, begin)

@@ -15,7 +15,6 @@ from farflung.core.distances.approximate import choose_exactly
 from farflung.core.matroids.greedy import greedy
 from farflung.core.matroids.independent_set import IndependentSet, add, drop, fits
 from farflung.core.objectives import Objective, Surrogate
-from farflung.core.objectives.sum import SUM
 from farflung.core.search.candidates import Candidates
 
 LARGE_K = 400  # a shortlist then holds few candidates for each member, and more search hardly changes the value
@@ -128,19 +127,22 @@ def polish_sum(candidates: Candidates, members: Ints, gamma: float) -> Ints:
     # The sum stops rising when no swap was made, or when a user's function is not symmetric and misled one.
     while len(members) > 1 and (total := (among := candidates.among(members)).sum() / 2) > before:
         before, needed = total, max(gamma, least_gain) * total
-        # Swapping m for p gains contribution(p) - d(p, m) - contribution(m). Upper bounds rule out most p.
-        to_beat, upper_bounds = among.sum(axis=1).min() + needed, candidates.gain_upper_bounds(SUM, members)
-        may_gain = upper_bounds > to_beat
+        contributions = among.sum(axis=1)
+        weakest = contributions.min()
+        bounds = candidates.upper_bounds(partial(_best_offer, (contributions - weakest)[:, None]), members)
+        may_gain = ~(bounds <= weakest + needed)  # an infinite bound on a distance gives NaN
         may_gain[members] = False
-        if not len(rows := np.flatnonzero(may_gain)):
+        if not may_gain.any():
             break
-        gaps = candidates.gaps_to(members, rows)
-        if not (may_gain := upper_bounds[rows] - gaps > to_beat).any():
-            break
-        rows, gaps = rows[may_gain], gaps[may_gain]
-        rows = _with_members(candidates, rows[candidates.estimated_gain(SUM, members, rows) - gaps > to_beat], members)
+        rows = _with_members(candidates, np.flatnonzero(may_gain), members)
         members = rows[_swap_through(candidates.take(rows), np.searchsorted(rows, members), among, needed)]
     return members
+
+
+def _best_offer(handicaps: Floats, to_members: Floats) -> Floats:
+    """For each point: its summed distance to all members but one, less the handicap of that one, at best."""
+    with np.errstate(invalid="ignore"):
+        return np.asarray(to_members.sum(axis=0, dtype=np.float64) - (to_members + handicaps).min(axis=0))
 
 
 def _swap_through(candidates: Candidates, members: Ints, among: Floats, needed: float) -> Ints:

@@ -129,11 +129,7 @@ class SteeredCandidates(Candidates):
         return None if self.is_adjusted else self.plain.tree
 
     def gain_upper_bounds(self, surrogate: Surrogate, members: Ints) -> Floats:
-        return (
-            self.estimated_gain(surrogate, members)
-            if self.is_adjusted or len(self.included)
-            else super().gain_upper_bounds(surrogate, members)
-        )
+        return self.estimated_gain(surrogate, members) if self.gap else super().gain_upper_bounds(surrogate, members)
 
     def _estimated_gain(self, surrogate: Surrogate, members: Ints, rows: Ints | slice) -> Floats:
         estimated_gain = super()._estimated_gain(surrogate, members, rows)

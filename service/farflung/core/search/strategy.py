@@ -9,7 +9,8 @@ from itertools import count
 import numpy as np
 
 from farflung.core.data.arrays import Ints
-from farflung.core.data.points import Points, rows_with
+from farflung.core.data.points import Points, rows_with, shared_ids
+from farflung.core.matroids.greedy import greedy
 from farflung.core.objectives import OBJECTIVES, Objective
 from farflung.core.objectives.min import MIN
 from farflung.core.objectives.sum import SUM
@@ -74,12 +75,8 @@ class Strategy:
     def _starts(self, candidates: Candidates, incumbents: Incumbents) -> list[Ints]:
         if is_small(candidates) and 1 < candidates.problem.k < len(candidates):
             candidates.matrix  # noqa: B018 (local search needs it all, and then no pair is measured twice)
-        included, completed = candidates.included, []
-        for points in incumbents:
-            if len(points) <= candidates.problem.k:
-                rows = np.setdiff1d(rows_with(candidates.points, points.ids), included, assume_unique=True)
-                completed.append(farthest_first(candidates, np.concatenate([included, rows])))
-        return completed + self._greedy_sets(candidates)
+        usable = [points for points in incumbents if len(points) <= candidates.problem.k]
+        return (_completed(candidates, usable) if usable else []) + self._greedy_sets(candidates)
 
     def _search_from(self, candidates: Candidates, starts: list[Ints], *, polish: bool) -> tuple[Ints, bool]:
         """Local search, then exact search, then any timed search.
@@ -170,6 +167,19 @@ class Strategy:
         if len(best) < len(order) and fails(len(order)):
             bisect_left(range(len(best) + 1, len(order)), True, key=fails)  # each success is recorded in `best`
         return best
+
+
+def _completed(candidates: Candidates, incumbents: Incumbents) -> list[Ints]:
+    """What is left of each, made a largest feasible set. Only one that falls short needs all the candidates."""
+    (is_named,) = shared_ids([candidates.points], np.concatenate([points.ids for points in incumbents]))
+    known = np.union1d(np.flatnonzero(is_named), candidates.included)
+    few, completed = candidates.take(known), []
+    for points in incumbents:
+        rows = np.setdiff1d(rows_with(few.points, points.ids), few.included, assume_unique=True)
+        with few.independent_set() as chosen:
+            begin = known[greedy(chosen, np.concatenate([few.included, rows]))]
+        completed.append(begin if len(begin) == candidates.problem.k else farthest_first(candidates, begin))
+    return completed
 
 
 def _net_for(candidates: Candidates, objective: Objective, members: Ints) -> Ints:

@@ -22,6 +22,9 @@ from farflung.messages.points.codec import Batch, UnusableError
 from farflung.messages.points.rules import PointRules, are_valid_names
 from farflung.messages.record import ARROW, Incoming, Record, content_type
 
+ARROW_START = b"\xff\xff\xff\xff"
+"""The first bytes of an IPC stream."""
+
 _ARROW_ERRORS = (pa.ArrowException, OSError, ValueError, OverflowError, MemoryError, LookupError)
 _USUAL = ("id", "vector", "categories", "category", "score", "payload")
 _MAX_JSON_BYTES = 8 * BATCH_BYTES  # room for any number as text, but not for a long name repeated in every row

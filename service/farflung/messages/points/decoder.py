@@ -15,7 +15,7 @@ from farflung.core.data.points import Id, Points, objects
 from farflung.core.problem import Problem
 from farflung.messages.fields import Fields
 from farflung.messages.models import SparseVector
-from farflung.messages.points.arrow import ArrowCodec
+from farflung.messages.points.arrow import ARROW_START, ArrowCodec
 from farflung.messages.points.codec import (
     Batch,
     Codec,
@@ -113,6 +113,8 @@ class PointDecoder:
 
     def parse_plain(self, values: Sequence[bytes | None]) -> tuple[list[ParsedPoint], list[Any], list[int]]:
         """The messages that are points without an envelope, their vectors, and the places of the others."""
+        if (values[0] or b"").startswith(ARROW_START):  # looking for JSON in batches would take long, and in vain
+            return [], [], list(range(len(values)))
         if self._framed and (found := self._framed.parse_flat(values)):
             return found
         messages, vectors = self._cutter.cut(values) if self._cutter else (values, [None] * len(values))
