@@ -9,7 +9,8 @@ from threadpoolctl import threadpool_info
 from benchmarks import targets
 
 NAMES = ["quality", "sweep", "dispersion", "orders", "changes", "mdplib", "paper", "sparse"]
-NAMES += ["speed", "rivals", "large", "scale", "service", "resources", "spark", "soak", "rolling"]
+NAMES += ["speed", "rerank", "reading", "rivals", "large", "scale", "service", "formats"]
+NAMES += ["resources", "spark", "dataframe", "soak", "rolling"]
 
 
 def processor():

@@ -37,9 +37,9 @@ MANY_PARTITIONS, TURNS = 32, 3
 UNDISTURBED = ["--checkpoint-seconds", 3600, "--push-seconds", 3600]
 CHECKPOINT_SECONDS, FLEET = 5, 100
 INTAKES = [
-    ("JSON", "bare kafka-python loop", 0.6),
-    ("JSON, --client confluent", "the same loop", 2.5),
-    ("Arrow batches", "`update`", 0.5),
+    ("JSON", "bare kafka-python loop", 0.75),
+    ("JSON, --client confluent", "the same loop", 3.5),
+    ("Arrow batches", "`update`", 0.6),
     ("JSON, checkpoints and a request a second", "neither", 0.8),
 ]
 
@@ -93,18 +93,19 @@ class Bench(ExitStack):
     def arrow_topic(self):
         rig = self.rig()
         rig.create(rig.topics.points)
-        for batch in arrow_batches():
-            rig.client.publish(*batch, format="arrow")
+        with Client(**rig.connection.client_arguments | {"client": "confluent"}) as client:
+            for batch in arrow_batches():
+                client.publish(*batch, format="arrow")
         return rig.topics.points
 
-    def bare_rate(self, topic):
+    def bare_rate(self, topic, count=COUNT):
         settings = {"auto_offset_reset": "earliest", "max_poll_records": 4096, "metrics_enabled": False}
         with closing(KafkaConsumer(topic, bootstrap_servers=self.address, **settings)) as consumer:
             until(lambda: consumer.poll(1000, max_records=1))  # like the service's, its clock starts once it reads
             read, began = 1, time.perf_counter()
-            while read < COUNT:
+            while read < count:
                 read += sum(1 for records in consumer.poll(1000).values() for _ in records)
-            return COUNT / (time.perf_counter() - began)
+            return count / (time.perf_counter() - began)
 
     def launch(self, rig, topic, name, *flags):
         folder = self.folder / f"{rig.connection.name}-{name}"
@@ -186,7 +187,7 @@ def intake(bench, topic):
 
 
 def avro(bench):
-    """The same float32 vectors as Avro and as JSON, which the fast extra parses in bulk."""
+    """The same float32 vectors as Avro and as JSON."""
     vectors = jittered(streams.AT_ONCE, WIDE, 0)[0].astype(np.float32).astype(float)
     server, rig = ImitatedRegistry(), bench.rig()
     write = server.avro(record("Point", id="long", vector=array("float"), category="string"))
@@ -222,9 +223,10 @@ def latency(bench, topics):
         median, worst = 1000 * np.percentile(run.latencies, [50, 99])
         row(f"Partitions: {partitions}", len(run.latencies), round(median), round(worst))
         if partitions == 1:
-            at_most("A request, median", "ms", median, 100)
+            at_most("A request, median", "ms", median, 20)
             at_most("A request, 99th percentile", "ms", worst, 300)
         else:
+            at_most(f"A request with {partitions} partitions, median", "ms", median, 50)
             at_most(f"A request with {partitions} partitions, 99th percentile", "ms", worst, 1000)
     return run.instances[0].checkpoints().values()
 
@@ -267,6 +269,9 @@ def query_command(bench):
     rig = bench.rig()
     idle = bench.launch(rig, rig.topics.points, "idle").ready()
     streams.publish(rig.producer, rig.topics.points, 0, streams.AT_ONCE)
+    rig.client.query()
+    again = [timed(rig.client.query, wait_s=0)[1] for _ in range(50)]
+    table("A request that needs no search, on an idle service: median, ms")(round(1000 * np.median(again)))
     seconds = [command("query", *rig.flags)[0] for _ in range(1 + TURNS)]
     at_most("`query`, from its start to the answer", "seconds", np.median(seconds[1:]), 0.3)
     idle.stop()

@@ -5,8 +5,9 @@ from scipy import sparse
 
 import farflung as ff
 from benchmarks.report import in_own_process, table, timed
+from benchmarks.targets import at_most
 
-SONGS, TERMS, WORDS, AT_ONCE = 240_000, 5_000, 120, 10_000
+SONGS, TERMS, WORDS, AT_ONCE, LANDMARKS = 240_000, 5_000, 120, 10_000, 114
 
 
 def bags():
@@ -22,13 +23,32 @@ def bags():
 def measure(method):
     vectors, genres = bags()
     problem = {"matroid": ff.Partition(cap=2), "method": method}
-    ff.select(vectors[:3000], 22, "cosine", categories=genres[:3000], **problem)
+    ff.select(vectors[:10_000], 22, "cosine", categories=genres[:10_000], **problem)  # loads the kernels
     answer, seconds = timed(ff.select, vectors, 22, "cosine", categories=genres, **problem)
-    return answer.value, seconds, vectors.nnz / SONGS
+    landmarks = vectors[:LANDMARKS].T.toarray()
+    return answer.value, seconds, timed(lambda: (vectors @ landmarks).argmax(axis=1))[1], vectors.nnz / SONGS
 
 
 def run():
-    row = table("Method", "Words a bag", "`sum`", "Seconds", "Peak MB, with the input", "Share of the dense matrix")
+    row = table(
+        "Method",
+        "Words a bag",
+        "`sum`",
+        "Seconds",
+        "Over SciPy's product with 114 rows",
+        "Peak MB, with the input",
+        "Share of the dense matrix",
+    )
     for method in ("stream", "sequential", "full"):
-        (value, seconds, words), megabytes = in_own_process(measure, method)
-        row(method, round(words), value, f"{seconds:.1f}", megabytes, megabytes / (SONGS * TERMS * 4 / 1e6))
+        (value, seconds, product, words), megabytes = in_own_process(measure, method)
+        row(
+            method,
+            round(words),
+            value,
+            f"{seconds:.1f}",
+            f"{seconds / product:.1f}",
+            megabytes,
+            megabytes / (SONGS * TERMS * 4 / 1e6),
+        )
+        if method == "stream":
+            at_most("The paper's Songs, sparse", "seconds", seconds, 5.2)

@@ -22,6 +22,7 @@ from tests.support.service import environment
 SHAPES = [(2_000_000, 25), (400_000, 384)]
 PAPER_POINTS, PAPER_SECONDS = 5_900_000, 269
 BLOCK, LANDMARKS, REPEATS, AT_ONCE = 2048, 114, 5, 100_000
+IMPORTS = "import numba, pyarrow.compute, pyarrow.parquet, rich.table, typer; from pydantic import BaseModel"
 
 
 def product_and_argmax(vectors):
@@ -54,14 +55,15 @@ def rates():
         lists = up_to_three_of_100(count, np.random.default_rng(0))
         texts = [f"category {code}" for code in codes.tolist()], [f"id {n}" for n in range(count)]
         for metric in ("cosine", "euclidean"):
-            seconds = baseline, partition, transversal, _ = medians(
+            seconds = baseline, partition, transversal, text = medians(
                 lambda v=vectors: product_and_argmax(v),
                 lambda v=vectors, m=metric, c=codes: update(v, m, ff.Partition(cap=1), c),
                 lambda v=vectors, m=metric, c=lists: update(v, m, ff.Transversal(), c),
                 lambda v=vectors, m=metric, c=texts: update(v, m, ff.Partition(cap=1), *c),
             )
             row(f"{count:,} x {dim}", metric, *(f"{count / one:,.0f}" for one in seconds))
-            at_least(f"`update`, {dim}-d {metric}", "the matrix product's rate", baseline / partition, 1 / 3)
+            at_least(f"`update`, {dim}-d {metric}", "the matrix product's rate", baseline / partition, 0.45)
+            at_most(f"Text ids and categories, {dim}-d {metric}", "the time with numbers", text / partition, 1.2)
             at_least(f"Transversal, {dim}-d {metric}", "the partition rate", partition / transversal, 0.5)
 
 
@@ -117,8 +119,12 @@ def commands(folder):
     write_parquet(large, PAPER_POINTS)
     cache = {"NUMBA_CACHE_DIR": str(folder / "kernels")}
     first, *later = (command("select", small, "--k", 25, *flags, **cache)[0] for _ in range(1 + REPEATS))
-    at_most("A small `select`, the first time", "seconds", first, 15)
-    at_most("A small `select`, afterwards", "seconds", statistics.median(later), 2)
+    at_most("A small `select`, the first time", "seconds", first, 7)
+    at_most("A small `select`, afterwards", "seconds", statistics.median(later), 0.75)
+    imports = statistics.median(timed(subprocess.run, [sys.executable, "-c", IMPORTS])[1] for _ in range(REPEATS))
+    row = table("A small `select`", "Seconds", "Over the time that importing its libraries takes")
+    for name, seconds in {"The first time": first, "Afterwards": statistics.median(later)}.items():
+        row(name, f"{seconds:.2f}", f"{seconds / imports:.1f}")
     at_most("`--help`", "seconds", statistics.median(command("--help")[0] for _ in range(REPEATS)), 0.3)
 
     command("compile")
