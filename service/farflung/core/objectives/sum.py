@@ -19,7 +19,7 @@ from farflung.core.objectives.moves import BETTER, perturb, random_below, swap, 
 
 _MAX_TENURE_IN, _MAX_TENURE_OUT = 8, 20  # for how many moves a point that entered, or left, may stay tabu
 _STALE_MOVES_PER_MEMBER = 20  # without a new record, before the search restarts from a perturbed best
-_STEPS_PER_RUN = 12  # for comparing `LANES` points at once
+_STEPS_PER_RUN = 8  # for comparing `LANES` points at once
 
 
 class Sum(Surrogate):

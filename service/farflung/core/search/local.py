@@ -20,6 +20,7 @@ from farflung.core.search.candidates import Candidates
 LARGE_K = 400  # a shortlist then holds few candidates for each member, and more search hardly changes the value
 _SHORTLIST, _LONGEST_SHORTLIST = 400, 1200  # the usual length, and that for a large k; its matrix must stay in cache
 _NARROWED = 3000  # the shortlists of several rounds in a row seldom leave this many best points
+_FIRST_CONFIRMING_SEED = 50  # unlike those of the rounds that may follow
 _MIN_GAIN, _MIN_GAIN_FOR_LARGE_K = 1e-9, 1e-6  # as shares of the sum; on a sphere, smaller swaps go on for minutes
 
 
@@ -106,11 +107,26 @@ def improve(candidates: Candidates, objective: Objective, members: Ints, steps: 
 def restarted(candidates: Candidates, objective: Objective, members: Ints, steps: int, seeds: Iterable[int]) -> Ints:
     """As `improve`, but every other round starts from a random set, since a search may keep to one region."""
     for seed in seeds:
-        with candidates.independent_set() as chosen:
-            fresh = greedy(chosen, np.random.default_rng(seed).permutation(len(candidates)))
-        start = fresh if seed % 2 and len(fresh) == len(members) else members
+        start = _random_set(candidates, members, seed) if seed % 2 else members
         members = best_of(candidates, objective, [members, improve(candidates, objective, start, steps, [seed])])
     return members
+
+
+def confirmed(candidates: Candidates, objective: Objective, members: Ints, steps: int) -> tuple[Ints, bool]:
+    """The better of a round from the members and one from a random set; and whether both ended in the same set."""
+    found = [
+        improve(candidates, objective, start, steps, [seed])
+        for seed, start in enumerate([members, _random_set(candidates, members, 0)], _FIRST_CONFIRMING_SEED)
+    ]
+    is_same = np.array_equal(*map(np.sort, found))
+    return found[0] if is_same else best_of(candidates, objective, found), is_same
+
+
+def _random_set(candidates: Candidates, members: Ints, seed: int) -> Ints:
+    """A feasible one as large as `members`, or else those."""
+    with candidates.independent_set() as chosen:
+        fresh = greedy(chosen, np.random.default_rng(seed).permutation(len(candidates)))
+    return fresh if len(fresh) == len(members) else members
 
 
 def _fair_to_each_member(candidates: Candidates, scores: Floats, members: Ints) -> Floats:

@@ -18,7 +18,17 @@ from farflung.core.search import coarse_to_fine
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.exact import search_exactly
 from farflung.core.search.greedy import farthest_first, greatest_sum_first
-from farflung.core.search.local import LARGE_K, best_of, improve, is_small, narrowed, polish_sum, restarted, within
+from farflung.core.search.local import (
+    LARGE_K,
+    best_of,
+    confirmed,
+    improve,
+    is_small,
+    narrowed,
+    polish_sum,
+    restarted,
+    within,
+)
 from farflung.core.search.query import Query
 from farflung.core.search.steering import SteeredCandidates
 
@@ -30,7 +40,8 @@ _STEPS_PER_MEMBER, _MAX_STEPS = 250_000, 4 * 10**8  # of a round: a few millisec
 _MIN_MEMBERS_BUDGETED = 20  # a smaller set gets the steps of one this large, which are still quick
 _STEPS_PER_TIMED_ROUND = 10**8  # `search_s` looks at the clock between rounds
 _CANDIDATES_PER_MEMBER_BUDGETED = 16  # with fewer for each member, the search ends sooner
-_SUM_STEPS_PER_MEMBER_AND_SWAP = 30  # a move looks at every swap, and some dozens of moves for each member suffice
+_SHORT_STEPS_PER_MEMBER_AND_SWAP = 25  # a move looks at every swap; some dozens for each member solve an easy case
+_MIN_SAVING = 4  # short searches come first only if a whole round is so many times as long
 _THOROUGH_REPEATS = 3  # each narrows the candidates anew around the improved set
 _FIRST_TIMED_SEED = 100  # above the seeds of the untimed rounds, which it would only repeat
 
@@ -114,7 +125,11 @@ class Strategy:
         is_large = len(members) > LARGE_K
         rounds = 1 if is_large else rounds
         if objective is SUM and is_small(candidates):
-            steps = min(steps, _SUM_STEPS_PER_MEMBER_AND_SWAP * len(members) ** 2 * len(candidates))
+            short = _SHORT_STEPS_PER_MEMBER_AND_SWAP * len(members) ** 2 * len(candidates)
+            if short <= steps // _MIN_SAVING:
+                members, is_confirmed = confirmed(candidates, objective, members, short)
+                if is_confirmed:
+                    return members
         method = partial(improve, objective=objective, steps=steps)
         if self.low_dimensional and objective.surrogate.is_local:
             net = _net_for(candidates, objective, members)
