@@ -1,11 +1,12 @@
 """Array types, and the few operations that must work on dense and sparse vectors alike."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import sparse
 
 from farflung.core.data.bits import Bits
 
@@ -18,6 +19,7 @@ Vectors: TypeAlias = Any
 NO_ROWS: Ints = np.empty(0, np.int64)
 
 _CELLS_AT_ONCE = 1 << 21  # a temporary matrix of 16 MB
+_MIN_TO_SORT_TWICE = 1024  # from here, two unstable sorts in SIMD lanes are quicker than a stable one
 _MIN_TO_AVERAGE = 16  # from a mean of fewer, a deleted vector could be worked out
 
 # Freeing one large block raises glibc's mmap threshold. Without that, it returns each batch's temporaries to the system
@@ -27,6 +29,11 @@ np.empty(30 * 2**20, np.uint8)
 
 def is_sparse(vectors: Vectors) -> bool:
     return not isinstance(vectors, np.ndarray | Bits)
+
+
+def is_scipy(given: object) -> bool:
+    """Whether it is one of SciPy's sparse matrices. It does not load `scipy.sparse`, which is slow."""
+    return type(given) is not np.ndarray and "scipy.sparse" in sys.modules and bool(scipy.sparse.issparse(given))
 
 
 def dense(vectors: Vectors) -> Vectors:
@@ -40,10 +47,20 @@ def unpacked(vectors: Vectors) -> Vectors:
 
 def stack(parts: Sequence[Vectors]) -> Vectors:
     if any(map(is_sparse, parts)):
-        return sparse.vstack([sparse.csr_array(unpacked(part)) for part in parts], format="csr")
+        return scipy.sparse.vstack([scipy.sparse.csr_array(unpacked(part)) for part in parts], format="csr")
     if all(isinstance(part, Bits) for part in parts):
         return Bits.of_words(np.concatenate([part.words for part in parts]), parts[0].dim)
     return np.concatenate(list(map(unpacked, parts)))
+
+
+def rows_of(vectors: Vectors, rows: Ints | slice) -> Vectors:
+    """`vectors[rows]`, where a slice has no step. SciPy would test each entry of a slice against a range of columns."""
+    if not (is_sparse(vectors) and isinstance(rows, slice)):
+        return vectors[rows]
+    start, stop, _ = rows.indices(vectors.shape[0])
+    starts = vectors.indptr[start : max(start, stop) + 1]
+    parts = vectors.data[starts[0] : starts[-1]], vectors.indices[starts[0] : starts[-1]], starts - starts[0]
+    return scipy.sparse.csr_array(parts, (len(starts) - 1, vectors.shape[1]))
 
 
 def stored_numbers(vectors: Vectors) -> int:
@@ -77,7 +94,7 @@ def run_sums(values: Floats, starts: Ints) -> Floats:
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
     """A read-only, contiguous view, so that numba compiles a kernel for only one kind of array."""
-    view = np.require(array, requirements=["C", "A"]).view()
+    view = (array if array.flags.c_contiguous and array.flags.aligned else array.copy()).view()
     view.flags.writeable = False
     return view
 
@@ -98,4 +115,9 @@ def ascending(numbers: Ints) -> Ints:
 
 def descending(scores: Floats) -> Ints:
     """Positions from the highest score to the lowest; among equals, the earlier first."""
-    return np.argsort(-scores, kind="stable")
+    if len(scores) < _MIN_TO_SORT_TWICE:
+        return np.argsort(-scores, kind="stable")
+    order, ranks = np.argsort(-scores), np.zeros(len(scores), np.int64)
+    in_order = scores[order]
+    np.cumsum(in_order[1:] != in_order[:-1], out=ranks[1:])
+    return np.sort(ranks << 32 | order) & (2**32 - 1)

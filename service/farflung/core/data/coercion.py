@@ -7,10 +7,10 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import sparse
 
-from farflung.core.data.arrays import Floats, Ints, Vectors
+from farflung.core.data.arrays import Floats, Ints, Vectors, is_scipy
 from farflung.core.data.bits import Bits, is_binary, is_rdkit
 from farflung.core.data.categories import Categories, category_name
 from farflung.core.data.columns import as_coded, as_lists, as_matrix, is_arrow, unwrapped
@@ -27,8 +27,8 @@ def as_vectors(given: Any, *, pack: bool = False) -> Vectors:
     """With `pack`, a dense matrix of 0 and 1 becomes `Bits`."""
     if isinstance(given, Bits) or is_rdkit(given):
         return given if isinstance(given, Bits) else Bits.of_rdkit(list(given))
-    if sparse.issparse(given):
-        matrix = sparse.csr_array(given)
+    if is_scipy(given):
+        matrix = scipy.sparse.csr_array(given)
     else:
         matrix = _as_array(given)
         if matrix.shape == (0,):
@@ -37,11 +37,11 @@ def as_vectors(given: Any, *, pack: bool = False) -> Vectors:
         raise InputError(f"vectors must have one row of numbers for each point; got the shape {matrix.shape}.")
     if matrix.dtype.kind not in "biuf":
         raise InputError(f"vectors must hold real numbers; got {matrix.dtype}.")
-    if pack and not sparse.issparse(matrix) and is_binary(matrix):
+    if pack and not is_scipy(matrix) and is_binary(matrix):
         return Bits.of_nonzero(matrix)
     # float32 where that holds every value of the type.
     matrix = matrix.astype(np.float32 if np.can_cast(matrix.dtype, np.float32) else np.float64, copy=False)
-    if sparse.issparse(matrix) and not (matrix.has_canonical_format and matrix.data.all()):
+    if is_scipy(matrix) and not (matrix.has_canonical_format and matrix.data.all()):
         matrix = matrix.copy()
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
@@ -56,25 +56,30 @@ def as_categories(given: Any) -> Categories:
     if coded := as_coded(column):
         return decoded_categories(*coded)
     entries = _python_values(column)
+    if entries and type(entries[0]) is str:
+        with suppress(TypeError):  # only text equals text, so the types of the distinct entries tell those of all
+            distinct, codes = _coded(entries)
+            if set(map(type, distinct)) <= {str, type(None)}:
+                return decoded_categories(distinct, codes)
     kinds = set(map(type, entries))
     if kinds <= _PLAIN_NAMES:
-        return _of_plain_names(entries)
+        return decoded_categories(*_coded(entries))
     if kinds <= {list, tuple} and set(map(type, items := list(itertools.chain.from_iterable(entries)))) <= _PLAIN_NAMES:
-        return _grouped(_of_plain_names(items), np.fromiter(map(len, entries), np.int64, len(entries)))
+        return _grouped(decoded_categories(*_coded(items)), np.fromiter(map(len, entries), np.int64, len(entries)))
     return Categories.from_lists(list(map(_names, entries)))
 
 
-def _of_plain_names(entries: Sequence[Any]) -> Categories:
+def _coded(entries: Sequence[Any]) -> tuple[list[Any], Ints]:
     code_of: defaultdict[Any, int] = defaultdict(itertools.count().__next__)
     codes = np.fromiter(map(code_of.__getitem__, entries), np.int64, len(entries))
-    return decoded_categories(list(code_of), codes)
+    return list(code_of), codes
 
 
 def decoded_categories(distinct: Sequence[Any], codes: Ints) -> Categories:
     """Point i has the entry `distinct[codes[i]]`."""
     table = Categories.from_lists(list(map(_names, distinct)))
     if len(distinct) <= len(codes) and (table.counts == 1).all():
-        return Categories(table.names, table.codes[codes], np.arange(len(codes) + 1))
+        return Categories.of_single(table.names, table.codes[codes])
     return table.take(codes)
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farflung.core.compiled import kernel, lesser
-from farflung.core.data.arrays import Floats, Ints, Vectors
+from farflung.core.data.arrays import Floats, Ints, Vectors, rows_of
 
 Estimates: TypeAlias = NDArray[Any]
 
-_CELLS_IN_CACHE = 2**17  # 512 KB of float32, which fits the level 2 cache
+_CELLS_IN_CACHE = 2**18  # 1 MB of float32; with shorter runs, the calls cost more than the cache saves
 _ATTEMPTS = 2  # rounds of measuring only the winners, before near ties are measured too
 _NEAR_TIE = 1e-3  # as a share of the score
 
@@ -37,7 +37,10 @@ class ApproximateDistance:
     def combined_bounds(self, combine: Callable[[Estimates], Estimates], vectors: Vectors) -> Floats:
         """By point, an upper bound on `combine` of its distances to the landmarks. That must rise with each of them."""
         count = self.landmarks.shape[0]
-        bounds = [combine(self.upper_bounds(self.estimate(vectors[run])[0])) for run in tiles(vectors.shape[0], count)]
+        bounds = [
+            combine(self.upper_bounds(self.estimate(rows_of(vectors, run))[0]))
+            for run in tiles(vectors.shape[0], count)
+        ]
         return np.concatenate(bounds, dtype=np.float64) * summing_margin(count)
 
 

@@ -9,18 +9,18 @@ from functools import partial
 
 import numpy as np
 
-from farflung.core.compiled import kernel
+from farflung.core.compiled import in_place_kernel
 from farflung.core.data.arrays import Floats, Ints, slices
 from farflung.core.distances.approximate import choose_exactly
 from farflung.core.matroids.greedy import greedy
 from farflung.core.matroids.independent_set import IndependentSet, add, drop, fits
 from farflung.core.objectives import Objective, Surrogate
-from farflung.core.objectives.sum import SUM
 from farflung.core.search.candidates import Candidates
 
 LARGE_K = 400  # a shortlist then holds few candidates for each member, and more search hardly changes the value
 _SHORTLIST, _LONGEST_SHORTLIST = 400, 1200  # the usual length, and that for a large k; its matrix must stay in cache
 _NARROWED = 3000  # the shortlists of several rounds in a row seldom leave this many best points
+_FIRST_CONFIRMING_SEED = 50  # unlike those of the rounds that may follow
 _MIN_GAIN, _MIN_GAIN_FOR_LARGE_K = 1e-9, 1e-6  # as shares of the sum; on a sphere, smaller swaps go on for minutes
 
 
@@ -36,8 +36,15 @@ def best_of(candidates: Candidates, objective: Objective, sets: Iterable[Ints]) 
 
 def within(candidates: Candidates, rows: Ints, members: Ints, method: Callable[..., Ints]) -> Ints:
     """The result of `method(candidates, members=...)` when only these rows and the members are candidates."""
-    rows = np.union1d(rows, members)
+    rows = _with_members(candidates, rows, members)
     return rows[method(candidates.subset(rows), members=np.searchsorted(rows, members))]
+
+
+def _with_members(candidates: Candidates, rows: Ints, members: Ints) -> Ints:
+    """The union, in ascending order, with no sorting."""
+    is_listed = np.zeros(len(candidates), bool)
+    is_listed[rows] = is_listed[members] = True
+    return np.flatnonzero(is_listed)
 
 
 def search_among(
@@ -68,7 +75,7 @@ def narrowed(candidates: Candidates, surrogate: Surrogate, members: Ints) -> Int
         lambda rows: candidates.estimated_gain(surrogate, members, rows),
         lambda scores: candidates.layers(scores, members, depth)[0],
     )
-    return np.union1d(members, others)
+    return _with_members(candidates, others, members)
 
 
 def is_small(candidates: Candidates) -> bool:
@@ -100,11 +107,26 @@ def improve(candidates: Candidates, objective: Objective, members: Ints, steps: 
 def restarted(candidates: Candidates, objective: Objective, members: Ints, steps: int, seeds: Iterable[int]) -> Ints:
     """As `improve`, but every other round starts from a random set, since a search may keep to one region."""
     for seed in seeds:
-        with candidates.independent_set() as chosen:
-            fresh = greedy(chosen, np.random.default_rng(seed).permutation(len(candidates)))
-        start = fresh if seed % 2 and len(fresh) == len(members) else members
+        start = _random_set(candidates, members, seed) if seed % 2 else members
         members = best_of(candidates, objective, [members, improve(candidates, objective, start, steps, [seed])])
     return members
+
+
+def confirmed(candidates: Candidates, objective: Objective, members: Ints, steps: int) -> tuple[Ints, bool]:
+    """The better of a round from the members and one from a random set; and whether both ended in the same set."""
+    found = [
+        improve(candidates, objective, start, steps, [seed])
+        for seed, start in enumerate([members, _random_set(candidates, members, 0)], _FIRST_CONFIRMING_SEED)
+    ]
+    is_same = np.array_equal(*map(np.sort, found))
+    return found[0] if is_same else best_of(candidates, objective, found), is_same
+
+
+def _random_set(candidates: Candidates, members: Ints, seed: int) -> Ints:
+    """A feasible one as large as `members`, or else those."""
+    with candidates.independent_set() as chosen:
+        fresh = greedy(chosen, np.random.default_rng(seed).permutation(len(candidates)))
+    return fresh if len(fresh) == len(members) else members
 
 
 def _fair_to_each_member(candidates: Candidates, scores: Floats, members: Ints) -> Floats:
@@ -121,17 +143,22 @@ def polish_sum(candidates: Candidates, members: Ints, gamma: float) -> Ints:
     # The sum stops rising when no swap was made, or when a user's function is not symmetric and misled one.
     while len(members) > 1 and (total := (among := candidates.among(members)).sum() / 2) > before:
         before, needed = total, max(gamma, least_gain) * total
-        # Swapping m for p gains contribution(p) - d(p, m) - contribution(m). Upper bounds rule out most p.
-        to_beat, upper_bounds = among.sum(axis=1).min() + needed, candidates.gain_upper_bounds(SUM, members)
-        if not len(rows := np.setdiff1d(np.flatnonzero(upper_bounds > to_beat), members)):
+        contributions = among.sum(axis=1)
+        weakest = contributions.min()
+        bounds = candidates.upper_bounds(partial(_best_offer, (contributions - weakest)[:, None]), members)
+        may_gain = ~(bounds <= weakest + needed)  # an infinite bound on a distance gives NaN
+        may_gain[members] = False
+        if not may_gain.any():
             break
-        gaps = candidates.gaps_to(members, rows)
-        if not (may_gain := upper_bounds[rows] - gaps > to_beat).any():
-            break
-        rows, gaps = rows[may_gain], gaps[may_gain]
-        rows = np.union1d(members, rows[candidates.estimated_gain(SUM, members, rows) - gaps > to_beat])
+        rows = _with_members(candidates, np.flatnonzero(may_gain), members)
         members = rows[_swap_through(candidates.take(rows), np.searchsorted(rows, members), among, needed)]
     return members
+
+
+def _best_offer(handicaps: Floats, to_members: Floats) -> Floats:
+    """For each point: its summed distance to all members but one, less the handicap of that one, at best."""
+    with np.errstate(invalid="ignore"):
+        return np.asarray(to_members.sum(axis=0, dtype=np.float64) - (to_members + handicaps).min(axis=0))
 
 
 def _swap_through(candidates: Candidates, members: Ints, among: Floats, needed: float) -> Ints:
@@ -142,7 +169,8 @@ def _swap_through(candidates: Candidates, members: Ints, among: Floats, needed: 
         for run in slices(len(candidates), 8 * len(members)):
             to_members = candidates.between(members, run)
             for _ in range(to_members.size):
-                if (slot := _make_best_swap(chosen, members, contributions, to_members, run.start, needed)) < 0:
+                totals = to_members.sum(axis=0)
+                if (slot := _make_best_swap(chosen, members, contributions, to_members, totals, run.start, needed)) < 0:
                     break
                 newcomer = members[slot : slot + 1]
                 to_members[slot], to_others = (
@@ -154,21 +182,24 @@ def _swap_through(candidates: Candidates, members: Ints, among: Floats, needed: 
     return members
 
 
-@kernel
+@in_place_kernel
 def _make_best_swap(
-    chosen: IndependentSet, members: Ints, contributions: Floats, to_members: Floats, first: int, gain: float
+    chosen: IndependentSet,
+    members: Ints,
+    contributions: Floats,
+    to_members: Floats,
+    totals: Floats,
+    first: int,
+    gain: float,
 ) -> int:
     """Make the best swap with the points from `first` on, if it beats `gain`. Returns its slot, or -1."""
     count = to_members.shape[1]
-    totals = np.zeros(count)
-    for slot in range(len(members)):
-        for column in range(count):
-            totals[column] += to_members[slot, column]
     for member in members:
         if first <= member < first + count:
             totals[member - first] = -np.inf
     best_slot = best_point = -1
-    for slot, member in enumerate(members):
+    for slot in range(len(members)):
+        member = members[slot]
         drop(chosen, member)
         for column in range(count):
             gained = totals[column] - to_members[slot, column] - contributions[slot]

@@ -9,7 +9,8 @@ from itertools import count
 import numpy as np
 
 from farflung.core.data.arrays import Ints
-from farflung.core.data.points import Points, rows_with
+from farflung.core.data.points import Points, rows_with, shared_ids
+from farflung.core.matroids.greedy import greedy
 from farflung.core.objectives import OBJECTIVES, Objective
 from farflung.core.objectives.min import MIN
 from farflung.core.objectives.sum import SUM
@@ -17,7 +18,17 @@ from farflung.core.search import coarse_to_fine
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.exact import search_exactly
 from farflung.core.search.greedy import farthest_first, greatest_sum_first
-from farflung.core.search.local import LARGE_K, best_of, improve, is_small, narrowed, polish_sum, restarted, within
+from farflung.core.search.local import (
+    LARGE_K,
+    best_of,
+    confirmed,
+    improve,
+    is_small,
+    narrowed,
+    polish_sum,
+    restarted,
+    within,
+)
 from farflung.core.search.query import Query
 from farflung.core.search.steering import SteeredCandidates
 
@@ -29,6 +40,8 @@ _STEPS_PER_MEMBER, _MAX_STEPS = 250_000, 4 * 10**8  # of a round: a few millisec
 _MIN_MEMBERS_BUDGETED = 20  # a smaller set gets the steps of one this large, which are still quick
 _STEPS_PER_TIMED_ROUND = 10**8  # `search_s` looks at the clock between rounds
 _CANDIDATES_PER_MEMBER_BUDGETED = 16  # with fewer for each member, the search ends sooner
+_SHORT_STEPS_PER_MEMBER_AND_SWAP = 25  # a move looks at every swap; some dozens for each member solve an easy case
+_MIN_SAVING = 4  # short searches come first only if a whole round is so many times as long
 _THOROUGH_REPEATS = 3  # each narrows the candidates anew around the improved set
 _FIRST_TIMED_SEED = 100  # above the seeds of the untimed rounds, which it would only repeat
 
@@ -71,12 +84,10 @@ class Strategy:
         return [build(candidates, candidates.first_members, gap) for build in builders]
 
     def _starts(self, candidates: Candidates, incumbents: Incumbents) -> list[Ints]:
-        included, completed = candidates.included, []
-        for points in incumbents:
-            if len(points) <= candidates.problem.k:
-                rows = np.setdiff1d(rows_with(candidates.points, points.ids), included, assume_unique=True)
-                completed.append(farthest_first(candidates, np.concatenate([included, rows])))
-        return completed + self._greedy_sets(candidates)
+        if is_small(candidates) and 1 < candidates.problem.k < len(candidates):
+            candidates.matrix  # noqa: B018 (local search needs it all, and then no pair is measured twice)
+        usable = [points for points in incumbents if len(points) <= candidates.problem.k]
+        return (_completed(candidates, usable) if usable else []) + self._greedy_sets(candidates)
 
     def _search_from(self, candidates: Candidates, starts: list[Ints], *, polish: bool) -> tuple[Ints, bool]:
         """Local search, then exact search, then any timed search.
@@ -113,6 +124,12 @@ class Strategy:
             return members
         is_large = len(members) > LARGE_K
         rounds = 1 if is_large else rounds
+        if objective is SUM and is_small(candidates):
+            short = _SHORT_STEPS_PER_MEMBER_AND_SWAP * len(members) ** 2 * len(candidates)
+            if short <= steps // _MIN_SAVING:
+                members, is_confirmed = confirmed(candidates, objective, members, short)
+                if is_confirmed:
+                    return members
         method = partial(improve, objective=objective, steps=steps)
         if self.low_dimensional and objective.surrogate.is_local:
             net = _net_for(candidates, objective, members)
@@ -165,6 +182,19 @@ class Strategy:
         if len(best) < len(order) and fails(len(order)):
             bisect_left(range(len(best) + 1, len(order)), True, key=fails)  # each success is recorded in `best`
         return best
+
+
+def _completed(candidates: Candidates, incumbents: Incumbents) -> list[Ints]:
+    """What is left of each, made a largest feasible set. Only one that falls short needs all the candidates."""
+    (is_named,) = shared_ids([candidates.points], np.concatenate([points.ids for points in incumbents]))
+    known = np.union1d(np.flatnonzero(is_named), candidates.included)
+    few, completed = candidates.take(known), []
+    for points in incumbents:
+        rows = np.setdiff1d(rows_with(few.points, points.ids), few.included, assume_unique=True)
+        with few.independent_set() as chosen:
+            begin = known[greedy(chosen, np.concatenate([few.included, rows]))]
+        completed.append(begin if len(begin) == candidates.problem.k else farthest_first(candidates, begin))
+    return completed
 
 
 def _net_for(candidates: Candidates, objective: Objective, members: Ints) -> Ints:
