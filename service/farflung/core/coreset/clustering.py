@@ -117,6 +117,14 @@ class Clustering:
         traded = self._with_delegates(settings, offered, owners, _choose_delegates(settings, offered, owners))
         return replace(traded, sizes=traded.delegate_counts + self.dropped)
 
+    def covering(self, settings: CoresetSettings, centers: Points, radii: Floats, dropped: Ints) -> Self:
+        """Also covering the dropped points in these balls, which have no stand-ins here."""
+        distance, widened, sizes = settings.problem.distance, self.radii.copy(), self.sizes.copy()
+        owners, gaps = distance.nearest(*map(distance.prepare, (self.centers.vectors, centers.vectors)))
+        np.maximum.at(widened, owners, gaps + radii)
+        np.add.at(sizes, owners, dropped)
+        return replace(self, radii=widened, sizes=sizes, worn=True)
+
     def union(self, other: "Clustering") -> "Clustering":
         return Clustering(
             Points.concat([self.centers, other.centers]),

@@ -19,7 +19,7 @@ from farflung.core.coreset.outliers import Outliers
 from farflung.core.coreset.runs import Runs, size_in_bytes
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
-from farflung.core.data.arrays import Mask, fingerprints
+from farflung.core.data.arrays import NO_ROWS, Mask, fingerprints
 from farflung.core.data.categories import Categories
 from farflung.core.data.group_keys import Where
 from farflung.core.data.points import Points, objects, rows_with, shared_ids
@@ -40,13 +40,24 @@ class GroupCounts(NamedTuple):
     """Within one process, it changes whenever the group's points do."""
 
 
-class Absorbed(NamedTuple):
-    points: int = 0
-    last_block: int = 0
-    """Where in the stream the last block with one of them ended."""
+@dataclass(frozen=True, eq=False)
+class Absorbed:
+    """For each group that holds or has dropped a point: how many it has absorbed, and where in the stream the last."""
 
+    points: Counter[str] = field(default_factory=Counter)
+    last_blocks: dict[str, int] = field(default_factory=dict)
 
-_NONE_ABSORBED = Absorbed()
+    def with_block(self, keys: list[str], end: int) -> "Absorbed":
+        points = self.points.copy()
+        points.update(keys)
+        return Absorbed(points, self.last_blocks | dict.fromkeys(keys, end))
+
+    def without(self, keys: Collection[str]) -> "Absorbed":
+        points, last_blocks = self.points.copy(), self.last_blocks.copy()
+        for key in keys:
+            del points[key]
+            last_blocks.pop(key, None)
+        return Absorbed(points, last_blocks)
 
 
 def settings_of_group(settings: CoresetSettings) -> CoresetSettings:
@@ -67,8 +78,7 @@ class Groups:
     overall: Summary
     """Of all the absorbed points. It answers when there is no filter, and its sample tells every group's outliers."""
     fields: tuple[str, ...]
-    absorbed: Mapping[str, Absorbed] = field(default_factory=dict)
-    """For each group that holds or has dropped a point."""
+    absorbed: Absorbed = field(default_factory=Absorbed)
     loose: Runs = field(default_factory=Runs)
     large: Mapping[str, Summary] = field(default_factory=dict)
     pending: tuple[Points, ...] = ()
@@ -105,7 +115,7 @@ class Groups:
         """About the memory that its points take. The large groups count as full, since they may become so."""
         per_point = size_in_bytes(sample := self.overall.clustering.delegates) // max(1, len(sample))
         of_summaries = per_point * (self.settings.max_held + len(self.large) * self._of_group.max_held)
-        of_keys = sum(map(len, self.absorbed)) + _BYTES_PER_GROUP * len(self.absorbed)
+        of_keys = sum(map(len, self.absorbed.points)) + _BYTES_PER_GROUP * len(self.absorbed.points)
         return self.loose.nbytes + of_summaries + of_keys + sum(map(size_in_bytes, self.pending))
 
     @cached_property
@@ -113,22 +123,21 @@ class Groups:
         """For each group that holds or has dropped a point."""
         current, pending, prints = self._current, self._pending, defaultdict[str, list[int]](list)
         columns = fingerprints(pending.vectors).tolist(), pending.payload_column(), pending.score_column().tolist()
-        for key, *point in zip(
-            pending.group_keys(), pending.keys(), *columns, map(tuple, pending.categories.lists()), strict=True
-        ):
-            prints[key].append(hash(tuple(point)))
-        kept = Counter(self._usable_pending.group_keys()) + Counter(current.loose.counts)
+        points = zip(pending.keys(), *columns, map(tuple, pending.categories.lists()), strict=True)
+        for key, point in zip(pending.group_keys(), points, strict=True):
+            prints[key].append(hash(point))
+        kept = Counter(self._usable_pending.group_keys()) + current.loose.counts
         kept.update({key: summary.kept for key, summary in current.large.items()})
-        counts = {}
+        counts, points, last_blocks = {}, current.absorbed.points, current.absorbed.last_blocks
         for key, count in kept.items():
-            absorbed, own = current.absorbed.get(key, _NONE_ABSORBED), prints.get(key, ())
-            counts[key] = GroupCounts(absorbed.points + len(own), count, hash((absorbed, count, *own)))
+            own = prints.get(key, ())
+            counts[key] = GroupCounts(points[key] + len(own), count, hash((last_blocks.get(key), count, *own)))
         return counts
 
     @cached_property
     def keys(self) -> Mapping[str, object]:
         """As those of `counts`, but quicker; a group that a pending point has emptied is still among them."""
-        return {**self.absorbed, **dict.fromkeys(self._pending.group_keys())}
+        return {**self.absorbed.points, **dict.fromkeys(self._pending.group_keys())}
 
     def shaped_like(self, points: Points) -> Self:
         return replace(self, overall=self.overall.shaped_like(points))
@@ -139,16 +148,16 @@ class Groups:
         return Points.concat([*of_large, in_order_of_groups(current.loose.points()), self._usable_pending])
 
     def holding(self, keys: Collection[str]) -> set[str]:
-        keys = set(keys)
-        absorbed = {*self.loose.groups_by_id(keys), *self._ids.groups_by_id(keys), *self.overall.holding(keys)}
-        return absorbed | keys.intersection(self._pending.keys())
+        ids = objects(keys)
+        absorbed = {*self.loose.groups_by_id(ids), *self._ids.groups_by_id(ids), *self.overall.holding(keys)}
+        return absorbed | set(self._pending.keys()).intersection(keys)
 
     def point(self, key: str) -> Points:
-        absorbed = [
-            self._held_by(group) for one in (self._ids, self.loose) for group in one.groups_by_id([key]).get(key, ())
-        ]
+        ids = objects([key])
+        groups = [group for runs in (self._ids, self.loose) for group in runs.groups_by_id(ids).get(key, ())]
+        absorbed = [_in_group(group, self._held_by(group)) for group in groups]
         points = Points.concat([self.overall.point(key), *absorbed, self._pending]).latest()
-        return points.take(rows_with(points, objects([key])))
+        return points.take(rows_with(points, ids))
 
     def having_seen(self, more: int) -> Self:
         return replace(self, overall=self.overall.having_seen(more))
@@ -188,12 +197,12 @@ class Groups:
         both = replace(
             self,
             overall=self.overall.merged(other.overall) if self.overall.seen or other.overall.seen else self.overall,
-            absorbed={key: Absorbed(self._count(key) + other._count(key)) for key in {*self.absorbed, *other.absorbed}},
+            absorbed=Absorbed(self.absorbed.points + other.absorbed.points),
             loose=self.loose.extended(other.loose.points()),
             large={**self.large, **other.large, **shared},
             known_ids=None,
         )
-        return both._within_limits(both.absorbed).extended(other._pending)
+        return both._within_limits(both.absorbed.points).extended(other._pending)
 
     def check_mergeable(self, other: Self) -> None:
         if self.fields and other.fields and self.fields != other.fields:
@@ -225,7 +234,7 @@ class Groups:
         groups = groups._summarizing(lossy)
         large = {key: groups.large[key].covering(view) for key, view in lossy.items()}
         overall = groups.overall.flushed().covering(old._overall_now.view)
-        seen = {key: Absorbed(counts.seen) for key, counts in old.counts.items()}
+        seen = Absorbed(Counter({key: counts.seen for key, counts in old.counts.items()}))
         return replace(groups, overall=replace(overall, seen=old.seen), large={**groups.large, **large}, absorbed=seen)
 
     def views(
@@ -235,12 +244,12 @@ class Groups:
             return [self._overall_now.view]
         current, keys = self._current, where.among(self.keys)
         is_wanted = np.fromiter(map(set(keys).__contains__, self._pending.group_keys()), bool, len(self._pending))
-        seen = sum(map(current._count, keys)) + int(is_wanted.sum())
+        seen = sum(map(current.absorbed.points.__getitem__, keys)) + int(is_wanted.sum())
         loose = in_order_of_groups(
             Points.concat([current.loose.of_groups(keys), self._pending.where(is_wanted & self._is_usable)])
         )
         large = {key: current.large[key] for key in keys if key in current.large}
-        overfull = current._overfull(Counter(loose.group_keys()))
+        overfull = current._overfull(Counter(loose.group_keys()), keys)
         for key, points in _split(loose, overfull).items():
             large[key] = current._summary_with(key, points)
         if overfull:
@@ -288,9 +297,6 @@ class Groups:
     def _ids(self) -> Runs:
         return self.known_ids or Runs().extended(_ids_in(self.large))
 
-    def _count(self, key: str) -> int:
-        return self.absorbed.get(key, _NONE_ABSORBED).points
-
     def _held_by(self, key: str, pending: Points | None = None) -> Points:
         own = [_split(pending, [key])[key]] if pending else []
         summarized = [self.large[key].held()] if key in self.large else []
@@ -299,22 +305,19 @@ class Groups:
     def _absorb(self, block: Points) -> Self:
         groups, usable = self._without(block.ids, Summary.superseded), self.settings.problem.eligible(block)
         overall = self.overall.extended(replace(block, groups=None))
-        seen, added = dict(groups.absorbed), Counter(usable.group_keys())
-        for key, count in (added if usable is block else Counter(block.group_keys())).items():
-            if key in seen or key in added:
-                seen[key] = Absorbed(groups._count(key) + count, overall.seen)
-        groups = replace(groups, overall=overall, absorbed=seen, loose=groups.loose.extended(usable))
-        return groups._within_limits(added)
+        loose, keys = groups.loose.extended(usable), block.group_keys()
+        if usable is not block:  # a point that can be in no answer makes no group
+            keys = [key for key in keys if key in loose.counts or key in groups.absorbed.points]
+        groups = replace(groups, overall=overall, absorbed=groups.absorbed.with_block(keys, overall.seen), loose=loose)
+        return groups._within_limits(dict.fromkeys(keys))
 
     def _within_limits(self, keys: Collection[str]) -> Self:
-        counts = self.loose.counts
-        return self._summarizing(self._overfull({key: counts.get(key, 0) for key in keys}))
+        return self._summarizing(self._overfull(self.loose.counts, keys))
 
-    def _overfull(self, loose_counts: Mapping[str, int]) -> list[str]:
+    def _overfull(self, loose_counts: Counter[str], keys: Collection[str]) -> list[str]:
         limit, large = self._of_group.max_held, self.large
-        return [
-            key for key, count in loose_counts.items() if count + (key in large and len(large[key].held_keys)) > limit
-        ]
+        small = [key for key in keys if loose_counts.get(key, 0) > limit and key not in large]
+        return small + [key for key in large.keys() & keys if loose_counts[key] + len(large[key].held_ids) > limit]
 
     def _summarizing(self, keys: Collection[str]) -> Self:
         """With the loose points of these groups absorbed by their summaries."""
@@ -329,7 +332,12 @@ class Groups:
     def _summary_with(self, key: str, points: Points) -> Summary:
         summary = self.large.get(key)
         points = self._usual(points, summary)
-        return summary.absorbing(points) if summary else Summary.sequential(self._of_group, points)
+        if summary:
+            return summary.absorbing(points)
+        # Testing its dimension would cost more than all the rest, so it is taken to be that of the whole stream.
+        return Summary.sequential(
+            self._of_group, points, is_high_dimensional=self.overall.high_dimensional_at is not None
+        )
 
     def _usual(self, points: Points, summary: Summary | None) -> Points:
         """These points of one group, as its summary takes them: without their outliers, and without the group."""
@@ -341,11 +349,10 @@ class Groups:
 
     def _without(self, ids: NDArray[Any], remove: Callable[[Summary, NDArray[Any]], Summary]) -> Self:
         """With these ids gone from every group. A group that is left with nothing goes too."""
-        keys, by_group = dict.fromkeys(map(str, ids.tolist())), defaultdict(list)
-        loose, found = self.loose.without_ids(keys), self._ids.groups_by_id(keys)
+        loose, found, by_group = self.loose.without_ids(ids), self._ids.groups_by_id(ids), defaultdict(list)
         if loose is self.loose and not found:
             return replace(self, known_ids=self._ids)
-        for point in filter(found.__contains__, keys):
+        for point in filter(found.__contains__, map(str, ids.tolist())):
             for key in found[point]:
                 by_group[key].append(point)
         large = dict(self.large)
@@ -353,16 +360,16 @@ class Groups:
             large[key] = remove(large[key], objects(by_group[key]))
             if large[key].is_empty:
                 del large[key]
-        seen = self.absorbed
-        if emptied := ((self.loose.counts.keys() - loose.counts.keys()) | by_group.keys()) - large.keys():
-            seen = {key: count for key, count in seen.items() if key not in emptied or key in loose.counts}
+        shrunk = by_group.keys() | (() if len(loose.counts) == len(self.loose.counts) else self.loose.counts.keys())
+        emptied = shrunk - loose.counts.keys() - large.keys()
+        seen = self.absorbed.without(emptied) if emptied else self.absorbed
         # An id whose old vector is still a center stays known, so that a delete can erase that too.
         gone = [
             point
             for point, own in found.items()
             if not any(key in large and point in large[key].held_keys for key in own)
         ]
-        return replace(self, absorbed=seen, loose=loose, large=large, known_ids=self._ids.without_ids(gone))
+        return replace(self, absorbed=seen, loose=loose, large=large, known_ids=self._ids.without_ids(objects(gone)))
 
 
 def _in_group(key: str, points: Points) -> Points:
@@ -387,8 +394,8 @@ def _split(points: Points, keys: Collection[str]) -> dict[str, Points]:
 
 
 def _ids_in(summaries: Mapping[str, Summary]) -> Points:
-    ids = objects([point for summary in summaries.values() for point in summary.held_keys])
-    groups = np.repeat(objects(summaries.keys()), [len(summary.held_keys) for summary in summaries.values()])
+    each = [summary.held_ids for summary in summaries.values()]
+    ids, groups = np.concatenate([NO_ROWS, *each]), np.repeat(objects(summaries.keys()), list(map(len, each)))
     return Points(np.empty((len(ids), 0)), ids, Categories.none(len(ids)), groups=groups)
 
 

@@ -1,113 +1,147 @@
 """The points of many groups in shared arrays, found by group or by id: a log-structured merge tree.
 
 New points form a run, and runs of like size are merged, so a point is copied a few times in all. A run is sorted by
-group and cut into pages. No page is ever changed: a point that goes is only marked, until its run is next merged.
+group. Its arrays never change: a point that goes is only marked, until the run is next merged.
 """
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from farflung.core.data.arrays import NO_ROWS, Ints, Mask, stored_numbers
-from farflung.core.data.points import Points
+from farflung.core.data.points import Points, as_int64, objects
 
 PAGE_ROWS = 256  # what a checkpoint writes again when one of them goes
 _FAN_IN = 4  # runs merged at once
-_MAX_RUN_ROWS, _MAX_RUN_BYTES = 2**16, 2**25  # so that no merge holds up intake for long
+_MAX_RUN_ROWS, _MAX_RUN_BYTES = 2**17, 2**25  # so that no merge holds up intake for long
 _BYTES_PER_POINT = 160  # of its id's object, its other columns and its places in the indexes
 
 
 def size_in_bytes(points: Points) -> int:
     """An estimate that errs on the high side."""
-    texts = chain(filter(None, points.payload_column().tolist()), points.keys() if points.ids.dtype == object else ())
-    width = points.vectors.itemsize if isinstance(points.vectors, np.ndarray) else 16
-    of_categories = sum(map(len, points.categories.names)) + 8 * len(points.categories.codes)
-    return (
-        width * stored_numbers(points.vectors) + sum(map(len, texts)) + of_categories + _BYTES_PER_POINT * len(points)
+    payloads = () if points.payloads is None else filter(None, points.payloads.tolist())
+    of_texts = sum(
+        map(len, chain(payloads, points.keys() if points.ids.dtype == object else (), points.categories.names))
     )
+    width = points.vectors.itemsize if isinstance(points.vectors, np.ndarray) else 16
+    of_numbers = width * stored_numbers(points.vectors) + points.categories.codes.nbytes
+    return of_texts + of_numbers + _BYTES_PER_POINT * len(points)
 
 
-def _hashes(texts: Collection[str]) -> Ints:
-    """They differ from process to process, so they may order the rows of an index, and nothing else."""
-    return np.fromiter(map(hash, texts), np.int64, len(texts))
+def _group_codes(keys: Collection[str]) -> Ints:
+    """Hashes differ from process to process, so they may order the rows of a run, and nothing else."""
+    return np.fromiter(map(hash, keys), np.int64, len(keys))
+
+
+def _id_codes(ids: NDArray[Any]) -> Ints:
+    if ids.dtype != object:
+        return ids
+    keys = map(str, ids.tolist())
+    return np.fromiter((hash(key) if (number := as_int64(key)) is None else number for key in keys), np.int64, len(ids))
 
 
 class _Index:
-    def __init__(self, texts: list[str]) -> None:
-        hashes = _hashes(texts)
-        self._texts, self._rows = np.array(texts, object), np.argsort(hashes)
-        self._hashes = hashes[self._rows]
+    """From codes to rows. Two values may share a code, so it keeps the values too."""
+
+    def __init__(self, values: NDArray[Any], codes: Ints) -> None:
+        self.values, self.codes, self._rows = values, codes, np.argsort(codes, kind="stable")
+        self._sorted = codes[self._rows]
 
     def rows_of(self, wanted: "_Index") -> Ints:
-        """In ascending order. The wanted texts must be distinct."""
-        starts = self._hashes.searchsorted(wanted._hashes)
-        found = np.flatnonzero(self._hashes.take(starts, mode="clip") == wanted._hashes)
-        if not len(found):
+        """In ascending order."""
+        ours, theirs = self._sorted, wanted._sorted
+        if not (len(ours) and len(theirs)) or theirs[0] > ours[-1]:  # ids that only rise need no search
+            return NO_ROWS
+        starts = ours.searchsorted(theirs)
+        if not len(found := np.flatnonzero(ours.take(starts, mode="clip") == theirs)):
             return NO_ROWS
         starts = starts[found]
-        counts = self._hashes.searchsorted(wanted._hashes[found], "right") - starts
+        counts = ours.searchsorted(theirs[found], "right") - starts
         rows = self._rows[np.arange(counts.sum()) + (starts - counts.cumsum() + counts).repeat(counts)]
-        return np.sort(rows[self._texts[rows] == wanted._texts[wanted._rows[found]].repeat(counts)])
+        values, asked = self.values[rows], wanted.values[wanted._rows[found]].repeat(counts)
+        is_equal = values == asked
+        for place in np.flatnonzero(~is_equal).tolist():
+            is_equal[place] = str(values[place]) == str(asked[place])
+        return np.unique(rows[is_equal])
 
-    def texts(self, rows: Ints) -> list[str]:
-        return list(self._texts[rows].tolist())
+
+def _of_ids(ids: NDArray[Any]) -> _Index:
+    return _Index(ids, _id_codes(ids))
+
+
+def _of_groups(keys: Collection[str]) -> _Index:
+    return _Index(objects(keys), _group_codes(keys))
 
 
 @dataclass(frozen=True, eq=False)
-class Pages:
-    """The rows of a run, whether or not they have gone."""
+class Rows:
+    """All that a run ever had: one batch if it was made here, or the pages of a checkpoint."""
 
-    pages: Sequence[Points]
+    parts: Sequence[Points]
+    codes: tuple[Ints, Ints] | None = None
+    """Those of the ids and of the groups, if they are known."""
+
+    @cached_property
+    def pages(self) -> list[Points]:
+        return [
+            part.between(start, min(start + PAGE_ROWS, len(part)))
+            for part in self.parts
+            for start in range(0, len(part), PAGE_ROWS)
+        ]
 
     @cached_property
     def starts(self) -> Ints:
-        return np.cumsum([0, *map(len, self.pages)])
+        return np.cumsum([0, *map(len, self.parts)])
 
     @cached_property
     def by_id(self) -> _Index:
-        return _Index([key for page in self.pages for key in page.keys()])  # noqa: SIM118
+        ids = np.concatenate([part.ids for part in self.parts])
+        return _Index(ids, self.codes[0]) if self.codes else _of_ids(ids)
 
     @cached_property
     def by_group(self) -> _Index:
-        return _Index([key for page in self.pages for key in page.group_keys()])
+        keys = np.concatenate([part.groups for part in self.parts if part.groups is not None])
+        return _Index(keys, self.codes[1] if self.codes else _group_codes(keys))
 
     @cached_property
     def nbytes(self) -> int:
-        return sum(map(size_in_bytes, self.pages))
+        return sum(map(size_in_bytes, self.parts))
 
     def take(self, rows: Ints) -> list[Points]:
         """For rows in ascending order."""
-        cuts = rows.searchsorted(self.starts)
-        return [
-            self.pages[page] if stop - start == len(self.pages[page]) else self._part(page, rows[start:stop])
-            for page in np.flatnonzero(np.diff(cuts)).tolist()
-            for start, stop in [cuts[page : page + 2]]
-        ]
-
-    def _part(self, page: int, rows: Ints) -> Points:
-        return self.pages[page].take(rows - self.starts[page])
+        cuts, taken = rows.searchsorted(self.starts), []
+        for at in np.flatnonzero(np.diff(cuts)).tolist():
+            part, own = self.parts[at], rows[cuts[at] : cuts[at + 1]]
+            taken.append(part if len(own) == len(part) else part.take(own - self.starts[at]))
+        return taken
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    rows: Pages
+    rows: Rows
     is_live: Mask
 
     @classmethod
-    def of(cls, points: Points) -> Self:
-        """Points of one group keep their order."""
-        return cls.in_order(points.take(np.argsort(_hashes(points.group_keys()), kind="stable")))
+    def of(cls, rows: Rows) -> Self:
+        return cls(rows, np.ones(rows.starts[-1], bool))
 
     @classmethod
-    def in_order(cls, points: Points) -> Self:
-        starts = range(0, len(points), PAGE_ROWS)
-        pages = [points.between(start, min(start + PAGE_ROWS, len(points))) for start in starts]
-        return cls(Pages(pages), np.ones(len(points), bool))
+    def sorted(cls, points: Points, id_codes: Ints, group_codes: Ints) -> Self:
+        """Points of one group keep their order."""
+        order = np.argsort(group_codes, kind="stable")
+        return cls.of(Rows([points.take(order)], (id_codes[order], group_codes[order])))
+
+    @classmethod
+    def merged(cls, runs: Sequence["Run"]) -> Self:
+        id_codes = np.concatenate([run.rows.by_id.codes[run.is_live] for run in runs])
+        group_codes = np.concatenate([run.rows.by_group.codes[run.is_live] for run in runs])
+        return cls.sorted(Points.concat(part for run in runs for part in run.live), id_codes, group_codes)
 
     @cached_property
     def size(self) -> int:
@@ -131,75 +165,73 @@ class Run:
 class Runs:
     runs: tuple[Run, ...] = ()
     """The oldest first."""
-    counts: Mapping[str, int] = field(default_factory=dict)
+    counts: Counter[str] = field(default_factory=Counter)
     """By group, how many points it has. None is 0."""
 
     @classmethod
     def of(cls, runs: Iterable[Run]) -> Self:
         runs = tuple(runs)
-        keys = (run.rows.by_group.texts(np.flatnonzero(run.is_live)) for run in runs)
-        return cls(runs, dict(Counter(chain.from_iterable(keys))))
+        return cls(runs, Counter(chain.from_iterable(run.rows.by_group.values[run.is_live].tolist() for run in runs)))
 
     @property
     def nbytes(self) -> int:
         return sum(run.rows.nbytes for run in self.runs)
 
     def points(self) -> Points:
-        return Points.concat(page for run in self.runs for page in run.live)
+        return Points.concat(part for run in self.runs for part in run.live)
 
     def of_groups(self, keys: Collection[str]) -> Points:
         """Those of each group are in the order in which they came."""
-        wanted = _Index(list(keys))
-        return Points.concat(page for run in self.runs for page in run.rows.take(run.found(run.rows.by_group, wanted)))
+        wanted = _of_groups(keys)
+        return Points.concat(part for run in self.runs for part in run.rows.take(run.found(run.rows.by_group, wanted)))
 
-    def groups_by_id(self, keys: Collection[str]) -> dict[str, list[str]]:
-        """For those of these distinct ids that it has."""
-        wanted, found = _Index(list(keys)), dict[str, list[str]]()
+    def groups_by_id(self, ids: NDArray[Any]) -> dict[str, list[str]]:
+        """For those of these ids that it has."""
+        wanted, found = _of_ids(ids), dict[str, list[str]]()
         for run in self.runs:
             if len(rows := run.found(run.rows.by_id, wanted)):
-                for point, group in zip(run.rows.by_id.texts(rows), run.rows.by_group.texts(rows), strict=True):
-                    found.setdefault(point, []).append(group)
+                for point, group in zip(
+                    run.rows.by_id.values[rows].tolist(), run.rows.by_group.values[rows], strict=True
+                ):
+                    found.setdefault(str(point), []).append(group)
         return found
 
     def extended(self, points: Points) -> Self:
         if not len(points):
             return self
-        return replace(
-            self, runs=_compacted([*self.runs, Run.of(points)]), counts=self._counting(points.group_keys(), 1)
-        )
+        counts, keys = self.counts.copy(), points.group_keys()
+        counts.update(keys)
+        run = Run.sorted(points, _id_codes(points.ids), _group_codes(keys))
+        return replace(self, runs=_compacted([*self.runs, run]), counts=counts)
 
-    def without_ids(self, keys: Collection[str]) -> Self:
-        wanted = _Index(list(keys))
+    def without_ids(self, ids: NDArray[Any]) -> Self:
+        wanted = _of_ids(ids)
         return self._without([run.found(run.rows.by_id, wanted) for run in self.runs])
 
     def without_groups(self, keys: Collection[str]) -> Self:
-        wanted = _Index(list(keys))
+        wanted = _of_groups(keys)
         return self._without([run.found(run.rows.by_group, wanted) for run in self.runs])
 
     def _without(self, rows_by_run: list[Ints]) -> Self:
         pairs = list(zip(self.runs, rows_by_run, strict=True))
-        if not (gone := [key for run, rows in pairs if len(rows) for key in run.rows.by_group.texts(rows)]):
+        gone = Counter(chain.from_iterable(run.rows.by_group.values[rows].tolist() for run, rows in pairs if len(rows)))
+        if not gone:
             return self
-        runs = (run.without(rows) if len(rows) else run for run, rows in pairs)
-        return replace(self, runs=_compacted([run for run in runs if run.size]), counts=self._counting(gone, -1))
-
-    def _counting(self, keys: list[str], sign: int) -> dict[str, int]:
-        counts = dict(self.counts)
-        for key, count in Counter(keys).items():
-            if total := counts.get(key, 0) + sign * count:
-                counts[key] = total
-            else:
+        counts, runs = self.counts.copy(), (run.without(rows) if len(rows) else run for run, rows in pairs)
+        for key, count in gone.items():
+            counts[key] -= count
+            if not counts[key]:
                 del counts[key]
-        return counts
+        return replace(self, runs=_compacted([run for run in runs if run.size]), counts=counts)
 
 
 def _compacted(runs: list[Run]) -> tuple[Run, ...]:
     """Merge neighbours of like size, and write anew a run of which half has gone."""
     done: list[Run] = []
     for run in runs:
-        done.append(run if 2 * run.size > len(run.is_live) else Run.of(Points.concat(run.live)))
+        done.append(run if 2 * run.size > len(run.is_live) else Run.merged([run]))
         while len(last := done[-_FAN_IN:]) == _FAN_IN and last[0].size <= sum(one.size for one in last[1:]):
             if sum(one.size for one in last) > _MAX_RUN_ROWS or sum(one.rows.nbytes for one in last) > _MAX_RUN_BYTES:
                 break
-            done[-_FAN_IN:] = [Run.of(Points.concat(page for one in last for page in one.live))]
+            done[-_FAN_IN:] = [Run.merged(last)]
     return tuple(done)

@@ -2,20 +2,84 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from farflung.core.coreset.clustering import Clustering
 from farflung.core.coreset.contenders import Pool
-from farflung.core.coreset.outliers import Screen
-from farflung.core.coreset.prefilter import Prefiltered
+from farflung.core.coreset.outliers import Outliers, Screen
+from farflung.core.coreset.prefilter import Prefiltered, prefilter
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.data.arrays import Mask
-from farflung.core.data.points import Points
+from farflung.core.data.points import Points, shared_ids
 from farflung.core.objectives import SURROGATES
 
+if TYPE_CHECKING:
+    from farflung.core.coreset.summary import Summary
 
-def outliers_that_matter(
+S = TypeVar("S", bound="Summary")
+
+
+def screened(summary: S, points: Points) -> tuple[S, Points]:
+    """The summary having sampled these eligible points and noted their outliers; and the others."""
+    return _tested(_sampling(summary, points), points)
+
+
+def absorb_usual(summary: S, block: Points) -> S:
+    """Absorb one block but for its outliers. If possible, test only the points that would make a difference."""
+    summary = _sampling(summary, block).with_net_if_of_use()
+    settings, clustering, pools, outliers = summary.settings, summary.clustering, summary.pools, summary.outliers
+    assert outliers is not None
+    takes_any = summary.net or settings.epsilon or (settings.contenders and any(pool.is_stale for pool in pools))
+    if len(clustering.centers) and not takes_any:
+        bounds = prefilter(settings, clustering, pools, summary.ball, block)
+        is_outlier = _outliers_that_matter(settings, clustering, pools, outliers.screen, block, bounds)
+        if not is_outlier.all():
+            after = summary.absorb_prefiltered(block.where(~is_outlier), _without_rows(bounds, is_outlier))
+            if not _has_gained_outlier(clustering, after.clustering, block, outliers.screen):
+                return replace(after, outliers=outliers.noting(block.where(is_outlier)))
+    summary, usual = _tested(summary, block)
+    return summary.absorb_eligible(usual)
+
+
+def refitted(summary: S, outliers: Outliers) -> S:
+    """With a new screen, and without the kept points that fail it, such as junk that came before all else."""
+    outliers, absorbed = outliers.fitted(), replace(summary, outliers=None, pending=())
+    kept, centers = absorbed.held(), summary.clustering.centers
+    found, far_centers = (points.where(outliers.screen.isolated(points.vectors)) for points in (kept, centers))
+    absorbed = absorbed.removed(np.concatenate([found.ids, far_centers.ids]))
+    clustering = absorbed.clustering
+    if 2 * len(far_centers) > len(centers) and summary.settings.epsilon is None:
+        clustering = replace(clustering, scale=0.0)  # junk had set it; it grows again to suit the rest
+    return replace(
+        summary, clustering=clustering, pools=absorbed.pools, net=absorbed.net, outliers=outliers.noting(found)
+    )
+
+
+def _sampling(summary: S, points: Points) -> S:
+    if not (summary.settings.outliers and len(points)):
+        return summary
+    outliers = (summary.outliers or Outliers.none(summary.settings.problem, summary.settings.outliers)).sampling(points)
+    return refitted(summary, outliers) if outliers.is_stale else replace(summary, outliers=outliers)
+
+
+def _tested(summary: S, points: Points) -> tuple[S, Points]:
+    if not summary.outliers:
+        return summary, points
+    isolated = summary.outliers.screen.isolated(points.vectors)
+    return replace(summary, outliers=summary.outliers.noting(points.where(isolated))), points.where(~isolated)
+
+
+def _has_gained_outlier(before: Clustering, after: Clustering, block: Points, screen: Screen) -> bool:
+    """Whether an outlier of this block has become a delegate or a center."""
+    pairs = (after.delegates, before.delegates), (after.centers, before.centers)
+    if not (changed := [new.ids for new, old in pairs if new is not old]):
+        return False
+    return bool(screen.isolated(block.vectors[shared_ids([block], np.concatenate(changed))[0]]).any())
+
+
+def _outliers_that_matter(
     settings: CoresetSettings,
     clustering: Clustering,
     pools: Sequence[Pool],
@@ -43,7 +107,7 @@ def outliers_that_matter(
     return is_outlier
 
 
-def without_rows(bounds: Prefiltered, gone: Mask) -> Prefiltered:
+def _without_rows(bounds: Prefiltered, gone: Mask) -> Prefiltered:
     stays, new_rows = ~gone, np.cumsum(~gone) - 1
     return replace(
         bounds,

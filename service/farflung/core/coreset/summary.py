@@ -8,20 +8,18 @@ from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
-from itertools import chain
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from farflung.core.coreset import sequential, stream, wear
+from farflung.core.coreset import screening, sequential, stream, wear
 from farflung.core.coreset.base import Change, take_commuting
 from farflung.core.coreset.clustering import Clustering
 from farflung.core.coreset.contenders import Pool, reoptimize
 from farflung.core.coreset.net import Net
 from farflung.core.coreset.outliers import Outliers
 from farflung.core.coreset.prefilter import Prefiltered, prefilter
-from farflung.core.coreset.screening import outliers_that_matter, without_rows
 from farflung.core.coreset.settings import CoresetSettings, first_difference
 from farflung.core.data.arrays import is_sparse
 from farflung.core.data.group_keys import Where
@@ -66,16 +64,18 @@ class Summary:
     """With that setting, from the first block on."""
 
     @classmethod
-    def sequential(cls, settings: CoresetSettings, points: Points) -> Self:
+    def sequential(cls, settings: CoresetSettings, points: Points, *, is_high_dimensional: bool = False) -> Self:
         """The summary that SeqCoreset makes of checked points that are all at hand, with contenders beside it."""
         if not len(points):
             return cls(settings)
         eligible, distance = settings.problem.eligible(points), settings.problem.distance
         summary = cls(settings, seen=len(points), dim=points.dim, sparse=is_sparse(points.vectors))
-        summary, eligible = summary._sampling(eligible)._screening(eligible)
+        summary, eligible = screening.screened(summary, eligible)
         clustering = sequential.reduce(settings, Clustering.of_singletons(eligible))
         ball = Ball.around(distance.prepare(eligible.vectors)) if distance.has_ball(eligible.vectors) else None
         summary = replace(summary, clustering=clustering, ball=ball)
+        if is_high_dimensional:
+            return replace(summary, high_dimensional_at=clustering.scale)._reoptimized(eligible, [], [summary])
         net = (
             Net.of(settings.problem, eligible.take(np.arange(len(eligible))))
             if settings.keeps_net and len(eligible)
@@ -92,7 +92,7 @@ class Summary:
         pending, start, size = self.pending, 0, self.settings.block_size
         room = size - sum(map(len, pending))
         while start + room <= len(points):
-            further = 0 if pending else min(len(points) - start - room, _MAX_AT_ONCE) // size * size
+            further = min(len(points) - start - room, _MAX_AT_ONCE) // size * size
             stop = start + room + further
             summary = summary._absorb(Points.concat([*pending, points.between(start, stop).with_layout(sparse=sparse)]))
             pending, start, room = (), stop, size
@@ -102,8 +102,9 @@ class Summary:
 
     def removed(self, ids: NDArray[Any]) -> Self:
         """With nothing left of the points of these ids. Those that it does not hold need no removing."""
-        if self.held_keys.isdisjoint(map(str, ids.tolist())):
+        if not (keys := list(filter(self.held_keys.__contains__, map(str, ids.tolist())))):
             return self
+        ids = objects(keys)
         pending = Points.concat(self.pending)
         of_pending, of_centers, of_delegates = shared_ids(
             [pending, self.clustering.centers, self.clustering.delegates], ids
@@ -146,7 +147,7 @@ class Summary:
         both = replace(both, net=Net.union(self.settings.problem, nets) if len(nets) == 2 else None)
         both = both._reoptimized(delegates, entrants, [self, other])._with_net_in_limit()
         if self.outliers and other.outliers:
-            both = both._refitted(self.outliers.union(other.outliers))
+            both = screening.refitted(both, self.outliers.union(other.outliers))
         peaks, outliers = tuple(map(max, self.peaks, other.peaks)), both.outliers or other.outliers
         return replace(both, lost=self.lost + other.lost, peaks=peaks, outliers=outliers).extended(theirs)
 
@@ -163,7 +164,7 @@ class Summary:
         points = points.where(~is_held).with_layout(sparse=self.sparse)
         if self.outliers:
             points = points.where(~self.outliers.screen.isolated(points.vectors))
-        summary = current._absorb_eligible(points)
+        summary = current.absorb_eligible(points)
         entrants = [*(pool.points for pool in current.pools), points]
         if len(summary.clustering.delegates):
             summary = summary._reoptimized(summary.clustering.delegates, entrants, [summary, current])
@@ -174,7 +175,7 @@ class Summary:
 
     def absorbing(self, points: Points) -> Self:
         """With these eligible points, whose ids are new to it, absorbed at once, however many they are."""
-        return self.shaped_like(points).having_seen(len(points))._absorb_eligible(points) if len(points) else self
+        return self.shaped_like(points).having_seen(len(points)).absorb_eligible(points) if len(points) else self
 
     def flushed(self) -> Self:
         """With the unfinished block absorbed."""
@@ -183,16 +184,11 @@ class Summary:
 
     def covering(self, view: CoresetView) -> Self:
         """With its balls widened to hold the dropped points of another summary as well."""
-        clustering, distance = self.clustering, self.settings.problem.distance
-        if not view.covered or (len(view.dropped) and not len(clustering.centers)):
-            return replace(self, clustering=replace(clustering, uncovered=True, worn=True))
+        if not view.covered or (len(view.dropped) and not len(self.clustering.centers)):
+            return replace(self, clustering=replace(self.clustering, uncovered=True, worn=True))
         if not len(view.dropped):
             return self
-        owners, gaps = distance.nearest(*map(distance.prepare, (clustering.centers.vectors, view.centers.vectors)))
-        radii, sizes = clustering.radii.copy(), clustering.sizes.copy()
-        np.maximum.at(radii, owners, gaps + view.radii)
-        np.add.at(sizes, owners, view.dropped)
-        clustering = replace(clustering, radii=radii, sizes=sizes, worn=True)
+        clustering = self.clustering.covering(self.settings, view.centers, view.radii, view.dropped)
         net = self.net and Net.covering(self.settings.problem, self.net.points, clustering)
         return replace(self, clustering=clustering, net=net, ball=Ball.around_all([self.ball, view.ball]))
 
@@ -243,16 +239,22 @@ class Summary:
         return points.take(rows_with(points, objects([key])))
 
     @cached_property
-    def held_keys(self) -> frozenset[str]:
+    def held_ids(self) -> NDArray[Any]:
+        """Of all the points that it keeps anything of, each once."""
         batches = [self.clustering.centers, *self._kept_batches, *self.pending]
         batches += [self.outliers.sample, self.outliers.latest] if self.outliers else []
-        return frozenset(chain.from_iterable(points.keys() for points in batches))
+        ids = np.concatenate([points.ids for points in batches])
+        return objects(dict.fromkeys(map(str, ids.tolist()))) if ids.dtype == object else np.unique(ids)
+
+    @cached_property
+    def held_keys(self) -> frozenset[str]:
+        return frozenset(map(str, self.held_ids.tolist()))
 
     @cached_property
     def screened(self) -> tuple[Self, Points]:
         """As a query sees it: without what the pending points replace or expose as outliers; and the usual of those."""
         pending = self.settings.problem.eligible(Points.concat(self.pending))
-        return self._current._sampling(pending)._screening(pending)
+        return screening.screened(self._current, pending)
 
     @cached_property
     def view(self) -> CoresetView:
@@ -317,75 +319,19 @@ class Summary:
             singly = (blocks.between(start, start + size) for start in range(0, len(blocks), size))
             return reduce(type(self)._absorb, singly, self)
         if self.settings.outliers and len(points):
-            return summary._sampling(points)._absorb_usual(points)
-        return summary._absorb_eligible(points)
+            return screening.absorb_usual(summary, points)
+        return summary.absorb_eligible(points)
 
-    def _absorb_eligible(self, points: Points) -> Self:
+    def absorb_eligible(self, points: Points) -> Self:
         summary = self
         while len(points):
-            summary = summary._with_net_if_of_use()
+            summary = summary.with_net_if_of_use()
             bounds = prefilter(self.settings, summary.clustering, summary.pools, summary.ball, points)
-            summary = summary._absorb_prefiltered(points.between(0, bounds.length), bounds)
+            summary = summary.absorb_prefiltered(points.between(0, bounds.length), bounds)
             points = points.between(bounds.length, len(points))
         return summary
 
-    def _absorb_usual(self, block: Points) -> Self:
-        """Absorb one block but for its outliers. If possible, test only the points that would make a difference."""
-        summary = self._with_net_if_of_use()
-        settings, clustering, pools, outliers = self.settings, summary.clustering, summary.pools, summary.outliers
-        assert outliers is not None
-        takes_any = summary.net or settings.epsilon or (settings.contenders and any(one.is_stale for one in pools))
-        if len(clustering.centers) and not takes_any:
-            bounds = prefilter(settings, clustering, pools, summary.ball, block)
-            is_outlier = outliers_that_matter(settings, clustering, pools, outliers.screen, block, bounds)
-            if not is_outlier.all():
-                after = summary._absorb_prefiltered(block.where(~is_outlier), without_rows(bounds, is_outlier))
-                if not after._has_clustered_outlier(clustering, block):
-                    return replace(after, outliers=outliers.noting(block.where(is_outlier)))
-        summary, usual = summary._screening(block)
-        return summary._absorb_eligible(usual)
-
-    def _has_clustered_outlier(self, before: Clustering, block: Points) -> bool:
-        """Whether an outlier of this block has become a delegate or a center."""
-        assert self.outliers is not None
-        pairs = (self.clustering.delegates, before.delegates), (self.clustering.centers, before.centers)
-        changed = [new for new, old in pairs if new is not old]
-        if not changed:
-            return False
-        (is_kept,) = shared_ids([block], np.concatenate([points.ids for points in changed]))
-        return bool(self.outliers.screen.isolated(block.vectors[is_kept]).any())
-
-    def _sampling(self, points: Points) -> Self:
-        if not (self.settings.outliers and len(points)):
-            return self
-        outliers = (self.outliers or Outliers.none(self.settings.problem, self.settings.outliers)).sampling(points)
-        return self._refitted(outliers) if outliers.is_stale else replace(self, outliers=outliers)
-
-    def _screening(self, points: Points) -> tuple[Self, Points]:
-        """Itself having noted the outliers among these points, and the others."""
-        if not self.outliers:
-            return self, points
-        isolated = self.outliers.screen.isolated(points.vectors)
-        return replace(self, outliers=self.outliers.noting(points.where(isolated))), points.where(~isolated)
-
-    def _refitted(self, outliers: Outliers) -> Self:
-        """With a new screen, and without the kept points that fail it, such as junk that came before all else."""
-        outliers, kept, centers = outliers.fitted(), Points.concat(self._kept_batches).latest(), self.clustering.centers
-        found, far_centers = (points.where(outliers.screen.isolated(points.vectors)) for points in (kept, centers))
-        summary = replace(self, outliers=None).removed(np.concatenate([found.ids, far_centers.ids]))
-        clustering = summary.clustering
-        if 2 * len(far_centers) > len(centers) and self.settings.epsilon is None:
-            clustering = replace(clustering, scale=0.0)  # junk had set it; it grows again to suit the rest
-        return replace(
-            summary,
-            clustering=clustering,
-            pending=self.pending,
-            lost=self.lost,
-            peaks=self.peaks,
-            outliers=outliers.noting(found),
-        )
-
-    def _absorb_prefiltered(self, points: Points, bounds: Prefiltered) -> Self:
+    def absorb_prefiltered(self, points: Points, bounds: Prefiltered) -> Self:
         settings, distance, pools = self.settings, self.settings.problem.distance, self.pools
         clustering = stream.absorb(settings, self.clustering, points, bounds.owners, bounds.gaps)
         if settings.contenders:
@@ -421,7 +367,7 @@ class Summary:
     def _first_net(self) -> Net | None:
         return Net.covering(self.settings.problem, Points.concat(self._kept_batches).latest(), self.clustering)
 
-    def _with_net_if_of_use(self) -> Self:
+    def with_net_if_of_use(self) -> Self:
         """With a net in place of the pool for `min`, if the stream is new, or has grown and turned low-dimensional."""
         scale, last = self.clustering.scale, self.high_dimensional_at
         if self.net or not self.settings.keeps_net or (last is not None and scale <= _GROWTH_TO_TEST_AGAIN * last):

@@ -57,17 +57,17 @@ def _values(name: str, given: Any, count: int) -> list[Any]:
 
 def as_groups(columns: Mapping[str, Sequence[Any]]) -> NDArray[Any]:
     """Each row's key, from a list of values for each field."""
-    fields, texts = tuple(columns), [_texts(name, column) for name, column in columns.items()]
-    rows = list(zip(*texts, strict=True))
-    key_of = {values: group_key(fields, values) for values in set(rows)}
+    fields, plain = tuple(columns), [_plain(name, column) for name, column in columns.items()]
+    rows = list(zip(*plain, strict=True)) if len(plain) != 1 else plain[0]
+    key_of = {row: group_key(fields, tuple(map(str, row if len(plain) > 1 else [row]))) for row in set(rows)}
     return np.fromiter(map(key_of.__getitem__, rows), object, len(rows))
 
 
-def _texts(name: str, column: Sequence[Any]) -> Sequence[str]:
-    kinds = set(map(type, column))
-    if kinds == {int}:
-        column = list(map(str, column))
-    elif kinds != {str}:
+def _plain(name: str, column: Sequence[Any]) -> Sequence[Any]:
+    """As text, or as whole numbers that stand for their text."""
+    if (kinds := set(map(type, column))) == {int}:
+        return column
+    if kinds != {str}:
         is_value = (str, bytes, int, float, np.generic)
         column = [group_value(value) if isinstance(value, is_value) else _other(value) for value in column]
     if "" in column:

@@ -1,24 +1,41 @@
 """The columnar batch in which points travel, from a reader or codec to the answer."""
 
+import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
-from farflung.core.data.arrays import Floats, Ints, Mask, Vectors, dense, is_sparse, slices, stack
+from farflung.core.data.arrays import Floats, Ints, Mask, Vectors, dense, is_sparse, rows_of, slices, stack
 from farflung.core.data.categories import Categories
 from farflung.core.errors import BadPointError
 
 Id: TypeAlias = int | str
 
+_WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,18}").fullmatch
+
 
 def objects(values: Collection[Any]) -> NDArray[Any]:
     """A 1-d array of Python objects, even when they are lists."""
     return np.fromiter(values, object, len(values))
+
+
+def _as_keys(ids: NDArray[Any]) -> list[str]:
+    given: list[Any] = ids.tolist()
+    try:
+        "".join(given)  # the quickest test that all are text already
+    except TypeError:
+        return list(map(str, given))
+    return given
+
+
+def as_int64(key: str) -> int | None:
+    """The number that is the same id as this text, if an int64 can be."""
+    return number if _WHOLE_NUMBER(key) and -(2**63) <= (number := int(key)) < 2**63 else None
 
 
 def id_column(ids: Sequence[Any]) -> NDArray[Any]:
@@ -110,11 +127,11 @@ class Points:
     def with_layout(self, *, sparse: bool) -> Self:
         if is_sparse(self.vectors) == sparse:
             return self
-        return replace(self, vectors=csr_array(dense(self.vectors)) if sparse else dense(self.vectors))
+        return replace(self, vectors=scipy.sparse.csr_array(dense(self.vectors)) if sparse else dense(self.vectors))
 
     def keys(self) -> list[str]:
         """The ids in the form in which they are compared."""
-        return list(map(str, self.ids.tolist()))
+        return _as_keys(self.ids)
 
     def latest(self) -> Self:
         """Of the points that share an id, only the last."""
@@ -123,8 +140,8 @@ class Points:
     def is_latest(self) -> Mask:
         is_last = np.ones(len(self), bool)
         if self.ids.dtype == object:
-            row_of = dict(zip(self.keys(), range(len(self)), strict=True))
-            if len(row_of) < len(self):
+            if len(set(keys := self.keys())) < len(self):
+                row_of = dict(zip(keys, range(len(self)), strict=True))
                 is_last = np.isin(np.arange(len(self)), np.fromiter(row_of.values(), np.int64))
         elif not (self.ids[1:] > self.ids[:-1]).all() and not np.diff(np.sort(self.ids)).all():
             order = np.argsort(self.ids, kind="stable")
@@ -134,7 +151,7 @@ class Points:
     def _rows(self, rows: Ints | slice, categories: Categories) -> Self:
         columns = self.payloads, self.scores, self.times, self.groups
         optional = (None if column is None else column[rows] for column in columns)
-        return type(self)(self.vectors[rows], self.ids[rows], categories, *optional)
+        return type(self)(rows_of(self.vectors, rows), self.ids[rows], categories, *optional)
 
 
 def _joined(parts: Sequence[Points], name: str, missing: object) -> NDArray[Any] | None:
@@ -148,11 +165,16 @@ def _joined(parts: Sequence[Points], name: str, missing: object) -> NDArray[Any]
 
 def shared_ids(batches: Sequence[Points], ids: NDArray[Any]) -> list[Mask]:
     """For each batch, which of its points have one of these ids."""
-    if ids.dtype != object and all(points.ids.dtype != object for points in batches):
+    if all(points.ids.dtype != object for points in batches):
+        if ids.dtype == object:  # as the keys of tombstones are
+            ids = np.array([number for number in map(as_int64, _as_keys(ids)) if number is not None], np.int64)
         lowest = ids.min(initial=np.iinfo(np.int64).max)  # ids that only rise, as positions do, need no search
         return [np.isin(points.ids, ids) if (reached := points.ids >= lowest).any() else reached for points in batches]
-    known = set(map(str, ids.tolist())).__contains__
-    return [np.fromiter(map(known, points.keys()), bool, len(points)) for points in batches]
+    keys, of_batches = _as_keys(ids), [points.keys() for points in batches]
+    # Making a set takes longer than looking in one, so it is made of the fewer.
+    is_longer = len(keys) > sum(map(len, of_batches))
+    known = set().union(*of_batches).intersection(keys) if is_longer else set(keys)
+    return [np.fromiter(map(known.__contains__, own), bool, len(own)) for own in of_batches]
 
 
 def rows_with(points: Points, ids: NDArray[Any]) -> Ints:

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 from farflung.core.data.arrays import Vectors
 from farflung.core.data.bits import Bits
@@ -70,7 +70,7 @@ def read_points(
     if not len(ids):
         return Points.empty()
     if sparse:
-        vectors = csr_array((values, *layout), shape=(len(ids), dim))
+        vectors = scipy.sparse.csr_array((values, *layout), shape=(len(ids), dim))
         vectors.check_format(full_check=True)
     else:
         vectors = Bits(values.reshape(len(ids), -1), dim) if is_packed else values.reshape(len(ids), dim)

@@ -7,6 +7,7 @@ the pieces that are new since its last call.
 import hashlib
 import json
 import zlib
+from collections import Counter
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import cache, partial
@@ -18,7 +19,7 @@ from numpy.typing import NDArray
 
 from farflung.core.coreset.base import Coreset
 from farflung.core.coreset.groups import Absorbed, Groups, in_order_of_groups, settings_of_group
-from farflung.core.coreset.runs import Pages, Run, Runs
+from farflung.core.coreset.runs import Rows, Run, Runs
 from farflung.core.coreset.summary import Summary
 from farflung.core.coreset.window import Window
 from farflung.core.data.arrays import Mask
@@ -80,14 +81,14 @@ class Splitter:
         return {
             "fields": coreset.fields,
             "overall": self._outline(coreset.overall),
-            "absorbed": self.piece(coreset.absorbed, partial(table_to_bytes, coreset.absorbed)),
+            "absorbed": self.piece(coreset.absorbed, partial(_absorbed_to_bytes, coreset.absorbed)),
             "large": {key: self._outline(summary) for key, summary in sorted(coreset.large.items())},
             "runs": [self._pages(coreset.overall, run) for run in coreset.loose.runs],
-            "pending": self._pages(coreset.overall, Run.in_order(Points.concat(coreset.pending))),
+            "pending": self._pages(coreset.overall, Run.of(Rows([Points.concat(coreset.pending)]))),
         }
 
     def _pages(self, like: Summary, run: Run) -> list[str]:
-        masks = np.split(run.is_live, run.rows.starts[1:-1]) if run.rows.pages else []
+        masks = np.split(run.is_live, np.cumsum(list(map(len, run.rows.pages)), dtype=int))[:-1]
         return [
             self.piece(page, partial(_page_to_bytes, like, page, is_live), is_live.tobytes())
             for page, is_live in zip(run.rows.pages, masks, strict=True)
@@ -134,13 +135,13 @@ class Joiner:
         alike = (one.dim in (None, overall.dim) and one.settings.describe() == of_group for one in large.values())
         require(all(alike) and all(map(is_group_key, large)), "unlike groups")
 
-        def pages(names: list[str]) -> Pages:
+        def pages(names: list[str]) -> Rows:
             each = [self.part(name, partial(_page_from_bytes, overall, pieces[name])) for name in names]
-            return self.part(tuple(names), lambda: Pages(each))
+            return self.part(tuple(names), lambda: Rows(each))
 
-        loose = Runs.of(Run(rows, np.ones(rows.starts[-1], bool)) for rows in map(pages, outline["runs"]))
+        loose = Runs.of(Run.of(rows) for rows in map(pages, outline["runs"]))
         seen = self.part(outline["absorbed"], lambda: _absorbed_from_bytes(pieces[outline["absorbed"]]))
-        pending = tuple(pages(outline["pending"]).pages)
+        pending = tuple(pages(outline["pending"]).parts)
         require(sum(map(len, pending)) < overall.settings.block_size, "too many pending points")
         return Groups(overall, tuple(map(str, outline["fields"])), seen, loose, large, pending)
 
@@ -176,7 +177,7 @@ def _canonical(coreset: Any) -> Any:
     if isinstance(coreset, Window):
         return replace(coreset, panes={number: _canonical(pane) for number, pane in coreset.panes.items()})
     points = in_order_of_groups(coreset.loose.points())
-    return replace(coreset, loose=replace(coreset.loose, runs=(Run.in_order(points),) if len(points) else ()))
+    return replace(coreset, loose=replace(coreset.loose, runs=(Run.of(Rows([points])),) if len(points) else ()))
 
 
 def _page_to_bytes(like: Summary, page: Points, is_live: Mask) -> bytes:
@@ -205,7 +206,12 @@ def table_from_bytes(data: bytes) -> dict[str, Any]:
         raise ValueError(error) from error
 
 
-def _absorbed_from_bytes(data: bytes) -> dict[str, Absorbed]:
+def _absorbed_to_bytes(absorbed: Absorbed) -> bytes:
+    return table_to_bytes({key: (count, absorbed.last_blocks.get(key, 0)) for key, count in absorbed.points.items()})
+
+
+def _absorbed_from_bytes(data: bytes) -> Absorbed:
     table = table_from_bytes(data)
     require(all(map(is_group_key, table)), "a group that makes no sense")
-    return {key: Absorbed(*map(int, numbers)) for key, numbers in table.items()}
+    points, last_blocks = ({key: int(numbers[at]) for key, numbers in table.items()} for at in range(2))
+    return Absorbed(Counter(points), last_blocks)
