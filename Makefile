@@ -1,9 +1,10 @@
 PYTHON ?= python3
+NEWEST ?= python3.14
 BIN := .venv/bin
 KERNELS := $(shell find service/farflung/core -name '*.py')
 INSTALL := $(if $(shell command -v uv),uv pip install --compile-bytecode --python $(BIN)/python,$(BIN)/pip install --disable-pip-version-check)
 
-.PHONY: demo test test-quick lint format schemas bench smoke lock test-oldest kernels
+.PHONY: docs bench-data test-newest demo test test-quick lint format schemas bench smoke lock test-oldest kernels
 
 demo: .venv/for-demo .venv/fresh-kernels
 	@$(BIN)/farflung demo
@@ -28,6 +29,19 @@ test-oldest: .venv/for-development
 	NUMBA_CACHE_DIR=$(CURDIR)/build/oldest/kernels build/oldest/bin/farflung compile
 	NUMBA_CACHE_DIR=$(CURDIR)/build/oldest/kernels build/oldest/bin/pytest --numprocesses 4 --dist loadgroup $(ARGS)
 
+# Every extra must have wheels there. PySpark has none for any Python, and needs no compiler.
+build/newest/installed: pyproject.toml requirements.lock $(KERNELS) | .venv/for-development
+	$(BIN)/uv venv --quiet --clear --python $(NEWEST) build/newest
+	$(BIN)/uv pip install --quiet --python build/newest/bin/python --only-binary :all: --no-binary pyspark \
+		--no-binary farflung --constraint requirements.lock --editable '.[dev]'
+	NUMBA_CACHE_DIR=$(CURDIR)/build/newest/kernels build/newest/bin/farflung compile
+	@touch $@
+
+test-newest: export NUMBA_CACHE_DIR := $(CURDIR)/build/newest/kernels
+test-newest: build/newest/installed
+	FARFLUNG_TEST_STORIES=100 build/newest/bin/pytest --numprocesses auto --dist worksteal --quick $(ARGS)
+	build/newest/bin/farflung demo
+
 lock: .venv/for-development
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate --upgrade \
 		--extra dev --output-file requirements.lock pyproject.toml
@@ -44,7 +58,14 @@ format: .venv/for-development
 
 schemas: .venv/for-development
 	$(BIN)/python -m farflung.messages.schemas schemas
-	$(BIN)/python -m tests.support.settings_page
+	$(BIN)/python -m tests.support.reference
+
+docs: .venv/for-development
+	$(BIN)/python -m tests.support.reference
+	$(BIN)/zensical build --clean --strict
+
+bench-data: .venv/for-benchmarks
+	$(BIN)/python -m benchmarks.fetch $(ARGS)
 
 bench: .venv/for-benchmarks .venv/fresh-kernels
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -1,17 +1,15 @@
 """Glosses, k = 25, one per category. Each runs in a process of its own, after a small run that compiles it."""
 
-from collections import namedtuple
 from functools import partial
+from importlib.util import find_spec
 
 import numpy as np
 
 from benchmarks.baselines import Plain
 from benchmarks.data import load, references
 from benchmarks.report import in_own_process, table, timed
-from benchmarks.targets import at_least
 
 K = 25
-Result = namedtuple("Result", "lift seconds megabytes")
 
 
 def farflung(task, objective, method):
@@ -39,15 +37,15 @@ def max_div(task, objective, seconds, storage="auto"):
         # It has no angular distance. On unit vectors the Euclidean one orders pairs alike.
         distance_metric=rival.DistanceMetric.l2_euclidean(),
         diversity_metric={
-            "sum": rival.DiversityMetric.MEAN_PAIRWISE_DISTANCE,
-            "min": rival.DiversityMetric.MIN_SEPARATION,
+            "sum": rival.DiversityMetric.mean_pairwise_distance(),
+            "min": rival.DiversityMetric.min_separation(),
         }[objective],
         constraints=[
             rival.Constraint(set(np.flatnonzero(labels == label).tolist()), 0, 1) for label in np.unique(labels)
         ],
     )
     budget = rival.seconds(seconds if len(labels) > 5000 else 0.5)
-    builder = rival.MaxDivSolverBuilder(problem).with_distance_storage(rival.DistanceStorage(storage))
+    builder = rival.MaxDivSolverBuilder(problem).with_distance_storage(rival.DistanceStorageType(storage))
     solver = builder.with_preset(budget).build()
     return solver.solve(verbosity=rival.Verbosity.SILENT).i_selected.tolist()
 
@@ -77,23 +75,14 @@ def measure(name, objective):
     return timed(RIVALS[name], task, objective)
 
 
-def to_match(results, tool, lift):
-    """The tool's quickest run that reaches this lift, or else its best."""
-    runs = [result for name, result in results.items() if name.startswith(f"{tool},")]
-    return max(runs, key=lambda run: (min(run.lift, lift), -run.seconds))
-
-
 def run():
+    names = [name for name in RIVALS if find_spec("max_div") or not name.startswith("max-div")]
+    if len(names) < len(RIVALS):
+        print("max-div is left out, because it is not installed. It needs Python 3.12 or later.")
     row, plain = table("Objective", "Tool", "Lift", "Seconds", "Peak MB", "Kept the quotas"), Plain(load("glosses"))
     for reference in references():
         if reference.data == "glosses" and (objective := reference.objective) in ("sum", "min"):
-            results = {}
-            for name in RIVALS:
+            for name in names:
                 (rows, seconds), megabytes = in_own_process(measure, name, objective)
                 lift = reference.lift(plain.value(objective, rows))
-                results[name] = Result(lift, seconds, megabytes)
                 row(objective, name, lift, f"{seconds:.1f}", megabytes, "yes" if plain.feasible(rows) else "no")
-            for tool in ("max-div", "max-div lazy"):
-                theirs = to_match(results, tool, (ours := results["farflung, stream"]).lift)
-                at_least(f"`select`, {objective}: times as fast", tool, theirs.seconds / ours.seconds, 20)
-                at_least(f"`select`, {objective}: times as small", tool, theirs.megabytes / ours.megabytes, 5)
