@@ -1,6 +1,7 @@
 """The docs and the deployment files, against the code and their schemas."""
 
 import doctest
+import inspect
 import json
 import re
 from pathlib import Path
@@ -8,34 +9,72 @@ from pathlib import Path
 import pytest
 import typer
 
+import farflung
 from farflung.cli import make_app
 from farflung.messages import limits
 from farflung.messages.models import Point, Reply, Request
 from farflung.messages.status import PartitionStatus, Status
 from farflung.web.metrics import Metrics, request_durations
-from tests.support import settings_page
+from tests.support import reference
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.rglob("*.md"))]
+WITH_EXAMPLES = [file for file in PAGES if "\n>>> " in file.read_text() and file.parent != reference.FOLDER]
+WITHOUT_EXAMPLE = {"BrokerError", "Client", "StreamCoreset", "WindowedCoreset", "select"}  # the first two need a Kafka
+WITHOUT_PARAMETERS = {"WindowedCoreset", "select"}
 
 
 def page(name):
-    return (ROOT / "docs" / name).read_text()
+    return (DOCS / name).read_text()
 
 
-@pytest.mark.parametrize("file", [file for file in PAGES if ">>>" in file.read_text()], ids=lambda file: file.name)
+@pytest.mark.parametrize("file", WITH_EXAMPLES, ids=lambda file: file.name)
 def test_the_python_examples_print_what_they_show(file):
     assert doctest.testfile(str(file), module_relative=False).failed == 0
 
 
-def test_the_settings_page_is_that_of_the_code():
-    assert page("settings.md") == settings_page.text(), "run make schemas"
+@pytest.mark.parametrize("name", list(reference.pages()))
+def test_the_reference_is_that_of_the_code(name):
+    assert page(f"reference/{name}") == reference.pages()[name], "run make schemas"
+
+
+def runs_examples(thing):
+    """Whether its docstring, or that of a method, has an example. Those must print what they show."""
+    runner = doctest.DocTestRunner()
+    for examples in doctest.DocTestFinder().find(thing, extraglobs={"ff": farflung}):
+        runner.run(examples)
+    assert runner.failures == 0
+    return runner.tries > 0
+
+
+@pytest.mark.parametrize("name", farflung.__all__)
+def test_each_public_name_has_an_example_that_prints_what_it_shows(name):
+    assert runs_examples(getattr(farflung, name)) or name in WITHOUT_EXAMPLE
+
+
+@pytest.mark.parametrize("name", farflung.__all__)
+def test_each_public_name_describes_its_parameters_or_fields(name):
+    thing = getattr(farflung, name)
+    if inspect.isclass(thing) and (fields := reference.result_fields(thing)):
+        assert [field for field, meaning in fields if not meaning] == []
+    elif not (inspect.isclass(thing) and issubclass(thing, Exception)) and name not in WITHOUT_PARAMETERS:
+        named = [one.name for one in inspect.signature(thing).parameters.values() if one.kind != one.VAR_KEYWORD]
+        described = re.findall(r"^    (\w+):", inspect.getdoc(thing), re.MULTILINE)
+        assert [one for one in named if one not in described] == []
+
+
+def test_the_front_page_and_the_menu_lead_to_every_page():
+    names = {file.relative_to(DOCS).as_posix() for file in DOCS.rglob("*.md")}
+    assert names - set(re.findall(r"\]\(([^)#]+)", page("index.md"))) == {"index.md"}
+    assert names == set(re.findall(r'"([^"]+\.md)"', (ROOT / "zensical.toml").read_text()))
 
 
 def test_the_commands_in_the_docs_have_only_flags_that_exist():
     commands, checked = typer.main.get_command(make_app()).commands, 0
     for file in PAGES:
-        for name, rest in re.findall(r"^farflung (\w+)(.*)", file.read_text().replace("\\\n", ""), re.MULTILINE):
+        text = file.read_text().replace("\\\n", "")
+        for name, rest in re.findall(r"^(?:\$ )?farflung (\w+)(.*)", text, re.MULTILINE):
             if name in commands:
                 flags = set(re.findall(r" (--[\w-]+)", rest.partition("#")[0]))
                 assert flags <= {flag for one in commands[name].params for flag in one.opts}, (file.name, rest)
@@ -54,10 +93,10 @@ def test_links_lead_to_pages_and_headings_that_exist():
 
 
 def test_the_example_messages_are_valid_and_every_request_field_is_described():
-    point, reply = re.findall(r"```json\n(.*?)```", page("messages.md"), re.DOTALL)
+    point, reply = re.findall(r"```json\n(.*?)```", page("reference/messages.md"), re.DOTALL)
     assert Point.model_validate_json(point).id == "a1"
     assert set(json.loads(reply)) <= set(Reply.model_fields)
-    assert [name for name in Request.model_fields if f"| `{name}` |" not in page("messages.md")] == []
+    assert [name for name in Request.model_fields if f"| `{name}` |" not in page("reference/messages.md")] == []
 
 
 def test_the_metrics_in_the_docs_are_those_served():
@@ -68,11 +107,11 @@ def test_the_metrics_in_the_docs_are_those_served():
         for sample in family.samples
     }
     served = {re.sub("_(bucket|count|sum|created)$", "", name) for name in samples if name.startswith("farflung")}
-    assert served == set(re.findall(r"`(farflung_\w+)`", page("service.md")))
+    assert served == set(re.findall(r"`(farflung_\w+)`", page("operations/monitoring.md")))
 
 
 def test_the_limits_in_the_docs_are_those_enforced():
-    rows = re.findall(r"^\| ([^|]+) \| (\d[\d,]*)", page("operations.md").partition("## Limits")[2], re.MULTILINE)
+    rows = re.findall(r"^\| ([^|]+) \| (\d[\d,]*)", page("reference/limits.md"), re.MULTILINE)
     names = {
         "A message": "MESSAGE_BYTES",
         "Rows of an Arrow batch": "BATCH_ROWS",

@@ -1,7 +1,9 @@
-"""The commands of docs/recipes.md, as they stand there."""
+"""The commands of the guides, as they stand there."""
 
 import re
 import shlex
+import sys
+from contextlib import redirect_stderr
 from pathlib import Path
 
 import numpy as np
@@ -10,15 +12,20 @@ import pytest
 from scipy.spatial import KDTree
 
 from farflung.cli import make_app
+from tests.support.transcripts import steps
 
 ROOT = Path(__file__).parent.parent.parent
 SAME_STORY = [{"n01", "n02", "n03"}, {"n04", "n05"}, {"n06", "n07"}, {"n08", "n09"}]
 SAME_COMPLAINT = [{"T01", "T02", "T03", "T04"}, {"T08", "T09", "T10"}, {"T13", "T14", "T15"}, {"T18", "T19"}]
 
 
-def commands(heading):
-    section = (ROOT / "docs/recipes.md").read_text().partition(f"## {heading}\n")[2].partition("\n## ")[0]
-    return [shlex.split(line) for line in re.findall(r"^farflung (.+)", section.replace("\\\n", ""), re.MULTILINE)]
+def guide(name):
+    return (ROOT / "docs" / "guides" / f"{name}.md").read_text()
+
+
+def commands(name):
+    lines = re.findall(r"^(?:\$ )?farflung (.+)", guide(name).replace("\\\n", ""), re.MULTILINE)
+    return [shlex.split(line) for line in lines]
 
 
 @pytest.fixture
@@ -26,18 +33,29 @@ def run(tmp_path, capsys):
     for folder in ("docs", "service"):
         (tmp_path / folder).symlink_to(ROOT / folder)
 
+    shown = {
+        tuple(shlex.split(step.command)[1:]): step
+        for file in (ROOT / "docs" / "guides").glob("*.md")
+        for step in steps(file.read_text())
+    }
+
     def run(arguments):
-        make_app()(arguments, standalone_mode=False)
-        return capsys.readouterr().out
+        """If a guide shows what the command prints, that is checked too."""
+        with redirect_stderr(sys.stdout):
+            make_app()(arguments, standalone_mode=False)
+        output = capsys.readouterr().out
+        if step := shown.get(tuple(arguments)):
+            assert step.matches(output), output
+        return output
 
     return run
 
 
 def test_a_news_front_page(run, rig):
-    select, serve, publish, query = commands("A news front page")
-    rig.serve(problem=serve[1:-1])
+    select, serve, publish, query = commands("front-page")
+    rig.serve(problem=serve[1 : serve.index("--name")])
     run(publish + rig.flags)
-    headlines = pd.read_csv("docs/recipes/headlines.csv", index_col="id")
+    headlines = pd.read_csv("docs/examples/headlines.csv", index_col="id")
     for table in (run(select), run(query + rig.flags)):
         page = headlines.loc[re.findall(r"^n\d\d", table, re.MULTILINE)]
         assert (len(page), page.outlet.value_counts().max()) == (6, 2)
@@ -47,7 +65,7 @@ def test_a_news_front_page(run, rig):
 
 
 def test_a_batch_to_label(run):
-    for command in commands("A batch to label"):
+    for command in commands("training-subset")[2:]:
         run(command)
     first, second = pd.read_excel("batch-1.xlsx"), pd.read_csv("batch-2.csv")
     assert list(first) == list(second) == ["id", "product", "subject", "body"]
@@ -57,7 +75,7 @@ def test_a_batch_to_label(run):
 
 
 def test_sites_on_a_map(run):
-    (command,) = commands("Sites on a map")
+    command, _ = commands("sites")
     run(command)
     sites = pd.read_csv("sites.csv", keep_default_na=False)
     assert (len(sites), sites.country.nunique(), "Nairobi" in set(sites.name)) == (12, 12, True)
@@ -68,23 +86,28 @@ def test_sites_on_a_map(run):
 
 
 def test_a_screening_set(run):
-    run(*commands("A screening set"))
+    run(*commands("screening-set"))
     names = set(pd.read_csv("order.csv").name)
     assert len(names) == 6
     assert not names & {"salicylic acid", "methyl salicylate", "theophylline", "theobromine", "naproxen"}
+
+
+def test_a_quarter_of_the_tickets(run):
+    run(commands("training-subset")[0])
+    assert set(pd.read_csv("nearest.csv").nearest) == set(pd.read_csv("subset.csv").id)
 
 
 def test_a_tenth_of_a_training_set(run):
     labels = np.repeat(["cat", "dog", "owl"], [3000, 1500, 500])
     vectors = np.random.default_rng(0).normal(size=(5000, 32)).astype(np.float32)
     pd.DataFrame({"embedding": list(vectors), "label": labels}).to_parquet("train.parquet")
-    run(*commands("A tenth of a training set"))
+    run(commands("training-subset")[1])
     assert pd.read_parquet("subset.parquet").label.value_counts().to_dict() == {"cat": 300, "dog": 150, "owl": 50}
     assert pd.read_parquet("nearest.parquet").query("id == nearest")["count"].sum() == 5000
 
 
 def test_thinning_sites(run):
-    (command,) = commands("Thinning sites to 5 km")
+    _, command = commands("sites")
     run(command)
     kept, every = (on_the_globe(sites) for sites in (pd.read_csv("thinned.csv"), pd.read_parquet(command[1])))
     assert KDTree(kept).query(kept, 2)[0][:, 1].min() > 4.99999 > KDTree(kept).query(every)[0].max() - 1e-5

@@ -4,6 +4,7 @@ import ast
 import inspect
 import re
 import textwrap
+from functools import cached_property
 from importlib import import_module
 from itertools import pairwise
 from pathlib import Path
@@ -131,9 +132,9 @@ def members(class_name, cls):
         member = getattr(cls, name)
         if name.startswith("_") or name in INTERNAL or not member.__doc__:
             continue
-        if inspect.isroutine(member):
+        if callable(member):
             yield from [f"### {class_name}.{name}", signature(name, member), *docstring(member)]
-        elif isinstance(member, property):
+        elif isinstance(member, property | cached_property):
             yield from [f"### {class_name}.{name}", *docstring(member)]
 
 

@@ -6,7 +6,14 @@ from numbers import Integral, Real
 
 
 class InputError(ValueError):
-    """A setting, request or point that cannot be used. The message gives the cause and the remedy."""
+    """A setting, request or point that cannot be used. The message gives the cause and the remedy.
+
+    >>> try:
+    ...     ff.Partition(cap=-1)
+    ... except ff.InputError as error:
+    ...     print(error)
+    cap must be a whole number, at least 0; got -1.
+    """
 
 
 class BadPointError(InputError):

@@ -16,12 +16,18 @@ from farflung.library.selection import ProgressOption, running
 
 @dataclass(frozen=True, eq=False)
 class Cover:
+    """What `assign` returns: how the rows fall to the picks.
+
+    >>> ff.assign([[0], [1], [9]], picks=[[0], [10]]).distances.tolist()
+    [0.0, 1.0, 1.0]
+    """
+
     nearest: Ints
-    """By row, the position of its nearest pick. Of equally near ones it is the first."""
+    """For each row, the position of its nearest pick. In a tie, the first one is taken."""
     distances: Floats
-    """By row, the distance to that pick."""
+    """For each row, the distance to that pick."""
     counts: Ints
-    """By pick, how many rows have it as their nearest."""
+    """For each pick, how many rows have it as their nearest."""
     radius: float
     """The largest of the distances: every row is within it of some pick."""
 
@@ -40,10 +46,14 @@ def assign(
 ) -> Cover:
     """Each row's nearest pick and its distance to it, each pick's count, and the covering radius.
 
-    The rows may be any, also new ones, and `picks` are vectors such as `answer.vectors`. Under `precomputed`, give
-    the matrix and `answer.vectors` again, or the picks' row numbers.
+    Args:
+        vectors: the rows to assign. They may be those that the picks came from, or new ones.
+        picks: vectors, such as `answer.vectors`. Under `precomputed`, they may also be row numbers of the matrix.
+        metric: the distance, which should be the one that the picks were made with.
+        threads: how many to use; by default one for each core.
+        progress: True for a bar on standard error, or a function that receives the work done and the work in all.
 
-    >>> cover = assign([[0], [1], [9]], [[0], [10]])
+    >>> cover = ff.assign([[0], [1], [9]], [[0], [10]])
     >>> cover.nearest.tolist(), cover.counts.tolist(), cover.radius
     ([0, 0, 1], [2, 1], 1.0)
     """
