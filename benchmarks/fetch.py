@@ -88,14 +88,14 @@ def cities(file):
 
 
 def synsets():
-    """The id, the category, and the first word with its definition."""
+    """The id, the category, and the first word with its definition up to any semicolon."""
     with tarfile.open(download(WORDNET)) as archive:
         for part in ("noun", "verb", "adj", "adv"):
             for line in archive.extractfile(f"dict/data.{part}").read().decode().splitlines():
                 if not line.startswith(" "):  # the licence is indented
                     head, _, gloss = line.partition(" | ")
                     offset, category, kind, _, word = head.split()[:5]
-                    definition = gloss.partition('; "')[0].strip()
+                    definition = gloss.partition(";")[0].strip()
                     yield kind + offset, LEXICOGRAPHER_FILES[int(category)], f"{word.replace('_', ' ')}: {definition}"
 
 

@@ -63,7 +63,7 @@ spec:
             httpGet: {path: /readyz, port: http}
             periodSeconds: 5
             timeoutSeconds: 5
-          # Measured for the settings in settings.yaml; docs/deployment.md says how.
+          # Measured for the settings in settings.yaml; docs/benchmarks.md says how.
           resources:
             requests:
               cpu: 500m

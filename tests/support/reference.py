@@ -56,7 +56,8 @@ def commands():
         for paragraph in command.help.split("\n\n"):
             example = re.fullmatch(r"Examples?:\s*(.*)", paragraph, re.DOTALL)
             yield f"```sh\n{example[1]}\n```" if example else prose(paragraph)
-        yield table(["Argument or flag", "Default", "Meaning"], [flag_row(one) for one in command.params])
+        flags = sorted(command.params, key=lambda one: one.param_type_name != "argument")
+        yield table(["Argument or flag", "Default", "Meaning"], [flag_row(one) for one in flags])
 
 
 def flag_row(flag):
