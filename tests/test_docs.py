@@ -16,6 +16,7 @@ from farflung.messages.models import Point, Reply, Request
 from farflung.messages.status import PartitionStatus, Status
 from farflung.web.metrics import Metrics, request_durations
 from tests.support import reference
+from tests.support.transcripts import steps
 
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
@@ -62,6 +63,12 @@ def test_each_public_name_describes_its_parameters_or_fields(name):
         named = [one.name for one in inspect.signature(thing).parameters.values() if one.kind != one.VAR_KEYWORD]
         described = re.findall(r"^    (\w+):", inspect.getdoc(thing), re.MULTILINE)
         assert [one for one in named if one not in described] == []
+
+
+def test_a_transcript_matches_only_the_output_that_it_shows():
+    (step,) = steps("```console\n$ count \\\n    up\nOne.\n...\n3  4\n```\n")
+    assert step.command == "count up"
+    assert [step.matches(output) for output in ("One.\n2\n3 4 \n", "One.\n3 5", "One.\n3 4\n5")] == [True, False, False]
 
 
 def test_the_front_page_and_the_menu_lead_to_every_page():

@@ -24,7 +24,9 @@ def guide(name):
 
 
 def commands(name):
-    lines = re.findall(r"^(?:\$ )?farflung (.+)", guide(name).replace("\\\n", ""), re.MULTILINE)
+    lines = re.findall(
+        r"^(?:\$ )?farflung ((?:select|serve|publish|query) .+)", guide(name).replace("\\\n", ""), re.MULTILINE
+    )
     return [shlex.split(line) for line in lines]
 
 

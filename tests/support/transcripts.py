@@ -1,6 +1,5 @@
 """The `console` blocks of the manual: commands after a `$`, each followed by what it prints."""
 
-import doctest
 import re
 from typing import NamedTuple
 
@@ -11,9 +10,8 @@ class Step(NamedTuple):
     """`...` stands for any text, and all runs of white space are alike. If nothing is shown, anything will do."""
 
     def matches(self, output):
-        flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-        shown = re.sub(r"\s*\.\.\.\s*", "...", self.shown or "...")
-        return doctest.OutputChecker().check_output(shown, output, flags)
+        pieces = (re.escape(" ".join(piece.split())) for piece in (self.shown or "...").split("..."))
+        return bool(re.fullmatch(".*".join(pieces), " ".join(output.split())))
 
 
 def steps(text):
