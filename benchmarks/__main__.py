@@ -36,5 +36,3 @@ for name in sys.argv[1:] or NAMES:
 if targets.figures:
     print("\n## Targets")
     targets.print_table()
-if {"speed", "rivals", "service"} <= set(sys.argv[1:] or NAMES):
-    targets.plot()

@@ -69,7 +69,7 @@ def test_each_alert_has_a_case_in_which_it_fires_and_says_what_to_do():
     tests = yaml.safe_load((PROMETHEUS / "alerts.test.yml").read_text())["tests"]
     fired = {case["alertname"] for test in tests for case in test["alert_rule_test"] if case.get("exp_alerts")}
     assert fired == {rule["alert"] for rule in GROUP["rules"]}
-    manual = (DEPLOY.parent / "docs" / "deployment.md").read_text()
+    manual = (DEPLOY.parent / "docs" / "operations" / "monitoring.md").read_text()
     assert [rule["alert"] for rule in GROUP["rules"] if rule["annotations"]["action"] not in manual] == []
 
 

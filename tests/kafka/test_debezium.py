@@ -1,4 +1,4 @@
-"""docs/debezium.md, with real PostgreSQL, pgvector, Debezium and Kafka Connect."""
+"""docs/guides/debezium.md, with real PostgreSQL, pgvector, Debezium and Kafka Connect."""
 
 import json
 import re
@@ -14,7 +14,7 @@ from tests.support.debezium import connect, postgres
 from tests.support.service import until
 
 DOCS = Path(__file__).parents[2] / "docs"
-CONNECTOR = json.loads((DOCS / "recipes" / "debezium.json").read_text())
+CONNECTOR = json.loads((DOCS / "examples" / "debezium.json").read_text())
 K, DIM = 3, 768  # so long a vector is stored outside its row
 FLATTENED = {
     "transforms": "flatten",
@@ -84,7 +84,8 @@ class Table:
 
 
 def test_the_recipe_follows_every_kind_of_change(database, rig):
-    create, identity = re.findall(r"^(?:CREATE|ALTER) TABLE.*?;", (DOCS / "debezium.md").read_text(), re.M | re.S)
+    guide = (DOCS / "guides" / "debezium.md").read_text()
+    create, identity = re.findall(r"^(?:CREATE|ALTER) TABLE.*?;", guide, re.M | re.S)
     database.run(f"{create} INSERT INTO articles SELECT n, n % 3, numbers() FROM generate_series(1, 12) n")
     table = Table(database, rig, "articles")
     service = table.serve("--dim", DIM, "--vector", "embedding")

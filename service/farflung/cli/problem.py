@@ -34,7 +34,7 @@ class ProblemOptions(BaseModel):
     cap: int | None = Field(None, description="The most points from any one category.")
     caps: Counts = Field(None, description="Caps by category: a=2,b=1, a file of them, or for a file, proportional.")
     at_least: Counts = Field(None, description="Minimums by category: a=2,b=1, or a file of them.")
-    clusters: int | None = Field(None, description="The most centers in a summary; 64.")
+    clusters: int | None = Field(None, description="The most centers in a summary, by default 64.")
     epsilon: float | None = Field(None, description="Instead of --clusters: keep enough to be within 1 - epsilon.")
     contenders: int = Field(16, description="Keep this many times k promising points, for sum and again for min.")
 

@@ -21,7 +21,7 @@ class RowOptions(Fields):
     metric: str | None = Field(None, description="What will measure the vectors. Some files are read accordingly.")
     skip_bad_rows: bool = Field(False, description="Count the rows that cannot be used, and go on.")
     category_separator: str | None = Field(
-        None, min_length=1, description="What parts the categories that share a cell, or none."
+        None, min_length=1, description="The separator between categories in one cell, or none."
     )
 
 

@@ -33,7 +33,11 @@ _Model = TypeVar("_Model", bound=BaseModel)
 
 
 class Client:
-    """For one thread at a time. The settings are the commands' flags: `Client(brokers="kafka:9092", name="news")`."""
+    """Publishes points to a running service, and asks it for selections. Use it from one thread at a time.
+
+    Args:
+        settings: the connection flags of `farflung query`, as in `Client(brokers="kafka:9092", name="news")`.
+    """
 
     def __init__(self, **settings: Any) -> None:
         if unknown := min(settings.keys() - Connection.model_fields.keys(), default=None):
@@ -52,6 +56,7 @@ class Client:
         self.close()
 
     def close(self) -> None:
+        """Close the connections, as the end of a `with` block does."""
         self._open.close()
 
     def publish(

@@ -20,7 +20,7 @@ class Connection(BaseModel):
     name: str = Field(
         "farflung", pattern=TOPIC_PATTERN, max_length=200, description="Prefixes the topics and names the group."
     )
-    points_topic: str | None = Field(None, pattern=TOPIC_PATTERN, description="The topic of points; NAME.points.")
+    points_topic: str | None = Field(None, pattern=TOPIC_PATTERN, description="The points' topic, if not NAME.points.")
     client: Literal["kafka-python", "confluent"] = Field(
         "kafka-python", description="The Kafka library. confluent is several times faster, and needs the fast extra."
     )

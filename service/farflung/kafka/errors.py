@@ -7,7 +7,7 @@ if TYPE_CHECKING:  # every command imports this module, also those that need no 
 
 
 class BrokerError(Exception):
-    """The message gives the cause and the remedy."""
+    """Kafka or the service cannot be reached, or refuses. The message gives the cause and the remedy."""
 
 
 class UnavailableError(BrokerError):
@@ -34,7 +34,7 @@ class FencedError(BrokerError):
 
 
 def denied(cause: object) -> BrokerError:
-    return BrokerError(f"Kafka denied access ({cause}). Grant the ACLs in docs/security.md.")
+    return BrokerError(f"Kafka denied access ({cause}). Grant the ACLs in docs/operations/security.md.")
 
 
 def unreachable(connection: "Connection", cause: object) -> UnavailableError:

@@ -47,6 +47,7 @@ class _MutableCoreset(ABC, Generic[State]):
         self._state = self._state.merged(other._state)
 
     def to_bytes(self) -> bytes:
+        """The whole summary, for `from_bytes`."""
         return encoding.to_bytes(self._state)
 
     @classmethod

@@ -8,10 +8,10 @@ from farflung.messages.axes import is_longitude_first
 
 
 class Fields(BaseModel):
-    id: str | None = Field(None, description="The field that holds a point's id; id, if there is one.")
+    id: str | None = Field(None, description="The field that holds a point's id, if not id.")
     vector: str | None = Field(None, description="The field that holds the vector, or one for each number: lat,lon.")
-    category: str | None = Field(None, description="The field that holds the categories; categories or category.")
-    score: str | None = Field(None, description="The field that holds a point's score; score, if there is one.")
+    category: str | None = Field(None, description="The field that holds categories, if not categories or category.")
+    score: str | None = Field(None, description="The field that holds a point's score, if not score.")
 
     @property
     def vector_fields(self) -> list[str]:

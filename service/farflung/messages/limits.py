@@ -1,4 +1,4 @@
-"""The service's limits. docs/operations.md states them, and a test holds it to these."""
+"""The service's limits. docs/reference/limits.md states them, and a test holds it to these."""
 
 MESSAGE_BYTES = 2**20
 BATCH_ROWS = 2**17

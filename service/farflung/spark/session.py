@@ -58,5 +58,5 @@ def _first_line(message: str | None) -> str:
 def _cause(message: str) -> str:
     """An executor's Python traceback ends with its cause."""
     if "No module named 'farflung'" in message:
-        return "the executors do not have farflung. Install it there, or ship it as docs/spark.md describes."
+        return "the executors do not have farflung. Install it there, or ship it: see docs/guides/spark.md."
     return message.strip().rpartition("\n")[2] if "Traceback" in message else _first_line(message)

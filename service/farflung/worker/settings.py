@@ -30,5 +30,5 @@ class WorkerSettings(RegistrySettings):
         None, pattern=r"^[A-Za-z0-9._-]{1,249}$", description="A stable name, for static group membership."
     )
     session_seconds: float = Field(10, ge=1, le=1800, description="Others take over after this long a silence.")
-    reply_topics: str | None = Field(None, description="Patterns for reply_to, separated by commas; NAME.replies*.")
+    reply_topics: str | None = Field(None, description="Patterns for reply_to, as a,b. By default NAME.replies*.")
     summary_mb: int = Field(1024, ge=1, description="The most that one partition's summary may hold, in MiB.")

@@ -23,6 +23,9 @@ class Bits:
         dim: the number of bits, if the last byte is not full.
 
     `numpy.asarray(bits)` unpacks them.
+
+    >>> ff.select(ff.Bits([b"\\xf0", b"\\xe0", b"\\x0f"]), k=2, metric="hamming").value
+    8.0
     """
 
     ndim = 2

@@ -76,7 +76,11 @@ class Matroid(ABC):
 
 @dataclass(frozen=True)
 class Uniform(Matroid):
-    """Any k points are feasible."""
+    """No quotas: any k points are feasible. This is the default.
+
+    >>> ff.select([[0], [1], [9]], k=2, matroid=ff.Uniform()).ids
+    [0, 2]
+    """
 
     name = "uniform"
     has_quotas = False

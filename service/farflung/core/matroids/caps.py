@@ -68,7 +68,15 @@ def largest_remainders(counts: Counter[str], k: int) -> dict[str, int]:
 
 @dataclass(frozen=True)
 class Partition(Capped):
-    """Each category holds at most its cap. One that is not in `caps` gets `cap`, or no limit without it."""
+    """Each point has one category, and each category has at most its cap of the picks.
+
+    Args:
+        cap: the cap of every category that is not in `caps`. Without it, those have no limit.
+        caps: caps by category.
+
+    >>> ff.select([[0], [1], [9]], k=2, categories=["a", "b", "a"], matroid=ff.Partition(cap=1)).ids
+    [1, 2]
+    """
 
     name = "partition"
 
@@ -81,7 +89,15 @@ class Partition(Capped):
 
 @dataclass(frozen=True)
 class Transversal(Capped):
-    """Each point can take a place in one of its own categories, which have `caps` places, or else `cap`."""
+    """Points may have several categories, and each pick takes a place in one of its own.
+
+    Args:
+        cap: the number of places in every category that is not in `caps`.
+        caps: the numbers of places by category.
+
+    >>> ff.select([[0], [9]], k=2, categories=[["a", "b"], ["a"]], matroid=ff.Transversal()).assigned
+    ['b', 'a']
+    """
 
     cap: int | None = 1
 

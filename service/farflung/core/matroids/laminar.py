@@ -20,6 +20,13 @@ class Laminar(Matroid):
     """A point's category is a path such as `europe/france`, and counts against each level of it.
 
     A level's cap is that of its own path, else of `europe/*`, else of `*/*`; without any, it has no limit.
+
+    Args:
+        caps: caps by path.
+
+    >>> paths = ["europe/france", "asia/japan", "europe/spain"]
+    >>> ff.select([[0], [1], [9]], k=2, categories=paths, matroid=ff.Laminar({"europe": 1})).ids
+    [1, 2]
     """
 
     caps: Mapping[str, int]

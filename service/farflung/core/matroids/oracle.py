@@ -35,7 +35,15 @@ class Members(list[Id]):
 
 @dataclass(frozen=True)
 class Oracle(Matroid):
-    """A set is feasible if `is_independent(members)` says so. The guarantees hold if those sets form a matroid."""
+    """A set is feasible if `is_independent(members)` says so. The guarantees hold if those sets form a matroid.
+
+    Args:
+        is_independent: a function of a list of ids, which also has the attributes `categories` and `vectors`.
+
+    >>> not_both = ff.Oracle(lambda members: not {0, 2} <= set(members))
+    >>> ff.select([[0], [1], [9]], k=2, matroid=not_both).ids
+    [1, 2]
+    """
 
     is_independent: Callable[[Members], bool]
 

@@ -17,7 +17,12 @@ from farflung.core.matroids.independent_set import COUNTING, UNLIMITED, Independ
 class Quotas(Matroid):
     """A set is feasible if the minimums can still be met within k, and the maximums hold.
 
-    `at_most` is a number for every category, or a mapping in which "*" stands for those not named.
+    Args:
+        at_least: minimums by category.
+        at_most: one maximum for every category, or a mapping in which "*" stands for those not named.
+
+    >>> ff.select([[0], [1], [9]], k=2, categories=["a", "b", "a"], matroid=ff.Quotas(at_least={"b": 1})).ids
+    [1, 2]
     """
 
     at_least: Mapping[Any, int] | None = None

@@ -1,1 +1,1 @@
-"""Coresets as bytes. The layouts are in docs/formats.md."""
+"""Coresets as bytes. The layouts are in docs/reference/stored-formats.md."""

@@ -1,4 +1,4 @@
-"""A summary as bytes. The layout is in docs/formats.md; equal states give equal bytes."""
+"""A summary as bytes. The layout is in docs/reference/stored-formats.md; equal states give equal bytes."""
 
 import json
 from collections.abc import Iterator

@@ -30,7 +30,7 @@ class Queue(NamedTuple):
 
     def priorities(self, rows: Ints) -> Floats:
         gaps = self.gaps[rows]
-        return self.weight * np.minimum(gaps, _FAR) + self.bonuses[rows] if len(self.bonuses) else gaps
+        return self.weight * np.clip(gaps, -_FAR, _FAR) + self.bonuses[rows] if len(self.bonuses) else gaps
 
     def ahead(self, rows: Ints) -> Mask:
         priorities = self.priorities(rows)
