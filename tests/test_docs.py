@@ -22,8 +22,7 @@ ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.rglob("*.md"))]
 WITH_EXAMPLES = [file for file in PAGES if "\n>>> " in file.read_text() and file.parent != reference.FOLDER]
-WITHOUT_EXAMPLE = {"BrokerError", "Client", "StreamCoreset", "WindowedCoreset", "select"}  # the first two need a Kafka
-WITHOUT_PARAMETERS = {"WindowedCoreset", "select"}
+WITHOUT_EXAMPLE = {"BrokerError", "Client"}  # they need a Kafka
 
 
 def page(name):
@@ -59,7 +58,7 @@ def test_each_public_name_describes_its_parameters_or_fields(name):
     thing = getattr(farflung, name)
     if inspect.isclass(thing) and (fields := reference.result_fields(thing)):
         assert [field for field, meaning in fields if not meaning] == []
-    elif not (inspect.isclass(thing) and issubclass(thing, Exception)) and name not in WITHOUT_PARAMETERS:
+    elif not (inspect.isclass(thing) and issubclass(thing, Exception)):
         named = [one.name for one in inspect.signature(thing).parameters.values() if one.kind != one.VAR_KEYWORD]
         described = re.findall(r"^    (\w+):", inspect.getdoc(thing), re.MULTILINE)
         assert [one for one in named if one not in described] == []
