@@ -30,7 +30,7 @@ def write_csv(file, count):
 
 def select_on(cores, file):
     """The answer, and the seconds."""
-    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    allowed = sorted(os.sched_getaffinity(0))[-cores:]
     line = [sys.executable, "-m", "farflung", "select", file, "--k", "25", "--metric", "cosine", "--cap", "1"]
     options = {
         "stderr": subprocess.DEVNULL,
