@@ -118,7 +118,7 @@ def confirmed(candidates: Candidates, objective: Objective, members: Ints, steps
         improve(candidates, objective, start, steps, [seed])
         for seed, start in enumerate([members, _random_set(candidates, members, 0)], _FIRST_CONFIRMING_SEED)
     ]
-    is_same = np.array_equal(*map(np.sort, found))
+    is_same = np.array_equal(np.sort(found[0]), np.sort(found[1]))
     return found[0] if is_same else best_of(candidates, objective, found), is_same
 
 
