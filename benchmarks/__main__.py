@@ -8,9 +8,10 @@ from threadpoolctl import threadpool_info
 
 from benchmarks import targets
 
-NAMES = ["quality", "sweep", "dispersion", "orders", "changes", "mdplib", "paper", "sparse"]
+NAMES = ["quality", "sweep", "dispersion", "orders", "changes", "healing", "outliers", "groups"]
+NAMES += ["mdplib", "paper", "sparse"]
 NAMES += ["speed", "rerank", "reading", "rivals", "large", "scale", "service", "formats"]
-NAMES += ["resources", "spark", "dataframe", "soak", "rolling"]
+NAMES += ["resources", "spark", "dataframe", "soak", "months", "rolling"]
 
 
 def processor():

@@ -1,4 +1,4 @@
-"""A review queue on 30,000 glosses as JSON: ask for 25, delete them, and ask again. Then a topic of constant updates."""
+"""A review queue on 30,000 glosses as JSON: ask for 25, delete them, and ask again. Then constant updates."""
 
 import time
 

@@ -9,8 +9,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-pytest.importorskip("simdjson", reason="pysimdjson has no wheels for Python 3.14")
-
 from farflung.messages.fields import Fields
 from farflung.messages.points.json_bulk import BulkParser, parse_alike
 from farflung.messages.points.json_vectors import VectorCutter

@@ -56,7 +56,6 @@ BEST = list(max(combinations(range(30), 3), key=lambda rows: pdist(VECTORS[list(
 @pytest.fixture(scope="module")
 def remote():
     needs("java")
-    pytest.importorskip("grpc_status")
     port = free_port()
     with subprocess.Popen(
         [sys.executable, "-c", SERVER, str(port)], stdin=subprocess.PIPE, stdout=subprocess.PIPE

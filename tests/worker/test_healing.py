@@ -114,7 +114,7 @@ def test_a_busy_partition_heals_and_nothing_returns_that_changed_meanwhile(kind,
     replayed = partition.replayed(start)
     restored = sorted(int(one) for one in set(replayed.checkpoint.summary.held().keys()) - before)
     partition.send(restored[:3]).send(restored[3:6], [COUNT] * 3).machine.handle(replayed)
-    summary = partition.checkpoint.summary
+    summary = stored(partition.checkpoint).decode(None).summary
     held = summary.held()
     assert [partition.live[point] for point in held.ids.tolist()] == held.vectors.tolist()
     assert partition.lift() > max(worn + 0.03, 0.85)
@@ -148,6 +148,7 @@ def test_a_rebuild_for_other_settings_keeps_what_came_before_the_start_of_the_lo
     new = Partition(**KINDS[kind], after=old, start=2500, clusters=16)
     checkpoint = new.machine.handle(new.replayed(2500))[0].checkpoint
     assert checkpoint.header.rank > old.checkpoint.header.rank
+    assert stored(checkpoint).decode(None).summary.seen == COUNT
     assert new.answer(checkpoint.summary).upper_bound is not None
     assert new.lift(checkpoint.summary) > old.lift() - 0.05
 

@@ -153,7 +153,22 @@ def test_a_heal_goes_on_after_a_rebalance_only_if_no_other_instance_has_read_on(
     assign(partition, checkpoint)
     assert partition.plan is plan is not None
     assign(partition, checkpoint.with_header(offset=5))
-    assert (partition.plan, partition.handle(events.Replayed(plan, checkpoint, True, frozenset()))) == (None, [])
+    assert (partition.plan, partition.handle(events.Replayed(plan, checkpoint, True))) == (None, [])
+
+
+def test_a_rebuild_beside_intake_stays_unseen_until_it_has_caught_up():
+    partition = machine()
+    assign(partition)
+    fetch(partition, "ab")
+    partition.handle(events.RebuildAsked(7))
+    replay = begin(partition.plan)
+    assert fetch(partition, "Ac", first=2)[-1].checkpoint.summary.held_keys == {"b", "c"}
+    fetch(replay, "ab")
+    fetch(replay, "ab")
+    assert (partition.handle(replay.result), fetch(partition, "A", first=2)) == ([events.Seek(2)], [])
+    published, *_, seek = fetch(partition, "cd", first=3)
+    assert (published.checkpoint.summary.held_keys, seek) == ({"b", "c"}, events.Seek(4))
+    assert (published.checkpoint.header.rank, partition.handle(events.RebuildAsked(7))) == ((7, 4, 0), [])
 
 
 def read_under_epoch_3(keys):

@@ -33,7 +33,6 @@ def test_retention_passed_our_offset(rig):
     refusal = rig.launch().refusal()
     assert "retention removed 500" in refusal
     assert "--on-gap skip" in refusal
-    assert "retention removed 500" in rig.launch("--rebuild").refusal()
 
     service = rig.serve("--on-gap", "skip")
     assert_undisturbed(rig, [service], [*range(2500), *range(3000, 5000)], 1)
@@ -49,6 +48,7 @@ def test_retention_passed_a_partition_that_was_empty_and_whose_settings_were_fre
     rig.publish(100)
     trim(rig, 60)
     assert "retention removed 60" in rig.launch().refusal()
+    assert "retention removed 60" in rig.launch("--rebuild").refusal()
 
 
 def test_an_empty_disk_takes_over_although_retention_removed_the_early_points(rig):

@@ -2,8 +2,8 @@
 
 Each seed is one story of messages, requests, rebalances, freezes, outages, elections, crashes, torn writes and lost
 disks. Every checkpoint that is written, every reply and the final state are compared with an undisturbed run of the
-library. A summary that was healed must hold only live points instead. Some stories have groups, whose checkpoints come in
-pieces. Some end with the broker losing messages, which must stop the service.
+library. A summary that was healed must hold only live points instead. Some stories have groups, whose checkpoints come
+in pieces. Some end with the broker losing messages, which must stop the service.
 FARFLUNG_TEST_STORIES sets how many are told.
 """
 

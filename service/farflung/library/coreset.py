@@ -109,8 +109,7 @@ class StreamCoreset(MutableCoreset[Summary]):
             dimension an evenly spread net; 0 for none.
         outliers: the most isolated share of the points, such as 0.02, is never picked. By default all may be.
 
-    >>> from farflung import Partition
-    >>> summary = StreamCoreset(k=2, matroid=Partition(cap=1))
+    >>> summary = ff.StreamCoreset(k=2, matroid=ff.Partition(cap=1))
     >>> summary.update([[0], [4], [9]], ids=["a", "b", "c"], categories=["red", "blue", "red"])
     >>> summary.solve().ids
     ['b', 'c']
@@ -177,9 +176,12 @@ class WindowedCoreset(MutableCoreset[Window[Summary]]):
     """Like `StreamCoreset`, over the points of the last `window_s` seconds. It reads no clock: all times are given.
 
     Args:
-        window_s: how many seconds a point stays. The other arguments are those of `StreamCoreset`.
+        k: the most points that an answer can have.
+        metric: the distance, as for `StreamCoreset`, whose other settings it takes too.
+        matroid: the quotas; by default there are none.
+        window_s: how many seconds a point stays.
 
-    >>> recent = WindowedCoreset(k=2, window_s=3600)
+    >>> recent = ff.WindowedCoreset(k=2, window_s=3600)
     >>> recent.update([[0], [5], [9]], ids=["a", "b", "c"], times=[0, 1800, 3000])
     >>> recent.solve().ids, recent.solve(now=4000).ids
     (['a', 'c'], ['b', 'c'])

@@ -24,10 +24,12 @@ class GroupedCoreset(MutableCoreset[Groups | Window[Groups]]):
     """Like `StreamCoreset`, with a summary for each combination of some fields, so that it can answer any filter.
 
     Args:
-        window_s: keep only the points of the last so many seconds, as `WindowedCoreset` does. The other arguments
-            are those of `StreamCoreset`.
+        k: the most points that an answer can have.
+        metric: the distance, as for `StreamCoreset`, whose other settings it takes too.
+        matroid: the quotas; by default there are none.
+        window_s: keep only the points of the last so many seconds, as `WindowedCoreset` does.
 
-    >>> groups = GroupedCoreset(k=2)
+    >>> groups = ff.GroupedCoreset(k=2)
     >>> groups.update([[0], [1], [5], [9]], ids=["a", "b", "c", "d"], groups={"region": ["eu", "eu", "eu", "us"]})
     >>> groups.solve(where={"region": "eu"}).ids, groups.solve().ids
     (['a', 'c'], ['a', 'd'])

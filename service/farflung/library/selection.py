@@ -78,15 +78,24 @@ def select(
     progress: ProgressOption = None,
     **options: Unpack[SelectOptions],
 ) -> Answer:
-    """The k most different of these points. Arguments are those of `StreamCoreset`, its `update` and its `solve`.
+    """The k most different of these points. It also takes the settings of `StreamCoreset` and those of its `solve`.
 
     Args:
+        vectors: one row for each point: an array, a list, a table, a sparse matrix or `Bits`.
         k: how many to pick; or a share of the rows, such as 0.1; or None, for as many as keep `min_distance`.
+        metric: the distance, as for `StreamCoreset`.
+        ids: whole numbers or text; by default, the positions.
+        categories: a name or a list of names for each point.
+        scores: a number for each point, for `relevance`.
+        matroid: the quotas; by default there are none.
         objective: "sum" by default, or "min" if k is None.
         method: "stream" (one pass into a summary), "sequential" (the paper's SeqCoreset), "full" (search them all),
             "greedy" (the plain greedy algorithm, in its order, for any k), or "auto", which chooses and improves.
         threads: for large selections; by default one for each core. The answer does not depend on it.
         progress: True for a bar on standard error, or a function that is told the picks made and the picks wanted.
+
+    >>> ff.select([[0], [1], [5], [9]], k=3, objective="min").ids
+    [0, 2, 3]
     """
     of_summary, of_query = split(options)
     points = as_points(Problem(1, distance_for(metric), Uniform()), vectors, ids, categories, scores=scores)

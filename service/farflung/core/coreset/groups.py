@@ -34,7 +34,7 @@ _MAX_JUDGED_TOGETHER = 1024  # isolated points of one group, whose distances to 
 
 class GroupCounts(NamedTuple):
     seen: int
-    """Points added since the group last was empty."""
+    """Points added since the group last was empty, or was rebuilt."""
     kept: int
     version: int
     """Within one process, it changes whenever the group's points do."""
@@ -123,8 +123,8 @@ class Groups:
         """For each group that holds or has dropped a point."""
         current, pending, prints = self._current, self._pending, defaultdict[str, list[int]](list)
         columns = fingerprints(pending.vectors).tolist(), pending.payload_column(), pending.score_column().tolist()
-        points = zip(pending.keys(), *columns, map(tuple, pending.categories.lists()), strict=True)
-        for key, point in zip(pending.group_keys(), points, strict=True):
+        rows = zip(pending.keys(), *columns, map(tuple, pending.categories.lists()), strict=True)
+        for key, point in zip(pending.group_keys(), rows, strict=True):
             prints[key].append(hash(point))
         kept = Counter(self._usable_pending.group_keys()) + current.loose.counts
         kept.update({key: summary.kept for key, summary in current.large.items()})
@@ -232,9 +232,11 @@ class Groups:
         groups = self.shaped_like(points)._absorb(points) if len(points) else self
         lossy = {key: summary.view for key, summary in old.large.items()}
         groups = groups._summarizing(lossy)
-        large = {key: groups.large[key].covering(view) for key, view in lossy.items()}
+        large = {
+            key: groups.large[key].covering(view).having_seen(int(view.dropped.sum())) for key, view in lossy.items()
+        }
         overall = groups.overall.flushed().covering(old._overall_now.view)
-        seen = Absorbed(Counter({key: counts.seen for key, counts in old.counts.items()}))
+        seen = groups.absorbed.with_block([key for key in lossy if key not in groups.absorbed.points], 0)
         return replace(groups, overall=replace(overall, seen=old.seen), large={**groups.large, **large}, absorbed=seen)
 
     def views(

@@ -5,6 +5,8 @@ fewer than m, such as junk that is all alike, cannot vouch for itself. A point's
 nearest core point, and the sample's own isolations give the threshold.
 """
 
+import zlib
+
 import math
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -88,6 +90,7 @@ class Outliers:
     """A hash of each point's position in its stream, from 0 to 1. The sample is the live points below `cutoff`."""
     cutoff: float = 1.0
     offered: int = 0
+    """The position of the next point, counted from a start that the first id sets."""
     fitted_to: int = 0
     """The sample's size at the last fit."""
     drift: int = 0
@@ -104,6 +107,8 @@ class Outliers:
 
     def sampling(self, points: Points) -> Self:
         """With these points offered to the sample. Their ids must not be in it."""
+        if not self.offered and len(points):  # streams that will be merged must not share their priorities
+            return replace(self, offered=1 + (zlib.crc32(ascii(points.keys()[0]).encode()) << 24)).sampling(points)
         priorities = _hashed(self.offered + np.arange(len(points)))
         rows = np.flatnonzero(priorities < self.cutoff)
         if not len(rows):
@@ -158,7 +163,7 @@ class Outliers:
             sample=Points.concat([self.sample, other.sample]).where(priorities < cutoff),
             priorities=priorities[priorities < cutoff],
         )
-        return replace(both, cutoff=cutoff, offered=self.offered + other.offered, count=self.count + other.count)
+        return replace(both, cutoff=cutoff, offered=max(self.offered, other.offered), count=self.count + other.count)
 
     def noting(self, found: Points) -> Self:
         if not len(found):
@@ -218,9 +223,13 @@ def _fit(distance: Distance, sample: Points, share: float) -> Screen:
         def measure(rows: Ints) -> Floats:
             distances = distance.between(space[rows], space)
             distances[np.arange(len(rows)), rows] = np.inf
-            return np.partition(distances[:, neighbours], nth - 1)[:, nth - 1]
+            return nth_least(distances)
 
-        bounds = np.partition(upper_bounds[:, neighbours], nth - 1)[:, nth - 1].astype(np.float64)
+        def nth_least(distances: NDArray[Any]) -> Floats:
+            own = distances if len(neighbours) == len(sample) else distances.take(neighbours, axis=1)
+            return np.asarray(own.min(axis=1) if nth == 1 else np.partition(own, nth - 1)[:, nth - 1], np.float64)
+
+        bounds = nth_least(upper_bounds)
         rows = choose_exactly(bounds, measure, lambda scores: descending(scores)[:count])
         return rows, measure(rows)
 

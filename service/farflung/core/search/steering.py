@@ -226,7 +226,7 @@ class Steering:
         if len(held) < len(self.included):
             missing = next(given for given, key in zip(self.included, [*held, None], strict=False) if str(given) != key)
             raise InputError(
-                f"include names {missing!r}, which is not held: it never came, was dropped from the summary, was "
+                f"include names {missing!r}, which is not held: it never came, was filtered out, dropped or "
                 "deleted, or can be in no answer. Give the whole point instead, with its id, vector and categories."
             )
         with included.independent_set() as chosen:

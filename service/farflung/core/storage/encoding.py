@@ -33,6 +33,7 @@ from farflung.core.storage.packing import flattened, read_arrays, read_column, r
 
 _ENVELOPE = Envelope(b"FFSUMMRY", version=4, what="summary")
 _WINDOW_ENVELOPE = Envelope(b"FFWINDOW", version=1, what="window")
+_MAX_SIZE = 2**50  # of a cluster. It may exceed `seen`, since a point that was offered again counts again
 _COUNTS_OF_OUTLIERS = ("offered", "fitted_to", "drift", "surprises", "count")
 
 
@@ -165,7 +166,7 @@ def _read_summary(settings: CoresetSettings, header: dict[str, Any], arrays: Ite
         read_points(settings.problem, batch, dim, sparse, arrays) for batch in header["batches"]
     )
     radii = read_column(arrays, np.float64, len(centers), 0, np.inf)
-    sizes = read_column(arrays, np.int64, len(centers), 0, seen)
+    sizes = read_column(arrays, np.int64, len(centers), 0, _MAX_SIZE)
     owners = read_column(arrays, np.int64, len(delegates), 0, len(centers) - 1)
     clustering = Clustering(
         centers, radii, sizes, delegates, owners, scale, bool(header["worn"]), bool(header["uncovered"])

@@ -27,7 +27,7 @@ _BATCH_BYTES = limits.MESSAGE_BYTES * 7 // 8  # leaves room for Kafka's own fram
 
 
 def to_publish(
-    vectors: Any, ids: Any, categories: Any, scores: Any, payloads: Sequence[Any] | None, groups: Any
+    vectors: Any, ids: Any, categories: Any, scores: Any, payloads: Sequence[Any] | None, groups: Any = None
 ) -> Points:
     """Checked as far as they can be without knowing the service's distance and quotas."""
     distance = distance_for("hamming" if isinstance(vectors, Bits) or is_rdkit(vectors) else "euclidean")

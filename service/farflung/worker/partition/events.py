@@ -47,11 +47,7 @@ class ReplayPlan:
     """Both passes stop exactly here, since a later message may bring a deleted id back."""
     is_only_partition: bool
     rebuild: int = 0
-    """The number of the `--rebuild` that asked for it, if one did."""
-    held: frozenset[str] = frozenset()
-    """Ids to look out for."""
-    replaces: bool = False
-    """The partition has no summary that it can go on with, and waits for this one."""
+    """The number of the `--rebuild` that asked for it, if one did. Its result then replaces the summary."""
     inherited: Callable[[], Checkpoint | None] = lambda: None
     """What such a summary begins with if retention has removed the start of the log."""
 
@@ -91,6 +87,11 @@ class Fetched:
     was_end_at: float = 0.0
     """A time at which the log reached no further than `position`."""
 
+    def up_to(self, end: int) -> "Fetched":
+        if self.position <= end:
+            return self
+        return Fetched([record for record in self.records if record.offset < end], end, self.now)
+
 
 @dataclass(frozen=True)
 class GenerationSeen:
@@ -125,13 +126,12 @@ class Replayed:
     checkpoint: Checkpoint
     is_whole: bool
     """It has taken every message that the partition ever had, unless compaction removed it."""
-    unseen: frozenset[str]
-    """If it is whole: those of the plan's `held` ids that no message has."""
 
 
 @dataclass(frozen=True)
 class ReplayFailed:
     plan: ReplayPlan
+    reason: str
 
 
 Event = Started | Assigned | Loaded | Fetched | GenerationSeen | Revoked | Worn | RebuildAsked | Replayed | ReplayFailed

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 from farflung.core.coreset.base import Delete
 from farflung.core.data.arrays import Mask
-from farflung.core.data.points import Points, objects
+from farflung.core.data.points import Points
 from farflung.messages.points.decoder import Decoded, PartialUpdate, Truncation
 from farflung.messages.points.keys import KeyReader
 from farflung.state.checkpoint import Checkpoint
@@ -41,12 +41,13 @@ class Healing:
 
     def healed(self, live: Checkpoint, replayed: Replayed) -> Checkpoint:
         header, new = live.header, replayed.checkpoint
-        counted = {"heals": header.heals + 1, "rebuilt": max(header.rebuilt, self.plan.rebuild)}
         if replayed.is_whole and header.offset == self.plan.end:
-            summary = new.summary.having_seen(live.summary.seen - new.summary.seen)
-            return Checkpoint(header, summary, new.older_keys).with_header(keys=new.header.keys, **counted)
+            # Wear that the replay could not avoid is written off, or a quiet partition would be healed again and again.
+            summary = new.summary.healed(new.summary, lambda points: points)
+            summary = summary.having_seen(live.summary.seen - summary.seen)
+            return Checkpoint(header, summary, new.older_keys).with_header(keys=new.header.keys, heals=header.heals + 1)
         if self.is_truncated:
-            return live.with_header(**counted)
+            return live.with_header(heals=header.heals + 1)
         replayed_keys, live_keys = KeyIndex.of(new, self.keys), KeyIndex.of(live, self.keys)
 
         def current(points: Points) -> Points:
@@ -57,9 +58,6 @@ class Healing:
             live_keys.adopt({one: name for one, name, gone in zip(ids, names, is_changed, strict=True) if not gone})
             return points.where(~is_changed)
 
-        # The log is whole and has no trace of these, so compaction has removed them with their tombstones.
-        unseen = sorted(replayed.unseen)
-        gone = Delete(objects(unseen)[~self.changed_ids.may_have(unseen)])
-        summary = live.summary.changed([gone]).healed(new.summary, current)
+        summary = live.summary.healed(new.summary, current)
         keys, older_keys = live_keys.entries(summary.holding)
-        return replace(live, summary=summary, older_keys=older_keys).with_header(keys=keys, **counted)
+        return replace(live, summary=summary, older_keys=older_keys).with_header(keys=keys, heals=header.heals + 1)

@@ -1,8 +1,9 @@
 """A partition as a state machine: events in, effects out. Every transition is in `PartitionMachine.handle`.
 
-    Standby --Assigned--> Restoring --Loaded--> Consuming <--+ Worn, RebuildAsked, Replayed
-                              |                   ^   |      |
-                              +--> Rebuilding ----+   +------+
+    Standby --Assigned--> Restoring --Loaded--> Consuming --Replayed, for a heal--> Consuming
+                              |                     |
+                              |                     +--Replayed, for a rebuild--> CatchingUp --> Consuming
+                              +--> Rebuilding --Replayed--> Restoring
 
 From any state, `Revoked` leads to Standby and `Assigned` to Restoring, as does the news of a later generation. (That of
 the summary, not that of the consumer group.) So does a message of a new leader epoch, since the new leader may lack
@@ -13,8 +14,8 @@ The caller carries out effects in order, and stops at the first that fails. Two 
 - A reject is on its topic before any checkpoint passes it. After a crash in between, it is sent again.
 - A summary and its offset move together, as one `Checkpoint`, so each point counts exactly once.
 
-Another thread runs the replay that `plan` names. A partition goes on consuming meanwhile, and is healed in one step
-when that ends. It is Rebuilding, and waits, only if `--rebuild` finds no checkpoint that it can go on from.
+`Worn` and `RebuildAsked` plan a replay, which another thread runs while the partition goes on consuming. It is
+Rebuilding, and waits, only if `--rebuild` finds no checkpoint that it can go on from.
 """
 
 from collections.abc import Sequence
@@ -23,7 +24,7 @@ from functools import cache, partial
 from logging import INFO, WARNING
 
 from farflung.core.coreset.window import outlier_counts
-from farflung.messages.points.decoder import PointDecoder
+from farflung.messages.points.decoder import Decoded, PointDecoder
 from farflung.state.checkpoint import Checkpoint, StoredCheckpoint
 from farflung.worker.partition.events import (
     Assigned,
@@ -67,6 +68,14 @@ class Rebuilding:
 
 
 @dataclass(frozen=True)
+class CatchingUp:
+    """A rebuilt summary reads what came during its replay. It stays unseen until then, so no deleted point returns."""
+
+    checkpoint: Checkpoint
+    until: int
+
+
+@dataclass(frozen=True)
 class Standby:
     paused: Consuming | Rebuilding | None = None
     """A rebalance revokes every partition, so a replay is kept in case its partition comes back."""
@@ -77,7 +86,7 @@ class Restoring:
     paused: Consuming | Rebuilding | None
 
 
-State = Standby | Restoring | Consuming | Rebuilding
+State = Standby | Restoring | Consuming | Rebuilding | CatchingUp
 Transition = tuple[State, list[Effect]]
 
 
@@ -104,29 +113,41 @@ class PartitionMachine:
             case Consuming(checkpoint) as state, Fetched(_, position, _, at) if position <= checkpoint.header.offset:
                 is_at_end = position == checkpoint.header.offset
                 transition = replace(state, checkpoint=_still_caught_up(checkpoint, at * is_at_end)), []
-            case Consuming(), Fetched(records) if records and records[-1].leader_epoch > self._checked_epoch:
+            case Consuming() | CatchingUp(), Fetched(records) if (
+                records and records[-1].leader_epoch > self._checked_epoch
+            ):
                 self._checked_epoch = records[-1].leader_epoch
                 return self.handle(Assigned())
             case Consuming() as state, Fetched() as fetched:
                 transition = self._consume(state, fetched)
-            case Consuming(checkpoint) | Rebuilding(ReplayPlan(checkpoint)), GenerationSeen(generation):
+            case CatchingUp(checkpoint) as state, Fetched(_, position) as fetched if (
+                position > checkpoint.header.offset
+            ):
+                transition = self._catch_up(state, fetched)
+            case Consuming(checkpoint) | CatchingUp(checkpoint) | Rebuilding(ReplayPlan(checkpoint)), GenerationSeen(
+                generation
+            ):
                 # An earlier owner's last checkpoint may arrive late. If its generation is later, ours is of no use.
                 return self.handle(Assigned()) if generation > checkpoint.header.generation else []
             case state, RebuildAsked(number):
                 self._rebuild = max(self._rebuild, number)
                 transition = self._rebuilding_if_asked(state) if isinstance(state, Consuming) else (state, [])
             case Consuming(checkpoint, None), Worn(heals) if heals == checkpoint.header.heals:
-                transition = self._start_healing(checkpoint, 0)
+                transition = self._start_replay(checkpoint, 0)
             case Consuming(checkpoint, Healing(plan) as healing), Replayed() as replayed if replayed.plan is plan:
-                transition = self._switch_over(healing.healed(checkpoint, replayed), plan)
-            case Consuming(checkpoint, Healing(plan)), ReplayFailed(failed) if failed is plan:
-                transition = Consuming(checkpoint), []
+                if plan.rebuild:
+                    transition = self._replace(checkpoint, replayed)
+                else:
+                    transition = self._switch_over(healing.healed(checkpoint, replayed), "healed")
             case Rebuilding(plan), Replayed() as replayed if replayed.plan is plan:
-                fields = plan.blank.header.model_dump(include={"generation", "rebuilt"})
-                state, effects = self._switch_over(replayed.checkpoint.with_header(**fields), plan)
-                self.state, self._is_stuck = state, False
+                self.state, effects = self._switch_over(_rebuilt(replayed), "rebuilt")
+                self._is_stuck = False
                 return [*effects, *self.handle(Assigned())]  # the log may have changed meanwhile
-            case (Rebuilding(), Fetched()) | (_, Worn() | Replayed() | ReplayFailed()):
+            case Consuming(checkpoint, Healing(plan)), ReplayFailed(failed, reason) if failed is plan:
+                transition = Consuming(checkpoint), [self._log(WARNING, f"keeping the summary as it is. {reason}")]
+            case Rebuilding(plan), ReplayFailed(failed, reason) if failed is plan:
+                raise CannotResumeError(reason)
+            case (Rebuilding() | CatchingUp(), Fetched()) | (_, Worn() | Replayed() | ReplayFailed()):
                 return []  # of no use any more
             case state, _:
                 raise AssertionError(f"A partition that is {type(state).__name__} got {type(event).__name__}.")
@@ -144,7 +165,7 @@ class PartitionMachine:
         state = self.state
         if isinstance(state, Standby | Restoring):
             return state.paused
-        return state if isinstance(state, Rebuilding) or state.healing else None
+        return state if isinstance(state, Rebuilding) or (isinstance(state, Consuming) and state.healing) else None
 
     def _start(self, found: Found) -> list[Effect]:
         """Publish the best stored checkpoint. If it has other settings, refuse now, before the group is disturbed."""
@@ -206,26 +227,44 @@ class PartitionMachine:
         offset = 0 if found.headers or found.damage else log.start
         blank = self._recovery.fresh(self._partition, offset, generation).with_header(rebuilt=self._rebuild)
         inherited = cache(partial(self._recovery.inherited, found))
-        plan = ReplayPlan(
-            blank, log.stable_end, self._is_only_partition, self._rebuild, replaces=True, inherited=inherited
-        )
+        plan = ReplayPlan(blank, log.stable_end, self._is_only_partition, self._rebuild, inherited)
         return Rebuilding(plan, log.epochs.current), [self._log(INFO, "rebuilding from the start of the topic.")]
 
     def _rebuilding_if_asked(self, state: Consuming) -> Transition:
         under_way = state.healing.plan.rebuild if state.healing else 0
         if self._rebuild > max(under_way, state.checkpoint.header.rebuilt):
-            return self._start_healing(state.checkpoint, self._rebuild)
+            return self._start_replay(state.checkpoint, self._rebuild)
         return state, []
 
-    def _start_healing(self, checkpoint: Checkpoint, rebuild: int) -> Transition:
-        end, held = checkpoint.header.offset, frozenset(checkpoint.summary.held().keys() if rebuild else ())
-        plan = ReplayPlan(self._recovery.fresh(self._partition), end, self._is_only_partition, rebuild, held)
+    def _start_replay(self, checkpoint: Checkpoint, rebuild: int) -> Transition:
+        header = checkpoint.header
+        blank = self._recovery.fresh(self._partition, 0, max(rebuild, header.generation + 1)).with_header(
+            rebuilt=rebuild
+        )
+        inherited = cache(partial(self._recovery.inherited, Found(in_memory=checkpoint)))
+        plan = ReplayPlan(blank, header.offset, self._is_only_partition, rebuild, inherited)
         what = "rebuilding from the start of the topic" if rebuild else "healing, since deletes or updates have worn it"
-        log = self._log(INFO, f"{what}. Intake goes on while the log is replayed up to offset {end:,}.")
+        log = self._log(INFO, f"{what}. Intake goes on while the log is replayed up to offset {header.offset:,}.")
         return Consuming(checkpoint, Healing(plan, self._decoder.keys)), [log]
 
-    def _switch_over(self, checkpoint: Checkpoint, plan: ReplayPlan) -> Transition:
-        log = self._log(INFO, f"{'rebuilt' if plan.rebuild else 'healed'} at offset {checkpoint.header.offset:,}.")
+    def _replace(self, live: Checkpoint, replayed: Replayed) -> Transition:
+        rebuilt = _rebuilt(replayed)
+        if rebuilt.header.offset >= live.header.offset:
+            return self._switch_over(rebuilt, "rebuilt")
+        return CatchingUp(rebuilt, live.header.offset), [Seek(rebuilt.header.offset)]
+
+    def _catch_up(self, state: CatchingUp, fetched: Fetched) -> Transition:
+        """Intake has reported the messages before `until`, and reads those after it again."""
+        fetched, before = fetched.up_to(state.until), state.checkpoint
+        update = self._update(before, self._decoder.decode(self._partition, fetched.records, fetched.now), fetched.now)
+        after, warnings = self._recovery.having_read(before, update.checkpoint(), fetched)
+        if after.header.offset < state.until:
+            return CatchingUp(after, state.until), [*warnings]
+        consuming, effects = self._switch_over(after, "rebuilt")
+        return consuming, [*warnings, *effects, Seek(state.until)]
+
+    def _switch_over(self, checkpoint: Checkpoint, done: str) -> Transition:
+        log = self._log(INFO, f"{done} at offset {checkpoint.header.offset:,}.")
         state, logs = self._rebuilding_if_asked(Consuming(checkpoint))
         return state, [Publish(checkpoint), Save(checkpoint), Count(rebuilds=1), log, *logs]
 
@@ -242,10 +281,7 @@ class PartitionMachine:
 
     def _consume(self, state: Consuming, fetched: Fetched) -> Transition:
         before, decoded = state.checkpoint, self._decoder.decode(self._partition, fetched.records, fetched.now)
-        update = Update(
-            before, self._recovery, self._decoder, is_only_partition=self._is_only_partition, now=fetched.now
-        )
-        update.take(decoded)
+        update = self._update(before, decoded, fetched.now)
         try:
             after, warnings = self._recovery.having_read(before, update.checkpoint(), fetched)
         except CannotResumeError:
@@ -259,8 +295,18 @@ class PartitionMachine:
         rejects = [Reject(update.sorted_rejects)] if update.rejects else []
         return replace(state, checkpoint=after), [*warnings, *rejects, count, Publish(after), Save(after)]
 
+    def _update(self, checkpoint: Checkpoint, decoded: Decoded, now: float) -> Update:
+        update = Update(checkpoint, self._recovery, self._decoder, is_only_partition=self._is_only_partition, now=now)
+        update.take(decoded)
+        return update
+
     def _log(self, level: int, text: str) -> Effect:
         return Log(level, f"Partition {self._partition}: {text}")
+
+
+def _rebuilt(replayed: Replayed) -> Checkpoint:
+    """It may have inherited the header of an earlier generation."""
+    return replayed.checkpoint.with_header(**replayed.plan.blank.header.model_dump(include={"generation", "rebuilt"}))
 
 
 def _new_outliers(before: Checkpoint, after: Checkpoint) -> int:

@@ -34,7 +34,9 @@ class Replay:
         self._seen_keys = BloomFilter()
         self._sent_again, self._deleted_ids, self._deleted_keys = OffsetMap(), OffsetMap(), OffsetMap()
         self._is_scanning, self._position, self._log_start = True, 0, 0
-        self._checkpoint, self._unseen, self._has_refused = plan.blank, set(plan.held), False
+        self._checkpoint, self._has_refused = plan.blank, False
+        self._inherited_up_to = 0
+        """The points before this offset have been counted as seen by the summary from which it inherits."""
         self._reported = 0
         """Rejects and counts have been given for the offsets before this."""
 
@@ -42,8 +44,7 @@ class Replay:
     def result(self) -> Replayed | None:
         if self._is_scanning or self._position < self.plan.end:
             return None
-        is_whole = not (self._log_start or self._has_refused)
-        return Replayed(self.plan, self._checkpoint, is_whole, frozenset(self._unseen if is_whole else ()))
+        return Replayed(self.plan, self._checkpoint, is_whole=not (self._log_start or self._has_refused))
 
     def start_at(self, log_start: int, now: float) -> list[Effect]:
         """At first, and after a poll has failed. Raises CannotResumeError if a rebuild meets a gap."""
@@ -58,18 +59,20 @@ class Replay:
         plan, log_start = self.plan, self._log_start
         self._is_scanning, self._position = False, log_start
         checkpoint, warnings = plan.blank, list[Effect]()
-        if plan.replaces and log_start:
+        if plan.rebuild and log_start:
             checkpoint, skipped = self._recovery.past_gap(plan.inherited() or plan.blank, log_start, now)
+            self._inherited_up_to = checkpoint.header.offset
             warnings += skipped
         self._checkpoint = checkpoint.with_header(offset=log_start, caught_up_at=None, last_message=None)
         return [*warnings, Seek(log_start)]
 
     def take(self, fetched: Fetched) -> list[Effect]:
-        if fetched.position <= self._position:
+        if fetched.position <= self._position or self._position >= self.plan.end:
             return []
-        if fetched.position > self.plan.end:
-            records = [record for record in fetched.records if record.offset < self.plan.end]
-            fetched = Fetched(records, self.plan.end, fetched.now)
+        if self._position < (cut := self._inherited_up_to) < fetched.position and not self._is_scanning:
+            rest = replace(fetched, records=[record for record in fetched.records if record.offset >= cut])
+            return [*self.take(fetched.up_to(cut)), *self.take(rest)]
+        fetched = fetched.up_to(self.plan.end)
         self._position = fetched.position
         if not self._is_scanning:
             return self._advance(fetched)
@@ -111,10 +114,12 @@ class Replay:
         )
         update.take(live)
         after = update.checkpoint()
-        after = replace(after, summary=after.summary.having_seen(left_out))
+        is_counted = fetched.position <= self._inherited_up_to
+        more = before.summary.seen - after.summary.seen if is_counted else left_out
+        after = replace(after, summary=after.summary.having_seen(more))
         self._checkpoint, warnings = self._recovery.having_read(before, after, fetched)
         self._has_refused |= update.has_refused
-        if not self.plan.replaces or fetched.position <= self._reported:
+        if not self.plan.rebuild or fetched.position <= self._reported:
             return []  # intake has reported these messages
         rejects = [reject for reject in update.sorted_rejects if reject[0].offset >= self._reported]
         self._reported = fetched.position
@@ -132,7 +137,6 @@ class Replay:
                 live.add(Delete(objects([change.id])), Origin([None]))
             elif isinstance(change, Points):
                 ids = change.keys()
-                self._unseen.difference_update(ids)
                 is_dead = self._are_dead(ids, origin.keys, origin.offsets())
                 gone, stays = as_deleted(change, is_dead)
                 if len(gone):

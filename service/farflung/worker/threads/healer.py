@@ -1,6 +1,5 @@
 """Looks for worn summaries among this instance's partitions, and runs the replays that their state machines plan."""
 
-import logging
 from collections.abc import Callable
 from contextlib import closing
 from functools import cache
@@ -16,12 +15,10 @@ from farflung.worker.reading import Reading, Reporter
 from farflung.worker.runtime import POLL_SECONDS, Runtime
 from farflung.worker.threads.end_offsets import EndOffsetMonitor
 
-log = logging.getLogger(__name__)
-
 _TIME_SHARE = 0.15  # of its own thread. The switch-over and the Kafka client's threads bring that to under a fifth
 _LOOK_SECONDS = 1
 _REBALANCE_SECONDS = 60
-_SECONDS_AFTER_FAILURE = 600
+_SECONDS_AFTER_FAILURE = 60
 
 
 class Healer:
@@ -51,7 +48,7 @@ class Healer:
             self._done = {at: plan for at, plan in self._done.items() if view.replays.get(at) is plan}
             waiting = (view.replays.keys() & (view.owned or ())) - self._done.keys()
             if plans := [view.replays[partition] for partition in sorted(waiting)]:
-                self._replay(max(plans, key=lambda plan: plan.replaces))
+                self._replay(max(plans, key=lambda plan: plan.rebuild))
             else:
                 with self._throttle.running():
                     is_worn = heals and self._look_for_wear()
@@ -74,12 +71,9 @@ class Healer:
             with closing(self._open_consumer()) as consumer:
                 replayed = self._read(Replay(plan, self._recovery, self._reading().decoder), consumer)
         except CannotResumeError as error:
-            if plan.replaces:
-                raise
-            log.warning("Partition %d: giving up its replay, and keeping the summary. %s", plan.partition, error)
-            self._runtime.sleep(_SECONDS_AFTER_FAILURE)
             self._done[plan.partition] = plan
-            self._tell(plan.partition, events.ReplayFailed(plan))
+            self._tell(plan.partition, events.ReplayFailed(plan, str(error)))
+            self._runtime.sleep(_SECONDS_AFTER_FAILURE)
             return
         if replayed:
             self._done[plan.partition] = plan
