@@ -272,3 +272,64 @@ def test_the_command_takes_bits_and_ranks(command, tmp_path, method):
     picked = ones[[point["id"] or 199 for point in reply["points"]]]
     assert (len(picked), reply["value"]) == (10, pytest.approx(pdist(picked, "jaccard").sum()))
     assert reply["points"][1]["gap"] == pytest.approx(pdist(picked[:2], "jaccard")[0])
+
+
+def test_a_filter_keeps_positions_and_passes_over_bad_rows_and_later_rows_that_it_drops(frame):
+    kept = np.flatnonzero((np.arange(COUNT) >= 300) & (np.array(KINDS) != "kind 1"))
+    vectors = [[1.0] if n < 300 else vector for n, vector in enumerate(VECTORS.tolist())]
+    rows = frame(2, vector=vectors, about=[{"n": n} for n in range(COUNT)], kind=KINDS)
+    with pytest.warns(UserWarning, match='No row has "kind 9" in "kind"'):
+        answer = select(rows, 0.02, where=["about.n>=300", "kind!=kind 1,kind 9"], method="greedy", objective="min")
+    expected = ff.select(VECTORS[kept], 0.02, ids=kept, method="greedy", objective="min")
+    assert (answer.ids, answer.seen) == (expected.ids, len(kept))
+    rows = frame(1, id=[1, 2, 1], vector=[[0.0], [1.0], [5.0]], kind=["a, b", None, "c"])
+    assert [row.vector for row in select(rows, 2, where={"kind": ["a, b", None]}).rows().collect()] == [[0], [1]]
+
+
+def test_each_group_gets_the_answer_of_select_for_its_rows_and_has_ids_of_its_own(frame):
+    ids, kinds = np.arange(COUNT) // 7, [*KINDS[:-1], None]
+    rows = frame(2, id=ids, vector=VECTORS.tolist(), kind=kinds, n=range(COUNT))
+    options = {"method": "auto", "ranked": True, "exclude": [3], "outliers": 0.05}
+    with pytest.raises(ff.InputError, match='with the id 85: "kind" is empty'):
+        select(rows, 3, group_by="kind")
+    found = select(rows, 0.04, group_by="kind", where="n>=14", skip_bad_rows=True, partitions=2, **options)
+    assert (found.groups, found.skipped) == ([{"kind": f"kind {n}"} for n in range(7)], 1)
+    for first, (_, answer) in enumerate(found):
+        own = np.arange(14 + first, COUNT - 1, 7)
+        expected = ff.select(VECTORS[own], 0.04, ids=ids[own], **options)
+        assert (answer, answer.vectors.tolist()) == (expected, expected.vectors.tolist())
+    picks = [7 * one + first for first, answer in enumerate(found.answers) for one in answer.ids]
+    assert [row.n for row in found.rows().collect()] == picks
+
+
+def test_the_command_filters_and_groups_as_select_does(command, tmp_path, capsys):
+    days = np.datetime64("2024-02-27") + np.arange(COUNT) % 5
+    table = {"id": range(COUNT), "vector": VECTORS.tolist(), "category": KINDS, "day": days, "n": range(COUNT)}
+    pq.write_table(pa.table(table), path := tmp_path / "rows.parquet")
+    flags = [str(path), "--k", "8", "--method", "stream", "--where", "day>=2024-02-29", "--caps", "proportional"]
+    for more, fields in ((["--group-by", "day"], ["groups"]), ([], ["points", "value", "seen"])):
+        reply, said = command(*flags, *more)
+        make_app()(["select", *flags, *more, "--json"], standalone_mode=False)
+        expected = json.loads(capsys.readouterr().out)
+        assert [reply[name] for name in fields] == [expected[name] for name in fields]
+        assert "600 read, 240 filtered out" in said
+    assert command(path, "--k", 3, "--where", "n<0")[0]["message"] == "No row matches n<0."
+
+
+@pytest.mark.parametrize("method", ["stream", "greedy"])
+def test_junk_that_fills_a_partition_is_left_out_counted_and_listed(spark, command, tmp_path, method):
+    vectors, folder = np.random.default_rng(0).normal(size=(2000, 8)), tmp_path / "rows"
+    vectors[:10] *= 50
+    folder.mkdir()
+    for name, rows in (("junk", range(10)), ("rest", range(10, 2000))):
+        pq.write_table(pa.table({"id": rows, "vector": vectors[rows].tolist()}), folder / f"{name}.parquet")
+    saving = ["--save", tmp_path / "summary"] * (method == "stream")
+    flags = ["--k", 25, "--outliers", 0.02, "--include", 0, "--method", method, *saving]
+    reply, said = command(folder, *flags)
+    assert {point["id"] for point in reply["points"]} & set(range(10)) == {0}
+    assert set(range(1, 10)) <= set(reply["outliers"])
+    assert f"Outliers left out: {len(reply['outliers'])}. " in said
+    if saving:
+        saved = ff.StreamCoreset.from_bytes((tmp_path / "summary").read_bytes())
+        saved.update(vectors[:10] + 1, ids=range(2000, 2010))
+        assert all(10 <= one < 2000 for one in saved.solve().ids)

@@ -6,16 +6,20 @@ import re
 import sys
 from collections import Counter
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import BaseModel, Field, field_validator
 
 from farflung.core.errors import InputError, one_of
 
 if TYPE_CHECKING:
+    from farflung.core.coreset.by_group import Countable
     from farflung.core.coreset.settings import CoresetSettings
     from farflung.core.matroids import Matroid
+    from farflung.core.search.query import Query
+    from farflung.files.columns.parser import Parser
     from farflung.files.options import ReadingOptions
 
 Counts = str | dict[str, int] | None
@@ -50,9 +54,10 @@ class ProblemOptions(BaseModel):
             return self.model_copy(update={"caps": largest_remainders(counts, self.k)})
         given = dict(_counts("--at-least", self.at_least) or {})
         least |= {name: max(number, least.get(name, 0)) for name, number in given.items()}
-        return self.model_copy(update={"caps": most, "at_least": least if sum(least.values()) <= self.k else given})
+        minimums = least if sum(least.values()) <= self.k else given
+        return self.model_copy(update={"caps": most, "at_least": minimums or None})
 
-    def respelled(self, spelled: Callable[[str], str]) -> "ProblemOptions":
+    def respelled(self, spelled: Callable[[str], str]) -> Self:
         """With the categories that the flags name in the form in which a file's are compared."""
         flags = {"caps": "--caps", "at_least": "--at-least"}
         named = {
@@ -71,7 +76,7 @@ class ProblemOptions(BaseModel):
         names = (name for given in (self.caps, self.at_least) if isinstance(given, dict) for name in given)
         return list(filter(None, (name.rstrip("*/") if name.endswith("*") else name for name in names)))
 
-    def with_metric_for(self, reading: "ReadingOptions", *, has_bits: bool) -> "ProblemOptions":
+    def with_metric_for(self, reading: "ReadingOptions", *, has_bits: bool) -> Self:
         """Unless one was named: cosine for text, and jaccard for bits."""
         if "metric" in self.model_fields_set or not (reading.text or reading.smiles or has_bits):
             return self
@@ -135,14 +140,26 @@ class SizedProblemOptions(ProblemOptions):
             raise ValueError("it is neither a number nor a share") from None
         return number / 100 if "%" in given else int(number) if number.is_integer() else number
 
-    def sized(self, count_rows: Callable[[], int]) -> tuple[ProblemOptions, int | None]:
-        """With k as a number of points; and that number, or None if it is left to --min-distance."""
+    def for_columns(self, reading: "ReadingOptions", parser: "Parser") -> Self:
+        """With the metric that suits the vectors, and the categories as the rows spell them."""
+        problem = self.with_metric_for(reading, has_bits=parser.layout.has_bits).respelled(parser.category_spelled)
+        if reading.standardize and problem.metric in ("haversine", "jaccard", "hamming", "precomputed"):
+            raise InputError(
+                f"--standardize would spoil what --metric {problem.metric} measures. Leave out one of them."
+            )
+        return problem
+
+    def posed(self, rows: "Countable", query: "Query", *, category_lists: bool) -> tuple["CoresetSettings", "Query"]:
+        """With k and the caps in numbers, for a whole table or one group of it. It is counted only for a share."""
         from farflung.core.problem import ANY_K, size_for
 
-        size = size_for(self.k, count_rows() if isinstance(self.k, float) else 0)
+        size = size_for(self.k, rows.count() if isinstance(self.k, float) else 0)
         if size is None and self.caps == "proportional":
             raise InputError("--caps proportional shares out k, so it needs --k.")
-        return self.model_copy(update={"k": size or ANY_K}), size
+        sized: ProblemOptions = self.model_copy(update={"k": size or ANY_K})
+        if self.caps == "proportional":
+            sized = sized.with_shares(rows.category_counts(), category_lists=category_lists)
+        return sized.coreset_settings(category_lists=category_lists), replace(query, k=size)
 
 
 def _counts(flag: str, given: Counts) -> Mapping[str, Any] | None:

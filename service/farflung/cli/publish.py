@@ -37,3 +37,5 @@ def publish(
             if sent:  # also after an error, so that the user knows what a second try would repeat
                 say(f"Published {sent:,} points to {connection.topics.points}.")
     account_for(source)
+    if source.census.nothing_matches:
+        say(f"Warning: {source.census.nothing_matches} Nothing was published.")

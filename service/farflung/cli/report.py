@@ -4,8 +4,8 @@ import io
 import json
 import math
 import sys
-from collections.abc import Sequence
-from itertools import zip_longest
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice, zip_longest
 from typing import Annotated, Any, NamedTuple
 
 import typer
@@ -20,6 +20,7 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON, 
 _MAX_ROWS_ON_TERMINAL = 500
 _MAX_PAYLOAD_COLUMNS = 6
 _MAX_CELL_CHARACTERS = 200
+_MAX_GROUPS_WARNED_OF = 5
 
 
 class Headings(NamedTuple):
@@ -33,6 +34,14 @@ class Headings(NamedTuple):
 _USUAL_HEADINGS = Headings()
 
 
+class Part(NamedTuple):
+    """One group's share of a report, with the `extras` and `more` that `report` takes."""
+
+    reply: Reply
+    extras: Sequence[dict[str, Any]]
+    more: dict[str, Any]
+
+
 def report(
     reply: Reply,
     *,
@@ -43,25 +52,75 @@ def report(
 ) -> None:
     """`extras` holds more cells for each point's row of the table, and `more` holds more fields for the JSON."""
     if as_json:
-        print(json.dumps(json.loads(reply.to_json()) | (more or {})))  # escaped down to ASCII, so safe on any terminal
+        print(json.dumps(_fields(reply, more)))  # escaped down to ASCII, so safe on any terminal
     if reply.status == "error":
         raise InputError(reply.message)
     if not as_json:
         if reply.points:
-            shown = _MAX_ROWS_ON_TERMINAL if sys.stdout.isatty() else len(reply.points)
-            print_table(
-                [_cells(one, headings, own or {}) for one, own in zip_longest(reply.points[:shown], extras[:shown])]
-            )
-            if shown < len(reply.points):
-                print(f"... and {len(reply.points) - shown:,} more. For all, pass --json or --output, or use a pipe.")
-        if reply.near_copies:
-            print(
-                f"\n{reply.near_copies:,} of these points coincide with another, or nearly so, which sum allows. "
-                "To keep them apart, pass --min-distance (min_distance in a request) or --objective min."
-            )
+            _print_beginning(_rows(reply, headings, extras), len(reply.points))
+        _print_near_copies(reply.near_copies)
         print(_verdict(reply))
     if reply.message:
         say(f"Warning: {reply.message}")
+
+
+def report_groups(parts: Sequence[Part], *, as_json: bool, headings: Headings, more: dict[str, Any]) -> None:
+    """One table of all the picks, and one of the groups. In JSON, the replies are a list."""
+    replies = [part.reply for part in parts]
+    if as_json:
+        print(json.dumps({"groups": [_fields(part.reply, part.more) for part in parts]} | more))
+    elif parts:
+        picks = sum(len(reply.points) for reply in replies)
+        if picks:
+            rows = (_in_group(one.reply, row) for one in parts for row in _rows(one.reply, headings, one.extras))
+            _print_beginning(rows, picks)
+            print()
+        _print_beginning((_in_group(reply, _outcome(reply)) for reply in replies), len(replies))
+        _print_near_copies(sum(reply.near_copies or 0 for reply in replies))
+        seen, groups = sum(reply.seen or 0 for reply in replies), "group" if len(parts) == 1 else "groups"
+        print(f"\n{picks:,} of {seen:,} points, in {len(parts):,} {groups}.")
+    remarks = [reply for reply in replies if reply.message]
+    for reply in remarks[:_MAX_GROUPS_WARNED_OF]:
+        say(f"Warning: {', '.join(map('='.join, (reply.group or {}).items()))}: {reply.message}")
+    if len(remarks) > _MAX_GROUPS_WARNED_OF:
+        say(f"Warning: {len(remarks):,} groups have such a message. --json has them all.")
+
+
+def _fields(reply: Reply, more: dict[str, Any] | None) -> dict[str, Any]:
+    return dict(json.loads(reply.to_json())) | (more or {})
+
+
+def _rows(reply: Reply, headings: Headings, extras: Sequence[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    return (_cells(point, headings, own or {}) for point, own in zip_longest(reply.points, extras))
+
+
+def _in_group(reply: Reply, cells: dict[str, Any]) -> dict[str, Any]:
+    """The group comes first. A column that is also the id or the category is shown once."""
+    group = reply.group or {}
+    named = {name if str(cells.get(name, value)) == value else f"group.{name}": value for name, value in group.items()}
+    return named | cells
+
+
+def _outcome(reply: Reply) -> dict[str, Any]:
+    cells = {"picked": f"{len(reply.points):,}", "of": f"{reply.seen:,}"}
+    value = f"{'' if reply.value_exact else 'about '}{reply.value or 0.0:,.7g}"
+    return cells | {str(reply.objective): value, "quality": _quality(reply)}
+
+
+def _print_beginning(rows: Iterable[dict[str, Any]], count: int) -> None:
+    """All the rows, or as many as suit a terminal."""
+    shown = _MAX_ROWS_ON_TERMINAL if sys.stdout.isatty() else count
+    print_table(list(islice(rows, shown)))
+    if shown < count:
+        print(f"... and {count - shown:,} more. For all, pass --json or --output, or use a pipe.")
+
+
+def _print_near_copies(count: int | None) -> None:
+    if count:
+        print(
+            f"\n{count:,} of these points coincide with another, or nearly so, which sum allows. "
+            "To keep them apart, pass --min-distance (min_distance in a request) or --objective min."
+        )
 
 
 def print_table(rows: list[dict[str, Any]]) -> None:
@@ -110,13 +169,17 @@ def _cells(point: ChosenPoint, headings: Headings, more: dict[str, Any]) -> dict
     return cells | more
 
 
+def _quality(reply: Reply) -> str:
+    if not (reply.upper_bound and reply.value_exact):
+        return ""
+    share = (reply.value or 0.0) / reply.upper_bound
+    return "the best possible" if share > 1 - 1e-8 else f"at least {math.floor(100 * share)}% of the best possible"
+
+
 def _verdict(reply: Reply) -> str:
     value = reply.value or 0.0
     line = f"{printable(reply.objective)} {'=' if reply.value_exact else 'is about'} {value:,.7g}"
-    if reply.upper_bound and reply.value_exact:
-        share = value / reply.upper_bound
-        line += (
-            ", the best possible" if share > 1 - 1e-8 else f", at least {math.floor(100 * share)}% of the best possible"
-        )
+    if quality := _quality(reply):
+        line += f", {quality}"
     counts = f"{len(reply.points):,} of {reply.seen:,} points; {reply.kept:,} kept"
     return f"\n{line}. {counts}" + (f"; {reply.lag:,} messages not yet read." if reply.lag else ".")

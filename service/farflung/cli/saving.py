@@ -1,23 +1,26 @@
 """The files that `select` writes: the chosen rows, and a picture of them."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel, Field
 
+from farflung.cli.results import Result
 from farflung.cli.terminal import printable, say
 from farflung.core.errors import InputError
 from farflung.files.saving.target import Target
 from farflung.messages.models import ChosenPoint, Reply
 
 if TYPE_CHECKING:
+    from farflung.core.data.points import Points
     from farflung.core.parallel import Workers
     from farflung.core.problem import Problem
     from farflung.core.search.query import Answer
     from farflung.files.saving.chosen import ChosenRows
     from farflung.files.source import PointFile
-    from farflung.library import Cover
 
 _TITLES = ("name", "title", "headline")
 
@@ -33,65 +36,79 @@ class SavingOptions(BaseModel):
 class Saver:
     """Made before the search, so that no long run ends at a path that cannot be used."""
 
-    def __init__(self, options: SavingOptions, inputs: Sequence[Path]) -> None:
+    def __init__(self, options: SavingOptions, inputs: Sequence[Path], *, by_group: bool) -> None:
         from farflung.files.saving.plot import check_plottable
         from farflung.files.saving.writers import writer_for
 
+        if by_group and options.plot:
+            raise InputError("--plot draws one selection, and --group-by makes many. Draw one of them with --where.")
         named = {f"--{name}": path for name in SavingOptions.model_fields if (path := getattr(options, name))}
         if len({path.resolve() for path in named.values()}) < len(named):
             raise InputError(f"{' and '.join(named)} must name different files.")
         targets = {flag: Target(flag, path, one) for flag, path in named.items() for one in inputs}
         self._output, self._assign, self._plot = map(targets.get, ("--output", "--assign", "--plot"))
-        self._write = options.output and writer_for("--output", options.output)
+        flag = "With --group-by, --output" if by_group else "--output"  # vectors alone would not tell their groups
+        self._write = options.output and writer_for(flag, options.output, vectors=not by_group)
         self._write_table = options.assign and writer_for("--assign", options.assign, vectors=False)
         if options.plot:
             check_plottable(options.plot)
 
-    def assign(self, source: "PointFile", problem: "Problem", answer: "Answer", workers: "Workers") -> "Cover | None":
-        """With --assign, read the file once more and write each row's nearest pick."""
+    def assign(
+        self, results: Sequence[Result], rows: Iterable[Iterable["Points"]], problem: "Problem", workers: "Workers"
+    ) -> list[Result]:
+        """With --assign, write each row's nearest pick in its group, and add that to the results.
+
+        `rows` has the points for each result, and is read only then.
+        """
         import numpy as np
 
         from farflung.core.search.nearest import nearest
         from farflung.files.saving.writers import Table
-        from farflung.files.source import read_for
         from farflung.library import Cover
 
-        if not (self._assign and self._write_table and answer.ids):
-            return None
-        ids, parts = [], []
-        for batch in read_for(problem, source):
-            ids += batch.ids.tolist()
-            parts.append(
-                nearest(problem.distance, answer.vectors, problem.compact(batch).vectors, workers.unreported())
-            )
-        owners, distances = map(np.concatenate, zip(*parts, strict=True))
-        cover, picks = Cover.of(owners, distances, len(answer.ids)), list(map(answer.ids.__getitem__, owners.tolist()))
-        columns = {"id": ids, "nearest": picks, "distance": distances.tolist(), "count": cover.counts[owners].tolist()}
+        if not (self._assign and self._write_table and any(result.answer.ids for result in results)):
+            return list(results)
+        covered, columns = [], defaultdict[str, list[Any]](list)
+        for result, batches in zip(results, rows, strict=True):
+            answer, ids, parts = result.answer, [], []
+            for batch in batches if answer.ids else ():
+                ids += batch.ids.tolist()
+                parts.append(nearest(problem.distance, answer.vectors, problem.compact(batch).vectors, workers))
+            if parts:
+                owners, distances = map(np.concatenate, zip(*parts, strict=True))
+                result = replace(result, cover=(cover := Cover.of(owners, distances, len(answer.ids))))
+                own = {"id": ids, "nearest": list(map(answer.ids.__getitem__, owners.tolist()))}
+                own |= {"distance": distances.tolist(), "count": cover.counts[owners].tolist()}
+                for name, value in result.group.items():
+                    columns[f"group.{name}" if name in own else name] += [value] * len(ids)
+                for name, cells in own.items():
+                    columns[name] += cells
+            covered.append(result)
         self._assign.write(self._write_table(Table.of(columns)))
-        say(f"Wrote each row's nearest pick to {self._assign.path}. The covering radius is {cover.radius:,.7g}.")
-        return cover
+        radius = max(columns["distance"], default=0)
+        say(f"Wrote each row's nearest pick to {self._assign.path}. The covering radius is {radius:,.7g}.")
+        return covered
 
-    def save(self, source: "PointFile", problem: "Problem", chosen: "ChosenRows", reply: Reply) -> None:
+    def save(self, source: "PointFile", problem: "Problem", chosen: "ChosenRows") -> None:
         if self._output and self._write:
             self._output.write(self._write(chosen.selection()))
             say(f"Wrote the rows to {self._output.path}.")
-        if self._plot:
-            self._plot.write(_picture(source, problem, chosen, reply, self._plot.path))
+        if self._plot and not source.census.nothing_matches:
+            self._plot.write(_picture(source, problem, chosen.answers()[0], self._plot.path))
             say(f"Drew them in {self._plot.path}.")
 
 
-def _picture(source: "PointFile", problem: "Problem", chosen: "ChosenRows", reply: Reply, path: Path) -> bytes:
+def _picture(source: "PointFile", problem: "Problem", answer: "Answer", path: Path) -> bytes:
     from farflung.files.saving.plot import View, draw, sample
     from farflung.files.source import read_for
 
-    answer = chosen.answer()
     data = sample((batch.vectors for batch in read_for(problem, source)), answer.seen)
     vectors = answer.vectors if answer.ids else data[:0]
     if not problem.distance.streams:  # rows of distances, and then each one's position
         data, vectors = data[:, :-1], vectors[:, :-1]
     view = View.of(data, vectors, source.layout, problem.distance.name, source.scaling)
     title = f"{len(answer.ids):,} of {answer.seen:,} rows of {Path(source.name).name}, by {answer.objective}"
-    return draw(view, [printable(_label(point, source)) for point in reply.points], printable(title), path)
+    return draw(view, [printable(_label(point, source)) for point in Reply.of(answer).points], printable(title), path)
 
 
 def _label(point: ChosenPoint, source: "PointFile") -> object:

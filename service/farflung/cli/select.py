@@ -1,28 +1,35 @@
 """`farflung select`"""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pydantic import Field
 
 from farflung.cli.compile import announcing_compilation
-from farflung.cli.problem import ProblemOptions, SizedProblemOptions
+from farflung.cli.problem import SizedProblemOptions
 from farflung.cli.reading import FileArgument, FileOptions, account_for
-from farflung.cli.report import AsJson, Headings, report
+from farflung.cli.report import AsJson
+from farflung.cli.results import Outcome, Result
 from farflung.cli.saving import Saver, SavingOptions
 from farflung.cli.terminal import bars, say
 from farflung.core.errors import InputError
 from farflung.memory import memory_limit
-from farflung.messages.models import Reply, SearchFields
+from farflung.messages.models import SearchFields
 
 if TYPE_CHECKING:
-    from farflung.core.coreset.settings import CoresetSettings
+    from farflung.core.coreset.by_group import Pose
+    from farflung.core.coreset.methods import Resources
+    from farflung.core.data.points import Points
     from farflung.core.problem import Problem
     from farflung.core.search.query import Query
     from farflung.files.source import PointFile
+
+_Picked = tuple[list[Result], Iterable[Iterable["Points"]]]
+"""The results, and for each the points that it was chosen from, which are read only if they are asked for."""
 
 
 class SelectOptions(SearchFields):
@@ -60,56 +67,71 @@ def select(
     Example: farflung select cities.parquet --k 25 --metric haversine --category country --cap 1
     """
     from farflung.core.coreset import methods
+    from farflung.core.coreset.by_group import common_problem
     from farflung.core.parallel import workers
+    from farflung.files.census import Names
     from farflung.files.formats.several import expanded
     from farflung.files.saving.chosen import ChosenRows
-    from farflung.files.source import read_for
     from farflung.files.spool import hold
 
     query = how.query(None if problem.k is None else 1)
-    saver = Saver(saving, expanded([*file, *filter(None, [how.avoid_file])]))
+    saver = Saver(saving, expanded([*file, *filter(None, [how.avoid_file])]), by_group=bool(reading.group_by))
     reading = reading.model_copy(update={"metric": problem.metric})
     with announcing_compilation(say), bars() as bar, workers(how.threads, bar("Picking")) as team:
         report_reading = bar("Reading")
         source = reading.open(file, lambda share: report_reading(share, 1))
-        sized, k = problem.sized(lambda: sum(map(len, source.batches())))
-        settings, query = _settings(sized, source), _for_ids_of(source, replace(query, k=k))
+        asked = problem.for_columns(reading, source.parser)
+        source.census.categories = Names(asked.categories_named)
+        pose = partial(asked.posed, category_lists=source.parser.has_category_lists)
+        query = _for_ids_of(source, query)
         query = source.scaling.applied_to_query(query) if source.scaling else query
+        common = common_problem(partial(pose, query=query))
         if how.avoid_file:
-            query = _avoiding(how.avoid_file, query, settings.problem, source, lambda share: report_reading(share, 1))
+            query = _avoiding(how.avoid_file, query, common, source, lambda share: report_reading(share, 1))
         resources = methods.Resources(time.monotonic, team, hold, memory_limit())
-        answer = methods.select(settings, how.method, lambda: read_for(settings.problem, source), query, resources)
-        chosen = ChosenRows(source, answer, whole=saving.output is not None)
-        cover = saver.assign(source, settings.problem, answer, team)
+        picking = _in_each_group if source.layout.groups else _in_whole_file
+        results, rows = picking(source, partial(pose, query=query), how.method, resources)
+        chosen = ChosenRows(source, [result.answer for result in results], whole=saving.output is not None)
+        results = saver.assign(results, rows, common, team.unreported())
     account_for(source)
-    if not answer.seen:
+    if not (any(result.answer.seen for result in results) or source.census.nothing_matches):
         raise InputError(f"{source.name} has no row that can be used.")
     if source.layout.is_geographic and "metric" not in problem.model_fields_set:
         say("These look like degrees. For distances on the globe, in km, pass --metric haversine.")
-    reply, layout = Reply.of(chosen.answer(), request_id=None, lag=0, offsets={}), source.layout
-    headings = Headings(layout.id or "id", layout.category or "categories", layout.score or "score")
-    extras, more = chosen.coordinates(), dict[str, Any](rows=source.census.counts())
-    if cover:
-        extras = [cells | {"nearest to": count} for cells, count in zip(extras, cover.counts.tolist(), strict=True)]
-        more |= {"counts": cover.counts.tolist(), "radius": cover.radius}
+    results = [
+        replace(result, answer=answer, coordinates=coordinates)
+        for result, answer, coordinates in zip(results, chosen.answers(), chosen.coordinates(), strict=True)
+    ]
+    outcome = Outcome(results, source.layout, problem.outliers, source.census.nothing_matches)
     try:
-        report(reply, as_json=as_json, headings=headings, extras=extras, more=more)
+        outcome.report(as_json=as_json, rows=source.census.counts())
     finally:  # also when the table goes to a pipe that was closed
-        saver.save(source, settings.problem, chosen, reply)
+        saver.save(source, common, chosen)
 
 
-def _settings(problem: ProblemOptions, source: "PointFile") -> "CoresetSettings":
-    from farflung.core.matroids.caps import count_categories
-    from farflung.files.census import Names
+def _in_whole_file(source: "PointFile", pose: "Pose", method: str, resources: "Resources") -> _Picked:
+    from farflung.core.coreset import methods
+    from farflung.files.source import read_for
 
-    reading = source.options
-    problem = problem.with_metric_for(reading, has_bits=reading.bits).respelled(source.category_spelled)
-    source.census.categories = Names(problem.categories_named)
-    if reading.standardize and problem.metric in ("haversine", "jaccard", "hamming", "precomputed"):
-        raise InputError(f"--standardize would spoil what --metric {problem.metric} measures. Leave out one of them.")
-    if problem.caps == "proportional":
-        problem = problem.with_shares(count_categories(source.batches()), category_lists=source.has_category_lists)
-    return problem.coreset_settings(category_lists=source.has_category_lists)
+    settings, query = pose(source)
+    answer = methods.select(settings, method, lambda: read_for(settings.problem, source), query, resources)
+    return [Result.of(answer, method)], [read_for(settings.problem, source)]
+
+
+def _in_each_group(source: "PointFile", pose: "Pose", method: str, resources: "Resources") -> _Picked:
+    from farflung.core.coreset.by_group import check_by_group, gathered, split
+    from farflung.files.source import read_for
+
+    problem, query = check_by_group(pose, method)
+    source.census.ids_are_per_group = True
+    groups = split(resources.hold(map(problem.compact, read_for(problem, source))))
+    answers, quiet = {}, replace(resources, workers=resources.workers.unreported())
+    for key, group in groups.items():
+        answers[key] = group.select(pose, method, quiet)
+        resources.workers.report(len(answers), len(groups))
+    fields = list(source.layout.groups)
+    answers = gathered(answers.items(), fields, query)
+    return Result.of_groups(answers, fields, method), (groups[key].batches() for key in answers)
 
 
 def _for_ids_of(source: "PointFile", query: "Query") -> "Query":

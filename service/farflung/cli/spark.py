@@ -1,26 +1,34 @@
 """`farflung spark`"""
 
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from pydantic import Field
 
 from farflung.cli.problem import SizedProblemOptions
-from farflung.cli.report import AsJson, Headings, report
+from farflung.cli.report import AsJson
+from farflung.cli.results import Outcome, Result
 from farflung.cli.select import SelectOptions
 from farflung.cli.terminal import say
 from farflung.core.errors import InputError
 from farflung.files.options import ReadingOptions, RowOptions
-from farflung.messages.models import Reply
+from farflung.files.saving.target import Target
+
+if TYPE_CHECKING:
+    from farflung.core.coreset.by_group import Pose
+    from farflung.spark.frame import PointFrame
 
 PathArgument = Annotated[str, typer.Argument(help="A Parquet file or a folder of them, by any URL that Spark reads.")]
 
 
 class SparkSelectOptions(SelectOptions):
     method: str = Field(
-        "stream", description="stream (bounded memory), sequential (holds a partition) or greedy (any k)."
+        "stream",
+        description="stream (bounded memory), sequential (holds a partition), greedy (any k); by group, also auto.",
     )
 
 
@@ -45,14 +53,13 @@ def spark(
         from farflung.spark.session import session
     except ModuleNotFoundError as error:
         raise InputError(error.msg) from error
-    from farflung.core.storage import encoding
-    from farflung.files.saving.target import Target
     from farflung.spark.frame import PointFrame
-    from farflung.spark.job import run
     from farflung.spark.parquet import read_parquet
 
     query = how.query(None if problem.k is None else 1)
     target = Target("--save", options.save, Path(path)) if options.save else None
+    if options.group_by and target:
+        raise InputError("--group-by searches each group where it lies and merges nothing, so it takes no --save.")
     if how.method == "greedy" and (target or options.tighten):
         raise InputError("--method greedy makes no summary and no bound, so it takes no --save or --tighten.")
     with session(options.master) as running:
@@ -63,19 +70,43 @@ def spark(
             say(note)
         if target and not layout.id:
             raise InputError("--save needs the ids that the topic's messages have. Name their column with --id.")
-        sized, k = problem.sized(source.count)
-        sized = sized.with_metric_for(reading, has_bits=layout.has_bits).respelled(parser.category_spelled)
-        if sized.caps == "proportional":
-            sized = sized.with_shares(source.category_counts(), category_lists=parser.has_category_lists)
-        settings = sized.coreset_settings(category_lists=parser.has_category_lists)
-        job = run(source, settings, how.method, replace(query, k=k))
-        if target:  # before the search, so that a request that fails does not cost the whole pass
-            target.write(encoding.to_bytes(job.summary()))
-        answer = job.answer(tighten=options.tighten)
-        payloads = source.payloads_of(answer.ids)
-    if job.skipped:
-        say(f"Skipped {job.skipped:,} bad {'row' if job.skipped == 1 else 'rows'}.")
+        pose = partial(
+            problem.for_columns(reading, parser).posed, query=query, category_lists=parser.has_category_lists
+        )
+        if counts := source.filter_counts:
+            say(f"Rows: {counts.read:,} read, {counts.read - counts.kept:,} filtered out.")
+            for warning in counts.warnings:
+                say(f"Warning: {warning}")
+        if layout.groups:
+            results, skipped = _in_each_group(source, pose, how.method)
+        else:
+            results, skipped = _in_whole_frame(source, pose, how.method, target, tighten=options.tighten)
+    if skipped:
+        say(f"Skipped {skipped:,} bad {'row' if skipped == 1 else 'rows'}.")
+    Outcome(results, layout, problem.outliers, counts.nothing_matches if counts else None).report(as_json=as_json)
+
+
+def _in_whole_frame(
+    source: "PointFrame", pose: "Pose", method: str, target: Target | None, *, tighten: bool
+) -> tuple[list[Result], int]:
+    """The one result, and how many bad rows were skipped."""
+    from farflung.core.storage import encoding
+    from farflung.spark.job import run
+
+    settings, query = pose(source)
+    job = run(source, settings, method, query)
+    if target:  # before the search, so that a request that fails does not cost the whole pass
+        target.write(encoding.to_bytes(job.summary()))
+    answer = job.answer(tighten=tighten)
+    payloads = source.payloads_of(answer.ids)
     answer = replace(answer, payloads=[payloads.get(str(chosen)) for chosen in answer.ids])
-    reply = Reply.of(answer, request_id=None, lag=0, offsets={})
-    headings = Headings(layout.id or "id", layout.category or "categories", layout.score or "score")
-    report(reply, as_json=as_json, headings=headings)
+    return [Result(answer, job.rows.outliers.count if job.rows.outliers else 0)], job.skipped
+
+
+def _in_each_group(source: "PointFrame", pose: "Pose", method: str) -> tuple[list[Result], int]:
+    from farflung.spark.groups import select_by_group
+
+    found = select_by_group(source, pose, method)
+    payloads = iter(source.payloads_in_groups(found.picks))
+    answers = {key: replace(one, payloads=list(islice(payloads, len(one.ids)))) for key, one in found.by_key.items()}
+    return Result.of_groups(answers, list(source.parser.layout.groups), method), found.skipped

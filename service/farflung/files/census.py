@@ -9,6 +9,7 @@ import numpy as np
 
 from farflung.core.data.points import Points
 from farflung.core.matroids.laminar import levels_of
+from farflung.files.columns.filtering import Found, RowFilter
 from farflung.files.columns.labels import without_zero_fraction
 
 _IDS_AT_ONCE = 2**22  # 32 MB of them are sorted at a time
@@ -40,8 +41,12 @@ class Names:
 
 
 class Census:
-    def __init__(self, *, ids_vary_in_type: bool) -> None:
-        self.read = self.skipped = self.replaced = 0
+    def __init__(self, *, ids_vary_in_type: bool, row_filter: RowFilter | None = None) -> None:
+        self.read = self.filtered = self.skipped = self.replaced = 0
+        self.found: set[Found] = set()
+        self._filter = row_filter
+        self.ids_are_per_group = False
+        """Whether a row replaces only those of its own group."""
         self.first_skipped = ""
         self.ids, self.categories = Names(), Names()
         self._as_text = ids_vary_in_type
@@ -49,8 +54,14 @@ class Census:
         self._only_rise, self._highest = True, -(2**63)
 
     def counts(self) -> dict[str, int]:
-        used = self.read - self.replaced - self.skipped
-        return {"read": self.read, "used": used, "replaced": self.replaced, "skipped": self.skipped}
+        used = self.read - self.filtered - self.replaced - self.skipped
+        filtered = {"filtered": self.filtered} if self._filter else {}
+        return {"read": self.read, **filtered, "used": used, "replaced": self.replaced, "skipped": self.skipped}
+
+    @property
+    def nothing_matches(self) -> str | None:
+        """The sentence that says so, if the filter left no row."""
+        return self._filter.nothing_matches if self._filter and self.filtered == self.read else None
 
     def see(self, points: Points, *, has_ids: bool) -> None:
         if self.ids.missing:
@@ -60,6 +71,8 @@ class Census:
         if has_ids:
             is_text = self._as_text or points.ids.dtype == object
             hashes = np.fromiter(map(hash, points.keys()), np.int64, len(points)) if is_text else points.ids
+            if self.ids_are_per_group:
+                hashes = hashes ^ np.fromiter(map(hash, points.group_keys()), np.int64, len(points))
             self._only_rise &= bool(hashes[0] > self._highest and (hashes[1:] > hashes[:-1]).all())
             self._highest = hashes[-1]
             self._hashes.write(hashes.tobytes())
@@ -75,7 +88,8 @@ class Census:
                 self.replaced += int(np.count_nonzero(hashes[1:] == hashes[:-1]))
 
     def lines(self) -> Iterable[str]:
-        yield f"Rows: {', '.join(f'{count:,} {what}' for what, count in self.counts().items())}."
+        counts = ", ".join(f"{count:,} {what}" for what, count in self.counts().items())
+        yield f"Rows: {counts.replace('filtered', 'filtered out')}."
         if self.skipped:
             rows = "row" if self.skipped == 1 else "rows"
             yield f"Skipped {self.skipped:,} bad {rows}. The first: {self.first_skipped}"
@@ -84,5 +98,7 @@ class Census:
                 f"Warning: {self.replaced:,} {'row was' if self.replaced == 1 else 'rows were'} replaced by a later "
                 "one with the same id. For all rows to count, name another column with --id, or pass --id none."
             )
+        if self._filter:
+            yield from (f"Warning: {warning}" for warning in self._filter.warnings(self.found))
         yield from self.categories.warnings("category")
         yield from self.ids.warnings("id")

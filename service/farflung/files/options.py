@@ -13,6 +13,10 @@ class RowOptions(Fields):
     """What applies to any table, also to one that Spark reads."""
 
     vector: str | None = Field(None, description="The vector's column, or one for each number: lat,lon or 'emb_*'.")
+    where: list[str] = Field(
+        [],
+        description="Only the rows that meet this: region=eu,us or 'price<5', also with != <= > >=. Repeat for more.",
+    )
     dim: int | None = Field(None, ge=1, le=2**28, description="The length that every vector must have.")
     bits: bool = Field(False, description="The vectors are bits: packed bytes, or text in 0 and 1, hex or base64.")
     dtype: Literal["float32", "float64", "float16", "bfloat16", "int8", "uint8"] | None = Field(

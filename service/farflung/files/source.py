@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_left
+from collections import Counter
 from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -14,10 +15,12 @@ from farflung.core.data.arrays import Ints, Vectors
 from farflung.core.data.batches import in_large_batches
 from farflung.core.data.points import Id, Points, objects
 from farflung.core.errors import InputError
+from farflung.core.matroids.caps import count_categories
 from farflung.core.problem import Problem
 from farflung.files.ahead import read_ahead
 from farflung.files.census import Census
 from farflung.files.chunk import Chunk, Faults, Row, Wanted
+from farflung.files.columns.filtering import offsets_in
 from farflung.files.columns.labels import without_zero_fraction
 from farflung.files.columns.layout import MissingColumnError
 from farflung.files.columns.parser import Parser
@@ -57,19 +60,18 @@ class PointFile:
         if not first.columns:
             raise InputError(self._fault(first, *min(first.faults.items(), default=(0, "it is empty."))))
         options = self._origins[0].options
-        self._parser = Parser(self.name, first, options, on_progress)
-        *notes, self._choice = self._parser.notes
+        self.parser = Parser(self.name, first, options, on_progress)
+        *notes, self._choice = self.parser.notes
         for note in notes:
             say(note)
-        self.layout, self.names = self._parser.layout, list(first.columns)
-        self.has_category_lists = self._parser.has_category_lists
+        self.layout, self.names = self.parser.layout, list(first.columns)
         self.options = options.model_copy(update={"bits": self.layout.has_bits})
-        self.category_spelled = self._parser.category_spelled
         ids = first.values(self.layout.id) if self.layout.id else []
         self._text_ids = {one for one in ids if isinstance(one, str)}
         self.is_csv = bool(first.delimiter)
         self._has_fixed_columns = not any(isinstance(column, list) for column in first.columns.values())
-        self.census = Census(ids_vary_in_type=not self._has_fixed_columns or len(self._origins) > 1)
+        ids_vary_in_type = not self._has_fixed_columns or len(self._origins) > 1
+        self.census = Census(ids_vary_in_type=ids_vary_in_type, row_filter=self.parser.filter)
         """Of the first whole reading that is checked for a problem, or that carries payloads."""
         self._is_counted = False
 
@@ -78,7 +80,7 @@ class PointFile:
         """With `standardize`, the first use reads the whole file."""
         if not self.options.standardize:
             return None
-        return Scaling.measure(points.vectors for _, points, _ in self._read(None, None, Wanted(self.layout.used)))
+        return Scaling.measure(points.vectors for _, points, _ in self._read(None, None, Wanted(self.layout.needed)))
 
     def companion(self, path: Path, on_progress: Callable[[float], None]) -> "PointFile":
         """Another file of such vectors: in the same columns if it has those, and else in the obvious ones."""
@@ -102,17 +104,24 @@ class PointFile:
         return f"{whole}.0" if has_fractions else given if whole == str(given) else whole
 
     def batches(self, check: Check | None = None, *, payloads: bool = False) -> Iterator[Points]:
-        """The rows that can be read and that pass `check`.
+        """The rows that the filter keeps, that can be read and that pass `check`.
 
         With `payloads`, each carries its other columns as JSON. That is slow, so without, each carries its position in
         their place, by which `rows_at` finds the few that are chosen.
         """
         census = self.census if (check or payloads) and not self._is_counted else None
         self._is_counted |= bool(census)
-        wanted = Wanted(None if payloads else self.layout.used)
+        wanted = Wanted(None if payloads else self.layout.needed)
         for chunk, points, rows in self._read(check, self.scaling, wanted, census):
-            carried = objects(self._parser.payloads(chunk, rows.tolist())) if payloads else chunk.position + rows
+            positions = chunk.position + offsets_in(chunk)[rows]
+            carried = objects(self.parser.payloads(chunk, rows.tolist())) if payloads else positions
             yield replace(points, payloads=carried)
+
+    def count(self) -> int:
+        return sum(map(len, self.batches()))
+
+    def category_counts(self) -> Counter[str]:
+        return count_categories(self.batches())
 
     def rows_at(self, positions: Iterable[int], without: Collection[str] = ()) -> dict[int, Row]:
         """The rows at these positions, less some columns. Nothing is read that the format lets one skip."""
@@ -133,16 +142,16 @@ class PointFile:
 
     def vector_of(self, position: int, row: Row) -> Vectors:
         """A matrix of one row: that of `rows_at`, in the file's own units."""
-        return self._parser.points(Chunk(row, position, [0], 1), self.options.dim, {}).vectors
+        return self.parser.points(Chunk(row, position, [0], 1), self.options.dim, {}).vectors
 
     def _read(
         self, check: Check | None, scaling: Scaling | None, wanted: Wanted, census: Census | None = None
     ) -> Iterator[tuple[Chunk, Points, Ints]]:
         options = self.options
         first_skipped, dim = "", options.dim
-        for chunk in read_ahead(self._chunks(wanted)):
+        for chunk in self._matching(read_ahead(self._chunks(wanted)), census):
             faults = dict(chunk.faults)
-            points = self._parser.points(chunk, dim, faults)
+            points = self.parser.points(chunk, dim, faults)
             if len(faults) < len(chunk):
                 if dim not in (None, points.dim):
                     raise InputError(f"{self.name}: its vectors have {points.dim} numbers, but --dim is {dim}.")
@@ -157,7 +166,7 @@ class PointFile:
             good = np.ones(len(chunk), bool)
             good[list(faults)] = False
             if census:
-                census.read, census.skipped = census.read + len(chunk), census.skipped + len(faults)
+                census.skipped += len(faults)
                 census.first_skipped = first_skipped
             if good.any():
                 if self._choice:
@@ -170,6 +179,18 @@ class PointFile:
             self._on_progress(chunk.progress)
         if census:
             census.finish()
+
+    def _matching(self, chunks: Iterable[Chunk], census: Census | None) -> Iterator[Chunk]:
+        for chunk in chunks:
+            verdict = self.parser.filter.judge(chunk) if self.parser.filter else None
+            kept = verdict.applied(chunk) if verdict else chunk
+            if census:
+                census.read, census.filtered = census.read + len(chunk), census.filtered + len(chunk) - len(kept)
+                census.found.update(verdict.found if verdict else ())
+            if len(kept):
+                yield kept
+            else:
+                self._on_progress(chunk.progress)
 
     def _chunks(self, wanted: Wanted) -> Generator[Chunk, None, None]:
         """Tables are slow to split into cells, so a small one is split only once."""

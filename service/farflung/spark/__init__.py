@@ -7,6 +7,6 @@ if not find_spec("pyspark"):
         "This needs Apache Spark. Run `pip install '.[spark]'` in farflung's folder.", name="pyspark"
     )
 
-from farflung.spark.library import Selection, select
+from farflung.spark.library import GroupedSelection, Selection, select
 
-__all__ = ["Selection", "select"]
+__all__ = ["GroupedSelection", "Selection", "select"]

@@ -10,7 +10,7 @@ from farflung.core.coreset.methods import check_method
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
 from farflung.core.data.arrays import Mask, unpacked
-from farflung.core.data.points import Points, objects
+from farflung.core.data.points import Points, objects, shared_ids
 from farflung.core.errors import InputError, one_of
 from farflung.core.search.frank_wolfe import PointFilter
 from farflung.core.search.query import Answer, Query
@@ -20,6 +20,7 @@ from farflung.core.search.view import CoresetView
 from farflung.memory import memory_limit
 from farflung.spark.frame import PointFrame
 from farflung.spark.rounds import METHODS, Filtering, GreedyPicks, Summarizing, decode
+from farflung.spark.usual import UsualRows
 
 
 def run(source: PointFrame, settings: CoresetSettings, method: str, query: Query) -> "SummaryJob | GreedyJob":
@@ -38,18 +39,21 @@ class GreedyJob:
     """Each partition picks greedily, and each merge picks again from the picks of its parts."""
 
     def __init__(self, source: PointFrame, settings: CoresetSettings, query: Query) -> None:
-        source.read_for(settings.problem)
+        self.rows = rows = UsualRows(source, settings, query)
         self._picks = GreedyPicks(settings.problem, query, source.points_of(named_ids(query)[0].tolist()))
-        rounds = Filtering(settings, self._picks)
-        root = source.fold(rounds.leaf, rounds.merge)
+        rounds = Filtering(rows.settings, self._picks)
+        root = rows.fold(rounds.leaf, rounds.merge)
         picks = rounds.points(root.value)
         # One partition may have picked a row that another replaces.
-        self._points = Points.concat([picks, source.points_of(source.repeated(picks.keys()))])
+        latest, is_outlier = rows.replacements(picks.keys())
+        picks = picks.where(~shared_ids([picks], latest.ids[is_outlier])[0])
+        self._points = Points.concat([picks, latest.where(~is_outlier), source.points_of(rows.spared)])
         self._seen, self.skipped = root.accepted, root.skipped
 
     def answer(self, *, tighten: bool) -> Answer:
         """A bound from the picks alone would not hold for the rows that the executors left out."""
-        return replace(self._picks.answer(self._points, self._picks.query), upper_bound=None, seen=self._seen)
+        answer = self._picks.answer(self._points, self._picks.query)
+        return replace(answer, upper_bound=None, seen=self._seen, outliers=self.rows.outlier_ids)
 
     def summary(self) -> Summary:
         raise InputError("The method greedy makes no summary. Choose stream or sequential.")
@@ -57,13 +61,13 @@ class GreedyJob:
 
 class SummaryJob:
     def __init__(self, source: PointFrame, settings: CoresetSettings, method: str, query: Query) -> None:
-        rounds = Summarizing(settings, method, query)
-        source.read_for(settings.problem)
-        root = source.fold(rounds.leaf, rounds.merge)
+        self.rows = rows = UsualRows(source, settings, query)
+        rounds = Summarizing(rows.settings, method, query)
+        root = rows.fold(rounds.leaf, rounds.merge)
         self._source, self._settings, self._query = source, settings, query
-        self._summary = self._up_to_date(replace(decode(settings, root.value), settings=settings))
+        self._summary = self._up_to_date(replace(decode(settings, root.value), settings=rows.settings))
         # The partitions have set aside the rows that the request names, so that none of those is dropped.
-        self._named = source.points_of(np.concatenate(named_ids(query), dtype=object).tolist())
+        self._named = source.points_of([*np.concatenate(named_ids(query), dtype=object).tolist(), *rows.spared])
         self._seen = root.accepted
         self.skipped = root.skipped
 
@@ -71,29 +75,34 @@ class SummaryJob:
         problem = self._settings.problem
         named = CoresetView(problem.eligible(self._named), self._seen - self._summary.seen)
         view = CoresetView.union([self._summary.view, named])
-        return solve(problem, view, self._query, time.monotonic, self._reread if tighten else None)
+        answer = solve(problem, view, self._query, time.monotonic, self._reread if tighten else None)
+        return replace(answer, outliers=self.rows.outlier_ids)
 
     def summary(self) -> Summary:
         """Of the whole frame, whatever the request included or excluded, with payloads."""
         whole = replace(
             self._summary.extended(self._named), seen=self._seen, numbered=not self._source.parser.layout.id
         )
-        return _with_payloads(whole, self._source.payloads_of(whole.view.points.keys()))
+        keys = whole.view.points.keys()
+        if (outliers := self.rows.outliers) and len(outliers.sample):
+            keys, whole = keys + outliers.latest.keys(), replace(whole, outliers=outliers)
+        return _with_payloads(replace(whole, settings=self._settings), self._source.payloads_of(keys))
 
     def _reread(self, keep: PointFilter) -> Points:
-        rounds = Filtering(self._settings, keep)
-        return rounds.points(self._source.fold(rounds.leaf, rounds.merge).value)
+        rounds = Filtering(self.rows.settings, keep)
+        return rounds.points(self.rows.fold(rounds.leaf, rounds.merge).value)
 
     def _up_to_date(self, summary: Summary) -> Summary:
         """One partition may have kept a row that another replaces, while that other dropped the replacement."""
         held = summary.view.points
-        latest = self._source.points_of(self._source.repeated(held.keys()))
+        latest, is_outlier = self.rows.replacements(held.keys())
         if not len(latest):
             return summary
         row_of = {key: row for row, key in enumerate(held.keys())}
         before = held.take(np.fromiter(map(row_of.__getitem__, latest.keys()), np.int64))
-        changed = latest.where(_differ(latest, before))
-        return replace(summary.removed(changed.ids).extended(changed), seen=summary.seen)
+        differs = _differ(latest, before)
+        updated = summary.removed(latest.ids[differs]).extended(latest.where(differs & ~is_outlier))
+        return replace(updated, seen=summary.seen)
 
 
 def _differ(ours: Points, theirs: Points) -> Mask:

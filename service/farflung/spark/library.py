@@ -1,22 +1,30 @@
 """The Python interface: `select` for a DataFrame."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Unpack
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Unpack, overload
 
 from pyspark.sql import DataFrame
 
+from farflung.core.coreset.by_group import Countable
+from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.data.coercion import MAX_SPARSE_DIMENSIONS
+from farflung.core.data.group_keys import group_of
 from farflung.core.distances import Metric, distance_for
 from farflung.core.errors import whole_number
 from farflung.core.matroids import Matroid
 from farflung.core.problem import ANY_K, size_for
 from farflung.core.search.query import Answer, Query
+from farflung.files.columns.conditions import as_typed
 from farflung.files.options import ReadingOptions
 from farflung.library import StreamCoreset
 from farflung.library.selection import SelectOptions, settings_for, split, with_plain_vectors
 from farflung.spark.frame import PointFrame
+from farflung.spark.groups import GroupAnswers, select_by_group
 from farflung.spark.job import GreedyJob, SummaryJob, run
+
+Conditions = str | Sequence[str] | Mapping[str, Any] | None
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -39,6 +47,67 @@ class Selection(Answer):
         return summary
 
 
+@dataclass(frozen=True, repr=False)
+class GroupedSelection:
+    """An answer for each group, in the order of their values. Iterating gives pairs of a group and its answer."""
+
+    groups: list[dict[str, str]]
+    """Each one's columns and their values, as text."""
+    answers: list[Answer]
+    skipped: int
+    """How many bad rows were passed over."""
+    _source: PointFrame = field(compare=False)
+    _found: GroupAnswers = field(compare=False)
+
+    def rows(self) -> DataFrame:
+        """The chosen rows of all the groups with all their columns, in the order of the answers and their `ids`."""
+        return self._source.rows_in_groups(self._found.picks)
+
+    def __iter__(self) -> Iterator[tuple[dict[str, str], Answer]]:
+        return zip(self.groups, self.answers, strict=True)
+
+    def __len__(self) -> int:
+        return len(self.groups)
+
+    def __repr__(self) -> str:
+        return f"<GroupedSelection of {len(self._found.picks):,} rows in {len(self):,} groups>"
+
+
+class FrameOptions(SelectOptions, total=False):
+    """The other arguments of `select`, for its overloads."""
+
+    vector: str | Sequence[str] | None
+    id: str | None
+    category: str | None
+    score: str | None
+    where: Conditions
+    matroid: Matroid | None
+    objective: str | None
+    method: str
+    partitions: int | None
+    tighten: bool
+    skip_bad_rows: bool
+    dim: int | None
+    bits: bool
+
+
+@overload
+def select(
+    df: DataFrame, k: float | None, metric: Metric = ..., *, group_by: None = None, **options: Unpack[FrameOptions]
+) -> Selection: ...
+
+
+@overload
+def select(
+    df: DataFrame,
+    k: float | None,
+    metric: Metric = ...,
+    *,
+    group_by: str | Sequence[str],
+    **options: Unpack[FrameOptions],
+) -> GroupedSelection: ...
+
+
 def select(
     df: DataFrame,
     k: float | None,
@@ -48,6 +117,8 @@ def select(
     id: str | None = None,
     category: str | None = None,
     score: str | None = None,
+    where: Conditions = None,
+    group_by: str | Sequence[str] | None = None,
     matroid: Matroid | None = None,
     objective: str | None = None,
     method: str = "stream",
@@ -57,12 +128,16 @@ def select(
     dim: int | None = None,
     bits: bool = False,
     **options: Unpack[SelectOptions],
-) -> Selection:
+) -> Selection | GroupedSelection:
     """The k most different rows of a DataFrame. Other options are those of `farflung.select`.
 
     Args:
         vector: a column of arrays or Spark ML vectors, or several columns of numbers. Like `id`, `category` and
             `score`, it may be left out if it has its usual name. Without an id, a row's position serves.
+        where: only the rows that meet these conditions, written as for --where: ["region=eu,us", "price<5"]. Or for
+            some columns, a value or a list of values.
+        group_by: a column, or several. Each group then gets the answer of `farflung.select` for its own rows, by any
+            of that function's methods, on one executor.
         method: how each partition is summarized: "stream", in bounded memory, or "sequential", as in the paper. Or
             "greedy", for a large k or for none: each partition picks, and the executors pick again from those picks.
         partitions: deal the rows into this many first, which costs a shuffle.
@@ -72,12 +147,13 @@ def select(
         bits: the vectors are bits: packed bytes, or text in 0 and 1, hex or base64.
     """
     of_summary, of_query = split(options)
-    vector = vector if vector is None or isinstance(vector, str) else ",".join(vector)
-    names = {"id": id, "vector": vector, "category": category, "score": score}
+    unsized = Query(None, ("min" if k is None else "sum") if objective is None else objective, **of_query)
+    names = {"id": id, "vector": _joined(vector), "category": category, "score": score, "group_by": _joined(group_by)}
     dim = None if dim is None else whole_number("dim", dim, 1, MAX_SPARSE_DIMENSIONS)
     # As in farflung.select, a category's text is one name whatever it holds.
     reading = ReadingOptions(
         **names,
+        where=as_typed(where),
         dim=dim,
         bits=bits,
         metric=distance_for(metric).name,
@@ -85,11 +161,27 @@ def select(
         category_separator="none",
     )
     source = PointFrame(df, "The frame", reading, partitions)
-    size = size_for(k, source.count() if isinstance(k, float) else 0)
-    settings = settings_for(size or ANY_K, metric, matroid, of_summary)
-    query = Query(size, ("sum" if size else "min") if objective is None else objective, **of_query)
+    counts = source.filter_counts
+    for warning in counts.warnings if counts else ():
+        warnings.warn(warning, stacklevel=2)
+
+    def pose(rows: Countable) -> tuple[CoresetSettings, Query]:
+        size = size_for(k, rows.count() if isinstance(k, float) else 0)
+        return settings_for(size or ANY_K, metric, matroid, of_summary), replace(unsized, k=size)
+
+    def plain(answer: Answer) -> Answer:
+        return answer if bits else with_plain_vectors(answer)
+
+    if fields := list(source.parser.layout.groups):
+        found = select_by_group(source, pose, method)
+        groups = [{name: group_of(key)[name] for name in fields} for key in found.by_key]
+        return GroupedSelection(groups, list(map(plain, found.by_key.values())), found.skipped, source, found)
+    settings, query = pose(source)
     job = run(source, settings, method, query)
-    answer = job.answer(tighten=tighten)
-    return Selection(
-        **vars(answer if bits else with_plain_vectors(answer)), skipped=job.skipped, _source=source, _job=job
-    )
+    answer = plain(job.answer(tighten=tighten))
+    answer = replace(answer, message=(counts and counts.nothing_matches) or answer.message)
+    return Selection(**vars(answer), skipped=job.skipped, _source=source, _job=job)
+
+
+def _joined(names: str | Sequence[str] | None) -> str | None:
+    return names if names is None or isinstance(names, str) else ",".join(names)

@@ -1,6 +1,7 @@
 """From a partition's Arrow batches to checked points. This runs on the executors."""
 
-from collections.abc import Collection, Iterator
+import json
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,8 @@ from farflung.core.data.points import Points
 from farflung.core.errors import InputError
 from farflung.core.problem import Problem
 from farflung.files.chunk import Chunk, Faults
+from farflung.files.columns.filtering import Found
+from farflung.files.columns.groups import read_groups
 from farflung.files.columns.parser import Parser
 from farflung.spark.batches import Batches
 
@@ -18,6 +21,8 @@ POSITION = "farflung position"
 """The column that serves as the id where there is none."""
 CONTENT_HASH = "farflung hash"
 """The column that serves in its place where rows have no firm order."""
+GROUP, RANK = "farflung group", "farflung rank"
+"""Columns that the driver adds and the executors fill: a group's key, and a chosen row's place among those."""
 FLOAT16 = "farflung.float16"
 """In a column's metadata: its lists hold float16 numbers, each as two bytes."""
 
@@ -57,6 +62,29 @@ class Reader:
     def usable_rows(self, batches: Batches) -> Batches:
         return (batch.filter(usable) for batch, _, usable in self._read(batches))
 
+    def matching_rows(self, batches: Batches) -> Batches:
+        return (batch for batch, _ in self._matching(batches))
+
+    def filter_counts(self, batches: Batches) -> Batches:
+        """One row: how many were read and how many kept, and as JSON, which values of the filter were found."""
+        assert self.parser.filter
+        read, kept, found = 0, 0, set[Found]()
+        for batch in filter(len, batches):
+            verdict = self.parser.filter.judge(as_chunk(batch, self.float16_columns))
+            read, kept, found = read + len(batch), kept + int(verdict.kept.sum()), found | verdict.found
+        yield pa.RecordBatch.from_pylist([{"read": read, "kept": kept, "found": json.dumps(list(found))}])
+
+    def with_groups(self, batches: Batches) -> Batches:
+        """The matching rows, with GROUP filled. One that has no group is found out when it is parsed."""
+        for batch in self.matching_rows(batches):
+            yield _filled(batch, GROUP, read_groups(as_chunk(batch, ()), self.parser.layout.groups, {}))
+
+    def with_ranks(self, ranks: Mapping[tuple[str, str], int], batches: Batches) -> Batches:
+        """The usable rows whose group and id are in `ranks`, with RANK filled."""
+        for batch, points, usable in self._read(batches):
+            found = np.array([ranks.get(pick, -1) for pick in zip(points.group_keys(), points.keys(), strict=True)])
+            yield _filled(batch, RANK, found).filter(usable & (found >= 0))
+
     def parse(self, batch: pa.RecordBatch) -> tuple[Points, Faults]:
         """A point for every row, and why each of those that cannot be used is so."""
         faults: Faults = {}
@@ -69,9 +97,18 @@ class Reader:
             points, ids=batch[POSITION if POSITION in batch.schema.names else CONTENT_HASH].to_numpy()
         ), faults
 
-    def _read(self, batches: Batches) -> Iterator[tuple[pa.RecordBatch, Points, Mask]]:
+    def _matching(self, batches: Batches) -> Iterator[tuple[pa.RecordBatch, Faults]]:
+        """The rows that the filter keeps, and why it could not judge some of them."""
         for batch in filter(len, batches):
+            if not self.parser.filter:
+                yield batch, {}
+            elif (verdict := self.parser.filter.judge(as_chunk(batch, self.float16_columns))).kept.any():
+                yield batch.filter(verdict.kept), verdict.faults
+
+    def _read(self, batches: Batches) -> Iterator[tuple[pa.RecordBatch, Points, Mask]]:
+        for batch, of_filter in self._matching(batches):
             points, faults = self.parse(batch)
+            faults |= of_filter
             if faults and not self.skip_bad_rows:
                 raise self._bad_row(batch, *min(faults.items()))
             usable = np.ones(len(batch), bool)
@@ -86,3 +123,8 @@ class Reader:
             f"{'A row' if given is None else f'The row {place}'}: {reason} "
             "Fix the row, or pass --skip-bad-rows (in Python, skip_bad_rows=True)."
         )
+
+
+def _filled(batch: pa.RecordBatch, name: str, values: Collection[object]) -> pa.RecordBatch:
+    field = batch.schema.field(name)
+    return batch.set_column(batch.schema.get_field_index(name), field, pa.array(values, field.type))

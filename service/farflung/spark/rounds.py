@@ -1,7 +1,8 @@
 """What the tasks of MRCoreset compute, as functions from points or bytes to bytes. Nothing here knows Spark."""
 
+import struct
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import chain
@@ -22,6 +23,7 @@ from farflung.files.spool import hold
 
 METHODS = ("stream", "sequential", "greedy")
 _NEVER_FULL = 2**31 - 1  # as a block size
+_LENGTH = struct.Struct("<Q")
 
 
 @dataclass(frozen=True)
@@ -44,19 +46,19 @@ class Summarizing:
 
 @dataclass(frozen=True)
 class Filtering:
-    """A pass in which each task keeps a few of its points. They travel as a summary's unfinished block."""
+    """A pass in which each task keeps a few of its points."""
 
     settings: CoresetSettings
     keep: PointFilter
 
     def leaf(self, batches: Iterable[Points]) -> bytes:
-        return encoding.to_bytes(Summary(replace(self.settings, block_size=_NEVER_FULL)).extended(self.keep(batches)))
+        return points_to_bytes(self.settings, self.keep(batches))
 
     def merge(self, values: Sequence[bytes]) -> bytes:
         return self.leaf(map(self.points, values))
 
     def points(self, value: bytes) -> Points:
-        return Points.concat(decode(self.settings, value).pending)
+        return points_from_bytes(self.settings, value)
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,27 @@ class GreedyPicks:
 def decode(settings: CoresetSettings, value: bytes) -> Summary:
     """Bytes hold no functions, so any metric function or oracle comes from `settings`."""
     return encoding.from_bytes(value, getattr(settings.problem.distance, "measure", None), settings.problem.matroid)
+
+
+def points_to_bytes(settings: CoresetSettings, points: Points) -> bytes:
+    """They travel as a summary's unfinished block."""
+    return encoding.to_bytes(Summary(replace(settings, block_size=_NEVER_FULL)).extended(points))
+
+
+def points_from_bytes(settings: CoresetSettings, value: bytes) -> Points:
+    return Points.concat(decode(settings, value).pending)
+
+
+def joined(*parts: bytes) -> bytes:
+    return b"".join(_LENGTH.pack(len(part)) + part for part in parts)
+
+
+def parts_of(value: bytes) -> Iterator[bytes]:
+    end = 0
+    while end < len(value):
+        start = end + _LENGTH.size
+        end = start + _LENGTH.unpack_from(value, end)[0]
+        yield value[start:end]
 
 
 def _merged(earlier: Summary, later: Summary) -> Summary:

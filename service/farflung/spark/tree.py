@@ -66,13 +66,19 @@ def fold(frame: DataFrame, read: Read, leaf: Leaf, merge: Merge) -> Node:
     return root
 
 
-def _leaf(read: Read, leaf: Leaf, batches: Batches) -> Batches:
-    task, row_counts = TaskContext.get(), RowCounts()
+def partition() -> int:
+    """The number of the one that this task reads."""
+    task = TaskContext.get()
     assert task is not None
+    return task.partitionId()
+
+
+def _leaf(read: Read, leaf: Leaf, batches: Batches) -> Batches:
+    row_counts = RowCounts()
     try:
-        node = Node(task.partitionId(), leaf(read(batches, row_counts)), row_counts.accepted, row_counts.skipped)
+        node = Node(partition(), leaf(read(batches, row_counts)), row_counts.accepted, row_counts.skipped)
     except InputError as error:
-        node = Node(task.partitionId(), fault=str(error))
+        node = Node(partition(), fault=str(error))
     yield from node.as_table().to_batches()
 
 

@@ -13,14 +13,16 @@ from decimal import Decimal
 from typing import Any, Self
 from uuid import UUID
 
+import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from farflung.core.data.arrays import Ints
 from farflung.core.data.categories import Categories
 from farflung.core.data.coercion import as_categories, as_ids, decoded_categories
 from farflung.core.data.columns import as_coded, as_lists
 from farflung.core.data.points import id_column
-from farflung.files.chunk import ROWS, Chunk, Faults, is_blank, is_text, shown
+from farflung.files.chunk import ROWS, Chunk, Column, Faults, is_blank, is_text, python_values, shown
 
 _LIST_ITEM = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|-?\d+""")
 _USUAL_SEPARATORS = ("|", ";")
@@ -66,47 +68,60 @@ class CategoryColumn:
         else:
             separators = (*_USUAL_SEPARATORS, *[","] * _lists_by_commas(name, texts))
         column = cls(name, separators, False)
-        split = next((text for text in texts if isinstance(column._names(text), list)), None)
+        split = next((text for text in texts if isinstance(column.names_in(text), list)), None)
         if not given and split:
             note(f"{shown(split)} is several categories. If it is one, pass --category-separator none.")
         elif not given and (whole := next(filter(None, (re.search(r".+([|;,]).+", text) for text in texts)), None)):
             note(f"{shown(whole[0])} is one category. If it is several, pass --category-separator '{whole[1]}'.")
-        lists = as_lists(first.column(name)) or any(isinstance(column._names(cell), list) for cell in cells)
+        lists = as_lists(first.column(name)) or any(isinstance(column.names_in(cell), list) for cell in cells)
         has_numbers = first.delimiter is not None or not any(isinstance(cell, str) for cell in cells)
         return cls(name, separators, bool(lists or (given and separators)), has_numbers)
 
     def read(self, chunk: Chunk, faults: Faults) -> Categories:
         categories = self._as_written(chunk, faults)
-        tidy = tuple(map(self.spelled, categories.names))
-        if tidy == categories.names:
+        spelled = tuple(map(self.spelled, categories.names))
+        if spelled == categories.names:
             return categories
-        return as_categories(replace(categories, names=tidy).lists())  # two spellings may now be one name
+        return as_categories(replace(categories, names=spelled).lists())  # two spellings may now be one name
 
     def spelled(self, name: str) -> str:
         """The form in which a name is compared."""
-        return without_zero_fraction(_tidy(name)) if self.has_numbers else _tidy(name)
+        return without_zero_fraction(tidy(name)) if self.has_numbers else tidy(name)
 
     def _as_written(self, chunk: Chunk, faults: Faults) -> Categories:
         column = chunk.column(self.name)
         if (lists := as_lists(column)) and not pa.types.is_nested(lists[0].type):
             return as_categories(column)
         if coded := as_coded(column):
-            return decoded_categories(list(map(self._names, coded[0])), coded[1])
-        cells = list(map(self._names, chunk.values(self.name)))
+            return decoded_categories(list(map(self.names_in, coded[0])), coded[1])
+        cells = list(map(self.names_in, chunk.values(self.name)))
         for row, cell in enumerate(cells):
             if any(isinstance(item, dict | list) for item in (cell if isinstance(cell, list) else [cell])):
                 faults.setdefault(row, f'"{self.name}" is {shown(cell)}, but must be a name or a list of names.')
         return as_categories(cells)
 
-    def _names(self, cell: Any) -> Any:
+    def names_in(self, cell: Any) -> Any:
         """A list, if the cell holds one."""
         if not isinstance(cell, str):
             return cell
-        text = _tidy(cell)
+        text = tidy(cell)
         if (names := _bracketed(text)) is not None:
             return names
         separator = next((separator for separator in self.separators if separator in text), None)
         return [name.strip() for name in text.split(separator)] if separator else text
+
+
+def distinct_cells(column: Column) -> tuple[list[Any], Ints]:
+    """Cells as Python values, each once if Arrow can tell them apart; and each row's index among them."""
+    if isinstance(column, pa.FloatArray):  # by way of text, so that 0.1 does not become 0.10000000149
+        column = column.cast(pa.string()).cast(pa.float64())
+    elif isinstance(column, pa.TimestampArray):
+        column = column.cast(pa.timestamp("us"), safe=False)
+    with suppress(ValueError, OverflowError):
+        if isinstance(column, pa.Array) and (coded := as_coded(column)):
+            return coded
+    cells = python_values(column)
+    return cells, np.arange(len(cells))
 
 
 def without_zero_fraction(name: str) -> str:
@@ -114,7 +129,7 @@ def without_zero_fraction(name: str) -> str:
     return found[1] if "." in name and (found := re.fullmatch(r"(0|-?[1-9]\d*)\.0+", name)) else name
 
 
-def _tidy(name: str) -> str:
+def tidy(name: str) -> str:
     """Names that look the same are the same."""
     return unicodedata.normalize("NFC", name).replace("\N{NO-BREAK SPACE}", " ").strip()
 

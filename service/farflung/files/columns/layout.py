@@ -1,9 +1,9 @@
-"""Which of a file's columns hold the id, the vector, the categories and the score."""
+"""Which of a file's columns hold the id, the vector, the categories, the score and the group."""
 
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
 from typing import Any
@@ -13,6 +13,7 @@ import pyarrow as pa
 from farflung.core.errors import InputError
 from farflung.files.chunk import Chunk
 from farflung.files.columns.bits import are_bit_strings, holds_bits
+from farflung.files.columns.conditions import Condition
 from farflung.files.columns.guess import labels_rows, left_out, sample
 from farflung.files.columns.numbers import is_boolean, is_number
 from farflung.files.columns.places import is_place
@@ -49,6 +50,8 @@ def expected_names(options: ReadingOptions) -> set[str]:
         *options.vector_fields,
         *listed(options.text or options.smiles),
         *filter(None, [options.id, options.category, options.score]),
+        *options.group_fields,
+        *(Condition.parse(typed).column for typed in options.where),
     ]
     return {*map(folded, named), *IDS, *CATEGORIES, *VECTORS, *LATITUDES, *LONGITUDES}
 
@@ -71,6 +74,10 @@ class Layout:
     """The vector's one column holds geometries."""
     is_reversed: bool = False
     """The vector's one column holds lists of a longitude and a latitude."""
+    groups: Mapping[str, str] = field(default_factory=dict)
+    """For each field of a group, as the user named and ordered them, its column."""
+    conditions: Sequence[tuple[Condition, str]] = ()
+    """Each with its column, which may also have any other role."""
 
     @classmethod
     def find(cls, place: str, first: Chunk, options: ReadingOptions, note: Callable[[str], None]) -> "Layout":
@@ -84,6 +91,13 @@ class Layout:
             raise InputError(
                 "--id takes several fields only in serve, where they spell a key. Join them in one column."
             )
+        if options.metric == "precomputed" and (options.where or options.group_by):
+            raise InputError(
+                "A precomputed matrix has a column for each of its rows, so --where and --group-by cannot take a part "
+                "of it. Cut the matrix first, or bar rows with --exclude."
+            )
+        if options.group_by is not None and not options.group_fields:
+            raise InputError("--group-by names no column. Give one, or several: region,language.")
         score = columns.one("--score", options.score, SCORES)
         has_no_id = options.id == "none" and "none" not in first.columns
         layout = cls(
@@ -91,6 +105,8 @@ class Layout:
             columns.one("--category", options.category, CATEGORIES),
             score if score and (options.score or columns.mostly(is_number, score)) else None,
             columns.several("--smiles" if options.smiles else "--text", options.text or options.smiles, first.columns),
+            groups={name: columns.named("--group-by", name) for name in listed(options.group_by)},
+            conditions=[(one, columns.named("--where", one.column)) for one in map(Condition.parse, options.where)],
         )
         if layout.text:
             return layout
@@ -134,7 +150,12 @@ class Layout:
 
     @property
     def used(self) -> list[str]:
-        return [*filter(None, [self.id, self.category, self.score]), *self.vector, *self.text]
+        return [*filter(None, [self.id, self.category, self.score]), *self.vector, *self.text, *self.groups.values()]
+
+    @property
+    def needed(self) -> list[str]:
+        """The columns that tell which rows are points, and make those."""
+        return list(dict.fromkeys([*self.used, *(name for _, name in self.conditions)]))
 
     @property
     def is_geographic(self) -> bool:
@@ -147,7 +168,7 @@ class Layout:
 
     def __str__(self) -> str:
         roles = {"id": [self.id], "vector": self.vector, "text": self.text, "category": [self.category]}
-        roles["score"] = [self.score]
+        roles |= {"score": [self.score], "group": list(self.groups.values())}
         return "; ".join(f"{role} = {_in_short(names, 6)}" for role, names in roles.items() if any(names))
 
 
@@ -161,18 +182,18 @@ class _Columns:
 
     def one(self, flag: str, wanted: str | None, usual_names: Sequence[str]) -> str | None:
         if wanted:
-            return self._named(flag, wanted)
+            return self.named(flag, wanted)
         found = (self._spelled[name] for name in usual_names if name in self._spelled)
         return next((name for name in found if name not in self._first.roles.vector), None)
 
     def several(self, flag: str, wanted: str | None, for_patterns: Collection[str]) -> list[str]:
         if wanted and folded(wanted) in self._spelled:  # a name may itself hold a comma or a star
-            return [self._named(flag, wanted)]
+            return [self.named(flag, wanted)]
         found = []
         for entry in listed(wanted):
             is_pattern = folded(entry) not in self._spelled and bool(set(entry) & set("*?["))
             matches = [name for name in for_patterns if is_pattern and fnmatchcase(folded(name), folded(entry))]
-            found += matches or [self._named(flag, entry)]
+            found += matches or [self.named(flag, entry)]
         return list(dict.fromkeys(found))
 
     def obvious_vector(self, unused: Sequence[str]) -> list[str]:
@@ -227,7 +248,7 @@ class _Columns:
         if reasons:
             self._note(f"Left out of the vector: {'; '.join(groups)}. To choose its columns, pass --vector.")
 
-    def _named(self, flag: str, wanted: str) -> str:
+    def named(self, flag: str, wanted: str) -> str:
         spellings = (folded(wanted), folded(wanted).removeprefix("# "))  # a header may have been read as a comment
         if found := (wanted if wanted in self._names else next(filter(None, map(self._spelled.get, spellings)), None)):
             return found

@@ -49,6 +49,10 @@ def is_boolean(cell: Any) -> bool:
     return isinstance(cell, bool) or (isinstance(cell, str) and cell.lower() in _BOOLEANS)
 
 
+def truth_of(text: str) -> bool | None:
+    return bool(_BOOLEANS.index(text.lower()) % 2) if is_boolean(text) else None
+
+
 @dataclass(frozen=True)
 class BooleanColumn:
     """True is 1, and false is 0."""
@@ -83,20 +87,24 @@ class NumberColumn:
 
     def read(self, chunk: Chunk, faults: Faults, *, optional: bool = False) -> Floats:
         """NaN where there is a fault, or where a cell is empty and may be."""
-        column, point_is_usual = chunk.column(self.name), chunk.delimiter != ";"
-        mark = self.mark or ("point" if point_is_usual else None)
+        column, mark = chunk.column(self.name), "point" if self.has_point_in(chunk) else self.mark
         if (numbers := _at_once(column, mark, optional=optional)) is not None:
             return numbers
         numbers = np.full(len(chunk), np.nan)
         for row, cell in enumerate(python_values(column)):
             try:
                 if not (optional and is_blank(cell)):
-                    numbers[row] = self._number(cell, point_is_usual=point_is_usual)
+                    numbers[row] = self.number_in(cell, chunk)
             except ValueError as error:
                 faults.setdefault(row, f'"{self.name}" {error}')
         return numbers
 
-    def _number(self, cell: Any, *, point_is_usual: bool) -> float:
+    def has_point_in(self, chunk: Chunk) -> bool:
+        """Whether 1.234 is about one. Between semicolons, that cannot be assumed."""
+        return self.mark == "point" if self.mark else chunk.delimiter != ";"
+
+    def number_in(self, cell: Any, chunk: Chunk) -> float:
+        """Raises ValueError with the rest of a sentence that begins with the column's name."""
         if not isinstance(cell, str) or not (readings := _readings(cell)):
             return plain_number(cell)
         if self.mark in readings:
@@ -105,7 +113,7 @@ class NumberColumn:
             raise ValueError(
                 f"is {shown(cell)}, but the numbers have a decimal {self.mark}. If they do not, pass --decimal."
             )
-        if len(set(readings.values())) == 1 or (point_is_usual and "," not in cell):
+        if len(set(readings.values())) == 1 or (self.has_point_in(chunk) and "," not in cell):
             return next(iter(readings.values()))
         point, comma = (f"{number:g}" for number in readings.values())
         raise ValueError(f"is {shown(cell)}: {point} with --decimal point, or {comma} with --decimal comma. Pass one.")

@@ -12,6 +12,8 @@ from farflung.files.chunk import Chunk, Faults, payload
 from farflung.files.columns.bits import BitCells, are_packed, as_bits
 from farflung.files.columns.doubts import doubts
 from farflung.files.columns.encoded import EncodedCells, from_bfloat16
+from farflung.files.columns.filtering import RowFilter, offsets_in
+from farflung.files.columns.groups import read_groups
 from farflung.files.columns.guess import sample
 from farflung.files.columns.labels import CategoryColumn, read_ids
 from farflung.files.columns.layout import Layout
@@ -34,6 +36,7 @@ class Parser:
         self.notes: list[str] = []
         """The choices made for the user. The last is that of the columns."""
         self.layout = layout = Layout.find(place, first, options, self.notes.append)
+        self.filter = RowFilter.infer(place, first, layout, options) if layout.conditions else None
         self.text = TextColumns(layout.text, options, on_progress) if layout.text else None
         self._categories = None
         if layout.category:
@@ -72,9 +75,10 @@ class Parser:
                 faults[row] = self._why_not_finite(vectors[[row]])
         return Points(
             vectors,
-            read_ids(chunk, layout.id, faults) if layout.id else chunk.position + np.arange(len(chunk)),
+            read_ids(chunk, layout.id, faults) if layout.id else chunk.position + offsets_in(chunk),
             self._categories.read(chunk, faults) if self._categories else Categories.none(len(chunk)),
             scores=self._scores(chunk, self._score, faults) if self._score else None,
+            groups=read_groups(chunk, layout.groups, faults) if layout.groups else None,
         )
 
     def category_spelled(self, name: str) -> str:

@@ -12,6 +12,7 @@ from farflung.core.data.arrays import Vectors
 from farflung.core.data.bits import Bits
 from farflung.core.errors import missing_extra
 from farflung.files.chunk import Chunk, Faults, is_blank, shown
+from farflung.files.columns.filtering import offsets_in
 from farflung.files.options import ReadingOptions
 
 _TEXTS_AT_ONCE = 512  # between two reports of progress
@@ -50,18 +51,21 @@ class TextColumns:
         return Bits(vectors)
 
     def _encoded(self, chunk: Chunk, texts: list[str]) -> NDArray[Any]:
-        dim = self._encoder.dim
-        vectors = np.empty((len(texts), dim // 8), np.uint8) if self._are_smiles else np.empty((len(texts), dim), "f4")
+        """Vectors are stored by their rows' positions, with zeros for the rows that a filter left out."""
+        dim, offsets = self._encoder.dim, offsets_in(chunk)
+        span = int(offsets[-1]) + 1
+        vectors = np.zeros((span, dim // 8), np.uint8) if self._are_smiles else np.zeros((span, dim), "f4")
         self._store.seek(chunk.position * vectors[0].nbytes)
-        if chunk.position + len(chunk) <= self._stored:
+        if chunk.position + span <= self._stored:
             self._store.readinto(vectors.data)
-            return vectors
+            return vectors[offsets]
         for start in range(0, len(texts), _TEXTS_AT_ONCE):
             self._on_progress(self._progress + (chunk.progress - self._progress) * start / len(texts))
-            vectors[start : start + _TEXTS_AT_ONCE] = self._encoder.embed(texts[start : start + _TEXTS_AT_ONCE])
+            run = slice(start, start + _TEXTS_AT_ONCE)
+            vectors[offsets[run]] = self._encoder.embed(texts[run])
         self._store.write(vectors.data)
-        self._stored, self._progress = chunk.position + len(chunk), chunk.progress
-        return vectors
+        self._stored, self._progress = chunk.position + span, chunk.progress
+        return vectors[offsets]
 
 
 class _Morgan:

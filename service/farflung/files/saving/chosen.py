@@ -1,6 +1,8 @@
-"""The rows of a file that an answer names."""
+"""The rows of a file that answers name."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,31 +17,35 @@ _MAX_COORDINATES_SHOWN = 4
 
 
 class ChosenRows:
-    """`answer` is of points from `source.batches()`, and perhaps of some that were included whole."""
+    """`answers` are of points from `source.batches()`, and perhaps of some that were included whole."""
 
-    def __init__(self, source: PointFile, answer: Answer, *, whole: bool) -> None:
-        self._source, self._answer, self._layout = source, answer, source.layout
+    def __init__(self, source: PointFile, answers: Sequence[Answer], *, whole: bool) -> None:
+        self._source, self._answers, self._layout = source, answers, source.layout
+        self._picks = [(answer, row) for answer in answers for row in range(len(answer.ids))]
+        self._carried = [carried for answer in answers for carried in answer.payloads]
         is_short = self._layout.is_spread and len(self._layout.vector) <= _MAX_COORDINATES_SHOWN
         self._shown = self._layout.vector if is_short else ()
         needed = {*self._shown, *self._layout.text}
-        self._positions = {at: carried for at, carried in enumerate(answer.payloads) if isinstance(carried, int)}
+        self._positions = {at: carried for at, carried in enumerate(self._carried) if isinstance(carried, int)}
         found = source.rows_at(self._positions.values(), () if whole else set(self._layout.used) - needed)
         self._rows = [
             found[self._positions[at]] if at in self._positions else self._included_row(at)
-            for at in range(len(answer.ids))
+            for at in range(len(self._picks))
         ]
 
-    def answer(self) -> Answer:
+    def answers(self) -> list[Answer]:
         """With the rows' other columns as payloads."""
-        payloads = list(self._answer.payloads)
+        payloads = list(self._carried)
         for at in self._positions:
             row = self._rows[at]
             payloads[at] = payload(plain({name: row[name] for name in self._layout.others(row) if name in row}))
-        return replace(self._answer, payloads=payloads)
+        rest = iter(payloads)
+        return [replace(answer, payloads=list(islice(rest, len(answer.ids)))) for answer in self._answers]
 
-    def coordinates(self) -> list[dict[str, Any]]:
-        """The coordinates of each row, if they are few enough for a table."""
-        return [{name: Chunk(row, 0, [0], 1).values(name)[0] for name in self._shown} for row in self._rows]
+    def coordinates(self) -> list[list[dict[str, Any]]]:
+        """For each answer, the coordinates of each row, if they are few enough for a table."""
+        cells = ({name: Chunk(row, 0, [0], 1).values(name)[0] for name in self._shown} for row in self._rows)
+        return [list(islice(cells, len(answer.ids))) for answer in self._answers]
 
     def selection(self) -> Selection:
         layout, rows = self._layout, self._rows
@@ -47,9 +53,10 @@ class ChosenRows:
         if any(is_matrix(cell) for row in rows for cell in row.values()):  # nothing else tells such rows apart
             names, rows = (
                 ["id", *names],
-                [{"id": [one], **row} for one, row in zip(self._answer.ids, rows, strict=True)],
+                [{"id": [answer.ids[at]], **row} for (answer, at), row in zip(self._picks, rows, strict=True)],
             )
-        maybe_numeric = set(names) - {layout.id, layout.category, *layout.text} if self._source.is_csv else set()
+        labels = {layout.id, layout.category, *layout.text, *layout.groups.values()}
+        maybe_numeric = set(names) - labels if self._source.is_csv else set()
         return Selection(names, rows, self._vectors, maybe_numeric)
 
     def _vectors(self) -> Vectors:
@@ -61,9 +68,10 @@ class ChosenRows:
 
     def _included_row(self, at: int) -> Row:
         """A point that is not from the file, in the file's columns."""
-        layout, vector, names = self._layout, self._included_vector(at), self._answer.categories[at]
+        answer, row = self._picks[at]
+        layout, vector, names = self._layout, self._included_vector(at), answer.categories[row]
         cells: dict[str | None, Any] = {
-            layout.id or "id": [self._answer.ids[at]],
+            layout.id or "id": [answer.ids[row]],
             layout.category: [names[0] if len(names) == 1 else names],
         }
         if layout.is_spread:
@@ -73,5 +81,6 @@ class ChosenRows:
         return {name: cell for name, cell in cells.items() if name}
 
     def _included_vector(self, at: int) -> Vectors:
-        vector, scaling = self._answer.vectors[[at]], self._source.scaling
+        answer, row = self._picks[at]
+        vector, scaling = answer.vectors[[row]], self._source.scaling
         return vector * scaling.deviation + scaling.mean if scaling else vector
