@@ -80,7 +80,7 @@ def select(
     with announcing_compilation(say), bars() as bar, workers(how.threads, bar("Picking")) as team:
         report_reading = bar("Reading")
         source = reading.open(file, lambda share: report_reading(share, 1))
-        asked = problem.for_columns(reading, source.parser)
+        asked = problem.for_columns(source.options, source.parser)
         source.census.categories = Names(asked.categories_named)
         pose = partial(asked.posed, category_lists=source.parser.has_category_lists)
         query = _for_ids_of(source, query)
