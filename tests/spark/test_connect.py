@@ -80,3 +80,12 @@ def test_the_command_runs_on_a_remote_session_and_refuses_a_missing_file_in_one_
     assert sorted(point["id"] for point in json.loads(done.stdout)["points"]) == BEST
     done = farflung("spark", f"{file}.absent", "--master", remote, "--k", 3)
     assert (done.returncode, done.stderr.count("\n"), "does not exist" in done.stderr) == (2, 1, True)
+
+
+def test_the_command_filters_and_groups_on_a_remote_session(remote, tmp_path):
+    path, shops = tmp_path / "shops.parquet", np.arange(30) % 3
+    pq.write_table(pa.table({"vector": VECTORS.tolist(), "shop": shops, "n": range(30)}), path)
+    done = farflung("spark", path, "--master", remote, "--k", 3, "--where", "shop!=1", "--group-by", "shop", "--json")
+    for shop, reply in zip((0, 2), json.loads(done.stdout)["groups"], strict=True):
+        best = max(combinations(range(shop, 30, 3), 3), key=lambda rows: pdist(VECTORS[list(rows)]).sum())
+        assert [(point["id"], point["payload"]) for point in reply["points"]] == [(n, {"n": n}) for n in best]

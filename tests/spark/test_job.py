@@ -321,8 +321,9 @@ def test_junk_that_fills_a_partition_is_left_out_counted_and_listed(spark, comma
     vectors, folder = np.random.default_rng(0).normal(size=(2000, 8)), tmp_path / "rows"
     vectors[:10] *= 50
     folder.mkdir()
-    for name, rows in (("junk", range(10)), ("rest", range(10, 2000))):
+    for name, rows in (("a", range(10, 2000)), ("b", range(10))):  # the second starts in the second task's share
         pq.write_table(pa.table({"id": rows, "vector": vectors[rows].tolist()}), folder / f"{name}.parquet")
+    assert MountedFiles.of(read_parquet(spark, str(folder)), ["id"]).task_count == 2
     saving = ["--save", tmp_path / "summary"] * (method == "stream")
     flags = ["--k", 25, "--outliers", 0.02, "--include", 0, "--method", method, *saving]
     reply, said = command(folder, *flags)

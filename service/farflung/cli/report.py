@@ -69,13 +69,14 @@ def report_groups(parts: Sequence[Part], *, as_json: bool, headings: Headings, m
     replies = [part.reply for part in parts]
     if as_json:
         print(json.dumps({"groups": [_fields(part.reply, part.more) for part in parts]} | more))
-    elif parts:
+    else:
         picks = sum(len(reply.points) for reply in replies)
         if picks:
             rows = (_in_group(one.reply, row) for one in parts for row in _rows(one.reply, headings, one.extras))
             _print_beginning(rows, picks)
             print()
-        _print_beginning((_in_group(reply, _outcome(reply)) for reply in replies), len(replies))
+        if replies:
+            _print_beginning((_in_group(reply, _outcome(reply)) for reply in replies), len(replies))
         _print_near_copies(sum(reply.near_copies or 0 for reply in replies))
         seen, groups = sum(reply.seen or 0 for reply in replies), "group" if len(parts) == 1 else "groups"
         print(f"\n{picks:,} of {seen:,} points, in {len(parts):,} {groups}.")

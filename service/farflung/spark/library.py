@@ -173,6 +173,8 @@ def select(
         return answer if bits else with_plain_vectors(answer)
 
     if fields := list(source.parser.layout.groups):
+        if counts and counts.nothing_matches:  # no answer will be there to say so
+            warnings.warn(counts.nothing_matches, stacklevel=2)
         found = select_by_group(source, pose, method)
         groups = [{name: group_of(key)[name] for name in fields} for key in found.by_key]
         return GroupedSelection(groups, list(map(plain, found.by_key.values())), found.skipped, source, found)
