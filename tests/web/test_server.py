@@ -12,6 +12,7 @@ import pytest
 
 from farflung.cli.problem import ProblemOptions
 from farflung.core.data.points import Points
+from farflung.core.search.view import CoresetView
 from farflung.messages import limits
 from farflung.messages.models import Reply
 from farflung.messages.status import Status
@@ -30,7 +31,9 @@ def serve():
         def echo(request):
             return Reply(status="ok", k=request.k, objective=request.objective, best_on_summary=request.exact)
 
-        service = SimpleNamespace(status=lambda: status, answer=answer or echo, kept=Points.empty)
+        service = SimpleNamespace(
+            status=lambda: status, answer=answer or echo, view=lambda _: CoresetView(Points.empty(), 0), group_fields=()
+        )
         server = WebServer(
             "127.0.0.1", 0, Routes(SETTINGS, service, request_durations(), token=token, on_loopback=on_loopback)
         )

@@ -5,9 +5,8 @@ fewer than m, such as junk that is all alike, cannot vouch for itself. A point's
 nearest core point, and the sample's own isolations give the threshold.
 """
 
-import zlib
-
 import math
+import zlib
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import cached_property
