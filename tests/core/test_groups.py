@@ -87,7 +87,8 @@ def test_a_group_holds_its_own_points_up_to_600_and_answers_nearly_as_a_full_sea
     assert {key: one["seen"] for key, one in listed.items()} == dict(
         zip(*np.unique(keys, return_counts=True), strict=True)
     )
-    assert all(one["kept"] == one["seen"] for one in listed.values() if one["seen"] < 590)
+    assert all(one["kept"] == one["seen"] for one in listed.values() if one["seen"] < 550)
+    assert max(one["kept"] for one in listed.values()) <= 600
     for wanted in ([1], [3], [1, 2, 50]):
         answer, rows = groups.solve(where={"g": wanted}), vectors[np.isin(keys, wanted)]
         full, chance = ff.select(rows, 10, method="full").value, 45 * pdist(rows[:300]).mean()

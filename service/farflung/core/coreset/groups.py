@@ -61,12 +61,15 @@ class Absorbed:
 
 
 def settings_of_group(settings: CoresetSettings) -> CoresetSettings:
-    """An eighth of the clusters and a quarter of the contenders: at k = 10 and the defaults, at most 590 points."""
+    """Few clusters, since contenders make better use of little room: under 600 points at k = 10 and the defaults.
+
+    Stored groups are checked against these, so a change needs a new format.
+    """
     return replace(
         settings,
-        clusters=settings.clusters and -(-settings.clusters // 8),
-        contenders=-(-settings.contenders // 4),
-        block_size=min(settings.block_size, max(256, 16 * settings.problem.k)),
+        clusters=settings.clusters and -(-settings.clusters // 16),
+        contenders=-(-settings.contenders * 5 // 8),
+        block_size=min(settings.block_size, 19 * max(10, settings.problem.k)),
         outliers=None,
     )
 
@@ -127,7 +130,10 @@ class Groups:
         for key, point in zip(pending.group_keys(), rows, strict=True):
             prints[key].append(hash(point))
         kept = Counter(self._usable_pending.group_keys()) + current.loose.counts
+        overfull = current._overfull(kept, prints.keys())
         kept.update({key: summary.kept for key, summary in current.large.items()})
+        for key, own in _split(self._usable_pending, overfull).items():  # as a query would find them
+            kept[key] = current._summary_with(key, Points.concat([current.loose.of_groups([key]), own])).kept
         counts, points, last_blocks = {}, current.absorbed.points, current.absorbed.last_blocks
         for key, count in kept.items():
             own = prints.get(key, ())
