@@ -137,3 +137,10 @@ def test_windows_and_groups_leave_junk_out():
 def test_a_share_out_of_range_is_refused(share):
     with pytest.raises(ff.InputError, match="outliers"):
         ff.StreamCoreset(2, outliers=share)
+
+
+def test_a_broken_point_that_was_sent_again_mended_stays():
+    summary = ff.StreamCoreset(2, outliers=0.02, block_size=16, clusters=100)
+    summary.update([[1e6], *np.linspace(0.01, 1, 15)[:, None]], np.arange(16))
+    summary.update([[0], *np.linspace(0.005, 0.995, 63)[:, None]], [0, *range(16, 79)])
+    assert (sorted(summary.solve().ids), summary.solve().upper_bound >= 1) == ([0, 15], True)

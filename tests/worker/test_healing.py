@@ -153,6 +153,16 @@ def test_a_rebuild_for_other_settings_keeps_what_came_before_the_start_of_the_lo
     assert new.lift(checkpoint.summary) > old.lift() - 0.05
 
 
+def test_a_replay_applies_a_truncation_again_although_partitions_were_added():
+    partition = Partition().send(range(9), range(9))
+    partition.log.append(Incoming(9, None, b'{"op": "t", "source": {}}', 500))
+    partition.machine.handle(events.Fetched(partition.log[9:], 10, 1))
+    found = events.Found([stored(partition.send([20], [20]).checkpoint)])
+    partition.machine.handle(events.Assigned())
+    partition.machine.handle(events.Loaded(found, events.LogOffsets(0, 11, 11), 1, 2))
+    assert partition.replayed().checkpoint.summary.held_keys == {"20"}
+
+
 def test_it_is_a_gap_if_those_points_do_not_fit_the_new_settings():
     new = Partition(after=filled(), start=2500, metric="manhattan")
     with pytest.raises(CannotResumeError, match="retention removed 2,500"):

@@ -48,6 +48,8 @@ class Header(BaseModel):
 
     heals: int = Field(0, ge=0)
     """How often it was healed. A heal is no new generation, or an earlier owner's could outrank later offsets."""
+    truncated: int | None = None
+    """The offset of the last truncation that was applied. A replay applies it too, even if partitions were added."""
     rebuilt: int = Field(0, ge=0)
     """The number of the last `--rebuild` that it has been through."""
 

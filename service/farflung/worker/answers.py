@@ -73,6 +73,11 @@ class Answerer:
             return Reply.error(str(error), request.request_id)
         skipped = sum(checkpoint.header.skipped for checkpoint in view.checkpoints.values())
         gap = {"skipped": skipped, "message": f"Retention removed {skipped:,} messages before they were read."}
+        if view.recent_rejects and not any(one.summary.seen for one in view.checkpoints.values()) and not answer.ids:
+            latest = view.recent_rejects[0].reason
+            answer = replace(
+                answer, message=f"No point was accepted, and {view.rejected:,} were rejected. The last: {latest}"
+            )
         offsets = {str(partition): offset for partition, offset in view.offsets.items()}
         lag = sum(view.lags.values())
         return Reply.of(answer, request_id=request.request_id, lag=lag, offsets=offsets, **(gap if skipped else {}))

@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 from itertools import chain
 from typing import NamedTuple
 
-from farflung.core.data.group_keys import group_of
+from farflung.core.data.group_keys import group_of, is_group_key
 from farflung.core.data.points import id_column, shared_ids
 from farflung.kafka.admin import Admin
 from farflung.kafka.cluster import Cluster
@@ -37,9 +37,9 @@ def read_solutions(cluster: Cluster, admin: Admin, retry: Retry) -> dict[str, in
                 positions = {**positions, **polled.positions}
                 for record in chain.from_iterable(polled.records.values()):
                     with suppress(ValueError, TypeError, AttributeError):  # the default answer, or not ours
-                        group_of(key := (record.key or b"").decode())
-                        found.pop(key, None)
-                        found |= {key: _fingerprint(record.value)} if record.value else {}
+                        if is_group_key(key := (record.key or b"").decode()):
+                            found.pop(key, None)
+                            found |= {key: _fingerprint(record.value)} if record.value else {}
         return found
 
     return retry.call(read)
@@ -77,23 +77,27 @@ class GroupSolutions:
             if not (solved := self._solved.get(key)) or solved.version != version or solved.expires < now:
                 self.queue[key] = version
         self._solved = {key: solved for key, solved in self._solved.items() if key in counts}
-        self.queue |= dict.fromkeys(self._pushed.keys() - counts.keys())
+        self.queue |= dict.fromkeys((self._pushed.keys() | self.queue.keys()) - counts.keys())
 
     def push_next(self) -> None:
-        assert self._pushed is not None
         version = self.queue.pop(key := next(iter(self.queue)))
-        request = Request(where=dict(group_of(key)))
-        reply = self._answerer.reply(request)
+        if version is None:  # the group is gone, perhaps because --group-by has changed
+            self._push(key, None)
+            return
+        reply = self._answerer.reply(request := Request(where=dict(group_of(key))))
         reply.group = dict(group_of(key))
-        if reply.points and self._pushed.get(key) != (fingerprint := _fingerprint(reply.to_json())):
-            if not self._replies.push(reply, key.encode()):
-                return
-            self._pushed[key] = fingerprint
-        elif not reply.points and reply.status != "error" and key in self._pushed:
-            if not self._replies.push(None, key.encode()):
-                return
-            del self._pushed[key]
-        self._solved[key] = _Solved(version, self._expiry(request, reply))
+        if reply.status == "error" or self._push(key, reply if reply.points else None):
+            self._solved[key] = _Solved(version, self._expiry(request, reply))
+
+    def _push(self, key: str, reply: Reply | None) -> bool:
+        """Whether the topic now has this answer, or none."""
+        assert self._pushed is not None
+        fingerprint = _fingerprint(reply.to_json()) if reply else None
+        if fingerprint != self._pushed.get(key) and not self._replies.push(reply, key.encode()):
+            return False
+        self._pushed.pop(key, None)
+        self._pushed |= {} if fingerprint is None else {key: fingerprint}
+        return True
 
     def _expiry(self, request: Request, reply: Reply) -> float:
         if not (self._window_seconds and reply.points):

@@ -108,7 +108,7 @@ class ServiceView:
             outliers=self.outliers,
             rebuilds=self.rebuilds,
             replaying=len(self.replays.keys() & (self.owned or ())),
-            groups=len(set[str]().union(*(part.keys for one in coresets for part in live_groups(one, now)))),
+            groups=len(set[str]().union(*(part.occupied for one in coresets for part in live_groups(one, now)))),
             partitions={one: self._partition_status(one, lags.get(one, 0)) for one in sorted(self.owned or ())},
             solutions=dict(self.solutions),
             last_checkpoint=self.last_checkpoint,

@@ -117,13 +117,15 @@ class Groups:
     def nbytes(self) -> int:
         """About the memory that its points take. The large groups count as full, since they may become so."""
         per_point = size_in_bytes(sample := self.overall.clustering.delegates) // max(1, len(sample))
-        of_summaries = per_point * (self.settings.max_held + len(self.large) * self._of_group.max_held)
+        of_summaries = per_point * (
+            self.settings.max_held + (len(self.large) - len(self._emptied)) * self._of_group.max_held
+        )
         of_keys = sum(map(len, self.absorbed.points)) + _BYTES_PER_GROUP * len(self.absorbed.points)
         return self.loose.nbytes + of_summaries + of_keys + sum(map(size_in_bytes, self.pending))
 
     @cached_property
     def counts(self) -> dict[str, GroupCounts]:
-        """For each group that holds or has dropped a point."""
+        """For each group that holds a point."""
         current, pending, prints = self._current, self._pending, defaultdict[str, list[int]](list)
         columns = fingerprints(pending.vectors).tolist(), pending.payload_column(), pending.score_column().tolist()
         rows = zip(pending.keys(), *columns, map(tuple, pending.categories.lists()), strict=True)
@@ -135,15 +137,19 @@ class Groups:
         for key, own in _split(self._usable_pending, overfull).items():  # as a query would find them
             kept[key] = current._summary_with(key, Points.concat([current.loose.of_groups([key]), own])).kept
         counts, points, last_blocks = {}, current.absorbed.points, current.absorbed.last_blocks
-        for key, count in kept.items():
+        for key, count in (+kept).items():
             own = prints.get(key, ())
             counts[key] = GroupCounts(points[key] + len(own), count, hash((last_blocks.get(key), count, *own)))
         return counts
 
     @cached_property
     def keys(self) -> Mapping[str, object]:
-        """As those of `counts`, but quicker; a group that a pending point has emptied is still among them."""
+        """Of the groups that hold or have dropped a point, and of any that a pending point has emptied."""
         return {**self.absorbed.points, **dict.fromkeys(self._pending.group_keys())}
+
+    @cached_property
+    def occupied(self) -> set[str]:
+        return self.keys.keys() - (self._emptied - set(self._pending.group_keys()))
 
     def shaped_like(self, points: Points) -> Self:
         return replace(self, overall=self.overall.shaped_like(points))
@@ -166,7 +172,7 @@ class Groups:
         return points.take(rows_with(points, ids))
 
     def having_seen(self, more: int) -> Self:
-        return replace(self, overall=self.overall.having_seen(more))
+        return replace(self, overall=self.overall.having_seen(max(more, -self.overall.seen)))
 
     def changed(self, changes: Sequence[Change], now: float | None = None) -> Self:
         groups, waiting = self, deque(changes)
@@ -230,7 +236,10 @@ class Groups:
                 points = again(replayed._current._held_by(key, replayed._usable_pending))
                 points = points.where(~shared_ids([points], groups.loose.of_groups([key]).ids)[0])
                 healed[key] = summary.taking_back(groups._usual(points, summary))
-        overall = groups.overall.healed(replayed._overall_now, again)
+        # The replay may have found room for groups that intake rejected.
+        strangers = [replayed._held_by(key, replayed._pending).ids for key in replayed.keys.keys() - self.keys.keys()]
+        ids = np.concatenate([NO_ROWS, *strangers])
+        overall = groups.overall.healed(replayed._overall_now, lambda own: again(own.where(~shared_ids([own], ids)[0])))
         return replace(groups, overall=overall, large={**groups.large, **healed}, known_ids=None)
 
     def inheriting(self, old: Self) -> Self:
@@ -242,8 +251,10 @@ class Groups:
             key: groups.large[key].covering(view).having_seen(int(view.dropped.sum())) for key, view in lossy.items()
         }
         overall = groups.overall.flushed().covering(old._overall_now.view)
-        seen = groups.absorbed.with_block([key for key in lossy if key not in groups.absorbed.points], 0)
-        return replace(groups, overall=replace(overall, seen=old.seen), large={**groups.large, **large}, absorbed=seen)
+        absorbed = groups.absorbed.with_block([key for key in lossy if key not in groups.absorbed.points], 0)
+        return replace(
+            groups, overall=replace(overall, seen=old.seen), large={**groups.large, **large}, absorbed=absorbed
+        )
 
     def views(
         self, now: float | None = None, seconds: float | None = None, where: Where | None = None
@@ -264,7 +275,7 @@ class Groups:
             loose = loose.where(~np.isin(objects(loose.group_keys()), objects(overfull)))
         parts = [replace(one.view, points=_in_group(key, one.view.points)) for key, one in sorted(large.items())]
         view = replace(CoresetView.of_disjoint([*parts, CoresetView(loose, 0)]), seen=seen)
-        if outliers := self._overall_now.screened[0].outliers:
+        if outliers := self._overall_now.as_queried[0].outliers:
             is_outlier = _outliers_in_groups(outliers, view.points)
             view = replace(view, points=view.points.where(~is_outlier), outliers=view.points.where(is_outlier))
         return [view]
@@ -272,6 +283,11 @@ class Groups:
     @cached_property
     def _of_group(self) -> CoresetSettings:
         return settings_of_group(self.settings)
+
+    @cached_property
+    def _emptied(self) -> set[str]:
+        """Large groups that hold nothing. What they dropped may be live, so they stay for the sake of the bounds."""
+        return {key for key, summary in self.large.items() if not len(summary.held_ids)} - self.loose.counts.keys()
 
     @cached_property
     def _pending(self) -> Points:
@@ -370,14 +386,16 @@ class Groups:
                 del large[key]
         shrunk = by_group.keys() | (() if len(loose.counts) == len(self.loose.counts) else self.loose.counts.keys())
         emptied = shrunk - loose.counts.keys() - large.keys()
-        seen = self.absorbed.without(emptied) if emptied else self.absorbed
+        absorbed = self.absorbed.without(emptied) if emptied else self.absorbed
         # An id whose old vector is still a center stays known, so that a delete can erase that too.
         gone = [
             point
             for point, own in found.items()
             if not any(key in large and point in large[key].held_keys for key in own)
         ]
-        return replace(self, absorbed=seen, loose=loose, large=large, known_ids=self._ids.without_ids(objects(gone)))
+        return replace(
+            self, absorbed=absorbed, loose=loose, large=large, known_ids=self._ids.without_ids(objects(gone))
+        )
 
 
 def _in_group(key: str, points: Points) -> Points:
@@ -414,7 +432,9 @@ def _outliers_in_groups(outliers: Outliers, points: Points) -> Mask:
     for row in np.flatnonzero(is_outlier).tolist():
         rows_by_group[keys[row]].append(row)
     for key, own in rows_by_group.items():
-        for start in range(0, len(own) * (2 * len(own) > sizes[key] > 1), _MAX_JUDGED_TOGETHER):
+        if not 2 * len(own) > sizes[key] > 1:
+            continue
+        for start in range(0, len(own), _MAX_JUDGED_TOGETHER):
             rows = np.array(own[start : start + _MAX_JUDGED_TOGETHER])
             gaps = outliers.screen.gaps_among(points.take(rows))
             is_outlier[rows] = gaps > max(outliers.screen.threshold, 2 * np.median(gaps))

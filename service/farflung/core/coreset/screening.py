@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 S = TypeVar("S", bound="Summary")
 
 
-def screened(summary: S, points: Points) -> tuple[S, Points]:
+def split_off_outliers(summary: S, points: Points) -> tuple[S, Points]:
     """The summary having sampled these eligible points and noted their outliers; and the others."""
     return _tested(_sampling(summary, points), points)
 
@@ -46,11 +46,15 @@ def absorb_usual(summary: S, block: Points) -> S:
 def refitted(summary: S, outliers: Outliers) -> S:
     """With a new screen, and without the kept points that fail it, such as junk that came before all else."""
     outliers, absorbed = outliers.fitted(), replace(summary, outliers=None, pending=())
-    kept, centers = absorbed.held(), summary.clustering.centers
-    found, far_centers = (points.where(outliers.screen.isolated(points.vectors)) for points in (kept, centers))
-    absorbed = absorbed.removed(np.concatenate([found.ids, far_centers.ids]))
-    clustering = absorbed.clustering
-    if 2 * len(far_centers) > len(centers) and summary.settings.epsilon is None:
+    kept = absorbed.held()
+    found = kept.where(outliers.screen.isolated(kept.vectors))
+    absorbed = absorbed.superseded(found.ids)
+    # Centers go by their place, since one may be the old vector of an id whose new one is fine. The last must stay.
+    clustering, is_far = absorbed.clustering, outliers.screen.isolated(absorbed.clustering.centers.vectors)
+    for cluster in np.flatnonzero(is_far)[::-1].tolist():
+        if len(clustering.centers) > 1 or len(clustering.delegates):
+            clustering = clustering.without_center(summary.settings, cluster)
+    if 2 * is_far.sum() > len(is_far) and summary.settings.epsilon is None:
         clustering = replace(clustering, scale=0.0)  # junk had set it; it grows again to suit the rest
     return replace(
         summary, clustering=clustering, pools=absorbed.pools, net=absorbed.net, outliers=outliers.noting(found)

@@ -70,7 +70,7 @@ class Summary:
             return cls(settings)
         eligible, distance = settings.problem.eligible(points), settings.problem.distance
         summary = cls(settings, seen=len(points), dim=points.dim, sparse=is_sparse(points.vectors))
-        summary, eligible = screening.screened(summary, eligible)
+        summary, eligible = screening.split_off_outliers(summary, eligible)
         clustering = sequential.reduce(settings, Clustering.of_singletons(eligible))
         ball = Ball.around(distance.prepare(eligible.vectors)) if distance.has_ball(eligible.vectors) else None
         summary = replace(summary, clustering=clustering, ball=ball)
@@ -165,6 +165,9 @@ class Summary:
         if self.outliers:
             points = points.where(~self.outliers.screen.isolated(points.vectors))
         summary = current.absorb_eligible(points)
+        if outliers := summary.outliers:
+            latest = outliers.latest.where(~shared_ids([outliers.latest], points.ids)[0])
+            summary = replace(summary, outliers=replace(outliers, latest=latest))
         entrants = [*(pool.points for pool in current.pools), points]
         if len(summary.clustering.delegates):
             summary = summary._reoptimized(summary.clustering.delegates, entrants, [summary, current])
@@ -251,14 +254,14 @@ class Summary:
         return frozenset(map(str, self.held_ids.tolist()))
 
     @cached_property
-    def screened(self) -> tuple[Self, Points]:
+    def as_queried(self) -> tuple[Self, Points]:
         """As a query sees it: without what the pending points replace or expose as outliers; and the usual of those."""
         pending = self.settings.problem.eligible(Points.concat(self.pending))
-        return screening.screened(self._current, pending)
+        return screening.split_off_outliers(self._current, pending)
 
     @cached_property
     def view(self) -> CoresetView:
-        current, pending = self.screened
+        current, pending = self.as_queried
         clustering, points, outliers = (
             current.clustering,
             Points.concat([*current._kept_batches, pending]).latest(),

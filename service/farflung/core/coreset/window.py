@@ -164,9 +164,9 @@ class Window(Generic[Pane]):
 
 
 def live_groups(coreset: Coreset, now: float | None) -> list[Groups]:
-    """The `Groups` that it is made of, without panes that have expired by `now`."""
+    """The `Groups` that it is made of, the oldest first, without panes that have expired by `now`."""
     if isinstance(coreset, Window):
-        parts = list((coreset if now is None else coreset.at(now)).panes.values())
+        parts = [pane for _, pane in sorted((coreset if now is None else coreset.at(now)).panes.items())]
         return [part for part in parts if isinstance(part, Groups)]
     return [coreset] if isinstance(coreset, Groups) else []
 

@@ -102,7 +102,7 @@ def category_faults(name: str, categories: Categories, *, several: bool = False)
     """Every point needs a category, and unless `several`, just one."""
     counts = categories.counts
     faults = dict.fromkeys(
-        np.flatnonzero(counts == 0).tolist(), f"the point has no category, and a {name} matroid needs one."
+        np.flatnonzero(counts == 0).tolist(), f"the point has no category, and the quotas ({name}) need one."
     )
     if several:
         return faults

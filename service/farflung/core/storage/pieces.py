@@ -140,10 +140,10 @@ class Joiner:
             return self.part(tuple(names), lambda: Rows(each))
 
         loose = Runs.of(Run.of(rows) for rows in map(pages, outline["runs"]))
-        seen = self.part(outline["absorbed"], lambda: _absorbed_from_bytes(pieces[outline["absorbed"]]))
+        absorbed = self.part(outline["absorbed"], lambda: _absorbed_from_bytes(pieces[outline["absorbed"]]))
         pending = tuple(pages(outline["pending"]).parts)
         require(sum(map(len, pending)) < overall.settings.block_size, "too many pending points")
-        return Groups(overall, tuple(map(str, outline["fields"])), seen, loose, large, pending)
+        return Groups(overall, tuple(map(str, outline["fields"])), absorbed, loose, large, pending)
 
 
 def digests_in(outline: Any) -> list[str]:

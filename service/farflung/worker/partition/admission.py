@@ -33,9 +33,10 @@ class Admission:
             self._room -= size
             return {}
         refusals, held = {}, self._coreset.holding(points.keys())
+        large = self._parts[-1].large if self._parts else {}  # of a window, in the pane that points now go to
         for row, (point, key) in enumerate(zip(points.keys(), keys, strict=True)):
             # A large group's room is set aside already, and an update takes the place of what it replaces.
-            takes_room = not (key in self._known and point in held) and not any(key in one.large for one in self._parts)
+            takes_room = not (key in self._known and (point in held or key in large))
             if key not in self._known and len(self._known) >= self._limits.groups:
                 refusals[row] = (
                     f"the group {key[:_SHOWN_CHARACTERS]} is new, and the partition has {len(self._known):,} groups "
@@ -48,9 +49,9 @@ class Admission:
                 )
             else:
                 self._known.add(key)
-                self._room -= takes_room * size // len(points)
+                self._room -= size // len(points) if takes_room else 0
         return refusals
 
     @cached_property
     def _known(self) -> set[str]:
-        return set[str]().union(*(part.keys for part in self._parts))
+        return set[str]().union(*(part.occupied for part in self._parts))

@@ -111,8 +111,8 @@ class PartitionMachine:
             case Restoring(paused), Loaded() as loaded:
                 transition = self._resume(paused, loaded)
             case Consuming(checkpoint) as state, Fetched(_, position, _, at) if position <= checkpoint.header.offset:
-                is_at_end = position == checkpoint.header.offset
-                transition = replace(state, checkpoint=_still_caught_up(checkpoint, at * is_at_end)), []
+                caught_up_at = at if position == checkpoint.header.offset else 0.0
+                transition = replace(state, checkpoint=_still_caught_up(checkpoint, caught_up_at)), []
             case Consuming() | CatchingUp(), Fetched(records) if (
                 records and records[-1].leader_epoch > self._checked_epoch
             ):
@@ -238,9 +238,8 @@ class PartitionMachine:
 
     def _start_replay(self, checkpoint: Checkpoint, rebuild: int) -> Transition:
         header = checkpoint.header
-        blank = self._recovery.fresh(self._partition, 0, max(rebuild, header.generation + 1)).with_header(
-            rebuilt=rebuild
-        )
+        blank = self._recovery.fresh(self._partition, 0, max(rebuild, header.generation + 1))
+        blank = blank.with_header(rebuilt=rebuild, truncated=header.truncated)
         inherited = cache(partial(self._recovery.inherited, Found(in_memory=checkpoint)))
         plan = ReplayPlan(blank, header.offset, self._is_only_partition, rebuild, inherited)
         what = "rebuilding from the start of the topic" if rebuild else "healing, since deletes or updates have worn it"
@@ -249,7 +248,9 @@ class PartitionMachine:
 
     def _replace(self, live: Checkpoint, replayed: Replayed) -> Transition:
         rebuilt = _rebuilt(replayed)
-        if rebuilt.header.offset >= live.header.offset:
+        if rebuilt.header.offset > replayed.plan.end:  # it skipped, for retention, messages that intake has read
+            return self._rebuilding_if_asked(Consuming(live))
+        if rebuilt.header.offset == live.header.offset:
             return self._switch_over(rebuilt, "rebuilt")
         return CatchingUp(rebuilt, live.header.offset), [Seek(rebuilt.header.offset)]
 

@@ -50,7 +50,7 @@ class Recovery:
         if header.keys is None and stored.get("id") is None and self.settings.get("id") == "id":
             stored = stored | {"id": "id"}  # before keys were recorded, --id id changed nothing
         if difference := first_difference(self.settings, stored):
-            return f"has {difference}. Start with that setting, or {_REBUILD}"
+            return f"has {difference}. Start with that setting, give a new service its own --name, or {_REBUILD}"
         return None
 
     def decode(self, stored: StoredCheckpoint, joiner: Joiner | None = None) -> Checkpoint:
@@ -80,6 +80,7 @@ class Recovery:
         """For a rebuild after retention: the best checkpoint under today's settings, if its points can be used so."""
         candidates: list[Checkpoint | StoredCheckpoint] = [*filter(None, [found.in_memory]), *found.stored]
         for one in sorted(candidates, key=lambda one: one.header.rank, reverse=True):
+            # It fits if it would with today's values of the adjustable settings.
             stored = {name: value for name, value in one.header.settings.items() if name not in _ADJUSTABLE}
             settings = {name: value for name, value in self.settings.items() if name in _ADJUSTABLE} | stored
             if self.mismatch(one.header.model_copy(update={"settings": settings})):

@@ -12,6 +12,7 @@ follows that compaction between the two passes does no harm. Retention during th
 
 from collections.abc import Sequence
 from dataclasses import replace
+from logging import WARNING
 
 import numpy as np
 
@@ -21,9 +22,14 @@ from farflung.core.data.points import Points, objects
 from farflung.messages.points.decoder import Decoded, Origin, PartialUpdate, PointDecoder
 from farflung.messages.record import Record, column
 from farflung.worker.partition.dead_ids import BloomFilter, OffsetMap
-from farflung.worker.partition.events import Count, Effect, Fetched, Reject, Replayed, ReplayPlan, Seek
+from farflung.worker.partition.events import Count, Effect, Fetched, Log, Reject, Replayed, ReplayPlan, Seek
 from farflung.worker.partition.recovery import Recovery
 from farflung.worker.partition.update import Update, as_deleted
+
+_INHERITING = (
+    "retention has removed the start of the log, so the rebuild begins with the old summary's points. If Kafka has "
+    "lost the message or the tombstone of one of them, it stays: delete it again."
+)
 
 
 class Replay:
@@ -61,6 +67,8 @@ class Replay:
         checkpoint, warnings = plan.blank, list[Effect]()
         if plan.rebuild and log_start:
             checkpoint, skipped = self._recovery.past_gap(plan.inherited() or plan.blank, log_start, now)
+            if plan.inherited():
+                warnings.append(Log(WARNING, f"Partition {plan.partition}: {_INHERITING}"))
             self._inherited_up_to = checkpoint.header.offset
             warnings += skipped
         self._checkpoint = checkpoint.with_header(offset=log_start, caught_up_at=None, last_message=None)

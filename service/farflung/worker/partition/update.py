@@ -84,10 +84,11 @@ class Update:
         self._header = self._header.model_copy(update={"withdrawn": ids})
 
     def _truncate(self, record: Record) -> None:
-        if not self._is_only_partition:
+        if not self._is_only_partition and record.offset != self._header.truncated:
             self.rejects.append((record, _UNORDERED_TRUNCATION))
             return
         self._apply()
+        self._header = self._header.model_copy(update={"truncated": record.offset})
         self._summary, self._index = (
             self._recovery.blank.having_seen(self._summary.seen),
             KeyIndex({}, self._decoder.keys),
