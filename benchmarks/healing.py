@@ -9,6 +9,7 @@ from benchmarks.changes import K, lift
 from benchmarks.data import load
 from benchmarks.report import table
 from benchmarks.service import Bench, cpu_seconds
+from tests.support.service import Instance
 
 COUNT, ROUNDS, PATIENCE = 30_000, 80, 90
 UPDATES, SECONDS = 200, 40
@@ -29,7 +30,9 @@ def run():
     with Bench() as bench:
         for name, flags in {"--no-heal": ["--no-heal"], "Default": []}.items():
             rig, live = bench.rig(), np.ones(COUNT, bool)
-            service = rig.serve("--checkpoint-seconds", 5, *flags, problem=PROBLEM)
+            service = Instance([*rig.flags, *PROBLEM, *flags], bench.folder / rig.connection.name)
+            bench.callback(service.kill)
+            service.ready()
             rig.client.publish(task.vectors, np.arange(COUNT), task.categories)
             for _ in range(ROUNDS):
                 rig.client.delete(picks := [point.id for point in rig.query().points])
