@@ -40,7 +40,8 @@ def library():
     sets = {"25 dimensions": (jittered(COUNT, 25)[0], "cosine"), "384": (jittered(COUNT // 2, 384)[0], "cosine")}
     for name, (vectors, metric) in (sets | {"Cities": (cities, "haversine")}).items():
         keys, lone, groups = zipf(len(vectors)), ff.StreamCoreset(K, metric), ff.GroupedCoreset(K, metric)
-        ff.select(vectors[:9000], K, metric, method="stream")  # loads the kernels
+        for count in (3 * K, 9000):  # loads the kernels of small searches and of large ones
+            ff.select(vectors[:count], K, metric, method="stream")
         ratio = timed(lone.update, vectors)[1] / timed(groups.update, vectors, groups={"g": keys})[1]
         largest = max(one["kept"] for one in groups.groups())
         print(
