@@ -138,8 +138,8 @@ class Groups:
             kept[key] = current._summary_with(key, Points.concat([current.loose.of_groups([key]), own])).kept
         counts, points, last_blocks = {}, current.absorbed.points, current.absorbed.last_blocks
         for key, count in (+kept).items():
-            own = prints.get(key, ())
-            counts[key] = GroupCounts(points[key] + len(own), count, hash((last_blocks.get(key), count, *own)))
+            waiting = prints.get(key, ())
+            counts[key] = GroupCounts(points[key] + len(waiting), count, hash((last_blocks.get(key), count, *waiting)))
         return counts
 
     @cached_property
