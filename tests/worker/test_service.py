@@ -75,7 +75,7 @@ def test_bad_points_go_to_the_rejects_topic_and_stop_nothing(rig):
             "farflung.offset": str(offset),
         }
     assert service.metric("farflung_points_total", "rejected") == len(bad)
-    assert service.log.count("Rejected") == 1
+    assert service.log.count("Rejected") == 3  # only the first few kinds are logged
 
 
 def test_a_reject_too_large_for_its_topic_is_cut_and_says_so(rig):
