@@ -214,11 +214,11 @@ class Summary:
 
     @cached_property
     def needs_healing(self) -> bool:
-        current, pending = self._current, self.settings.problem.eligible(Points.concat(self.pending))
+        current = self._current
         if not current.lost:
             return False
         return current.wear >= (wear.MAX_WEAR_OF_NET if self.net else wear.MAX_WEAR) or wear.has_declined(
-            self.settings, current.peaks, current.pools, current.clustering.delegates, pending
+            self.settings, current.peaks, current.pools, current.clustering.delegates, self._eligible_pending
         )
 
     @cached_property
@@ -231,8 +231,7 @@ class Summary:
         return not (self.held_keys or self._has_dropped)
 
     def held(self) -> Points:
-        pending = self.settings.problem.eligible(Points.concat(self.pending))
-        return Points.concat([*self._current._kept_batches, pending]).latest()
+        return Points.concat([*self._current._kept_batches, self._eligible_pending]).latest()
 
     def holding(self, keys: Collection[str]) -> set[str]:
         return set(self.held_keys.intersection(keys))
@@ -256,17 +255,13 @@ class Summary:
     @cached_property
     def as_queried(self) -> tuple[Self, Points]:
         """As a query sees it: without what the pending points replace or expose as outliers; and the usual of those."""
-        pending = self.settings.problem.eligible(Points.concat(self.pending))
-        return screening.split_off_outliers(self._current, pending)
+        return screening.split_off_outliers(self._current, self._eligible_pending)
 
     @cached_property
     def view(self) -> CoresetView:
         current, pending = self.as_queried
-        clustering, points, outliers = (
-            current.clustering,
-            Points.concat([*current._kept_batches, pending]).latest(),
-            Points.empty(),
-        )
+        clustering, outliers = current.clustering, Points.empty()
+        points = Points.concat([*current._kept_batches, pending]).latest()
         if current.outliers:
             is_spared = current.outliers.spared(count_categories([points]), latest := current.outliers.latest)
             points, outliers = Points.concat([points, latest.where(is_spared)]).latest(), latest.where(~is_spared)
@@ -308,6 +303,10 @@ class Summary:
     def _current(self) -> Self:
         """Without the points that pending ones replace."""
         return self.superseded(np.concatenate([points.ids for points in self.pending])) if self.pending else self
+
+    @property
+    def _eligible_pending(self) -> Points:
+        return self.settings.problem.eligible(Points.concat(self.pending))
 
     @property
     def _kept_batches(self) -> list[Points]:
