@@ -88,7 +88,7 @@ def select(
         common = common_problem(partial(pose, query=query))
         if how.avoid_file:
             query = _avoiding(how.avoid_file, query, common, source, lambda share: report_reading(share, 1))
-        resources = methods.Resources(time.monotonic, team, hold, memory_limit())
+        resources = methods.Resources(time.monotonic, team, hold, memory_limit)
         picking = _in_each_group if source.layout.groups else _in_whole_file
         results, rows = picking(source, partial(pose, query=query), how.method, resources)
         chosen = ChosenRows(source, [result.answer for result in results], whole=saving.output is not None)

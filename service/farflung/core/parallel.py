@@ -50,16 +50,21 @@ def workers(threads: int | None, progress: Progress | None = None) -> Iterator[W
         raise InputError(f"progress must be True, or a function of two numbers: done and total. Got {progress!r}.")
     pool = ThreadPoolExecutor(count, "farflung")
     team = Workers(count, pool if count > 1 else None, progress)
-    with _blas().limit(limits=1, user_api="blas"):
-        try:
-            yield team
-        finally:
-            team.cancelled.set()
-            pool.shutdown(cancel_futures=True)
+    before = [(library, library.get_num_threads()) for library in _blas_libraries()]
+    try:
+        for library, _ in before:
+            library.set_num_threads(1)
+        yield team
+    finally:
+        team.cancelled.set()
+        pool.shutdown(cancel_futures=True)
+        for library, its_threads in before:
+            library.set_num_threads(its_threads)
 
 
 @cache
-def _blas() -> Any:
+def _blas_libraries() -> list[Any]:
+    """threadpoolctl's own `limit` describes each library anew, which takes a twentieth of a small selection."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)

@@ -1,6 +1,7 @@
 """A service as its users see it: publish and delete points, and ask for the selection."""
 
 import json
+import math
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 WAIT_SECONDS = 30  # several checkpoints, which is how other instances learn of new points
 
 _GRACE_SECONDS = 10  # for the search and the round trip, beyond what the request itself asks for
+_READ_ON_SECONDS = 2  # reading past the replies to others since so recently is quicker than looking up where they end
 _Model = TypeVar("_Model", bound=BaseModel)
 
 
@@ -48,6 +50,7 @@ class Client:
         self._admin = self._open.enter_context(closing(self._cluster.admin()))
         self._consumers: dict[str, Consumer] = {}
         self._positions: dict[str, Mapping[int, int]] = {}
+        self._replied_at: dict[str, float] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -86,9 +89,12 @@ class Client:
         """Takes a request's fields; `wait_s` is 30 unless given. One that the service refuses has the status error."""
         plain = {name: _plain(value) for name, value in fields.items()}
         request = _validated(Request, {"wait_s": WAIT_SECONDS} | plain)
+        topic = request.reply_to or self._topics.replies
         if request.request_id is None:
             request.request_id = uuid.uuid4().hex
-        key, topic = str(request.request_id).encode(), request.reply_to or self._topics.replies
+        else:  # an unread reply may have the same id
+            self._replied_at.pop(topic, None)
+        key = str(request.request_id).encode()
         seconds = request.wait_s + request.search_s + _GRACE_SECONDS * (1 + request.exact)
         message = Outgoing(key, request.model_dump_json(exclude_defaults=True).encode())
         consumer = self._retry.call(lambda: self._send(message, topic), time.monotonic() + seconds)
@@ -98,6 +104,7 @@ class Client:
             self._positions[topic] = polled.positions
             for record in chain.from_iterable(polled.records.values()):
                 if record.key == key:
+                    self._replied_at[topic] = time.monotonic()
                     return _parsed(record.value, topic)
         raise BrokerError(
             f"No service answered on {self._control.name} within {seconds:g} s. "
@@ -144,6 +151,8 @@ class Client:
 
     def _consumer_at_end(self, name: str) -> Consumer:
         """It is kept for the next request, since connecting takes longer than an answer."""
+        if time.monotonic() - self._replied_at.pop(name, -math.inf) < _READ_ON_SECONDS:
+            return self._consumers[name]
         ends = self._admin.ends(self._admin.existing(name))
         if name not in self._consumers:
             self._consumers[name] = self._open.enter_context(closing(self._cluster.consumer(name)))

@@ -105,7 +105,7 @@ def select(
         raise BadPointError(*min(faults.items()))
     query = Query(size, ("sum" if size else "min") if objective is None else objective, **of_query)
     with running(threads, progress, "Picking") as workers:
-        resources = methods.Resources(time.monotonic, workers, memory=memory_limit())
+        resources = methods.Resources(time.monotonic, workers, memory=memory_limit)
         answer = methods.select(settings, method, lambda: [points], query, resources)
     return answer if isinstance(vectors, Bits) or is_rdkit(vectors) else with_plain_vectors(answer)
 

@@ -66,7 +66,7 @@ def _task(reader: Reader, problem: Problem, pose: Pose, method: str, batches: Ba
 
 
 def _answers(problem: Problem, pose: Pose, method: str, batches: Iterable[Points]) -> Iterator[tuple[str, Answer]]:
-    resources = Resources(time.monotonic, Workers(), hold, memory_limit())
+    resources = Resources(time.monotonic, Workers(), hold, memory_limit)
     for key, group in split(hold(map(problem.compact, batches))).items():
         yield key, group.select(pose, method, resources)
 

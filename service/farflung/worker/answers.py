@@ -57,20 +57,25 @@ class Answerer:
                 raise InputError("window_s needs a service that was started with --window. Leave it out.")
             check_span(request.window_s, self._rules.window_seconds)
 
-    def serve(self, request: Request) -> Reply:
-        """Reply to a user's request, which has passed `check`, and count it in the metrics."""
+    def serve(self, request: Request, await_ends: Callable[[], object] = tuple) -> Reply:
+        """Reply to a user's request, which has passed `check`, and count it in the metrics.
+
+        Only the reply's lag needs the end offsets, so `await_ends` is called after the search.
+        """
         began = self._runtime.clock.monotonic()
-        reply = self.reply(request)
+        reply = self.reply(request, await_ends)
         self.publish_value(request, reply)
         self._observe_duration(self._runtime.clock.monotonic() - began)
         return reply
 
-    def reply(self, request: Request) -> Reply:
+    def reply(self, request: Request, await_ends: Callable[[], object] = tuple) -> Reply:
         view = self._runtime.view
         try:
             answer = self._answer(view, request.model_copy(update={"k": request.k or self._problem.k}))
         except InputError as error:
             return Reply.error(str(error), request.request_id)
+        await_ends()
+        view = replace(view, ends=self._runtime.view.ends)
         skipped = sum(checkpoint.header.skipped for checkpoint in view.checkpoints.values())
         gap = {"skipped": skipped, "message": f"Retention removed {skipped:,} messages before they were read."}
         if view.recent_rejects and not any(one.summary.seen for one in view.checkpoints.values()) and not answer.ids:

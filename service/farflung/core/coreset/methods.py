@@ -89,8 +89,8 @@ class Resources:
     workers: Workers
     hold: Callable[[Iterable[Points]], Points] = Points.concat
     """Joins all the batches into one, which need not lie in memory."""
-    memory: float = math.inf
-    """In bytes."""
+    memory: Callable[[], float] = lambda: math.inf
+    """In bytes. Finding out takes longer than a small search."""
 
 
 def select(settings: CoresetSettings, method: str, read: Read, query: Query, resources: Resources) -> Answer:
@@ -118,8 +118,8 @@ def select(settings: CoresetSettings, method: str, read: Read, query: Query, res
             return _search(settings, method, lambda: in_small_batches([points]), query, resources)
         greedy = Greedy(query, resources.workers, resources.clock, improves=method == "auto", thins=thins)
         return greedy.select(problem, points)
-    if search_bytes(problem.k) > resources.memory:  # counting takes a reading, so only then
-        check_memory(min(problem.k, sum(map(len, read()))), resources.memory)
+    if problem.k > LARGE_K and search_bytes(problem.k) > (memory := resources.memory()):
+        check_memory(min(problem.k, sum(map(len, read()))), memory)  # counting takes a reading, so only now
     return _search(settings, method, compact, query, resources)
 
 
@@ -213,9 +213,9 @@ def set_aside(query: Query, points: Points) -> tuple[Points, Points]:
 
     The latter stay out of the summary, so that they are neither dropped nor displace others.
     """
-    ids = id_column(np.concatenate(named_ids(query), dtype=object).tolist())
-    if not len(ids):
+    if not (query.include or query.exclude):
         return points, Points.empty()
+    ids = id_column(np.concatenate(named_ids(query), dtype=object).tolist())
     (named,) = shared_ids([points], ids)
     return points.where(~named), points.where(named)
 

@@ -143,7 +143,7 @@ def is_binary(matrix: NDArray[Any]) -> bool:
 
 def is_rdkit(given: Any) -> bool:
     """Whether it is a sequence of RDKit's fingerprints. They are known by name, since RDKit is optional."""
-    is_objects = isinstance(given, list | tuple) or str(getattr(given, "dtype", "")) == "object"
+    is_objects = isinstance(given, list | tuple) or getattr(getattr(given, "dtype", None), "kind", "") == "O"
     return is_objects and [kind.__name__ for kind in set(map(type, given))] == ["ExplicitBitVect"]
 
 

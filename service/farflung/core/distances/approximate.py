@@ -44,6 +44,10 @@ class ApproximateDistance:
         return np.concatenate(bounds, dtype=np.float64) * summing_margin(count)
 
 
+BoundsAmong = Callable[[Ints, slice], Estimates]
+"""Upper bounds on the distances from some rows of a batch of points to a run of its rows."""
+
+
 def tiles(stop: int, landmarks: int, start: int = 0) -> Iterator[slice]:
     """Runs of points whose estimates stay in the processor's cache.
 

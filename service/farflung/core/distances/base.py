@@ -8,7 +8,7 @@ import numpy as np
 
 from farflung.core.data.arrays import Floats, Ints, Vectors, is_sparse, rows_of, slices, unpacked
 from farflung.core.data.bits import Bits, is_binary
-from farflung.core.distances.approximate import ApproximateDistance
+from farflung.core.distances.approximate import ApproximateDistance, BoundsAmong
 from farflung.core.distances.differences import summed_magnitudes
 from farflung.core.errors import InputError
 
@@ -90,6 +90,10 @@ class Distance(ABC):
 
     def approximation(self, landmarks: Vectors) -> ApproximateDistance:
         return ApproximateDistance(landmarks, lambda vectors: self.between(landmarks, self.prepare(vectors)))
+
+    def bounds_among(self, vectors: Vectors) -> BoundsAmong | None:
+        """For unprepared vectors that are measured again and again. None if measuring them exactly is as quick."""
+        return None
 
     def nearest(self, centers: Vectors, points: Vectors) -> tuple[Ints, Floats]:
         """For each point, the first of its nearest centers and the distance to it."""

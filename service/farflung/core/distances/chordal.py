@@ -13,13 +13,14 @@ from numpy.typing import NDArray
 
 from farflung.core.compiled import summing_kernel
 from farflung.core.data.arrays import Floats, Ints, Vectors, dense, is_sparse, read_only
-from farflung.core.distances.approximate import ApproximateDistance, clearly_nearest
+from farflung.core.distances.approximate import ApproximateDistance, BoundsAmong, clearly_nearest, tiles
 from farflung.core.distances.base import Distance
 from farflung.core.distances.differences import summed_differences
 
 Float32s = NDArray[np.float32]
 
 _LARGEST_SQUARE = 1e30  # float32 holds a few of them added up
+_SAMPLED_FOR_CENTER = 32  # any center gives valid bounds, and one amid the points gives tight ones
 
 
 class Chordal(Distance):
@@ -46,6 +47,25 @@ class Chordal(Distance):
         if is_sparse(landmarks) or ((landmarks - landmarks[0]) ** 2).sum(axis=1).max() > _LARGEST_SQUARE:
             return exact
         return _ProductApproximation(landmarks, exact.measure, self)
+
+    def bounds_among(self, vectors: Vectors) -> BoundsAmong | None:
+        if not isinstance(vectors, np.ndarray):
+            return None
+        count, dim = vectors.shape
+        sample = np.sort(self.prepare(vectors[:: 1 + count // _SAMPLED_FOR_CENTER]), axis=0)
+        median, right = sample[len(sample) // 2].copy(), np.empty((dim + 2, count), np.float32)
+        for run in tiles(count, 4 * dim):
+            part, normalize = self.nearly_prepared(vectors[run])
+            right[:, run] = _right_factor(read_only(part), normalize, median, 0.0)[0].T
+
+        def upper_bounds(members: Ints, run: slice) -> Float32s:
+            """Each column's square includes its own share of the rounding error, so it serves as a left factor too."""
+            own = right[:, members].T
+            left = np.concatenate([-2 * own[:, :dim], own[:, : dim - 1 : -1]], axis=1)
+            with np.errstate(invalid="ignore"):
+                return self.upper_bounds(left @ right[:, run])
+
+        return upper_bounds
 
     def _nearest(self, centers: Vectors, points: Vectors) -> tuple[Ints, Floats]:
         approximation = self.approximation(centers)

@@ -78,3 +78,19 @@ def add_best(chosen: IndependentSet, rows: Ints, scores: Floats, to_beat: Floats
     if best >= 0:
         add(chosen, rows[best])
     return best
+
+
+@in_place_kernel
+def list_near_best(chosen: IndependentSet, scores: Floats, share: float, refused: Mask, rows: Ints) -> int:
+    """List in `rows` those that fit and have `share` of the highest score before them. Returns how many they are.
+
+    `refused` is as for `add_best`.
+    """
+    count, least = 0, -np.inf
+    for row, score in enumerate(scores):
+        if score >= least and not refused[row]:
+            if fits(chosen, row):
+                rows[count], count, least = row, count + 1, max(least, share * score)
+            else:
+                refused[row] = True
+    return count

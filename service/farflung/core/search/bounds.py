@@ -49,13 +49,16 @@ def upper_bound(
     if by_stand_ins == optimum:
         return float(by_stand_ins) * _ROUNDING
 
-    total = pairs * min(distance.largest, *(_by_reach(cover, candidates, objective, members) for cover in view.covers))
+    total = pairs * distance.largest
     if distance.spherical:  # the angle is the chance that a random hyperplane parts a pair, and none parts more
         total = min(total, k * k // 4 * distance.largest)
     if view.ball:
         total = min(total, view.ball.widened_for(candidates.space).sum_bound(k))
     elif not len(view.dropped) and distance.has_ball(candidates.space):
         total = min(total, Ball.around(candidates.space).sum_bound(k))
+    among = candidates.among(members)
+    if pairs * (2 * MIN.value(among) if objective is MIN else among.max()) < total:  # no reach can give less
+        total = min(total, *(pairs * _by_reach(cover, candidates, objective, members) for cover in view.covers))
     if strategy.low_dimensional and objective.surrogate.is_local:
         by_parts = pigeonhole_bound(view, candidates, objective.name, members, thorough=strategy.thorough)
         total = min(total, by_parts * pairs / terms)

@@ -21,6 +21,7 @@ from farflung.core.data.arrays import (
     stored_numbers,
 )
 from farflung.core.data.points import Points
+from farflung.core.distances.approximate import BoundsAmong, Estimates, summing_margin, tiles
 from farflung.core.matroids.greedy import greedy_layers
 from farflung.core.matroids.independent_set import IndependentSet
 from farflung.core.objectives import Surrogate
@@ -30,6 +31,7 @@ from farflung.core.search.nearest import nearest_by_tree, tree_for
 
 _FEW_NUMBERS = 2**20  # are measured in about 0.2 ms
 _BAND = 48  # rows of a symmetric matrix measured at once; only the corners of the bands are measured twice
+_SORTED_PER_LAYERED = 4  # points that are sorted at first for each that the layers take; quotas pass some over
 _ABOVE_DIAGONAL = ~np.tri(_BAND, dtype=bool)
 
 
@@ -44,6 +46,10 @@ class Candidates:
     def space(self) -> Vectors:
         """The prepared vectors. That is a copy in float64, which a traversal of millions does without."""
         return self.problem.distance.prepare(self.points.vectors)
+
+    def prepared(self, rows: Ints) -> Vectors:
+        """These rows of `space`, which is not made for their sake."""
+        return self.space[rows] if "space" in vars(self) else self.problem.distance.prepare(self.points.vectors[rows])
 
     @property
     def plain(self) -> "Candidates":
@@ -106,13 +112,13 @@ class Candidates:
         return self.matrix[members[:, None], members] if self.has_matrix else self._measure_among(members)
 
     def _measure_between(self, members: Ints, rows: Ints | slice | None) -> Floats:
-        return self.problem.distance.between(
-            self.space[members], self.space if rows is None else rows_of(self.space, rows)
-        )
+        if isinstance(rows, np.ndarray):
+            return self.problem.distance.between(self.prepared(members), self.prepared(rows))
+        return self.problem.distance.between(self.space[members], rows_of(self.space, rows or slice(None)))
 
     def _measure_among(self, members: Ints) -> Floats:
         """Little more than half of the matrix is measured."""
-        space, count = self.space[members], len(members)
+        space, count = self.prepared(members), len(members)
         matrix = np.empty((count, count))
         for start in range(0, count, _BAND):
             band = slice(start, start + _BAND)
@@ -178,19 +184,48 @@ class Candidates:
 
     def upper_bounds(self, combine: Callable[[Floats], Floats], members: Ints) -> Floats:
         """For each row, a bound on `combine` of its distances to the members. That must rise with each of them."""
-        if self.is_adjusted or len(self.included) or self.are_few_for(len(members)):
-            return np.concatenate([combine(self.between(members, run)) for run in slices(len(self), len(members))])
-        return self.problem.distance.approximation(self.space[members]).combined_bounds(combine, self.points.vectors)
+        count = len(members)
+        if not self.has_quick_bounds(count):
+            return np.concatenate([combine(self.between(members, run)) for run in slices(len(self), count)])
+        bounds = [combine(self.bounds_between(members, run)) for run in tiles(len(self), count)]
+        return np.concatenate(bounds, dtype=np.float64) * summing_margin(count)
+
+    def has_quick_bounds(self, members: int) -> bool:
+        """Whether `bounds_between` can be called, and saves time against so many members."""
+        return not self.plain.are_few_for(members) and self.plain._bounds_among is not None
+
+    def bounds_between(self, members: Ints, run: slice) -> Estimates:
+        """Upper bounds on `between`."""
+        assert self._bounds_among is not None
+        return self._bounds_among(members, run)
+
+    def bounds_to_all(self, member: int) -> Estimates:
+        return np.asarray(self.bounds_between(np.array([member]), slice(None))[0])
+
+    @cached_property
+    def _bounds_among(self) -> BoundsAmong | None:
+        return self.problem.distance.bounds_among(self.points.vectors)
 
     def layers(self, scores: Floats, members: Ints, depth: int) -> tuple[Ints, Ints]:
         """The best-scored points beside `members`, under `depth` times the quotas, and the layer of each.
 
         Each layer is the best feasible set of what the layers before it left. Copies come last, as they add little.
         """
-        outside = np.ones(len(self), bool)
+        outside, wanted = np.ones(len(self), bool), depth * self.problem.k
         outside[members] = False
+        count = _SORTED_PER_LAYERED * wanted
+        while 0 < 2 * count < len(self):  # if the best few fill all layers, the others need not be sorted
+            rows = np.flatnonzero(scores >= np.partition(scores, -count)[-count])
+            best = Candidates(self.problem, self.points.take(rows), self.prepared(rows))
+            taken, layers = best._layers(scores[rows], outside[rows] & ~best._copies, depth)
+            if len(taken) == wanted:
+                return rows[taken], layers
+            count *= _SORTED_PER_LAYERED
+        return self._layers(scores, outside, depth)
+
+    def _layers(self, scores: Floats, is_open: Mask, depth: int) -> tuple[Ints, Ints]:
         order = descending(scores)
-        order = np.concatenate([order[(outside & kind)[order]] for kind in (~self._copies, self._copies)])
+        order = np.concatenate([order[(is_open & kind)[order]] for kind in (~self._copies, self._copies)])
         with self.problem.matroid.independent_set(self.points, self.problem.k) as chosen:
             layers = greedy_layers(chosen, order, depth, self.problem.k)
         return order[layers < depth], layers[layers < depth]
@@ -199,8 +234,10 @@ class Candidates:
     def _copies(self) -> Mask:
         """The points whose vector and categories an earlier one has too, told by a random projection of both."""
         prints, categories = fingerprints(self.space), self.points.categories
+        copies = np.zeros(len(self), bool)
+        if np.diff(np.sort(prints)).all():
+            return copies
         labels = run_sums(np.sin(np.arange(1.0, len(categories.names) + 1))[categories.codes], categories.starts)
         order = np.lexsort((labels, prints))
-        copies = np.zeros(len(self), bool)
         copies[order[1:]] = (np.diff(prints[order]) == 0) & (np.diff(labels[order]) == 0)
         return copies

@@ -161,12 +161,14 @@ def _frank_wolfe(candidates: Candidates, weights: Floats, k: int) -> tuple[Float
 def _ascend(distances: Floats, chosen: IndependentSet, k: int, order: Ints, state: Floats, best: Floats) -> None:
     """Each step moves the weights towards a vertex: the independent set of the highest gradients."""
     weights, gradients, vertex_gradients, tightest = state[0], state[1], state[2], np.inf
-    for _ in range(_FRANK_WOLFE_STEPS):
+    for turn in range(_FRANK_WOLFE_STEPS):
         clear(chosen)
         own = across = within = 0.0
         for point in range(len(order)):
-            own, vertex_gradients[point] = own + weights[point] * gradients[point], 0.0
-        size = _take_heaviest(chosen, k, gradients, order)
+            own += weights[point] * gradients[point]
+        for point in range(len(order)):
+            vertex_gradients[point] = 0.0
+        size = _take_heaviest(chosen, k, gradients, order, turn > 0)
         if size < k:  # an oracle that is failing, or is no matroid
             break
         for member in order[:k]:
@@ -190,15 +192,24 @@ def _ascend(distances: Floats, chosen: IndependentSet, k: int, order: Ints, stat
 
 
 @leaf_kernel
-def _take_heaviest(chosen: IndependentSet, k: int, gradients: Floats, order: Ints) -> int:
-    """Move the heaviest independent set to the front of `order`, and count it. Few points move far between steps."""
-    for place in range(1, len(order)):
-        point, hole = order[place], np.uint64(place)
-        while hole and gradients[np.uint64(order[hole - np.uint64(1)])] < gradients[point]:
-            order[hole], hole = order[hole - np.uint64(1)], hole - np.uint64(1)
-        order[hole] = point
-    size = 0
+def _take_heaviest(chosen: IndependentSet, k: int, gradients: Floats, order: Ints, is_known: bool) -> int:
+    """Move the heaviest independent set to the front of `order`, and count it.
+
+    Its lightest member is no lighter than that of any other such set. So if one `is_known`, and at the front, only
+    what outweighs its lightest is sorted.
+    """
+    lightest, ahead = np.inf if is_known else -np.inf, 0
+    for place in range(k):
+        lightest = min(lightest, gradients[order[place]])
     for place in range(len(order)):
+        point, hole = order[place], ahead
+        if gradients[point] >= lightest:
+            order[place], ahead = order[ahead], ahead + 1
+            while hole and gradients[np.uint64(order[np.uint64(hole - 1)])] < gradients[point]:
+                order[np.uint64(hole)], hole = order[np.uint64(hole - 1)], hole - 1
+            order[hole] = point
+    size = 0
+    for place in range(ahead):
         if size < k and fits(chosen, order[place]):
             add(chosen, order[place])
             order[size], order[place], size = order[place], order[size], size + 1

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from farflung.core.data.arrays import NO_ROWS, Floats, Ints
+from farflung.core.data.arrays import NO_ROWS, Floats, Ints, Mask
 from farflung.core.distances.supplied import Function
-from farflung.core.matroids.greedy import add_best, greedy
-from farflung.core.matroids.independent_set import empty
+from farflung.core.matroids.greedy import add_best, greedy, list_near_best
+from farflung.core.matroids.independent_set import IndependentSet, empty
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.traversal import FEW_COORDINATES, Traversal
 
@@ -18,6 +18,9 @@ _MIN_PICKS = 160  # to tell the dimension: among fewer, the edge of the data dec
 _MAX_FURTHER_PICKS, _SAMPLED_PER_PICK = 2000, 6  # keep that test cheap
 _LOW_DIMENSION_RATIO = 0.62  # that of eight dimensions; in more, a net is slower than contenders and no better
 _LAZY_OVERHEAD = 4  # the fixed costs of a lazy traversal are so many times those of one approximate pass
+_PICKS_PER_MEASURE = 4  # bounds pay if measuring the candidates against so many picks is slow
+_MAX_PICKS_BY_BOUNDS = 50  # for more, a lazy traversal is quicker than bounding every gap after each pick
+_NEAR_BEST = 0.998  # a bound seldom overstates a score by more than this allows for
 _ROUNDING = 1e-12  # a gap must exceed `apart` by this share, since the tree measures it in other units
 
 
@@ -41,27 +44,59 @@ def greatest_sum_first(candidates: Candidates, begin: Ints = NO_ROWS, apart: flo
     return _step_by_step(candidates, begin, apart, np.add, 0.0)
 
 
+def greedy_sets_for_sum(candidates: Candidates, begin: Ints, apart: float) -> list[Ints]:
+    """Those of `farthest_first` and `greatest_sum_first`. The bounds that the second needs also speed up the first."""
+    k = candidates.problem.k
+    if k <= _MAX_PICKS_BY_BOUNDS and candidates.has_quick_bounds(_PICKS_PER_MEASURE):
+        farthest = _step_by_step(candidates, begin, apart, np.minimum, np.inf)
+    else:
+        farthest = farthest_first(candidates, begin, apart)
+    return [farthest, greatest_sum_first(candidates, begin, apart)]
+
+
 def _step_by_step(candidates: Candidates, begin: Ints, apart: float, combine: np.ufunc, neutral: float) -> Ints:
-    """The plain greedy loop. Each point's score is its distances to the members, combined."""
-    rows, scores, refused = (
-        np.arange(len(candidates)),
-        np.full(len(candidates), neutral),
-        np.zeros(len(candidates), bool),
-    )
-    to_beat = np.full(len(candidates), -np.inf)
+    """The plain greedy loop. Each point's score is its distances to the members, combined.
+
+    Among many candidates the scores are upper bounds, and only the best are measured, for as long as those are few.
+    """
+    count, is_rough = len(candidates), candidates.has_quick_bounds(_PICKS_PER_MEASURE)
+    rows, scores, refused = np.arange(count), np.full(count, neutral), np.zeros(count, bool)
+    to_beat = np.full(count, -np.inf)
     with candidates.independent_set() as chosen:
         members, counted = greedy(chosen, begin).tolist(), 0
         while len(members) < candidates.problem.k:
             for member in members[counted:]:
-                combine(scores, candidates.to_all(member), out=scores)
+                combine(scores, (candidates.bounds_to_all if is_rough else candidates.to_all)(member), out=scores)
                 refused[member] = True
                 if apart:
                     refused |= candidates.plain.to_all(member) < apart
             counted = len(members)
-            if (point := add_best(chosen, rows, scores, to_beat, refused)) < 0:
+            if not (is_rough and members):
+                point = add_best(chosen, rows, scores, to_beat, refused)
+            elif measured := _best_by_bounds(candidates, chosen, np.array(members), combine, scores, refused):
+                place = add_best(chosen, *measured, to_beat, refused)
+                point = int(measured[0][place]) if place >= 0 else -1
+            else:
+                is_rough, counted, scores[:] = False, 0, neutral
+                continue
+            if point < 0:
                 break
             members.append(point)
     return np.array(members, np.int64)
+
+
+def _best_by_bounds(
+    candidates: Candidates, chosen: IndependentSet, members: Ints, combine: np.ufunc, bounds: Floats, refused: Mask
+) -> tuple[Ints, Floats] | None:
+    """Rows among which is the best that fits, and their exact scores. None if the bounds leave too many in doubt."""
+    listed = np.empty(len(bounds), np.int64)
+    listed = listed[: list_near_best(chosen, bounds, _NEAR_BEST, refused, listed)]
+    floor = _NEAR_BEST * bounds[listed].max(initial=0)
+    rows = listed[bounds[listed] >= floor]
+    if len(rows) * len(members) > len(bounds):
+        return None
+    scores = combine.reduce(candidates.between(members, rows))
+    return (rows, scores) if not len(rows) or scores.max() >= floor else None
 
 
 class NetPicks(NamedTuple):

@@ -70,11 +70,20 @@ def narrowed(candidates: Candidates, surrogate: Surrogate, members: Ints) -> Int
     depth = max(2, _NARROWED // candidates.problem.k)
     if len(candidates) <= 2 * depth * candidates.problem.k:
         return np.arange(len(candidates))
-    others = choose_exactly(
-        candidates.gain_upper_bounds(surrogate, members),
-        lambda rows: candidates.estimated_gain(surrogate, members, rows),
-        lambda scores: candidates.layers(scores, members, depth)[0],
-    )
+    return _most_promising(candidates, surrogate, members, depth)
+
+
+def _most_promising(candidates: Candidates, surrogate: Surrogate, members: Ints, depth: int) -> Ints:
+    """The sorted rows of the members, and of so many layers by estimated gain."""
+
+    def layered(scores: Floats) -> Ints:
+        return candidates.layers(scores, members, depth)[0]
+
+    if candidates.has_quick_bounds(len(members)):
+        measure = partial(candidates.estimated_gain, surrogate, members)
+        others = choose_exactly(candidates.gain_upper_bounds(surrogate, members), measure, layered)
+    else:
+        others = layered(candidates.estimated_gain(surrogate, members))
     return _with_members(candidates, others, members)
 
 
@@ -95,10 +104,11 @@ def improve(candidates: Candidates, objective: Objective, members: Ints, steps: 
     small, rows, near, listed_for = is_small(candidates), np.arange(len(candidates)), candidates, members[:0]
     for seed in seeds:
         if not small and (objective.surrogate.is_local or not np.array_equal(listed_for, members)):
-            scores = candidates.estimated_gain(objective.surrogate, members)
             if objective.surrogate.is_local and seed % 2:
-                scores = _fair_to_each_member(candidates, scores, members)
-            rows = np.sort(shortlist(candidates, scores, members))
+                scores = candidates.estimated_gain(objective.surrogate, members)
+                rows = np.sort(shortlist(candidates, _fair_to_each_member(candidates, scores, members), members))
+            else:
+                rows = _most_promising(candidates, objective.surrogate, members, _depth(len(members)))
             near, listed_for = candidates.take(rows), members
         members = rows[_search_round(near, objective, np.searchsorted(rows, members), steps, seed)]
     return members
@@ -157,8 +167,10 @@ def polish_sum(candidates: Candidates, members: Ints, gamma: float) -> Ints:
 
 def _best_offer(handicaps: Floats, to_members: Floats) -> Floats:
     """For each point: its summed distance to all members but one, less the handicap of that one, at best."""
-    with np.errstate(invalid="ignore"):
-        return np.asarray(to_members.sum(axis=0, dtype=np.float64) - (to_members + handicaps).min(axis=0))
+    margin = (len(handicaps) + 4) * np.finfo(to_members.dtype).eps
+    with np.errstate(invalid="ignore", over="ignore"):
+        least = (to_members + handicaps.astype(to_members.dtype)).min(axis=0)
+        return np.asarray(to_members.sum(axis=0) * (1 + margin) - least * (1 - margin))
 
 
 def _swap_through(candidates: Candidates, members: Ints, among: Floats, needed: float) -> Ints:

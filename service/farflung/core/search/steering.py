@@ -26,6 +26,7 @@ from farflung.core.data.arrays import (
 from farflung.core.data.bits import Bits, from_base64
 from farflung.core.data.coercion import MAX_SPARSE_DIMENSIONS, as_ids, as_vectors
 from farflung.core.data.points import Points, objects, rows_with, shared_ids
+from farflung.core.distances.approximate import Estimates
 from farflung.core.errors import BadPointError, InputError
 from farflung.core.matroids.greedy import greedy
 from farflung.core.matroids.independent_set import IndependentSet, restricted
@@ -80,6 +81,7 @@ class SteeredCandidates(Candidates):
             else self
         )
 
+    @cached_property
     def best_singly(self) -> Ints:
         """The feasible set of the points that are best on their own."""
         clear = np.where(self.clearances < np.inf, self.clearances, 0)
@@ -104,6 +106,13 @@ class SteeredCandidates(Candidates):
     def _measure_among(self, members: Ints) -> Floats:
         return self._adjusted(self.plain.among(members), members, members)
 
+    def bounds_between(self, members: Ints, run: slice) -> Estimates:
+        bounds = self.plain.bounds_between(members, run).astype(np.float64)
+        return self._adjusted(bounds, members, np.arange(*run.indices(len(self))))
+
+    def has_quick_bounds(self, members: int) -> bool:
+        return self.weight > 0 and super().has_quick_bounds(members)  # 0 times an infinite bound is NaN
+
     def gaps_to(self, members: Ints, rows: Ints | None = None) -> Floats:
         if not self.is_adjusted:
             return super().gaps_to(members, rows)
@@ -118,7 +127,7 @@ class SteeredCandidates(Candidates):
 
     @cached_property
     def first_members(self) -> Ints:
-        return self.best_singly()[:1] if self.is_adjusted and not self.is_included.any() else self.included
+        return self.best_singly[:1] if self.is_adjusted and not self.is_included.any() else self.included
 
     @cached_property
     def is_adjusted(self) -> bool:
@@ -181,7 +190,9 @@ class Conditions:
         problem, clearances = candidates.problem, self.clearances(candidates, workers)
         rows = np.flatnonzero(self.is_allowed & (clearances >= self.min_distance))
         allowed, bonuses = candidates.subset(rows), self.bonuses[rows] if len(self.bonuses) else np.zeros(len(rows))
-        columns = np.isin(rows, self.included), clearances[rows], bonuses - bonuses.min(initial=0)  # no length is < 0
+        is_included = np.zeros(len(candidates), bool)
+        is_included[self.included] = True
+        columns = is_included[rows], clearances[rows], bonuses - bonuses.min(initial=0)  # no length is < 0
         return SteeredCandidates(allowed, *columns, self.weight, problem.k), rows
 
 
@@ -203,7 +214,8 @@ class Steering:
         if len(included) > problem.k:
             raise InputError(f"include names {len(included)} points, but k is {problem.k}. Include fewer, or raise k.")
         whole = [entry for entry in query.include if isinstance(entry, Mapping)]
-        points, avoided = [_whole_point(problem, entry, like) for entry in whole], _avoided(problem, query.avoid, like)
+        points = [_whole_point(problem, entry, like) for entry in whole]
+        avoided = _avoided(problem, query.avoid, like) if query.avoided_count else []
         if len({vector.shape[1] for vector in (*(point.vectors for point in points), *avoided)}) > 1:
             raise InputError("The vectors of include and avoid differ in length. Give each as many numbers.")
         return cls(query, included, excluded, Points.concat(points).latest(), _stacked(problem, avoided))
@@ -245,6 +257,8 @@ class Steering:
 
 def named_ids(query: Query) -> tuple[NDArray[Any], NDArray[Any]]:
     """The ids that are included, each once, and those that are excluded."""
+    if not (query.include or query.exclude):
+        return NO_ROWS, NO_ROWS
     entries = (entry.get("id") if isinstance(entry, Mapping) else entry for entry in query.include)
     included = {str(given): given for given in _ids("include", entries).tolist()}
     return objects(included.values()), _ids("exclude", query.exclude)

@@ -9,7 +9,7 @@ from itertools import count
 import numpy as np
 
 from farflung.core.data.arrays import Ints
-from farflung.core.data.points import Points, rows_with, shared_ids
+from farflung.core.data.points import Points, shared_ids
 from farflung.core.matroids.greedy import greedy
 from farflung.core.objectives import OBJECTIVES, Objective
 from farflung.core.objectives.min import MIN
@@ -17,7 +17,7 @@ from farflung.core.objectives.sum import SUM
 from farflung.core.search import coarse_to_fine
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.exact import search_exactly
-from farflung.core.search.greedy import farthest_first, greatest_sum_first
+from farflung.core.search.greedy import farthest_first, greedy_sets_for_sum
 from farflung.core.search.local import (
     LARGE_K,
     best_of,
@@ -66,13 +66,13 @@ class Strategy:
         if self._objective is MIN:
             candidates = candidates.for_bottleneck()
         if not (gap := self.query.min_distance):
-            starts = [candidates.best_singly(), *self._starts(candidates, incumbents)]
+            starts = [candidates.best_singly, *self._starts(candidates, incumbents)]
             return self._search_from(candidates, starts, polish=True)
         found = self._most_that_keep_apart(candidates.unadjusted().for_bottleneck())
         starts = [found, *self._greedy_sets(candidates, gap)]
         size = max(map(len, starts))
         starts = [one for one in starts if len(one) == size] if size > 1 else []
-        starts = starts or [replace(candidates, size=1).best_singly()]
+        starts = starts or [replace(candidates, size=1).best_singly]
         return self._search_from(replace(candidates, gap=gap, size=size), starts, polish=False)
 
     @property
@@ -80,8 +80,9 @@ class Strategy:
         return OBJECTIVES[self.query.objective]
 
     def _greedy_sets(self, candidates: Candidates, gap: float = 0.0) -> list[Ints]:
-        builders = [farthest_first, greatest_sum_first] if self._objective.surrogate is SUM else [farthest_first]
-        return [build(candidates, candidates.first_members, gap) for build in builders]
+        if self._objective.surrogate is SUM:
+            return greedy_sets_for_sum(candidates, candidates.first_members, gap)
+        return [farthest_first(candidates, candidates.first_members, gap)]
 
     def _starts(self, candidates: Candidates, incumbents: Incumbents) -> list[Ints]:
         if is_small(candidates) and 1 < candidates.problem.k < len(candidates):
@@ -142,6 +143,8 @@ class Strategy:
         if self.low_dimensional:  # the points of the highest gain may all lie in a few spots
             members = within(candidates, _net_for(candidates, objective, members), members, partial(method, seeds=[1]))
         repeats = _THOROUGH_REPEATS if self.thorough and not is_large and not is_small(candidates) else 1
+        if not objective.surrogate.is_local:
+            return method(candidates, members=members, seeds=range(1, 1 + repeats * rounds))
         for seed in range(1, 1 + repeats * rounds, rounds):
             rows = narrowed(candidates, objective.surrogate, members)
             members = within(candidates, rows, members, partial(method, seeds=range(seed, seed + rounds)))
@@ -189,11 +192,13 @@ def _completed(candidates: Candidates, incumbents: Incumbents) -> list[Ints]:
     (is_named,) = shared_ids([candidates.points], np.concatenate([points.ids for points in incumbents]))
     known = np.union1d(np.flatnonzero(is_named), candidates.included)
     few, completed = candidates.take(known), []
-    for points in incumbents:
-        rows = np.setdiff1d(rows_with(few.points, points.ids), few.included, assume_unique=True)
-        with few.independent_set() as chosen:
+    included = set(few.included.tolist())
+    row_of = {key: row for row, key in enumerate(few.points.keys()) if row not in included}
+    with few.independent_set() as chosen:
+        for points in incumbents:
+            rows = np.array([row_of[key] for key in points.keys() if key in row_of], np.int64)  # noqa: SIM118
             begin = known[greedy(chosen, np.concatenate([few.included, rows]))]
-        completed.append(begin if len(begin) == candidates.problem.k else farthest_first(candidates, begin))
+            completed.append(begin if len(begin) == candidates.problem.k else farthest_first(candidates, begin))
     return completed
 
 

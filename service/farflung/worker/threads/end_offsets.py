@@ -2,8 +2,11 @@
 
 import itertools
 import logging
-from collections.abc import Collection, Mapping
+import threading
+from collections import deque
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
+from functools import cache
 
 from farflung.kafka.admin import Admin, Topic
 from farflung.kafka.errors import UnavailableError
@@ -16,18 +19,38 @@ log = logging.getLogger(__name__)
 
 _LOOKUP_SECONDS = 1  # keeps the lag in the metrics fresher than any scrape
 
+Ends = Callable[[], Mapping[int, int]]
+"""Waits for a lookup, and gives the end offsets by partition."""
+
 
 class EndOffsetMonitor:
     """It publishes the end offsets in the service's view. Any thread may ask it to do so at once."""
 
     def __init__(self, admin: Admin, topic: Topic, runtime: Runtime) -> None:
         self._admin, self._topic, self._runtime = admin, topic, runtime
-        self._lookups = itertools.count()
+        self._lookups, self._asked, self._is_asked = itertools.count(), deque[threading.Event](), threading.Event()
 
     def run(self) -> None:
         while True:
+            self._is_asked.clear()
+            asked = [self._asked.popleft() for _ in range(len(self._asked))]
             self.refresh()
-            self._runtime.sleep(_LOOKUP_SECONDS)
+            for done in asked:
+                done.set()
+            self._runtime.clock.wait(self._is_asked, _LOOKUP_SECONDS)
+            self._runtime.raise_if_stopping()
+
+    def begin_refresh(self) -> Ends:
+        """Start a lookup on the monitor's thread, so that the caller can work meanwhile."""
+        self._asked.append(done := threading.Event())
+        self._is_asked.set()
+
+        def ends() -> Mapping[int, int]:
+            while not (done.is_set() or self._runtime.clock.wait(done, POLL_SECONDS)):
+                self._runtime.raise_if_stopping()
+            return self._runtime.view.ends
+
+        return cache(ends)
 
     def refresh(self) -> None:
         """Waits for a broker that is away."""

@@ -19,7 +19,7 @@ from farflung.messages.record import Record, ReturnAddress
 from farflung.worker.answers import Answerer
 from farflung.worker.replies import Replies
 from farflung.worker.runtime import POLL_SECONDS, RECHECK_SECONDS, Runtime
-from farflung.worker.threads.end_offsets import EndOffsetMonitor
+from farflung.worker.threads.end_offsets import EndOffsetMonitor, Ends
 
 REQUESTS_PER_POLL = 32  # a flood of requests should queue in Kafka, not here
 _MAX_SECONDS_BETWEEN_POLLS = 1  # or a rebalance would wait for this member
@@ -70,8 +70,8 @@ class OffsetTracker:
 class _Waiting:
     request: Request
     address: ReturnAddress
-    targets: Mapping[int, int]
-    """The offsets that its answer should reach."""
+    targets: Ends
+    """The offsets that its answer should reach. Every point that was published before it lies before them."""
     deadline: float
     """When, by the monotonic clock, it is answered even so."""
     expiry: float
@@ -121,9 +121,9 @@ class RequestConsumer:
         return polled.records
 
     def _admit(self, arrived: Mapping[int, Sequence[Record]]) -> None:
-        if arrived:
-            self._monitor.refresh()
-        targets = self._runtime.view.ends  # every point published before these requests lies before these offsets
+        if not arrived:
+            return
+        targets = self._monitor.begin_refresh()
         for partition, records in arrived.items():
             for record in records:
                 place = partition, record.offset
@@ -202,16 +202,19 @@ class RequestConsumer:
 
     def _answer_those_due(self) -> bool:
         """Answer until it is time to poll again. Returns whether more are due."""
-        began, view = self._clock.monotonic(), self._runtime.view
+        began = self._clock.monotonic()
         for (partition, offset), waiting in list(self._waiting.items()):
-            if partition in self._trackers and (waiting.deadline <= began or view.reaches(waiting.targets)):
+            if partition in self._trackers and (waiting.deadline <= began or self._has_reached(waiting.targets())):
                 if self._clock.monotonic() > began + _MAX_SECONDS_BETWEEN_POLLS:
                     return True
                 if self._clock.now() <= waiting.expiry:
-                    self._replies.send(self._answerer.serve(waiting.request), waiting.address)
+                    self._replies.send(self._answerer.serve(waiting.request, waiting.targets), waiting.address)
                 self._trackers[partition].open.remove(offset)
                 del self._waiting[partition, offset]
         return False
+
+    def _has_reached(self, targets: Mapping[int, int]) -> bool:
+        return self._runtime.view.reaches(targets)
 
     def _commit(self) -> None:
         marks = {partition: tracker.to_commit() for partition, tracker in self._trackers.items()}
