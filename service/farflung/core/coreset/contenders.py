@@ -43,7 +43,7 @@ class Pool:
     def is_stale(self) -> bool:
         return not len(self.points) or self.scores[0] == _STALE
 
-    @property
+    @cached_property
     def landmarks(self) -> Vectors:
         """What scores are measured against: the incumbent, then the centroid. No rows while the scores are stale."""
         if self.is_stale:
@@ -59,7 +59,7 @@ class Pool:
         scores += surrogate.centroid_weight(len(to_landmarks) - 1) * to_landmarks[-1]
         return scores
 
-    @property
+    @cached_property
     def incumbent(self) -> Points:
         return self.points.where(self.roles == INCUMBENT)
 

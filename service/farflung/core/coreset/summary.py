@@ -32,6 +32,7 @@ from farflung.core.search.view import Balls, CoresetView
 
 _MAX_PENDING_PARTS = 64  # single points are joined into one batch now and then, not at every update
 _MAX_AT_ONCE = 2**16  # bounds the memory of one pass of the prefilter
+_MAX_NUMBERS_COPIED = 2**19  # to join more to the pending points takes longer than to absorb them apart
 _GROWTH_TO_TEST_AGAIN = 1.25  # testing the dimension is costly, and the outcome changes only with the scale
 
 
@@ -93,6 +94,8 @@ class Summary:
         room = size - sum(map(len, pending))
         while start + room <= len(points):
             further = min(len(points) - start - room, _MAX_AT_ONCE) // size * size
+            if pending and further * points.dim > _MAX_NUMBERS_COPIED:
+                further = 0
             stop = start + room + further
             summary = summary._absorb(Points.concat([*pending, points.between(start, stop).with_layout(sparse=sparse)]))
             pending, start, room = (), stop, size
@@ -316,13 +319,23 @@ class Summary:
     def _absorb(self, blocks: Points) -> Self:
         """Absorb whole blocks: together, unless one of their points replaces another or can be in no answer."""
         size = self.settings.block_size
-        summary, points = self.superseded(blocks.ids), self.settings.problem.eligible(blocks)
+        if self._are_new_texts(blocks):
+            summary, points = self, self.settings.problem.feasible(blocks)
+        else:
+            summary, points = self.superseded(blocks.ids), self.settings.problem.eligible(blocks)
         if len(blocks) > size and (self.settings.outliers or summary is not self or points is not blocks):
             singly = (blocks.between(start, start + size) for start in range(0, len(blocks), size))
             return reduce(type(self)._absorb, singly, self)
         if self.settings.outliers and len(points):
             return screening.absorb_usual(summary, points)
         return summary.absorb_eligible(points)
+
+    def _are_new_texts(self, points: Points) -> bool:
+        """Whether their ids are text, all different, and of no point that it keeps. Text is slow to go through twice."""
+        if points.ids.dtype != object or self.outliers:
+            return False
+        keys = set(points.keys())
+        return len(keys) == len(points) and all(keys.isdisjoint(kept.keys()) for kept in self._kept_batches)
 
     def absorb_eligible(self, points: Points) -> Self:
         summary = self

@@ -62,6 +62,8 @@ class Distance(ABC):
     def faults(self, vectors: Vectors) -> dict[int, str]:
         """By row, the reason for each vector that this distance cannot measure."""
         sizes = vectors.counts if isinstance(vectors, Bits) else summed_magnitudes(vectors)
+        if sizes.max(initial=0) <= _LARGEST_SIZE and (not self.needs_direction or sizes.all()):
+            return {}
         reason = "the vector holds NaN, infinity or numbers that add up to over 1e100. Give finite numbers."
         faults = dict.fromkeys(np.flatnonzero(~(sizes <= _LARGEST_SIZE)).tolist(), reason)
         if self.needs_direction:

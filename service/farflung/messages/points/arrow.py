@@ -104,7 +104,8 @@ class _Table(Batch):
         if _is_binary(lists.type):
             return Bits(lists.to_pylist(), rules.dim)
         _require(_is_list(lists.type))
-        _require((_numbers(lists.value_lengths()) == rules.dim).all())
+        is_fixed = pa.types.is_fixed_size_list(lists.type)
+        _require(np.all((lists.type.list_size if is_fixed else _numbers(lists.value_lengths())) == rules.dim))
         return as_vectors(read_only(_numbers(lists.flatten())).reshape(-1, rules.dim))
 
     def _ids(self, prefix: str) -> tuple[NDArray[Any], int]:

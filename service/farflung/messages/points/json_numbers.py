@@ -3,6 +3,7 @@
 The text must end in eight zero bytes, since they read a word at a time and stop only at a byte that does not fit.
 """
 
+import math
 from fractions import Fraction
 
 import numpy as np
@@ -41,8 +42,9 @@ _HIGH_WORDS, _LOW_WORDS, _UNITS = np.array(_POWERS[0], uint64), np.array(_POWERS
 def read_list(text: Text, at: int, numbers: Floats) -> int:
     """From just after a "[", read exactly as many numbers as there is room for. Returns the place of the "]"."""
     for place in range(len(numbers)):
-        numbers[place], at = _number(text, after_spaces(text, at))
-        if at == NO_END:
+        number, at = _number(text, after_spaces(text, at))
+        numbers[place] = number
+        if at == NO_END or np.isnan(number):
             return NO_END
         at = after_spaces(text, at)
         if text[uint64(at)] != (_COMMA if place + 1 < len(numbers) else _CLOSE):
@@ -60,8 +62,9 @@ def after_spaces(text: Text, at: int) -> int:
 
 @inlined_kernel
 def _number(text: Text, at: int) -> tuple[float, int]:
-    """The number that starts here, and its end."""
-    is_negative = text[uint64(at)] == _MINUS
+    """The number that starts here, or NaN; and its end, which is known early, so that the next can be begun."""
+    first = text[uint64(at)]
+    is_negative = first == _MINUS
     at = start = at + int(is_negative)
     digits, exponent = uint64(0), 0
     while _ZERO <= text[uint64(at)] <= _NINE:
@@ -83,32 +86,46 @@ def _number(text: Text, at: int) -> tuple[float, int]:
         exponent += -int(np.int64(size)) if sign == _MINUS else int(np.int64(size))
     if not digits:
         return -0.0 if is_negative and at > whole_end else 0.0, at  # -0 is an integer, which has no sign
-    value = _rounded(digits, exponent)
-    return value * (1 - 2 * int(is_negative)), at if value else NO_END
+    # "-" comes before the digits. A branch on the sign would be mispredicted for every other number.
+    return math.copysign(_rounded(digits, exponent), float(first) - _ZERO), at
 
 
 @inlined_kernel
 def _with_digits(number: uint64, text: Text, at: int) -> tuple[uint64, int]:
     """The number with the digits from here appended, eight at a time; and their end. It takes 19 digits at most."""
-    count = 8
-    while count == 8:
-        word = word_at(text, at) ^ uint64(_ZERO * _EACH_BYTE)
-        count = trailing_zeros((word + uint64(0x76 * _EACH_BYTE) | word) & uint64(0x80 * _EACH_BYTE)) >> 3
-        if number >= _TENS[19 - count]:
+    word, others = _digits_at(text, at)
+    while not others:
+        if number >= uint64(10**11):
             return number, NO_END
-        word = word << uint64(32 - 4 * count) << uint64(32 - 4 * count)  # one shift by 64 would be undefined
-        word = (word * uint64(10) + (word >> uint64(8))) & uint64(0x00FF00FF00FF00FF)
-        word = (word * uint64(100) + (word >> uint64(16))) & uint64(0x0000FFFF0000FFFF)
-        word = (word * uint64(10_000) + (word >> uint64(32))) & uint64(0xFFFFFFFF)
-        number, at = number * _TENS[count] + word, at + count
-    return number, at
+        number, at = number * uint64(10**8) + _eight_digits(word), at + 8
+        word, others = _digits_at(text, at)
+    count = uint64(trailing_zeros(others)) >> uint64(3)
+    if number >= _TENS[uint64(19) - count]:
+        return number, NO_END
+    word = word << uint64(8) << uint64(56) - uint64(8) * count  # one shift by 64 would be undefined
+    return number * _TENS[count] + _eight_digits(word), at + np.int64(count)
+
+
+@inlined_kernel
+def _digits_at(text: Text, at: int) -> tuple[uint64, uint64]:
+    """Eight bytes as the values of digits; and a word whose lowest set bit is in the first byte that is none."""
+    word = word_at(text, at) ^ uint64(_ZERO * _EACH_BYTE)
+    return word, (word + uint64(0x76 * _EACH_BYTE) | word) & uint64(0x80 * _EACH_BYTE)
+
+
+@inlined_kernel
+def _eight_digits(word: uint64) -> uint64:
+    """The number whose digits are these bytes, the lowest byte first."""
+    word = word * uint64(10 << 8 | 1) >> uint64(8) & uint64(0x00FF00FF00FF00FF)
+    word = word * uint64(100 << 16 | 1) >> uint64(16) & uint64(0x0000FFFF0000FFFF)
+    return word * uint64(10_000 << 32 | 1) >> uint64(32)
 
 
 @inlined_kernel
 def _rounded(digits: uint64, exponent: int) -> float:
-    """digits * 10^exponent, by Eisel and Lemire's method. 0 if it is out of range, or too near a tie to tell."""
+    """digits * 10^exponent, by Eisel and Lemire's method. NaN if it is out of range, or too near a tie to tell."""
     if abs(exponent) > _MAX_EXPONENT:
-        return 0.0
+        return np.nan
     row, zeros = uint64(exponent + _MAX_EXPONENT), uint64(leading_zeros(digits))
     digits <<= zeros
     carried = high_product(digits, _LOW_WORDS[row])
@@ -116,6 +133,6 @@ def _rounded(digits: uint64, exponent: int) -> float:
     high = high_product(digits, _HIGH_WORDS[row]) + uint64(low < carried)
     half = uint64(512) << (high >> uint64(63))  # of the last of the 53 bits that are kept
     if low + uint64(2) <= uint64(2) and (high + uint64(low != 0)) & (half + half - uint64(1)) == half:
-        return 0.0
+        return np.nan
     # The conversion rounds to even, so the lowest bit is set to stand for all that lies below it.
     return float(np.int64(high >> uint64(1) | uint64(1)) * 2.0**65 * _UNITS[row] * _HALVES[zeros])

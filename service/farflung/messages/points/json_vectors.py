@@ -1,7 +1,7 @@
 """Cuts the dense vectors out of JSON messages, and leaves the rest to a parser that makes Python objects."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy import uint64
@@ -36,7 +36,8 @@ class VectorCutter:
         return cls(name, dim) if name.isidentifier() and name not in taken and dim <= DENSE_DIMENSIONS else None
 
     def cut(self, values: Sequence[bytes | None]) -> Cut:
-        text = np.frombuffer(b"\0".join([*(value or b"" for value in values), PADDING]), np.uint8)
+        present: Any = values if all(values) else [value or b"" for value in values]
+        text = np.frombuffer(b"\0".join([*present, PADDING]), np.uint8)
         rest, numbers, is_cut = np.empty_like(text), np.empty((len(values), self._dim)), np.zeros(len(values), bool)
         length = _cut_all(text, self._name, rest, numbers, is_cut)
         if length == NO_END or not is_cut.any():
