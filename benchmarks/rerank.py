@@ -1,6 +1,7 @@
 """Reranking: 10 of the 200 glosses nearest to each of 40 others, beside the usual NumPy loop for MMR."""
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 import farflung as ff
 from benchmarks.data import load
@@ -56,3 +57,5 @@ def run():
         if relevance == 0.5:
             at_most("Reranking: time", "NumPy's MMR", own / theirs, 15)
             at_least("Reranking: least value", "NumPy's MMR", min(gains), 1)
+    (all_pairs,) = medians(lambda: [pdist(vectors, "cosine") for vectors, _ in found]) / QUERIES
+    table("SciPy's `pdist` of the same points, ms")(1000 * all_pairs)

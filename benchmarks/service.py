@@ -40,6 +40,7 @@ INTAKES = [
     ("JSON", "bare kafka-python loop", 0.75),
     ("JSON, --client confluent", "the same loop", 3.5),
     ("Arrow batches", "`update`", 0.6),
+    ("Arrow batches, --client confluent", "`update`", 0.6),
     ("JSON, checkpoints and a request a second", "neither", 0.8),
 ]
 
@@ -52,6 +53,7 @@ class Run:
     instances: list
     samples: list = field(default_factory=list)
     latencies: list = field(default_factory=list)
+    round_trips: list = field(default_factory=list)
 
     def gained(self):
         """Between the first sample and the last, all of which were taken at full speed."""
@@ -119,7 +121,7 @@ class Bench(ExitStack):
         run = Run([self.launch(rig, topic, n, *flags) for n in range(instances)])
         processes = [psutil.Process(instance.ready().process.pid) for instance in run.instances]
         until(lambda: all(instance.metric("farflung_points_total", "accepted") for instance in run.instances))
-        asker = threading.Thread(target=ask, args=(rig.connection, ask_every, done, run.latencies))
+        asker = threading.Thread(target=ask, args=(rig.connection, ask_every, done, run))
         if ask_every:
             asker.start()
         while True:
@@ -155,13 +157,14 @@ def cpu_seconds(processes):
     return sum(sum(process.cpu_times()[:2]) for process in processes)
 
 
-def ask(connection, seconds, done, latencies):
-    """Only answers that had to be searched for anew, with messages still unread, are counted."""
+def ask(connection, seconds, done, run):
+    """Times the answers given while messages are unread. Where nothing had changed, that was only a round trip."""
     with Client(**connection.client_arguments) as client:
         seen, took = client.query(wait_s=0).seen, 0
         while not done.wait(max(0, seconds - took)):
             reply, took = timed(client.query, wait_s=0)
-            latencies += [took] * (reply.seen > seen and reply.lag > 0)
+            if reply.lag:
+                (run.latencies if reply.seen > seen else run.round_trips).append(took)
             seen = reply.seen
 
 
@@ -172,8 +175,9 @@ def intake(bench, topic):
     def turn():
         usual, bare, fast = bench.consume(topic), bench.bare_rate(topic), bench.consume(topic, "--client", "confluent")
         arrow, update = bench.consume(batches), update_rate()
+        fast_arrow = bench.consume(batches, "--client", "confluent")
         busy, quiet = bench.consume(topic, ask_every=1), bench.consume(topic, *UNDISTURBED)
-        return (usual, bare), (fast, bare), (arrow, update), (busy, quiet.rate)
+        return (usual, bare), (fast, bare), (arrow, update), (fast_arrow, update), (busy, quiet.rate)
 
     cases = list(zip(*(turn() for _ in range(TURNS)), strict=True))
     row = table("Intake", "Points/s", "Per CPU second", "Baseline", "Its points/s", "Ratio in each turn")
@@ -217,11 +221,12 @@ def avro(bench):
 
 def latency(bench, topics):
     """Returns the checkpoints of the last topic."""
-    row = table("Request during full-speed intake", "Requests", "Median, ms", "99th percentile, ms")
+    row = table("Request during full-speed intake", "Requests", "Median, ms", "99th percentile, ms", "No search, ms")
     for partitions, topic in topics.items():
         run = bench.consume(topic, ask_every=0.1)
         median, worst = 1000 * np.percentile(run.latencies, [50, 99])
-        row(f"Partitions: {partitions}", len(run.latencies), round(median), round(worst))
+        unsearched = round(1000 * np.median(run.round_trips)) if run.round_trips else ""
+        row(f"Partitions: {partitions}", len(run.latencies), round(median), round(worst), unsearched)
         if partitions == 1:
             at_most("A request, median", "ms", median, 20)
             at_most("A request, 99th percentile", "ms", worst, 300)

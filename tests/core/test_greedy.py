@@ -11,7 +11,7 @@ import farflung as ff
 from farflung.core.distances import distance_for
 from farflung.core.problem import Problem, as_points
 from farflung.core.search.candidates import Candidates
-from farflung.core.search.greedy import farthest_first, greatest_sum_first, is_low_dimensional
+from farflung.core.search.greedy import farthest_first, greatest_sum_first, greedy_sets_for_sum, is_low_dimensional
 from tests.support import brute
 
 
@@ -46,6 +46,43 @@ def test_both_traversals_pick_what_the_plain_loop_picks(kind, tree_from, monkeyp
         vectors, rules = brute.random_vectors(metric, random, 300), brute.random_rules(kind, random, 300)
         candidates, matrix = field_of(vectors, 40, metric, rules), brute.distances(metric, vectors)
         assert farthest_first(candidates).tolist() == plain_loop(matrix, 40, lambda ids, r=rules: r.allows(ids, 40))
+
+
+AWKWARD = {
+    "plain": lambda vectors: vectors,
+    "copies": lambda vectors: vectors[np.arange(len(vectors)) % 7],
+    "far clusters": lambda vectors: vectors + 1e4 * (np.arange(len(vectors)) % 3)[:, None],
+    "beyond float32": lambda vectors: vectors * np.where(np.arange(len(vectors)) % 100 == 50, 1e40, 1)[:, None],
+}
+
+
+@pytest.mark.parametrize("shape", AWKWARD)
+@pytest.mark.parametrize("kind", brute.KINDS)
+def test_picking_by_upper_bounds_picks_what_the_plain_loops_pick(kind, shape, monkeypatch):
+    monkeypatch.setattr("farflung.core.search.candidates._FEW_NUMBERS", 0)
+    for seed, metric in enumerate(["euclidean", "cosine"]):
+        random = np.random.default_rng(seed)
+        vectors, rules = AWKWARD[shape](random.normal(size=(300, 9))), brute.random_rules(kind, random, 300)
+        candidates = field_of(vectors, 6, metric, rules)
+        assert candidates.has_quick_bounds(1)
+        matrix = field_of(vectors, 6, metric).matrix  # SciPy would round ties otherwise
+        assert (candidates.bounds_between(np.arange(300), slice(None)) >= matrix).all()
+        expected = [plain_loop(matrix, 6, lambda ids, r=rules: r.allows(ids, 6), how) for how in (np.min, np.sum)]
+        assert [rows.tolist() for rows in greedy_sets_for_sum(candidates, np.arange(0), 0)] == expected
+
+
+@pytest.mark.parametrize("distinct", [40, 1000, 3000])
+@pytest.mark.parametrize("kind", brute.KINDS)
+def test_layers_are_the_same_whether_or_not_all_points_are_sorted(kind, distinct, monkeypatch):
+    random = np.random.default_rng(0)
+    vectors, rules = (
+        random.normal(size=(distinct, 3))[np.arange(3000) % distinct],
+        brute.random_rules(kind, random, 3000),
+    )
+    candidates, scores, members = field_of(vectors, 3, rules=rules), vectors[:, 0].round(2), np.arange(3)
+    quickly = candidates.layers(scores, members, 20)
+    monkeypatch.setattr("farflung.core.search.candidates._SORTED_PER_LAYERED", 3000)
+    np.testing.assert_array_equal(quickly, candidates.layers(scores, members, 20))
 
 
 @pytest.mark.parametrize("dim", [2, 12])

@@ -12,9 +12,11 @@ from farflung.core.search.view import CoresetView
 from tests.support import brute
 
 
+@pytest.mark.parametrize("few_numbers", [0, 10**9], ids=["by bounds", "measured"])
 @pytest.mark.parametrize("gamma", [0, 0.01])
 @pytest.mark.parametrize("kind", brute.KINDS)
-def test_sum_ends_where_no_swap_gains_more_than_gamma(kind, gamma, monkeypatch):
+def test_sum_ends_where_no_swap_gains_more_than_gamma(kind, gamma, few_numbers, monkeypatch):
+    monkeypatch.setattr("farflung.core.search.candidates._FEW_NUMBERS", few_numbers)
     monkeypatch.setattr("farflung.core.search.strategy.improve", lambda candidates, members, **_: members)
     monkeypatch.setattr("farflung.core.data.arrays._CELLS_AT_ONCE", 4000)  # so that the points come in several runs
     random, count, k = np.random.default_rng(0), 700, 4
@@ -96,3 +98,18 @@ def test_copies_do_not_crowd_the_contenders():
     vectors = np.repeat(np.random.default_rng(0).normal(size=(400, 30)), 10, axis=0)
     summary.update(vectors)
     assert all(len(np.unique(pool.points.vectors, axis=0)) >= 20 for pool in summary._state.pools)
+
+
+@pytest.mark.parametrize("objective", ["sum", "star", "min"])
+@pytest.mark.parametrize(
+    "conditions",
+    [{}, {"relevance": 0.3}, {"relevance": 1}, {"avoid": np.eye(12), "include": [5, 6]}, {"min_distance": 5}],
+)
+def test_upper_bounds_change_only_the_speed_of_a_search(objective, conditions, monkeypatch):
+    random = np.random.default_rng(0)
+    vectors, labels, scores = random.normal(size=(7000, 12)), random.integers(0, 9, 7000), random.random(7000)
+    options = {"categories": labels, "scores": scores, "matroid": ff.Partition(cap=1), "objective": objective}
+    monkeypatch.setattr("farflung.core.search.candidates._FEW_NUMBERS", 0)
+    by_bounds = ff.select(vectors, 5, **options, **conditions)
+    monkeypatch.setattr("farflung.core.distances.chordal.Chordal.bounds_among", lambda *_: None)
+    assert by_bounds == ff.select(vectors, 5, **options, **conditions)

@@ -36,6 +36,14 @@ def test_updates_and_deletes_find_their_points_across_formats(service, library):
         assert ids_of(client.query(k=2, exclude=np.array([0]))) == {1, 2}
 
 
+def test_a_request_does_not_take_an_earlier_reply_that_has_its_id(service):
+    service.query(k=1)
+    so_far = len(service.replies(1))
+    service.send(service.topics.control, {"request_id": "again", "k": 1})
+    service.replies(so_far + 1)
+    assert service.query(request_id="again", k=2).k == 2
+
+
 def test_a_bad_row_reaches_the_rejects_topic_alone(service):
     service.client.publish([[0, 0], [1, 1]], payloads=[None, "x" * 500_000], format="arrow")
     (point,) = service.query().points

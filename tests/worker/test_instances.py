@@ -78,6 +78,14 @@ def test_a_spare_stands_by_answers_with_honest_lag_and_takes_over(rig):
     assert (spare.solution()["seen"], spare.metric("farflung_points_total", "accepted")) == (3000, 0)
 
 
+def test_a_request_that_does_not_wait_counts_every_earlier_point_as_seen_or_as_lag(rig):
+    rig.serve()
+    for published in range(500, 5001, 500):
+        rig.publish(500, first=published - 500)
+        reply = rig.query(wait_s=0)
+        assert reply.seen + reply.lag == published
+
+
 @on_both_clients
 def test_partitions_may_be_added(rig):
     service = rig.serve()

@@ -12,6 +12,7 @@ from farflung.core.data.points import Points
 from farflung.core.distances import Distance
 from farflung.core.large.selection import Greedy
 from farflung.core.matroids import Partition, Uniform
+from farflung.core.matroids.greedy import list_near_best
 from farflung.core.objectives import OBJECTIVES
 from farflung.core.parallel import Workers
 from farflung.core.problem import Problem
@@ -40,6 +41,8 @@ def warm_up(distance: Distance, *, sparse: bool) -> None:
     candidates = Candidates(replace(problem, matroid=Partition(cap=1)), typed)
     pick_net(candidates, count)
     candidates.nearest(candidates.space)
+    with candidates.independent_set() as chosen:  # only many candidates would reach this
+        list_near_best(chosen, np.zeros(count), 1.0, np.zeros(count, bool), np.empty(count, np.int64))
 
 
 def warm_up_large(distance: Distance) -> None:

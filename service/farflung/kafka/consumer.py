@@ -14,7 +14,7 @@ from farflung.timing import Clock
 log = logging.getLogger(__name__)
 
 FETCH_BYTES, PARTITION_FETCH_BYTES = 16 * 2**20, 8 * 2**20  # few round trips, even for long vectors
-POLL_RECORDS = 2048  # kafka-python takes about 15 ms for so many
+POLL_RECORDS = 2048  # a whole block of a summary
 FETCH_WAIT_MS = 200  # a seek may have to wait this long for an open fetch
 METADATA_AGE_MS = 5_000  # how soon added partitions are noticed
 _PROBATION_SECONDS = 30  # being fenced twice so soon means that another instance has the id

@@ -62,6 +62,10 @@ class Net:
     def is_low_dimensional(self) -> bool:
         return is_low_dimensional(self.candidates, also_finer=True)
 
+    def is_of_no_use(self, settings: CoresetSettings, clustering: Clustering) -> bool:
+        """Whether it would have to be thinned, in a dimension so high that a pool serves better."""
+        return self.is_too_large(settings, clustering) and not self.is_low_dimensional
+
     def with_points(self, points: Points) -> Self:
         return replace(self, candidates=Candidates(self.candidates.problem, points))
 

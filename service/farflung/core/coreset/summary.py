@@ -75,13 +75,10 @@ class Summary:
         clustering = sequential.reduce(settings, Clustering.of_singletons(eligible))
         ball = Ball.around(distance.prepare(eligible.vectors)) if distance.has_ball(eligible.vectors) else None
         summary = replace(summary, clustering=clustering, ball=ball)
-        if is_high_dimensional:
+        keeps_net = settings.keeps_net and len(eligible) > 0
+        if is_high_dimensional or (keeps_net and Net.of(settings.problem, eligible).is_of_no_use(settings, clustering)):
             return replace(summary, high_dimensional_at=clustering.scale)._reoptimized(eligible, [], [summary])
-        net = (
-            Net.of(settings.problem, eligible.take(np.arange(len(eligible))))
-            if settings.keeps_net and len(eligible)
-            else None
-        )
+        net = Net.of(settings.problem, eligible.take(np.arange(len(eligible)))) if keeps_net else None
         return replace(summary, net=net)._reoptimized(eligible, [], [summary])._with_net_in_limit()
 
     def extended(self, points: Points) -> Self:
@@ -331,7 +328,7 @@ class Summary:
         return summary.absorb_eligible(points)
 
     def _are_new_texts(self, points: Points) -> bool:
-        """Whether their ids are text, all different, and of no point that it keeps. Text is slow to go through twice."""
+        """Whether their ids are text, all different, and of no kept point. Text is slow to go through twice."""
         if points.ids.dtype != object or self.outliers:
             return False
         keys = set(points.keys())

@@ -220,7 +220,7 @@ class Candidates:
             taken, layers = best._layers(scores[rows], outside[rows] & ~best._copies, depth)
             if len(taken) == wanted:
                 return rows[taken], layers
-            count *= _SORTED_PER_LAYERED
+            count *= 2 * wanted // (len(taken) + 1) + 1
         return self._layers(scores, outside, depth)
 
     def _layers(self, scores: Floats, is_open: Mask, depth: int) -> tuple[Ints, Ints]:

@@ -20,6 +20,7 @@ from farflung.core.search.candidates import Candidates
 LARGE_K = 400  # a shortlist then holds few candidates for each member, and more search hardly changes the value
 _SHORTLIST, _LONGEST_SHORTLIST = 400, 1200  # the usual length, and that for a large k; its matrix must stay in cache
 _NARROWED = 3000  # the shortlists of several rounds in a row seldom leave this many best points
+_MANY_TIMES = 8  # bounds save time only among so many times as many candidates as are wanted
 _FIRST_CONFIRMING_SEED = 50  # unlike those of the rounds that may follow
 _MIN_GAIN, _MIN_GAIN_FOR_LARGE_K = 1e-9, 1e-6  # as shares of the sum; on a sphere, smaller swaps go on for minutes
 
@@ -79,7 +80,7 @@ def _most_promising(candidates: Candidates, surrogate: Surrogate, members: Ints,
     def layered(scores: Floats) -> Ints:
         return candidates.layers(scores, members, depth)[0]
 
-    if candidates.has_quick_bounds(len(members)):
+    if len(candidates) > _MANY_TIMES * depth * len(members) and candidates.has_quick_bounds(len(members)):
         measure = partial(candidates.estimated_gain, surrogate, members)
         others = choose_exactly(candidates.gain_upper_bounds(surrogate, members), measure, layered)
     else:

@@ -20,7 +20,6 @@ from farflung.kafka.consumer import (
     FETCH_WAIT_MS,
     METADATA_AGE_MS,
     PARTITION_FETCH_BYTES,
-    POLL_RECORDS,
     Consumer,
     Group,
     Polled,
@@ -129,6 +128,7 @@ class _Factory(KafkaNetSocket):
 
 _GROUP_REQUEST_MS = 30_000  # as in Java; a join, which takes longer, has its own limit
 _REJOIN_MS = 3_000  # the other members hear of a rebalance within a second
+_RECORDS_AT_ONCE = 1024  # so many take about 10 ms, in which intake cannot give way to a request
 _END = "\0"
 """confluent-kafka cuts a commit's metadata at a zero byte, and without one reads on into stray memory."""
 
@@ -224,15 +224,15 @@ class KafkaPythonConsumer(Consumer):
     def _fetch(self, seconds: float) -> dict[int, list[Any]]:
         """Fetch in small batches, for as long as more have arrived."""
         records: dict[int, list[Any]] = {}
-        for taken in range(0, self._max_records, POLL_RECORDS):
+        for taken in range(0, self._max_records, _RECORDS_AT_ONCE):
             if taken:
                 self._give_way()
             fetched = self._consumer.poll(
-                0 if taken else int(seconds * 1000), min(self._max_records - taken, POLL_RECORDS)
+                0 if taken else int(seconds * 1000), min(self._max_records - taken, _RECORDS_AT_ONCE)
             )
             for place, found in fetched.items():
                 records.setdefault(place.partition, []).extend(found)
-            if sum(map(len, fetched.values())) < POLL_RECORDS:
+            if sum(map(len, fetched.values())) < _RECORDS_AT_ONCE:
                 break
         if records:  # a poll that had to wait asks for no more, so the next would have to wait too, and so on
             self._consumer._fetcher.send_fetches()  # type: ignore[attr-defined]

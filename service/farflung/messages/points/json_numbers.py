@@ -103,7 +103,7 @@ def _with_digits(number: uint64, text: Text, at: int) -> tuple[uint64, int]:
     if number >= _TENS[uint64(19) - count]:
         return number, NO_END
     word = word << uint64(8) << uint64(56) - uint64(8) * count  # one shift by 64 would be undefined
-    return number * _TENS[count] + _eight_digits(word), at + np.int64(count)
+    return number * _TENS[count] + _eight_digits(word), at + int(np.int64(count))
 
 
 @inlined_kernel
