@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -28,9 +30,8 @@ def write_csv(file, count):
             csv.write_csv(rows, sink, csv.WriteOptions(include_header=not first))
 
 
-def select_on(cores, file):
-    """The answer, and the seconds."""
-    allowed = sorted(os.sched_getaffinity(0))[-cores:]
+def select_on(allowed, file):
+    """The answer, and the seconds, on these cores."""
     line = [sys.executable, "-m", "farflung", "select", file, "--k", "25", "--metric", "cosine", "--cap", "1"]
     options = {
         "stderr": subprocess.DEVNULL,
@@ -40,12 +41,21 @@ def select_on(cores, file):
     return timed(subprocess.check_output, line, **options)
 
 
+def turn(file):
+    """On one core, on two, and as two commands at once on a core each, which shows what the machine's cores can do."""
+    cores = sorted(os.sched_getaffinity(0))[-2:]
+    runs = [select_on(cores[1:], file), select_on(cores, file)]
+    with ThreadPoolExecutor(2) as both:
+        return *runs, max(both.map(lambda core: select_on([core], file), cores), key=itemgetter(1))
+
+
 def run():
-    row = table("File", "Rows", "Seconds on one core", "On two", "Ratio", "Same answer")
+    row = table("File", "Rows", "Seconds on one core", "On two", "Ratio", "That of two commands at once", "Same answer")
     for name, write, count in [("parquet", write_parquet, PARQUET_ROWS), ("csv", write_csv, CSV_ROWS)]:
         with tempfile.TemporaryDirectory() as folder:
             write(file := Path(folder, f"points.{name}"), count)
-            answers, seconds = zip(*(select_on(cores, file) for _ in range(TURNS) for cores in (1, 2)), strict=True)
-        one, two = np.median(np.reshape(seconds, (TURNS, 2)), axis=0)
-        row(name, f"{count:,}", f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}", len(set(answers)) == 1)
+            answers, seconds = zip(*(one for _ in range(TURNS) for one in turn(file)), strict=True)
+        one, two, both = np.median(np.reshape(seconds, (TURNS, 3)), axis=0)
+        ratios = f"{one / two:.2f}", f"{2 * one / both:.2f}"
+        row(name, f"{count:,}", f"{one:.1f}", f"{two:.1f}", *ratios, len(set(answers)) == 1)
         at_least(f"`select` from {name}, on two cores", "one core", one / two, 1.6)

@@ -4,9 +4,10 @@ import csv
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
+from io import StringIO
 from itertools import chain, islice, takewhile
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 import pyarrow as pa
@@ -38,41 +39,29 @@ def read_csv(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
         if lines and (told := _EXCEL_DELIMITER.fullmatch(lines[0])):
             lines[0], delimiter = "\n", delimiter or told[1]
         is_matrix = origin.options.metric == "precomputed"
-        every_line: Iterator[str] = chain(lines, file)
-        if not (delimiter or is_matrix or origin.options.header_row) and (rows := word_rows(lines, every_line)):
+        if not (delimiter or is_matrix or origin.options.header_row) and (rows := word_rows(lines, chain(lines, file))):
             yield from table_chunks(origin, rows, progress, " ", _to_columns, header_row=0)
             return
-        comments = list(takewhile(_COMMENT.match, lines))
         body = [line for line in lines if not _COMMENT.match(line)] or lines
         delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter or _find_delimiter(body, ragged=is_matrix)
-        every_line, header_row = _uncommented(every_line, comments, body, delimiter)
-        splitter = _Splitter(every_line, delimiter, origin.options.quotes, origin.note)
+        first_rows, header_row = [cells for _, cells in _rows(body, delimiter)], None
+        # Where every row starts with a number, a line that starts with "# " is a comment, as numpy.savetxt writes them.
+        has_comments = bool(first_rows) and all(isinstance(row, tuple) and is_number(row[0]) for row in first_rows)
+        comments = list(takewhile(_COMMENT.match, lines))
+        if has_comments and comments and (heading := _as_heading(comments[-1], delimiter, len(first_rows[0]))):
+            header_row = len(comments)
+            lines[header_row - 1] = heading
+        splitter = _Splitter(lines, file, delimiter, origin.options.quotes, origin.note, has_comments=has_comments)
         yield from table_chunks(
             origin, splitter.rows(), progress, delimiter, _to_columns, header_row, splitter.take_regular
         )
 
 
-def _uncommented(
-    lines: Iterator[str], comments: list[str], body: list[str], delimiter: str
-) -> tuple[Iterator[str], int | None]:
-    """Where every row starts with a number, a line that starts with "# " is a comment, as numpy.savetxt writes them.
-
-    The last of the `comments` at the top is the header if it has a name for each cell. Its row is returned too.
-    """
-    rows = [cells for _, cells in _rows(body, delimiter)]
-    if not rows or not all(isinstance(cells, tuple) and is_number(cells[0]) for cells in rows):
-        return lines, None
-    heading = _COMMENT.sub("", comments[-1]) if comments else ""
-    for spelled in (heading, re.sub(r"[\s,;]+", delimiter, heading.strip()) + "\n"):
-        if any(len(set(cells)) == len(rows[0]) for _, cells in _rows([spelled], delimiter)):
-            heading, header_row = spelled, len(comments)
-            break
-    else:
-        header_row = None
-    numbered = enumerate(lines, 1)
-    return (
-        heading if at == header_row else "\n" if _COMMENT.match(line) else line for at, line in numbered
-    ), header_row
+def _as_heading(comment: str, delimiter: str, width: int) -> str | None:
+    """The comment as a row, if it has a name for each cell."""
+    heading = _COMMENT.sub("", comment)
+    spellings = heading, re.sub(r"[\s,;]+", delimiter, heading.strip()) + "\n"
+    return next((one for one in spellings if any(len(set(row)) == width for _, row in _rows([one], delimiter))), None)
 
 
 def _find_delimiter(lines: list[str], *, ragged: bool) -> str:
@@ -106,29 +95,41 @@ def _is_value(cell: str) -> bool:
     return is_number(cell) or is_missing(cell)
 
 
-def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    return _Splitter(lines, delimiter, None, lambda choice: None).rows()
+def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
+    return _Splitter(lines, StringIO(), delimiter, None, lambda choice: None).rows()
 
 
 class _Splitter:
     """Splits lines into cells. Between any two of its `rows`, a run of regular ones may be taken at once."""
 
-    def __init__(self, lines: Iterable[str], delimiter: str, quotes: str | None, note: Callable[[str], None]) -> None:
-        self._rest = iter(lines if delimiter != " " else (line.strip(" \r\n") + "\n" for line in lines))
-        self._delimiter, self._quotes, self._note = delimiter, quotes, note
-        self._number = 1
-        self._again: list[str] = []
+    def __init__(
+        self,
+        first_lines: list[str],
+        rest: TextIO,
+        delimiter: str,
+        quotes: str | None,
+        note: Callable[[str], None],
+        *,
+        has_comments: bool = False,
+    ) -> None:
+        self._rest, self._delimiter, self._quotes, self._note = rest, delimiter, quotes, note
+        self._has_comments, self._number = has_comments, 1
+        self._line_length = 1 + sum(map(len, first_lines)) // max(1, len(first_lines))
+        self._again = first_lines[::-1]
         """Lines that were put back, the next one last."""
 
     def take_regular(self, count: int, width: int) -> Run | None:
+        """About so many rows. They are read as one text, since making a string of each line would hold the GIL long."""
         lines = [self._again.pop() for _ in range(min(count, len(self._again)))]
-        lines += islice(self._rest, count - len(lines))
-        columns = regular_columns(lines, self._delimiter, width, has_quotes=self._quotes != "none")
+        more = "" if self._again else self._rest.read((count - len(lines)) * self._line_length) + self._rest.readline()
+        text, columns = "".join([*lines, more]) if lines else more, None
+        if not (self._has_comments and "#" in text):
+            columns = regular_columns(text, self._delimiter, width, has_quotes=self._quotes != "none")
         if columns is None:
-            self._again += reversed(lines)
+            self._again += reversed([*lines, *StringIO(more, newline="")])
             return None
-        self._number += len(lines)
-        return range(self._number - len(lines), self._number), columns, {}
+        first, self._number = self._number, self._number + len(columns[0])
+        return range(first, self._number), columns, {}
 
     def rows(self) -> Iterator[Row]:
         """A stray quote swallows no line: neither one that is never closed, nor one that a later row seems to close."""
@@ -136,7 +137,11 @@ class _Splitter:
         quoting: Any = csv.QUOTE_NONE if self._quotes == "none" else csv.QUOTE_MINIMAL
 
         def feed() -> Iterator[str]:
-            while line := again.pop() if again else next(self._rest, ""):
+            while line := again.pop() if again else self._rest.readline():
+                if self._has_comments and _COMMENT.match(line):
+                    line = "\n"
+                elif delimiter == " ":
+                    line = line.strip(" \r\n") + "\n"
                 taken.append(line)
                 yield line
 

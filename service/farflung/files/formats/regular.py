@@ -2,19 +2,19 @@
 
 from functools import reduce
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
 from farflung.files.chunk import Column
 
-_ASCII_SPACES = " \t\v\f\x1c\x1d\x1e\x1f"
+_SPACE, _LINE_FEED, _RETURN = b" \n\r"
 _MAX_CHARACTERS = 2**28  # their bytes fit in one of Arrow's blocks
 
 
-def regular_columns(lines: list[str], delimiter: str, width: int, *, has_quotes: bool) -> list[Column] | None:
+def regular_columns(text: str, delimiter: str, width: int, *, has_quotes: bool) -> list[Column] | None:
     """The trimmed cells. None unless each line is one row of `width` cells, not blank, and quoted by the book."""
-    text = "".join(lines)
     is_plain_delimiter = delimiter.isascii() and delimiter not in ' "\r\n'
     if width < 2 or not is_plain_delimiter or not 0 < len(text) <= _MAX_CHARACTERS or text[0] == "\ufeff":
         return None
@@ -31,9 +31,21 @@ def regular_columns(lines: list[str], delimiter: str, width: int, *, has_quotes:
     except pa.ArrowException:
         return None
     columns = [one.chunk(0) if one.num_chunks == 1 else one.combine_chunks() for one in table.columns]
-    if not text.isascii() or any(space in text for space in _ASCII_SPACES if space != delimiter):
+    lines, has_spaces = _lines_and_spaces(data, delimiter)
+    if has_spaces or not text.isascii():
         columns = list(map(pc.utf8_trim_whitespace, columns))
-    return None if len(table) != len(lines) or _has_blank_row(columns) else columns
+    return None if len(table) != lines or _has_blank_row(columns) else columns
+
+
+def _lines_and_spaces(data: bytes, delimiter: str) -> tuple[int, bool]:
+    """How many lines it has, and whether it has any other spaces or control characters. NumPy releases the GIL."""
+    codes = np.frombuffer(data, np.uint8)
+    places = np.flatnonzero(codes <= _SPACE)
+    found = codes[places]
+    is_feed, is_return = found == _LINE_FEED, found == _RETURN
+    pairs = is_return[:-1] & is_feed[1:] & (np.diff(places) == 1)
+    lines = int(is_feed.sum() + is_return.sum() - pairs.sum()) + (data[-1] not in (_LINE_FEED, _RETURN))
+    return lines, not (is_feed | is_return | (found == ord(delimiter))).all()
 
 
 def _is_quoted_by_the_book(data: bytes, delimiter: str) -> bool:
