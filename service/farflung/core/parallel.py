@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -50,16 +50,15 @@ def workers(threads: int | None, progress: Progress | None = None) -> Iterator[W
         raise InputError(f"progress must be True, or a function of two numbers: done and total. Got {progress!r}.")
     pool = ThreadPoolExecutor(count, "farflung")
     team = Workers(count, pool if count > 1 else None, progress)
-    before = [(library, library.get_num_threads()) for library in _blas_libraries()]
-    try:
-        for library, _ in before:
+    with ExitStack() as stack:
+        for library in _blas_libraries():
+            stack.callback(library.set_num_threads, library.get_num_threads())
             library.set_num_threads(1)
-        yield team
-    finally:
-        team.cancelled.set()
-        pool.shutdown(cancel_futures=True)
-        for library, its_threads in before:
-            library.set_num_threads(its_threads)
+        try:
+            yield team
+        finally:
+            team.cancelled.set()
+            pool.shutdown(cancel_futures=True)
 
 
 @cache

@@ -101,11 +101,9 @@ class Points:
         return np.full(len(self), None) if self.payloads is None else self.payloads
 
     def score_column(self, missing: float = 0.0) -> Floats:
-        return (
-            np.full(len(self), missing)
-            if self.scores is None
-            else np.where(np.isnan(self.scores), missing, self.scores)
-        )
+        if self.scores is None:
+            return np.full(len(self), missing)
+        return np.where(np.isnan(self.scores), missing, self.scores)
 
     def group_keys(self) -> list[str]:
         assert self.groups is not None or not len(self)

@@ -49,6 +49,7 @@ class Chordal(Distance):
         return _ProductApproximation(landmarks, exact.measure, self)
 
     def bounds_among(self, vectors: Vectors) -> BoundsAmong | None:
+        """The right factor of the product is made once, and laid out so that one member's row is quick too."""
         if not isinstance(vectors, np.ndarray):
             return None
         count, dim = vectors.shape
@@ -61,7 +62,7 @@ class Chordal(Distance):
         def upper_bounds(members: Ints, run: slice) -> Float32s:
             """Each column's square includes its own share of the rounding error, so it serves as a left factor too."""
             own = right[:, members].T
-            left = np.concatenate([-2 * own[:, :dim], own[:, : dim - 1 : -1]], axis=1)
+            left = np.column_stack([-2 * own[:, :dim], own[:, dim + 1], own[:, dim]])
             with np.errstate(invalid="ignore"):
                 return self.upper_bounds(left @ right[:, run])
 
