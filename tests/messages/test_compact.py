@@ -15,10 +15,13 @@ from scipy import sparse
 import farflung as ff
 from farflung.core.data.points import Points
 from farflung.messages import limits
+from farflung.messages.fields import Fields
 from farflung.messages.models import Request
+from farflung.messages.points.decoder import PointDecoder
 from farflung.messages.points.encoder import encode_batches, encode_points, to_publish
-from farflung.messages.record import ARROW, Outgoing
-from tests.messages.decoding import GOOD, decode, reasons, story
+from farflung.messages.points.rules import PointRules
+from farflung.messages.record import ARROW, Incoming, Outgoing
+from tests.messages.decoding import GOOD, PROBLEM, as_bytes, decode, reasons, story
 
 MARKED = [("content-type", ARROW.encode())]
 
@@ -48,6 +51,17 @@ def test_bad_base64_is_rejected_alone(text, says):
     decoded = decode(*(GOOD | {"vector": vector} for vector in (packed(1, 2), text, packed(3, 4))))
     assert [point["vector"] for point in story(decoded)] == [[1, 2], [3, 4]]
     assert says in reasons(decoded)[0]
+
+
+@pytest.mark.parametrize("ending", ["", "=", "==", "====", "\n", " ", "=A"])
+def test_base64_is_accepted_as_python_accepts_it(ending):
+    text, decoder = packed(1, 2, 3) + ending, PointDecoder(PROBLEM, PointRules(3, 10_000, None), Fields())
+    try:
+        expected = [list(struct.unpack("<3f", base64.b64decode(text, validate=True)))]
+    except ValueError:
+        expected = []
+    decoded = decoder.decode(0, [Incoming(0, None, as_bytes(GOOD | {"vector": text}), 0, ())], 0)
+    assert [point["vector"] for point in story(decoded)] == expected
 
 
 @pytest.mark.parametrize("layout", [np.asarray, sparse.csr_array])

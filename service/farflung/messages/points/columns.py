@@ -10,6 +10,7 @@ from operator import attrgetter, iadd
 from typing import Any, Self
 
 import numpy as np
+import pybase64
 import scipy
 
 from farflung.core.data.arrays import Floats, Vectors
@@ -108,7 +109,7 @@ def _packed(vectors: list[Any], rules: PointRules) -> list[Any]:
         return list(starmap(struct.Struct(f"{rules.dim}d").pack, vectors))
     if type(vectors[0]) is str:
         try:
-            packed = [b64decode(text, validate=True) for text in vectors]
+            packed = list(map(_from_base64, vectors))
         except ValueError:
             raise UnusableError(f'"vector": {NOT_BASE64}.') from None
         lengths = set(map(len, packed))
@@ -125,6 +126,13 @@ def _packed(vectors: list[Any], rules: PointRules) -> list[Any]:
     if fault := next(filter(None, (vector.fault(rules.dim) for vector in vectors)), None):
         raise UnusableError(fault)
     return vectors
+
+
+def _from_base64(text: str) -> bytes:
+    try:
+        return pybase64.b64decode(text, validate=True)
+    except ValueError:  # Python's own decoder is many times slower, but may forgive surplus padding
+        return b64decode(text, validate=True)
 
 
 def _categories(parsed: list[ParsedPoint]) -> list[Any]:
