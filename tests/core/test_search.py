@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import farflung as ff
-from farflung.core.distances import distance_for
+from farflung.core.distances import DISTANCES, distance_for
 from farflung.core.problem import Problem, as_points
 from farflung.core.search.query import Query
 from farflung.core.search.solve import solve
@@ -113,3 +113,12 @@ def test_upper_bounds_change_only_the_speed_of_a_search(objective, conditions, m
     by_bounds = ff.select(vectors, 5, **options, **conditions)
     monkeypatch.setattr("farflung.core.distances.chordal.Chordal.bounds_among", lambda *_: None)
     assert by_bounds == ff.select(vectors, 5, **options, **conditions)
+
+
+@pytest.mark.parametrize("metric", [name for name in DISTANCES if name != "precomputed"])
+def test_every_metric_gives_the_same_answer_among_many_candidates_as_among_few(metric, monkeypatch):
+    random = np.random.default_rng(0)
+    vectors = random.uniform(-80, 80, (4000, 2)) if metric == "haversine" else random.integers(0, 2, (4000, 40))
+    measured = ff.select(vectors, 5, metric, method="full")
+    monkeypatch.setattr("farflung.core.search.candidates._FEW_NUMBERS", 0)
+    assert ff.select(vectors, 5, metric, method="full").value == pytest.approx(measured.value)

@@ -52,8 +52,8 @@ class Chordal(Distance):
         """The right factor of the product is made once, and laid out so that one member's row is quick too."""
         if not isinstance(vectors, np.ndarray):
             return None
-        count, dim = vectors.shape
-        sample = np.sort(self.prepare(vectors[:: 1 + count // _SAMPLED_FOR_CENTER]), axis=0)
+        sample = np.sort(self.prepare(vectors[:: 1 + len(vectors) // _SAMPLED_FOR_CENTER]), axis=0)
+        count, dim = len(vectors), sample.shape[1]  # preparing may add a dimension
         median, right = sample[len(sample) // 2].copy(), np.empty((dim + 2, count), np.float32)
         for run in tiles(count, 4 * dim):
             part, normalize = self.nearly_prepared(vectors[run])
