@@ -41,8 +41,11 @@ def session(master: str | None, settings: Mapping[str, str] | None = None) -> It
     if master:
         (builder.remote if is_remote else builder.master)(master)
     try:
-        with builder.config(map=dict(settings or {})).getOrCreate() as spark:
+        spark = builder.config(map=dict(settings or {})).getOrCreate()
+        try:  # in PySpark 4.0, a session of Spark Connect is no context manager
             yield spark
+        finally:
+            spark.stop()
     except Py4JJavaError as error:
         raise SparkError(f"Spark failed: {_first_line(error.java_exception.getMessage())}") from error
     except PySparkException as error:
