@@ -20,6 +20,7 @@ kernels: .venv/for-development .venv/fresh-kernels
 	@$(BIN)/farflung compile
 
 # The tests again, on the lowest versions that pyproject.toml allows.
+# The registry's tests write their messages with serializers that the oldest confluent-kafka lacks.
 test-oldest: .venv/for-development
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/oldest
 	$(BIN)/uv pip compile --quiet --python build/oldest/bin/python --resolution lowest-direct \
@@ -27,7 +28,8 @@ test-oldest: .venv/for-development
 		--extra registry --extra spark --extra text pyproject.toml > build/oldest/versions.txt
 	$(BIN)/uv pip install --quiet --compile-bytecode --python build/oldest/bin/python --constraint build/oldest/versions.txt --editable '.[dev]'
 	NUMBA_CACHE_DIR=$(CURDIR)/build/oldest/kernels build/oldest/bin/farflung compile
-	NUMBA_CACHE_DIR=$(CURDIR)/build/oldest/kernels build/oldest/bin/pytest --numprocesses 4 --dist loadgroup $(ARGS)
+	NUMBA_CACHE_DIR=$(CURDIR)/build/oldest/kernels build/oldest/bin/pytest --numprocesses 4 --dist loadgroup \
+		--ignore tests/kafka/test_registry.py $(ARGS)
 
 # Every extra must have wheels there. PySpark has none for any Python, and needs no compiler.
 build/newest/installed: pyproject.toml requirements.lock $(KERNELS) | .venv/for-development

@@ -119,6 +119,7 @@ def test_publish_and_query_wait_for_a_new_leader_but_not_for_ever(service, monke
         return describe(admin, name)
 
     monkeypatch.setattr(Admin, "describe", failing)
+    monkeypatch.setattr("farflung.kafka.client._READ_ON_SECONDS", 0)  # so that every request looks its topic up
     outages.append(UnavailableError("No leader."))
     service.client.publish([[0, 0], [1, 1]], ["a", "b"])
     outages.append(UnavailableError("No leader."))

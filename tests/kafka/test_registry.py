@@ -6,9 +6,9 @@ import struct
 from decimal import Decimal
 from random import Random
 
-import confluent_kafka
 import pytest
 from confluent_kafka.schema_registry import Schema, SchemaReference
+from confluent_kafka.schema_registry.confluent.types import decimal_pb2
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory, text_format, timestamp_pb2, wrappers_pb2
 
 import farflung as ff
@@ -156,10 +156,6 @@ message_type { name: "Outer" nested_type { name: "Unused" } nested_type {
 @pytest.fixture(scope="module")
 def message():
     """Makes a message of the type of this name."""
-    if confluent_kafka.__version__.startswith("2.6."):
-        pytest.skip("this version of confluent-kafka lacks Confluent's Decimal")
-    from confluent_kafka.schema_registry.confluent.types import decimal_pb2
-
     pool = descriptor_pool.DescriptorPool()
 
     def add(file):
