@@ -32,6 +32,7 @@ from farflung.core.search.nearest import nearest_by_tree, tree_for
 _FEW_NUMBERS = 2**20  # are measured in about 0.2 ms
 _BAND = 48  # rows of a symmetric matrix measured at once; only the corners of the bands are measured twice
 _SORTED_PER_LAYERED = 4  # points that are sorted at first for each that the layers take; quotas pass some over
+_COPIED_PER_SORTED = 32  # numbers of a vector that are copied in the time that sorting takes for one point
 _ABOVE_DIAGONAL = ~np.tri(_BAND, dtype=bool)
 
 
@@ -214,7 +215,8 @@ class Candidates:
         outside, wanted = np.ones(len(self), bool), depth * self.problem.k
         outside[members] = False
         count = _SORTED_PER_LAYERED * wanted
-        while 0 < 2 * count < len(self):  # if the best few fill all layers, the others need not be sorted
+        cost_each = max(2, stored_numbers(self.points.vectors) // (_COPIED_PER_SORTED * max(1, len(self))))
+        while 0 < cost_each * count < len(self):  # if the best few fill all layers, the others need not be sorted
             rows = np.flatnonzero(scores >= np.partition(scores, -count)[-count])
             best = Candidates(self.problem, self.points.take(rows), self.prepared(rows))
             taken, layers = best._layers(scores[rows], outside[rows] & ~best._copies, depth)
