@@ -20,7 +20,7 @@ kernels: .venv/for-development .venv/fresh-kernels
 	@$(BIN)/farflung compile
 
 # The tests again, on the lowest versions that pyproject.toml allows.
-# The registry's tests write their messages with serializers that the oldest confluent-kafka lacks.
+# The schema registry's tests are left out: they need serializers that the oldest confluent-kafka lacks.
 test-oldest: .venv/for-development
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/oldest
 	$(BIN)/uv pip compile --quiet --python build/oldest/bin/python --resolution lowest-direct \

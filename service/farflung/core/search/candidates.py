@@ -215,8 +215,9 @@ class Candidates:
         outside, wanted = np.ones(len(self), bool), depth * self.problem.k
         outside[members] = False
         count = _SORTED_PER_LAYERED * wanted
-        cost_each = max(2, stored_numbers(self.points.vectors) // (_COPIED_PER_SORTED * max(1, len(self))))
-        while 0 < cost_each * count < len(self):  # if the best few fill all layers, the others need not be sorted
+        # If the best few fill all layers, the others need not be sorted. But the vectors of those few must be copied.
+        copying_cost = max(2, stored_numbers(self.points.vectors) // (_COPIED_PER_SORTED * max(1, len(self))))
+        while 0 < copying_cost * count < len(self):
             rows = np.flatnonzero(scores >= np.partition(scores, -count)[-count])
             best = Candidates(self.problem, self.points.take(rows), self.prepared(rows))
             taken, layers = best._layers(scores[rows], outside[rows] & ~best._copies, depth)

@@ -91,7 +91,8 @@ def _pooling(settings: dict[str, Any]) -> list[Callable[[Any], Any]]:
 def _session(network: Path) -> Any:
     """Hugging Face's cache holds links, and ONNX Runtime refuses weights that a link leads out of the folder to."""
     options = onnxruntime.SessionOptions()
-    takes_weights = hasattr(options, "add_external_initializers_from_files_in_memory")  # before 1.24 it follows links
+    # ONNX Runtime before 1.24 lacks this method, but also accepts the links.
+    takes_weights = hasattr(options, "add_external_initializers_from_files_in_memory")
     files = _weight_files(network) if takes_weights else []
     if weights := {name: np.memmap(network.parent / name, np.uint8, "r") for name in files}:
         options.add_external_initializers_from_files_in_memory(

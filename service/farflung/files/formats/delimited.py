@@ -122,7 +122,7 @@ class _Splitter:
         """About so many rows. They are read as one text, since making a string of each line would hold the GIL long."""
         lines = [self._again.pop() for _ in range(min(count, len(self._again)))]
         more = "" if self._again else self._rest.read((count - len(lines)) * self._line_length) + self._rest.readline()
-        text, columns = "".join([*lines, more]) if lines else more, None
+        text, columns = "".join([*lines, more]), None
         if not (self._has_comments and "#" in text):
             columns = regular_columns(text, self._delimiter, width, has_quotes=self._quotes != "none")
         if columns is None:

@@ -109,7 +109,7 @@ def _packed(vectors: list[Any], rules: PointRules) -> list[Any]:
         return list(starmap(struct.Struct(f"{rules.dim}d").pack, vectors))
     if type(vectors[0]) is str:
         try:
-            packed = list(map(_from_base64, vectors))
+            packed = list(map(_base64_bytes, vectors))
         except ValueError:
             raise UnusableError(f'"vector": {NOT_BASE64}.') from None
         lengths = set(map(len, packed))
@@ -128,7 +128,7 @@ def _packed(vectors: list[Any], rules: PointRules) -> list[Any]:
     return vectors
 
 
-def _from_base64(text: str) -> bytes:
+def _base64_bytes(text: str) -> bytes:
     try:
         return pybase64.b64decode(text, validate=True)
     except ValueError:  # Python's own decoder is many times slower, but may forgive surplus padding
