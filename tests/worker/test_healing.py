@@ -186,10 +186,13 @@ def test_a_service_heals_by_itself_and_one_instance_rebuilds_the_partitions_of_a
     live = np.setdiff1d(np.arange(len(vectors)), gone)
     best = ff.select(vectors[live], 5, categories=live % 4, matroid=ff.Partition(cap=2)).value
     until(lambda: first.metric("farflung_rebuilds_total") and rig.query().value > 0.97 * best)
-    assert "healed at offset" in first.log
+    until(lambda: "healed at offset" in first.log)
 
     rig.admin._client.delete_records({TopicPartition(rig.topics.points, 0): 1})
     second = rig.serve(*flags, "--rebuild", name="second")
-    until(lambda: all("rebuilt at offset" in instance.log for instance in (first, second)))
+    # Whoever owns a partition rebuilds it, and the first instance may finish both before the second has joined.
+    until(lambda: all(f"Partition {number}: rebuilt at offset" in first.log + second.log for number in (0, 1)))
+    assert "rebuilt at offset" in first.log
+    until(lambda: len(first.partitions) == len(second.partitions) == 1)
     reply = rig.query()
     assert (reply.seen, reply.value > 0.97 * best) == (len(vectors), True)
