@@ -49,17 +49,20 @@ def medians(*works):
 
 
 def rates():
-    row = table("Points", "Metric", "Baseline, points/s", "Partition", "Transversal", "With text ids and categories")
+    cases = "Partition", "Transversal", "With text ids and categories", "With random 64-bit ids"
+    row = table("Points", "Metric", "Baseline, points/s", *cases)
     for count, dim in SHAPES:
         vectors, codes = jittered(count, dim)
         lists = up_to_three_of_100(count, np.random.default_rng(0))
         texts = [f"category {code}" for code in codes.tolist()], [f"id {n}" for n in range(count)]
+        hashed = codes, np.random.default_rng(0).integers(0, 2**63, count)
         for metric in ("cosine", "euclidean"):
-            seconds = baseline, partition, transversal, text = medians(
+            seconds = baseline, partition, transversal, text, _ = medians(
                 lambda v=vectors: product_and_argmax(v),
                 lambda v=vectors, m=metric, c=codes: update(v, m, ff.Partition(cap=1), c),
                 lambda v=vectors, m=metric, c=lists: update(v, m, ff.Transversal(), c),
                 lambda v=vectors, m=metric, c=texts: update(v, m, ff.Partition(cap=1), *c),
+                lambda v=vectors, m=metric, c=hashed: update(v, m, ff.Partition(cap=1), *c),
             )
             row(f"{count:,} x {dim}", metric, *(f"{count / one:,.0f}" for one in seconds))
             at_least(f"`update`, {dim}-d {metric}", "the matrix product's rate", baseline / partition, 0.45)

@@ -14,7 +14,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import farflung as ff
+from farflung.core.data.categories import Categories
 from farflung.core.data.coercion import as_categories, as_ids
+from farflung.core.data.points import Points, objects, shared_ids
 
 ROWS = [[0, 1], [9, 0], [4, 4], [8, 7], [1, 2]]
 IDS = ["007", "b", "c", "d", "e"]
@@ -151,3 +153,13 @@ def test_the_package_is_marked_as_typed_and_an_answer_shows_its_gist():
     assert (files("farflung") / "py.typed").is_file()
     shown = repr(ff.select([[0], [1], [5]], 2, ids=["a", "b", "c"]))
     assert all(part in shown for part in ("['a', 'c']", "value=5", "upper_bound=5", "ok", "sum"))
+
+
+INT64S = st.lists(st.integers(-5, 5) | st.sampled_from([-(2**63), 2**63 - 1, 2**40]), max_size=8)
+
+
+@given(INT64S, INT64S, st.booleans())
+def test_ids_are_found_whatever_their_order_range_and_spelling(held, sought, as_text):
+    points = Points(np.zeros((len(held), 1)), np.array(held, np.int64), Categories.none(len(held)))
+    (found,) = shared_ids([points], objects(list(map(str, sought))) if as_text else np.array(sought, np.int64))
+    assert found.tolist() == [one in sought for one in held]

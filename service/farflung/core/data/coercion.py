@@ -102,8 +102,8 @@ def _grouped(items: Categories, lengths: Ints) -> Categories:
 
 
 def _names(entry: Any) -> list[str]:
-    if type(entry) is str:
-        return [entry] if entry else []
+    if type(entry) in (str, int):
+        return [] if entry == "" else [str(entry)]
     if isinstance(entry, str | bytes) or not isinstance(entry, Iterable):
         entry = [entry]
     names = dict.fromkeys(category_name(name) for name in entry if not _is_pandas_gap(name))

@@ -170,13 +170,21 @@ def shared_ids(batches: Sequence[Points], ids: NDArray[Any]) -> list[Mask]:
     if all(points.ids.dtype != object for points in batches):
         if ids.dtype == object:  # as the keys of tombstones are
             ids = np.array([number for number in map(as_int64, _as_keys(ids)) if number is not None], np.int64)
-        lowest = ids.min(initial=np.iinfo(np.int64).max)  # ids that only rise, as positions do, need no search
-        return [np.isin(points.ids, ids) if (reached := points.ids >= lowest).any() else reached for points in batches]
+        in_order = ids if (ids[1:] > ids[:-1]).all() else np.sort(ids)
+        return [_is_among(points.ids, in_order) for points in batches]
     keys, of_batches = _as_keys(ids), [points.keys() for points in batches]
     # Making a set takes longer than looking in one, so it is made of the fewer.
     is_longer = len(keys) > sum(map(len, of_batches))
     known = set().union(*of_batches).intersection(keys) if is_longer else set(keys)
     return [np.fromiter(map(known.__contains__, own), bool, len(own)) for own in of_batches]
+
+
+def _is_among(numbers: Ints, in_order: Ints) -> Mask:
+    """As `np.isin`, which takes ten times as long for scattered ids. Those out of range need no search."""
+    found = (numbers >= in_order[0]) & (numbers <= in_order[-1]) if len(in_order) else np.zeros(len(numbers), bool)
+    in_range = numbers[found]
+    found[found] = in_order[in_order.searchsorted(in_range)] == in_range
+    return found
 
 
 def rows_with(points: Points, ids: NDArray[Any]) -> Ints:
