@@ -1,11 +1,18 @@
 """Local search, contenders and the budget of exact search."""
 
+from itertools import combinations, product
+
+import numba
 import numpy as np
 import pytest
 
 import farflung as ff
 from farflung.core.distances import DISTANCES, distance_for
 from farflung.core.problem import Problem, as_points
+from farflung.core.search.candidates import Candidates
+from farflung.core.search.frank_wolfe import _take_heaviest
+from farflung.core.search.greedy import farthest_first
+from farflung.core.search.local import confirmed
 from farflung.core.search.query import Query
 from farflung.core.search.solve import solve
 from farflung.core.search.view import CoresetView
@@ -122,3 +129,32 @@ def test_every_metric_gives_the_same_answer_among_many_candidates_as_among_few(m
     measured = ff.select(vectors, 5, metric, method="full")
     monkeypatch.setattr("farflung.core.search.candidates._FEW_NUMBERS", 0)
     assert ff.select(vectors, 5, metric, method="full").value == pytest.approx(measured.value)
+
+
+@pytest.mark.parametrize("kind", brute.KINDS)
+def test_a_confirming_search_ends_by_itself_at_the_optimum_and_claims_nothing_when_cut_short(kind):
+    for seed in range(5):
+        random, count, k = np.random.default_rng(seed), 18, 4
+        vectors, rules = random.normal(size=(count, 5)), brute.random_rules(kind, random, count)
+        problem = Problem(k, distance_for("euclidean"), rules.matroid)
+        candidates = Candidates(problem, as_points(problem, vectors, None, rules.categories))
+        start, matrix = farthest_first(candidates), brute.distances("euclidean", vectors)
+        feasible = [ids for ids in map(list, combinations(range(count), len(start))) if rules.allows(ids, k)]
+        members, is_confirmed = confirmed(candidates, start, steps=10**9)
+        assert is_confirmed
+        assert brute.value("sum", matrix, members) == pytest.approx(brute.values("sum", matrix, feasible).max())
+        assert not confirmed(candidates, start, steps=1)[1]
+
+
+def test_frank_wolfe_steps_towards_the_best_point_of_each_of_the_best_categories():
+    random, count, k = np.random.default_rng(0), 300, 10
+    take_heaviest = numba.njit(_take_heaviest)  # only kernels can call a leaf
+    problem = Problem(k, distance_for("euclidean"), ff.Partition(cap=1))
+    for categories, is_known in product((12, 100), (False, True)):
+        labels = np.append(np.arange(k), random.integers(0, categories, count - k))
+        gradients = random.random(count) + labels  # each category's points come together, so most do not fit
+        order = np.arange(count)
+        with Candidates(problem, as_points(problem, gradients[:, None], None, labels)).independent_set() as chosen:
+            assert take_heaviest(chosen, k, gradients, order, is_known) == k
+        best = [gradients[labels == label].max() for label in np.unique(labels)[::-1][:k]]
+        assert (gradients[order[:k]].tolist(), sorted(order)) == (best, list(range(count)))

@@ -88,6 +88,9 @@ class Uniform(Matroid):
     def empty_set(self, points: Points, k: int) -> IndependentSet:
         return IndependentSet.empty(COUNTING, Categories.none(len(points)), [], k)
 
+    def eligible(self, points: Points, k: int) -> Mask:
+        return np.ones(len(points), bool)
+
 
 def checked_caps(name: str, caps: Any) -> dict[str, int]:
     """A sorted copy, keyed by text as categories are."""

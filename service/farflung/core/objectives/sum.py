@@ -19,6 +19,8 @@ from farflung.core.objectives.moves import BETTER, perturb, random_below, swap, 
 
 _MAX_TENURE_IN, _MAX_TENURE_OUT = 8, 20  # for how many moves a point that entered, or left, may stay tabu
 _STALE_MOVES_PER_MEMBER = 20  # without a new record, before the search restarts from a perturbed best
+_CONFIRMATIONS = 4  # so many restarts that all return to the record leave little chance of a better set
+_SWAPS_PER_MEMBER_TO_FORGET = 3  # random swaps, which leave about one member in twenty
 _STEPS_PER_RUN = 8  # for comparing `LANES` points at once
 
 
@@ -48,15 +50,25 @@ class Sum(Surrogate):
         return 0.15 * k
 
     def local_search(self, distances: Floats, chosen: IndependentSet, start: Ints, steps: int, seed: int) -> Ints:
-        members, best, count = start.copy(), start.copy(), len(distances)
-        scratch = _Scratch(
-            np.empty(count), np.empty(count, np.int64), np.empty(count), np.zeros(count), np.empty(count, np.int64)
-        )
-        _tabu_search(np.ascontiguousarray(distances), chosen, members, best, steps, np.array([seed]), scratch)
-        return best
+        return search_by_tabu(distances, chosen, start, steps, seed, confirms=False)[0]
 
 
 SUM = Sum()
+
+
+def search_by_tabu(
+    distances: Floats, chosen: IndependentSet, start: Ints, steps: int, seed: int, *, confirms: bool
+) -> tuple[Ints, bool]:
+    """The best set found, and whether it is confirmed: reached again from a random set.
+
+    Only a search that `confirms` restarts from random sets, and it ends once several have led to its best.
+    """
+    members, best, count = start.copy(), start.copy(), len(distances)
+    scratch = _Scratch(
+        np.empty(count), np.empty(count, np.int64), np.empty(count), np.zeros(count), np.empty(count, np.int64)
+    )
+    distances, random = np.ascontiguousarray(distances), np.array([seed])
+    return best, _tabu_search(distances, chosen, members, best, steps, confirms, random, scratch) > 0
 
 
 class _Scratch(NamedTuple):
@@ -75,15 +87,26 @@ class _Scratch(NamedTuple):
 
 @in_place_kernel
 def _tabu_search(
-    distances: Floats, chosen: IndependentSet, members: Ints, best: Ints, steps: int, random: Ints, scratch: _Scratch
-) -> None:
-    """Always make the best swap, even a losing one, but leave recently moved points where they are."""
+    distances: Floats,
+    chosen: IndependentSet,
+    members: Ints,
+    best: Ints,
+    steps: int,
+    confirms: bool,
+    random: Ints,
+    scratch: _Scratch,
+) -> int:
+    """Always make the best swap, even a losing one, but leave recently moved points where they are.
+
+    Returns how many restarts from random sets have confirmed the record.
+    """
     k, count, contributions, free_from = len(members), len(distances), scratch.contributions, scratch.free_from
     reset(chosen, members)
     value = record = _begin(distances, members, contributions, free_from)
-    move = stale = 0
+    move = stale = confirmations = 0
+    may_confirm, patience = False, _STALE_MOVES_PER_MEMBER * k // (2 if confirms else 1)
 
-    while steps > oracle_steps(chosen):
+    while steps > oracle_steps(chosen) and confirmations < _CONFIRMATIONS:
         move, stale = move + 1, stale + 1
         slot, point, gain, scanned = _best_swap(distances, chosen, members, move, scratch)
         steps -= scanned
@@ -95,16 +118,19 @@ def _tabu_search(
             value += gain
             free_from[point] = move + 1 + random_below(random, 1 + min(k // 3, _MAX_TENURE_IN))
             free_from[leaving] = move + 2 + random_below(random, 1 + min((count - k) // 3, _MAX_TENURE_OUT))
-        if stale > _STALE_MOVES_PER_MEMBER * k:
-            stale = 0
+        has_confirmed = may_confirm and record / BETTER <= value <= record * BETTER
+        if has_confirmed or stale > patience:
+            stale, may_confirm, confirmations = 0, confirms, confirmations + has_confirmed
             for slot in range(k):
                 members[slot] = best[slot]
-            perturb(chosen, members, count, 1 + k // 4 + random_below(random, k), random)
+            swaps = _SWAPS_PER_MEMBER_TO_FORGET * k if confirms else 1 + k // 4 + random_below(random, k)
+            perturb(chosen, members, count, swaps, random)
             value = _begin(distances, members, contributions, free_from)
         if value > record * BETTER:
-            record, stale = value, 0
+            record, stale, may_confirm, confirmations = value, 0, False, 0
             for slot in range(k):
                 best[slot] = members[slot]
+    return confirmations
 
 
 @leaf_kernel

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy import uint64
 
 from farflung.core.compiled import in_place_kernel, leaf_kernel
 from farflung.core.data.arrays import Floats, Ints, Vectors, descending, rows_of, slices
@@ -132,11 +133,12 @@ def tangent_bound(
         offset = float((weights * near_gradients).sum()) / 2
         tangent = _Tangent(candidates.problem, k, near.space[used], weights[used], offset)
         dropped = min(map(tangent.dropped_gradients, view.covers), key=lambda gradients: gradients.max(initial=0))
-        heaviest_near = near_gradients[tangent.heaviest(near.points, near_gradients)]
-        if tangent.bound(heaviest_near, dropped if everything is None else np.empty(0)) >= known:
+        gradients, heaviest = near_gradients, tangent.heaviest(near.points, near_gradients)
+        if tangent.bound(gradients[heaviest], dropped if everything is None else np.empty(0)) >= known:
             return known  # more points can only raise it
-        gradients = near_gradients if small else tangent.gradients(candidates.space)
-        heaviest = tangent.heaviest(candidates.points, gradients)
+        if not small:
+            gradients = tangent.gradients(candidates.space)
+            heaviest = tangent.heaviest(candidates.points, gradients)
         if candidates is whole:
             known = min(known, tangent.bound(gradients[heaviest], dropped))
         if small or np.isin(heaviest, rows).all():
@@ -196,21 +198,36 @@ def _take_heaviest(chosen: IndependentSet, k: int, gradients: Floats, order: Int
     """Move the heaviest independent set to the front of `order`, and count it.
 
     Its lightest member is no lighter than that of any other such set. So if one `is_known`, and at the front, only
-    what outweighs its lightest is sorted.
+    what outweighs its lightest is looked at.
     """
     lightest, ahead = np.inf if is_known else -np.inf, 0
     for place in range(k):
         lightest = min(lightest, gradients[order[place]])
-    for place in range(len(order)):
-        point, hole = order[place], ahead
-        if gradients[point] >= lightest:
-            order[place], ahead = order[ahead], ahead + 1
-            while hole and gradients[np.uint64(order[np.uint64(hole - 1)])] < gradients[point]:
-                order[np.uint64(hole)], hole = order[np.uint64(hole - 1)], hole - 1
-            order[hole] = point
-    size = 0
-    for place in range(ahead):
-        if size < k and fits(chosen, order[place]):
-            add(chosen, order[place])
-            order[size], order[place], size = order[place], order[size], size + 1
+    for place in range(len(order)):  # without a branch, which no processor could predict
+        point = order[place]
+        order[place], order[uint64(ahead)] = order[uint64(ahead)], point
+        ahead += gradients[uint64(point)] >= lightest
+    size = done = 0
+    while size < k and done < ahead:
+        stop = _sort_heaviest(gradients, order[done:ahead], 2 * (k - size) + done) + done
+        for place in range(done, stop):
+            if size < k and fits(chosen, order[place]):
+                add(chosen, order[place])
+                order[size], order[place], size = order[place], order[size], size + 1
+        done = stop
     return size
+
+
+@leaf_kernel
+def _sort_heaviest(gradients: Floats, order: Ints, wanted: int) -> int:
+    """Move the `wanted` heaviest points, or all, to the front of `order`, the heaviest first. Returns their number."""
+    count = 0
+    for place in range(len(order)):
+        point = order[place]
+        if count < wanted or gradients[point] > gradients[order[count - 1]]:
+            count = min(count + 1, wanted)
+            order[place], hole = order[count - 1], count - 1
+            while hole and gradients[uint64(order[uint64(hole - 1)])] < gradients[point]:
+                order[uint64(hole)], hole = order[uint64(hole - 1)], hole - 1
+            order[hole] = point
+    return count

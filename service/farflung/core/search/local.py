@@ -15,13 +15,15 @@ from farflung.core.distances.approximate import choose_exactly
 from farflung.core.matroids.greedy import greedy
 from farflung.core.matroids.independent_set import IndependentSet, add, drop, fits
 from farflung.core.objectives import Objective, Surrogate
+from farflung.core.objectives.sum import search_by_tabu
 from farflung.core.search.candidates import Candidates
 
 LARGE_K = 400  # a shortlist then holds few candidates for each member, and more search hardly changes the value
 _SHORTLIST, _LONGEST_SHORTLIST = 400, 1200  # the usual length, and that for a large k; its matrix must stay in cache
 _NARROWED = 3000  # the shortlists of several rounds in a row seldom leave this many best points
 _MANY_TIMES = 8  # bounds save time only among so many times as many candidates as are wanted
-_FIRST_CONFIRMING_SEED = 50  # unlike those of the rounds that may follow
+_CONFIRMING_SEED = 50  # unlike those of the rounds that may follow
+_NEARLY_GAINING = 64  # one point in so many
 _MIN_GAIN, _MIN_GAIN_FOR_LARGE_K = 1e-9, 1e-6  # as shares of the sum; on a sphere, smaller swaps go on for minutes
 
 
@@ -123,14 +125,10 @@ def restarted(candidates: Candidates, objective: Objective, members: Ints, steps
     return members
 
 
-def confirmed(candidates: Candidates, objective: Objective, members: Ints, steps: int) -> tuple[Ints, bool]:
-    """The better of a round from the members and one from a random set; and whether both ended in the same set."""
-    found = [
-        improve(candidates, objective, start, steps, [seed])
-        for seed, start in enumerate([members, _random_set(candidates, members, 0)], _FIRST_CONFIRMING_SEED)
-    ]
-    is_same = np.array_equal(np.sort(found[0]), np.sort(found[1]))
-    return found[0] if is_same else best_of(candidates, objective, found), is_same
+def confirmed(candidates: Candidates, members: Ints, steps: int) -> tuple[Ints, bool]:
+    """A short search for `sum` among few candidates; and whether a random start has led to the same set."""
+    with candidates.independent_set() as chosen:
+        return search_by_tabu(candidates.matrix, chosen, members, steps, _CONFIRMING_SEED, confirms=True)
 
 
 def _random_set(candidates: Candidates, members: Ints, seed: int) -> Ints:
@@ -161,6 +159,9 @@ def polish_sum(candidates: Candidates, members: Ints, gamma: float) -> Ints:
         may_gain[members] = False
         if not may_gain.any():
             break
+        # One swap opens up others, mostly with the points that just failed. Trying those now saves a pass over all.
+        nearly = len(bounds) // _NEARLY_GAINING
+        may_gain[np.argpartition(-bounds, nearly)[:nearly]] = True
         rows = _with_members(candidates, np.flatnonzero(may_gain), members)
         members = rows[_swap_through(candidates.take(rows), np.searchsorted(rows, members), among, needed)]
     return members

@@ -17,7 +17,7 @@ from farflung.core.objectives.sum import SUM
 from farflung.core.search import coarse_to_fine
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.exact import search_exactly
-from farflung.core.search.greedy import farthest_first, greedy_sets_for_sum
+from farflung.core.search.greedy import farthest_first, greatest_sum_first, greedy_sets_for_sum
 from farflung.core.search.local import (
     LARGE_K,
     best_of,
@@ -40,8 +40,8 @@ _STEPS_PER_MEMBER, _MAX_STEPS = 250_000, 4 * 10**8  # of a round: a few millisec
 _MIN_MEMBERS_BUDGETED = 20  # a smaller set gets the steps of one this large, which are still quick
 _STEPS_PER_TIMED_ROUND = 10**8  # `search_s` looks at the clock between rounds
 _CANDIDATES_PER_MEMBER_BUDGETED = 16  # with fewer for each member, the search ends sooner
-_SHORT_STEPS_PER_MEMBER_AND_SWAP = 25  # a move looks at every swap; some dozens for each member solve an easy case
-_MIN_SAVING = 4  # short searches come first only if a whole round is so many times as long
+_SHORT_STEPS_PER_MEMBER_AND_SWAP = 50  # a move looks at every swap; some dozens for each member solve an easy case
+_MIN_SAVING = 2  # a short search comes first only if a whole round is so many times as long
 _THOROUGH_REPEATS = 3  # each narrows the candidates anew around the improved set
 _FIRST_TIMED_SEED = 100  # above the seeds of the untimed rounds, which it would only repeat
 
@@ -88,7 +88,11 @@ class Strategy:
         if is_small(candidates) and 1 < candidates.problem.k < len(candidates):
             candidates.matrix  # noqa: B018 (local search needs it all, and then no pair is measured twice)
         usable = [points for points in incumbents if len(points) <= candidates.problem.k]
-        return (_completed(candidates, usable) if usable else []) + self._greedy_sets(candidates)
+        starts = _completed(candidates, usable) if usable else []
+        if starts and self._objective is SUM and not candidates.is_adjusted:
+            # An incumbent for `sum` is an improved farthest-first set, and a new one costs k passes over all.
+            return [*starts, greatest_sum_first(candidates, candidates.first_members)]
+        return starts + self._greedy_sets(candidates)
 
     def _search_from(self, candidates: Candidates, starts: list[Ints], *, polish: bool) -> tuple[Ints, bool]:
         """Local search, then exact search, then any timed search.
@@ -128,7 +132,7 @@ class Strategy:
         if objective is SUM and is_small(candidates):
             short = _SHORT_STEPS_PER_MEMBER_AND_SWAP * len(members) ** 2 * len(candidates)
             if short <= steps // _MIN_SAVING:
-                members, is_confirmed = confirmed(candidates, objective, members, short)
+                members, is_confirmed = confirmed(candidates, members, short)
                 if is_confirmed:
                     return members
         method = partial(improve, objective=objective, steps=steps)
