@@ -73,6 +73,17 @@ def test_numbers_are_rounded_as_python_rounds_them_and_usual_ones_are_never_decl
     ] == []
 
 
+def test_base64_is_cut_out_too_and_any_byte_in_it_is_judged_as_by_the_careful_parser():
+    text, template = b"AACAPwAAAEA=", b'{"vector":"%b","category":"a"}'
+    cut = VectorCutter("vector", 2).cut([template % text, b'{"vector":[1,2]}', template % text[4:]])
+    assert cut.messages == [template % b"", b'{"vector":[]}', template % text[4:]]
+    assert cut.vectors == [text.decode(), struct.pack("2d", 1, 2), None]
+    for place in (0, 5, 11):
+        for byte in range(256):
+            assert_both_agree([template % (text[:place] + bytes([byte]) + text[place + 1 :]), template % text], {})
+    assert_both_agree([(template % text)[:length] for length in range(1, 42)], {})
+
+
 @pytest.mark.parametrize(
     "other",
     [rb'"vecto\u0072":[]', b'"vector":[]', b'"payload":{"vector":[3,4]}', rb'"id":"\"vector\":[3,4]"', b'"id":"\0"'],
@@ -93,10 +104,10 @@ def test_both_parsers_agree_on_every_odd_value_in_every_field(fields):
         for value in (odd, b"[1,%b]" % odd)
     ]
     # One wild message, long name or odd vector sends its neighbours to the JSON codec too. So those are kept apart.
-    assert_both_agree([one for one in messages if parse_alike([one]) and len(one) < 1000], fields)
-    assert_both_agree([one for one in messages if not parse_alike([one])], fields)
+    assert_both_agree([one for one in messages if parse_alike([one], len(one)) and len(one) < 1000], fields)
+    assert_both_agree([one for one in messages if not parse_alike([one], len(one))], fields)
     for one in messages:
-        if parse_alike([one]) and len(one) >= 1000:
+        if parse_alike([one], len(one)) and len(one) >= 1000:
             assert_both_agree([one], fields)
     for value in (one for odd in ODD for one in (odd, b"[1,%b]" % odd)):
         assert_both_agree([message([(vector, value)], fields)], fields)

@@ -44,6 +44,8 @@ from tests.messages.decoding import GOOD, PROBLEM, decode
         (GOOD | {"categories": ["b"]}, "both"),
         ({"vector": [1, 1], "categories": list(range(1001))}, "at most 1000"),
         (GOOD | {"payload": "x" * 10_000}, "--summary-mb"),
+        (GOOD | {"payload": "x" * 9_000, "id": "y" * 1_000}, "--summary-mb"),
+        ({"vector": [1, 1], "categories": [f"{n:020}" for n in range(500)]}, "--summary-mb"),
     ],
     ids=lambda value: str(value)[:40],
 )

@@ -53,7 +53,7 @@ class Columns:
         packed, categories = _packed(vectors, rules), _categories(parsed)
         if not _is_empty(payloads):
             payloads = list(map(payload_text, payloads))
-        if not rules.always_fit(longest_message):
+        if not rules.surely_fit(longest_message, ids, categories, payloads):
             for point in zip(ids, categories, payloads, vectors, strict=True):
                 rules.check_size(*point)
         return cls(
@@ -64,7 +64,7 @@ class Columns:
             categories,
             payloads,
             scores,
-            _groups(parsed, rules),
+            _groups(parsed, rules) if rules.group_fields else [],
         )
 
     @classmethod

@@ -30,11 +30,12 @@ class BulkParser:
         self._decoder = _decoder_for(fields)
 
     def parse(self, values: Sequence[bytes | None]) -> tuple[list[ParsedPoint], list[int]] | None:
-        """The points whose vectors are in base64 or have been cut out, and the places of the other messages."""
-        if self._decoder is None or not parse_alike(values):
+        """The points whose vectors are text or have been cut out, and the places of the other messages."""
+        longest = max(map(len, filter(None, values)), default=0)
+        if self._decoder is None or not parse_alike(values, longest):
             return None
         parsed, others = parse_each(self._decoder.decode, values)
-        if may_hold_long_names(max(map(len, filter(None, values)), default=0)):
+        if may_hold_long_names(longest):
             ids, one, several = (list(map(attrgetter(part), parsed)) for part in ("id", "category", "categories"))
             if not are_valid_names(ids, one + several):
                 return None
@@ -73,7 +74,7 @@ def _decoder_for(fields: Fields) -> msgspec.json.Decoder[Any] | None:
     return msgspec.json.Decoder(parts)
 
 
-def parse_alike(values: Sequence[bytes | None]) -> bool:
+def parse_alike(values: Sequence[bytes | None], longest: int) -> bool:
     """Whether msgspec and pydantic read these messages alike: valid UTF-8, not too deep, and no huge numbers."""
     present = list(filter(None, values))
     joined = b" ".join(present)
@@ -81,7 +82,7 @@ def parse_alike(values: Sequence[bytes | None]) -> bool:
         joined.decode()
     except UnicodeDecodeError:
         return False
-    if max(map(len, present), default=0) <= 2 * _SAFE_DEPTH:
+    if longest <= 2 * _SAFE_DEPTH:
         return True
     text = np.frombuffer(joined, np.uint8)
     openings = np.flatnonzero(text | 32 == ord("{"))  # "[" and "{" differ only in that bit

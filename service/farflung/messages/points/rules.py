@@ -44,12 +44,15 @@ class PointRules:
                 f"{self.max_extra_bytes:,}. Send a smaller payload, or raise --summary-mb."
             )
 
-    def always_fit(self, message_bytes: int) -> bool:
-        """Whether no message of this length can fail `check_size`.
+    def surely_fit(self, longest_message: int, ids: list[Any], categories: list[Any], payloads: list[Any]) -> bool:
+        """Whether none of these points can fail `check_size`: their messages are short, or all their names are.
 
-        Its contents grow at most fourfold, and an id from its key takes at most 6 bytes of JSON for each character.
+        Contents grow at most fourfold, and an id from a key takes at most 6 bytes of JSON for each character.
         """
-        return 4 * message_bytes + 6 * limits.NAME_CHARACTERS <= self.max_extra_bytes
+        if 4 * longest_message + 6 * limits.NAME_CHARACTERS <= self.max_extra_bytes:
+            return True
+        most = len(to_json([ids, categories])) + max(map(len, filter(None, payloads)), default=0)
+        return self.dim <= limits.DENSE_DIMENSIONS and most <= self.max_extra_bytes
 
 
 def are_valid_names(ids: list[Any], categories: list[Any]) -> bool:
