@@ -84,6 +84,9 @@ def open_client(client: Callable[..., Client], connection: Connection, **own: An
         "reconnect_backoff_max_ms": 1_000,
         "security_protocol": connection.protocol,
     }
+    given = for_kafka_python(connection, client)
+    if "socks5_proxy" not in given:  # the former name of proxy_url, which counts only if that is unset
+        settings["proxy_url"] = LARGE_READS
     if connection.uses_tls:
         settings["ssl_context"] = tls_context("--tls", connection.tls_ca, connection.tls_cert, connection.tls_key)
     if connection.uses_tokens:
@@ -93,7 +96,7 @@ def open_client(client: Callable[..., Client], connection: Connection, **own: An
         settings["sasl_plain_username"], settings["sasl_plain_password"] = credentials
     with translated(connection):
         try:
-            return client(**settings | own | for_kafka_python(connection, client))
+            return client(**settings | own | given)
         except errors.KafkaConfigurationError as error:
             raise InputError(f"kafka-python refuses its settings ({error}). Check --client-settings.") from error
 
@@ -118,6 +121,10 @@ class _Socket(socket.socket):
     def recv(self, size: int, flags: int = 0, /) -> bytes:
         return super().recv(max(size, _PIECE_BYTES), flags)
 
+    def __repr__(self) -> str:
+        """Each wait formats it for a KeyError that is then dropped. The usual text takes two system calls."""
+        return f"<socket {self.fileno()}>"
+
 
 class _Factory(KafkaNetSocket):
     SCHEMES = (LARGE_READS.removesuffix("://"),)
@@ -128,7 +135,7 @@ class _Factory(KafkaNetSocket):
 
 _GROUP_REQUEST_MS = 30_000  # as in Java; a join, which takes longer, has its own limit
 _REJOIN_MS = 3_000  # the other members hear of a rebalance within a second
-_RECORDS_AT_ONCE = 1024  # so many take about 10 ms, in which intake cannot give way to a request
+_RECORDS_AT_ONCE = 512  # so many take about 4 ms, in which intake cannot give way to a request
 _END = "\0"
 """confluent-kafka cuts a commit's metadata at a zero byte, and without one reads on into stray memory."""
 
@@ -146,7 +153,6 @@ class KafkaPythonConsumer(Consumer):
             "fetch_max_wait_ms": FETCH_WAIT_MS,
             "metadata_max_age_ms": METADATA_AGE_MS,
             "metrics_enabled": False,
-            "proxy_url": LARGE_READS,
         }
         if group:
             settings |= {
@@ -185,12 +191,7 @@ class KafkaPythonConsumer(Consumer):
             self._stay_in_group()
             records = self._fetch(seconds)
             positions = {partition: found[-1].offset + 1 for partition, found in records.items()}
-            for partition in self._positioned:
-                with suppress(errors.IllegalStateError, KeyError):
-                    if (
-                        position := self._consumer.position(self._topic_partition(partition), timeout_ms=0)
-                    ) is not None:
-                        positions[partition] = position
+            positions |= self._fetch_positions()
         # Asked last: if nothing has changed by now, the records and positions above belong together.
         if (assignment := self._rebalances.take()) is not None:
             self._positioned.clear()
@@ -237,6 +238,11 @@ class KafkaPythonConsumer(Consumer):
         if records:  # a poll that had to wait asks for no more, so the next would have to wait too, and so on
             self._consumer._fetcher.send_fetches()  # type: ignore[attr-defined]
         return records
+
+    def _fetch_positions(self) -> dict[int, int]:
+        """The public `position` goes over all partitions to tell that of one, which takes 10 ms for 32 of them."""
+        states = dict(self._consumer._subscription.assignment)  # type: ignore[attr-defined]
+        return {place.partition: at.offset for place, state in states.items() if (at := state.position) is not None}
 
     def _stay_in_group(self) -> None:
         coordinator = self._consumer._coordinator  # type: ignore[attr-defined]
