@@ -11,7 +11,7 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from farflung.cli.options import ServeOptions
+from farflung.cli.configuration import ServeOptions
 
 ROOT = Path(__file__).parents[2]
 KUBERNETES = ROOT / "deploy" / "kubernetes"

@@ -13,7 +13,7 @@ from typing import Annotated
 
 import typer
 
-from farflung.cli.options import ClientOptions
+from farflung.cli.configuration import ClientOptions
 from farflung.cli.publish import publish
 from farflung.cli.query import QueryOptions, query
 from farflung.cli.reading import FileOptions

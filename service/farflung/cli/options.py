@@ -1,41 +1,16 @@
 """Flags made from pydantic models, so that each setting is declared, described and checked in one place."""
 
 import inspect
-import os
-import tomllib
 from collections.abc import Callable
 from functools import wraps
-from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
 import typer
-from pydantic import BaseModel, Field, SecretStr, ValidationError
+from pydantic import BaseModel, SecretStr, ValidationError
 from pydantic.fields import FieldInfo
 
-from farflung.cli.logs import LogSettings
-from farflung.cli.problem import ProblemOptions
 from farflung.core.errors import InputError
-from farflung.kafka.connection import Connection
-from farflung.messages.fields import Fields
 from farflung.messages.typed import LIST_FIELDS, entries
-from farflung.web.settings import WebSettings
-from farflung.worker.settings import WorkerSettings
-
-
-class Configurable(BaseModel):
-    """Settings that also come from FARFLUNG_* variables and then from a TOML file."""
-
-    config: Path | None = Field(None, description="A TOML file with any flags of serve, as keys.")
-
-
-class ClientOptions(Configurable, Connection):
-    pass
-
-
-class ServeOptions(Configurable, LogSettings, WebSettings, Connection, Fields, WorkerSettings, ProblemOptions):
-    """One file serves every command, so these are the keys that it may have."""
-
-    id: str | None = Field(None, description="The field that holds a point's id, or several: tenant,id. Else id.")
 
 
 def with_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -88,9 +63,8 @@ def _flag(name: str, field: FieldInfo) -> inspect.Parameter:
 def _build(model: type[BaseModel], passed: dict[str, Any]) -> BaseModel:
     values = {name: value for name, value in passed.items() if name in model.model_fields}
     values |= {name: entries(name, values[name]) for name in LIST_FIELDS if name in values}
-    if issubclass(model, Configurable):
-        values = {name: text for name in model.model_fields if (text := os.getenv(f"FARFLUNG_{name.upper()}"))} | values
-        values = (_read_toml(Path(values["config"])) if "config" in values else {}) | values
+    if hasattr(model, "completed"):  # it takes settings from elsewhere too
+        values = model.completed(values)
     try:
         return model(**values)
     except ValidationError as error:
@@ -100,13 +74,3 @@ def _build(model: type[BaseModel], passed: dict[str, Any]) -> BaseModel:
             raise InputError(f"{_spelled(name)} is required. {model.model_fields[name].description}") from None
         shown = "" if SecretStr in get_args(model.model_fields[name].annotation) else f" {problem['input']!r}"
         raise InputError(f"{_spelled(name)}{shown}: {problem['msg']}. {model.model_fields[name].description}") from None
-
-
-def _read_toml(path: Path) -> dict[str, Any]:
-    try:
-        table = {key.replace("-", "_"): value for key, value in tomllib.loads(path.read_text("utf-8-sig")).items()}
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read {path} as TOML: {error}.") from error
-    if unknown := min(table.keys() - ServeOptions.model_fields.keys(), default=None):
-        raise InputError(f'{path}: "{unknown}" is not a setting. The keys are the flags of `farflung serve --help`.')
-    return table

@@ -4,7 +4,7 @@ from contextlib import ExitStack
 
 from pydantic import BaseModel, Field
 
-from farflung.cli.options import ClientOptions
+from farflung.cli.configuration import ClientOptions
 from farflung.cli.reading import FileArgument, FileOptions, account_for
 from farflung.cli.terminal import progress_bar, say
 from farflung.messages.record import Format

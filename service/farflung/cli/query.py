@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from pydantic import Field
 
-from farflung.cli.options import ClientOptions
+from farflung.cli.configuration import ClientOptions
 from farflung.cli.report import AsJson, report
 from farflung.cli.terminal import interrupt_on_termination, printable, say
 from farflung.core.errors import InputError

@@ -60,14 +60,14 @@ class Saver:
 
         `rows` has the points for each result, and is read only then.
         """
+        if not (self._assign and self._write_table and any(result.answer.ids for result in results)):
+            return list(results)
         import numpy as np
 
         from farflung.core.search.nearest import nearest
         from farflung.files.saving.writers import Table
         from farflung.library import Cover
 
-        if not (self._assign and self._write_table and any(result.answer.ids for result in results)):
-            return list(results)
         covered, columns = [], defaultdict[str, list[Any]](list)
         for result, batches in zip(results, rows, strict=True):
             answer, ids, parts = result.answer, [], []

@@ -4,8 +4,8 @@ import os
 import signal
 import sys
 
+from farflung.cli.configuration import ServeOptions
 from farflung.cli.logs import start_logging
-from farflung.cli.options import ServeOptions
 from farflung.cli.reading import load_arrow_without_pandas
 from farflung.cli.terminal import exit_status
 
