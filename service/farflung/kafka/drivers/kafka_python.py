@@ -240,7 +240,7 @@ class KafkaPythonConsumer(Consumer):
         return records
 
     def _fetch_positions(self) -> dict[int, int]:
-        """The public `position` goes over all partitions to tell that of one, which takes 10 ms for 32 of them."""
+        """The public `position` goes over all partitions to tell that of one, which makes a poll quadratic in them."""
         states = dict(self._consumer._subscription.assignment)  # type: ignore[attr-defined]
         return {place.partition: at.offset for place, state in states.items() if (at := state.position) is not None}
 
