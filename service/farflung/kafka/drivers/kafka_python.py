@@ -135,7 +135,7 @@ class _Factory(KafkaNetSocket):
 
 _GROUP_REQUEST_MS = 30_000  # as in Java; a join, which takes longer, has its own limit
 _REJOIN_MS = 3_000  # the other members hear of a rebalance within a second
-_RECORDS_AT_ONCE = 512  # so many take about 4 ms, in which intake cannot give way to a request
+_RECORDS_AT_ONCE = 256  # so many take about 2 ms, in which intake cannot give way to a request
 _END = "\0"
 """confluent-kafka cuts a commit's metadata at a zero byte, and without one reads on into stray memory."""
 
@@ -223,20 +223,19 @@ class KafkaPythonConsumer(Consumer):
             self._consumer.close(autocommit=False, timeout_ms=2_000)
 
     def _fetch(self, seconds: float) -> dict[int, list[Any]]:
-        """Fetch in small batches, for as long as more have arrived."""
-        records: dict[int, list[Any]] = {}
+        """Unpack what has arrived in small batches. Only the first is a whole poll, which waits for the I/O thread."""
+        fetcher, records = self._consumer._fetcher, dict[int, list[Any]]()  # type: ignore[attr-defined]
         for taken in range(0, self._max_records, _RECORDS_AT_ONCE):
+            count = min(self._max_records - taken, _RECORDS_AT_ONCE)
             if taken:
                 self._give_way()
-            fetched = self._consumer.poll(
-                0 if taken else int(seconds * 1000), min(self._max_records - taken, _RECORDS_AT_ONCE)
-            )
+            fetched = fetcher.fetched_records(count)[0] if taken else self._consumer.poll(int(seconds * 1000), count)
             for place, found in fetched.items():
                 records.setdefault(place.partition, []).extend(found)
             if sum(map(len, fetched.values())) < _RECORDS_AT_ONCE:
                 break
-        if records:  # a poll that had to wait asks for no more, so the next would have to wait too, and so on
-            self._consumer._fetcher.send_fetches()  # type: ignore[attr-defined]
+        if records:  # or the next poll would have to wait for the broker
+            fetcher.send_fetches()
         return records
 
     def _fetch_positions(self) -> dict[int, int]:
