@@ -22,7 +22,7 @@ class Configurable(BaseModel):
     config: Path | None = Field(None, description="A TOML file with any flags of serve, as keys.")
 
     @classmethod
-    def completed(cls, flags: dict[str, Any]) -> dict[str, Any]:
+    def with_environment_and_file(cls, flags: dict[str, Any]) -> dict[str, Any]:
         values = {name: text for name in cls.model_fields if (text := os.getenv(f"FARFLUNG_{name.upper()}"))} | flags
         return (_read_toml(Path(values["config"])) if "config" in values else {}) | values
 

@@ -63,8 +63,8 @@ def _flag(name: str, field: FieldInfo) -> inspect.Parameter:
 def _build(model: type[BaseModel], passed: dict[str, Any]) -> BaseModel:
     values = {name: value for name, value in passed.items() if name in model.model_fields}
     values |= {name: entries(name, values[name]) for name in LIST_FIELDS if name in values}
-    if hasattr(model, "completed"):  # it takes settings from elsewhere too
-        values = model.completed(values)
+    if hasattr(model, "with_environment_and_file"):  # importing `Configurable` would slow every command's start
+        values = model.with_environment_and_file(values)
     try:
         return model(**values)
     except ValidationError as error:

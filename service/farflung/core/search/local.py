@@ -23,7 +23,7 @@ _SHORTLIST, _LONGEST_SHORTLIST = 400, 1200  # the usual length, and that for a l
 _NARROWED = 3000  # the shortlists of several rounds in a row seldom leave this many best points
 _MANY_TIMES = 8  # bounds save time only among so many times as many candidates as are wanted
 _CONFIRMING_SEED = 50  # unlike those of the rounds that may follow
-_NEARLY_GAINING = 64  # one point in so many
+_POINTS_PER_NEAR_MISS = 64  # one point in so many is tried for a swap, though its bound shows no gain yet
 _MIN_GAIN, _MIN_GAIN_FOR_LARGE_K = 1e-9, 1e-6  # as shares of the sum; on a sphere, smaller swaps go on for minutes
 
 
@@ -160,8 +160,8 @@ def polish_sum(candidates: Candidates, members: Ints, gamma: float) -> Ints:
         if not may_gain.any():
             break
         # One swap opens up others, mostly with the points that just failed. Trying those now saves a pass over all.
-        nearly = len(bounds) // _NEARLY_GAINING
-        may_gain[np.argpartition(-bounds, nearly)[:nearly]] = True
+        near_misses = len(bounds) // _POINTS_PER_NEAR_MISS
+        may_gain[np.argpartition(-bounds, near_misses)[:near_misses]] = True
         rows = _with_members(candidates, np.flatnonzero(may_gain), members)
         members = rows[_swap_through(candidates.take(rows), np.searchsorted(rows, members), among, needed)]
     return members

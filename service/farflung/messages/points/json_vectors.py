@@ -103,7 +103,10 @@ def _find_vector(text: Text, at: int, name: Text, numbers: Floats) -> tuple[int,
 
 @leaf_kernel
 def _end_of_base64(text: Text, start: int, dim: int) -> int:
-    """The place of the closing quote, if the text is as long as `dim` float32s in base64, and needs no parser."""
+    """The place of the closing quote, if the text is as long as `dim` float32s in base64.
+
+    Only letters and the bytes from "+" to "=" pass. JSON escapes none of them; whether they are base64 is found later.
+    """
     stop = start + (4 * dim + 2) // 3 * 4
     if stop >= len(text) or text[stop] != _QUOTE:
         return NO_END

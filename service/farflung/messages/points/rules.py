@@ -45,14 +45,17 @@ class PointRules:
             )
 
     def surely_fit(self, longest_message: int, ids: list[Any], categories: list[Any], payloads: list[Any]) -> bool:
-        """Whether none of these points can fail `check_size`: their messages are short, or all their names are.
+        """Whether none of these points can fail `check_size`, told without checking each.
 
-        Contents grow at most fourfold, and an id from a key takes at most 6 bytes of JSON for each character.
+        A message's contents grow at most fourfold, and an id from its key takes at most 6 bytes of JSON a character.
+        Where that allows too much, all the ids and categories together, with the longest payload, may still fit.
         """
         if 4 * longest_message + 6 * limits.NAME_CHARACTERS <= self.max_extra_bytes:
             return True
-        most = len(to_json([ids, categories])) + max(map(len, filter(None, payloads)), default=0)
-        return self.dim <= limits.DENSE_DIMENSIONS and most <= self.max_extra_bytes
+        if self.dim > limits.DENSE_DIMENSIONS:  # each sparse vector counts too
+            return False
+        longest_payload = max(map(len, filter(None, payloads)), default=0)
+        return len(to_json([ids, categories])) + longest_payload <= self.max_extra_bytes
 
 
 def are_valid_names(ids: list[Any], categories: list[Any]) -> bool:
