@@ -12,6 +12,9 @@ from farflung.core.distances import distance_for
 from farflung.core.problem import Problem, as_points
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.greedy import farthest_first, greatest_sum_first, greedy_sets_for_sum, is_low_dimensional
+from farflung.core.search.query import Query
+from farflung.core.search.solve import solve
+from farflung.core.search.view import CoresetView
 from tests.support import brute
 
 
@@ -221,3 +224,18 @@ def test_near_copies_are_counted_under_sum():
     assert (answer.near_copies, answer.message) == (4, None)
     assert all(np.hypot(*(a - b)) > 1 for a, b in combinations(ff.select(vectors, 4, min_distance=1).vectors, 2))
     assert ff.select(np.eye(5), 4).near_copies == 0
+
+
+def test_a_poor_incumbent_does_not_keep_the_sum_below_that_of_farthest_first(monkeypatch):
+    monkeypatch.setattr("farflung.core.search.strategy.Strategy._improve", lambda self, f, o, members, *_: members)
+    monkeypatch.setattr("farflung.core.search.strategy.search_exactly", lambda f, o, members, **_: (members, False))
+    monkeypatch.setattr("farflung.core.search.strategy.polish_sum", lambda candidates, members, gamma: members)
+    count, k, wins_of_farthest_first = 40, 5, 0
+    for seed in range(100):
+        vectors = np.random.default_rng(seed).normal(size=(count, 6))
+        field = field_of(vectors, k)
+        farthest, greatest = (pdist(vectors[pick(field)]).sum() for pick in (farthest_first, greatest_sum_first))
+        view = CoresetView(field.points, count, incumbents=(field.points.take(np.arange(k)),))
+        assert solve(field.problem, view, Query(), float).value >= farthest * (1 - 1e-12)
+        wins_of_farthest_first += farthest > greatest * (1 + 1e-9)
+    assert wins_of_farthest_first

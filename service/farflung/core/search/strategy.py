@@ -17,7 +17,7 @@ from farflung.core.objectives.sum import SUM
 from farflung.core.search import coarse_to_fine
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.exact import search_exactly
-from farflung.core.search.greedy import farthest_first, greatest_sum_first, greedy_sets_for_sum
+from farflung.core.search.greedy import farthest_first, greedy_sets_for_sum
 from farflung.core.search.local import (
     LARGE_K,
     best_of,
@@ -88,11 +88,7 @@ class Strategy:
         if is_small(candidates) and 1 < candidates.problem.k < len(candidates):
             candidates.matrix  # noqa: B018 (local search needs it all, and then no pair is measured twice)
         usable = [points for points in incumbents if len(points) <= candidates.problem.k]
-        starts = _completed(candidates, usable) if usable else []
-        if starts and self._objective is SUM and not candidates.is_adjusted:
-            # An incumbent for `sum` is an improved farthest-first set, and a new one costs k passes over all.
-            return [*starts, greatest_sum_first(candidates, candidates.first_members)]
-        return starts + self._greedy_sets(candidates)
+        return (_completed(candidates, usable) if usable else []) + self._greedy_sets(candidates)
 
     def _search_from(self, candidates: Candidates, starts: list[Ints], *, polish: bool) -> tuple[Ints, bool]:
         """Local search, then exact search, then any timed search.
