@@ -54,7 +54,7 @@ def _version(version: bool = typer.Option(False, "--version", help="Show the ver
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # blocks are too small to share out
-    gc.set_threshold(50_000)  # imports and polls make objects by the million, but few cycles
+    gc.set_threshold(1_000_000)  # imports and the compiler make that many objects, and nearly all stay in use
     app = make_app(COMMANDS if "_FARFLUNG_COMPLETE" in os.environ else sys.argv)
     try:
         sys.exit(exit_status(lambda: app(prog_name="farflung")))

@@ -61,6 +61,14 @@ def inlined_kernel(function: Function) -> Function:
     return _for_kernels(function, **_LEAF_OPTIONS, forceinline=True)
 
 
+def part_of_kernel(function: Function) -> Function:
+    """A leaf that numba pastes into its caller, which should be an `in_place_kernel`.
+
+    LLVM compiles each leaf anew with all that it calls, so this saves much if it calls large ones.
+    """
+    return cast(Function, numba.njit(inline="always")(function))
+
+
 def _for_kernels(function: Function, **options: Any) -> Function:
     """Attach a compiled version that kernels call, while Python still calls the plain function.
 

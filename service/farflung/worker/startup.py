@@ -109,6 +109,7 @@ def load_kernels(distance: Distance, dim: int) -> None:
     log.info("Loading kernels. The first start on a machine compiles them, which takes half a minute.")
     warm_up(distance, sparse=dim > limits.DENSE_DIMENSIONS)
     gc.freeze()  # the garbage collector need not walk numba's objects again
+    gc.set_threshold(50_000)  # polls make objects by the million, but few cycles
 
 
 def ensure_topics(admin: Admin, topics: Topics, partitions: int, replicas: int | None) -> tuple[Topic, Topic, Topic]:

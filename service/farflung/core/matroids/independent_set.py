@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from farflung.core.compiled import call_address, in_place_kernel, inlined_kernel, leaf_kernel
+from farflung.core.compiled import call_address, in_place_kernel, inlined_kernel, leaf_kernel, part_of_kernel
 from farflung.core.data.arrays import Ints, Mask
 from farflung.core.data.categories import Categories
 
@@ -168,7 +168,7 @@ def clear(chosen: IndependentSet) -> None:
         drop(chosen, chosen.points[chosen.state[0].size - 1].member)
 
 
-@leaf_kernel
+@part_of_kernel
 def reset(chosen: IndependentSet, members: Ints) -> None:
     """Make the set equal to `members`, which are independent."""
     clear(chosen)
@@ -191,7 +191,7 @@ def _has_reserved_place(chosen: IndependentSet, point: int) -> bool:
     return bool(group.load < group.minimum)
 
 
-@leaf_kernel
+@part_of_kernel
 def _match(chosen: IndependentSet, point: int) -> None:
     """Match a point that fits: back along its augmenting path, each point moves into the place just vacated."""
     target = _find_augmenting_path(chosen, point)

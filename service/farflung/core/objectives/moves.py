@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from farflung.core.compiled import leaf_kernel
+from farflung.core.compiled import leaf_kernel, part_of_kernel
 from farflung.core.data.arrays import Floats, Ints
 from farflung.core.matroids.independent_set import IndependentSet, add, drop, fits, reset
 
@@ -10,7 +10,7 @@ BETTER = 1 + 1e-12
 """A value must beat another by this factor to count as better, so that rounding cannot make a search cycle."""
 
 
-@leaf_kernel
+@part_of_kernel
 def swap(chosen: IndependentSet, members: Ints, slot: int, point: int) -> None:
     drop(chosen, members[slot])
     add(chosen, point)
@@ -24,7 +24,7 @@ def random_below(state: Ints, limit: int) -> int:
     return int(state[0] % limit)
 
 
-@leaf_kernel
+@part_of_kernel
 def perturb(chosen: IndependentSet, members: Ints, count: int, swaps: int, random: Ints) -> None:
     """Make up to so many random swaps with the `count` points. `chosen` is left holding the members."""
     reset(chosen, members)

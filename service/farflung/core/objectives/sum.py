@@ -10,6 +10,7 @@ from farflung.core.compiled import (
     in_place_kernel,
     inlined_kernel,
     leaf_kernel,
+    part_of_kernel,
     trailing_zeros,
 )
 from farflung.core.data.arrays import Floats, Ints
@@ -147,7 +148,7 @@ def _begin(distances: Floats, members: Ints, contributions: Floats, free_from: I
     return value
 
 
-@leaf_kernel
+@part_of_kernel
 def _best_swap(
     distances: Floats, chosen: IndependentSet, members: Ints, move: int, scratch: _Scratch
 ) -> tuple[int, int, float, int]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import uint64
 
-from farflung.core.compiled import in_place_kernel, leaf_kernel
+from farflung.core.compiled import in_place_kernel, part_of_kernel
 from farflung.core.data.arrays import Floats, Ints, Vectors, descending, rows_of, slices
 from farflung.core.data.points import Points, in_small_batches
 from farflung.core.distances.approximate import ApproximateDistance, choose_exactly
@@ -193,7 +193,7 @@ def _ascend(distances: Floats, chosen: IndependentSet, k: int, order: Ints, stat
             weights[member] += step
 
 
-@leaf_kernel
+@part_of_kernel
 def _take_heaviest(chosen: IndependentSet, k: int, gradients: Floats, order: Ints, is_known: bool) -> int:
     """Move the heaviest independent set to the front of `order`, and count it.
 
@@ -218,7 +218,7 @@ def _take_heaviest(chosen: IndependentSet, k: int, gradients: Floats, order: Int
     return size
 
 
-@leaf_kernel
+@part_of_kernel
 def _sort_heaviest(gradients: Floats, order: Ints, wanted: int) -> int:
     """Move the `wanted` heaviest points, or all, to the front of `order`, the heaviest first. Returns their number."""
     count = 0
