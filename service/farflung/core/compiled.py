@@ -178,6 +178,20 @@ def _typed_popcount(context: Any, word: Any) -> Any:
 popcount = intrinsic(_typed_popcount)
 
 
+def _typed_running_max(context: Any, so_far: Any, number: Any) -> Any:
+    """`max` of two floats that are not NaN. Only with that promise does LLVM find a loop's maximum in SIMD lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        double = ir.DoubleType()
+        maximum = builder.module.declare_intrinsic("llvm.maxnum", [double], ir.FunctionType(double, [double] * 2))
+        return builder.call(maximum, arguments, fastmath=("nnan", "nsz"))
+
+    return types.float64(types.float64, types.float64), generate
+
+
+running_max = intrinsic(_typed_running_max)
+
+
 LANES = 16
 """How many numbers `differences_above` compares."""
 

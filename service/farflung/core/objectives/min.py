@@ -16,6 +16,7 @@ from farflung.core.objectives.moves import random_below, swap
 
 _Weights = NDArray[np.int32]
 _RANDOM_MOVE_ODDS = 50  # a member without conflicts moves now and then: it may hold the quota that another needs
+_NEVER = 2**63 - 1  # the rank of a point that may not enter
 
 
 class Min(Surrogate):
@@ -87,6 +88,7 @@ def _resolve_conflicts(distances: Floats, chosen: IndependentSet, start: Ints, s
     # A weight is 0 where there is no conflict. A point's row is updated to the record only while it is a member.
     weights, weighed_at = np.zeros((count, count), np.int32), np.full(count, -1.0)
     penalties, moved, in_conflict = np.zeros(count, np.int32), np.zeros(count, np.int64), np.empty(k, np.int64)
+    ranks = np.empty(count, np.int64)
     reset(chosen, members)
     record, move, conflicts = -1.0, 10, 0
 
@@ -106,7 +108,7 @@ def _resolve_conflicts(distances: Floats, chosen: IndependentSet, start: Ints, s
             leaving = members[slot]
             for point in range(count):
                 penalties[point] -= weights[leaving, point]
-            point = _least_penalized(chosen, penalties, moved, move, leaving)
+            point = _least_penalized(chosen, penalties, moved, move, leaving, ranks)
             if point >= 0:
                 swap(chosen, members, slot, point)
                 moved[leaving], moved[point] = move, -move
@@ -140,15 +142,16 @@ def _count_in(
 
 
 @leaf_kernel
-def _least_penalized(chosen: IndependentSet, penalties: _Weights, moved: Ints, move: int, leaving: int) -> int:
+def _least_penalized(chosen: IndependentSet, penalties: _Weights, moved: Ints, move: int, leaving: int, ranks: Ints) -> int:
     """The point of the least penalty that fits in place of `leaving`; among equals, the longest unmoved."""
-    best, least, idle_since = -1, np.int32(2**31 - 1), 0
+    best, least = -1, _NEVER
+    for point in range(len(ranks)):  # in SIMD lanes, which leaves the next loop one branch that is seldom taken
+        is_free = (moved[point] >= 0) & (moved[point] < move - 1)
+        ranks[point] = np.int64(penalties[point]) << 32 | moved[point] if is_free else _NEVER
     drop(chosen, leaving)
-    for point in range(len(penalties)):
-        if penalties[point] <= least:
-            better = penalties[point] < least or moved[point] < idle_since
-            if better and 0 <= moved[point] < move - 1 and fits(chosen, point):
-                best, least, idle_since = point, penalties[point], moved[point]
+    for point in range(len(ranks)):
+        if ranks[point] < least and fits(chosen, point):
+            best, least = point, ranks[point]
     add(chosen, leaving)
     return best
 

@@ -11,6 +11,7 @@ from farflung.core.compiled import (
     inlined_kernel,
     leaf_kernel,
     part_of_kernel,
+    running_max,
     trailing_zeros,
 )
 from farflung.core.data.arrays import Floats, Ints
@@ -166,7 +167,7 @@ def _best_swap(
         if contributions[members[slot]] < contributions[members[weakest]]:
             weakest = slot
     for point in range(len(offers)):
-        strongest = max(strongest, offers[point])
+        strongest = running_max(strongest, offers[point])
     for run in range(run_count):
         runs[run] = max(0, min(run * LANES, len(offers) - LANES))  # the last overlaps the one before it
 
