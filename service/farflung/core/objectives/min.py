@@ -142,7 +142,9 @@ def _count_in(
 
 
 @leaf_kernel
-def _least_penalized(chosen: IndependentSet, penalties: _Weights, moved: Ints, move: int, leaving: int, ranks: Ints) -> int:
+def _least_penalized(
+    chosen: IndependentSet, penalties: _Weights, moved: Ints, move: int, leaving: int, ranks: Ints
+) -> int:
     """The point of the least penalty that fits in place of `leaving`; among equals, the longest unmoved."""
     best, least = -1, _NEVER
     for point in range(len(ranks)):  # in SIMD lanes, which leaves the next loop one branch that is seldom taken
