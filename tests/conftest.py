@@ -61,6 +61,18 @@ def rig(brokers, tmp_path, client):
         yield rig
 
 
+@pytest.fixture
+def no_brief_search(monkeypatch):
+    monkeypatch.setattr(
+        "farflung.core.search.strategy.Strategy._search_briefly", lambda _, c, o, rows, s: (rows, False)
+    )
+
+
+@pytest.fixture
+def no_local_search(monkeypatch, no_brief_search):
+    monkeypatch.setattr("farflung.core.search.strategy.Strategy._search_in_rounds", lambda _, c, o, rows, s, r: rows)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """Tests that share a costly fixture run in one process, so that it is made once."""

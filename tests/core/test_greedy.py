@@ -14,6 +14,7 @@ from farflung.core.search.candidates import Candidates
 from farflung.core.search.greedy import farthest_first, greatest_sum_first, greedy_sets_for_sum, is_low_dimensional
 from farflung.core.search.query import Query
 from farflung.core.search.solve import solve
+from farflung.core.search.traversal import Traversal
 from farflung.core.search.view import CoresetView
 from tests.support import brute
 
@@ -49,6 +50,21 @@ def test_both_traversals_pick_what_the_plain_loop_picks(kind, tree_from, monkeyp
         vectors, rules = brute.random_vectors(metric, random, 300), brute.random_rules(kind, random, 300)
         candidates, matrix = field_of(vectors, 40, metric, rules), brute.distances(metric, vectors)
         assert farthest_first(candidates).tolist() == plain_loop(matrix, 40, lambda ids, r=rules: r.allows(ids, 40))
+
+
+@pytest.mark.parametrize("kind", brute.KINDS)
+def test_a_traversal_of_a_known_matrix_picks_what_the_plain_loop_picks_and_stops_at_the_floor(kind):
+    random = np.random.default_rng(0)
+    vectors, rules = random.normal(size=(200, 9)), brute.random_rules(kind, random, 200)
+    candidates, matrix = field_of(vectors, 20, rules=rules), brute.distances("euclidean", vectors)
+    assert candidates.matrix == pytest.approx(matrix)
+    expected = plain_loop(matrix, 20, lambda ids: rules.allows(ids, 20))
+    gaps = [matrix[row, expected[:place]].min(initial=np.inf) for place, row in enumerate(expected)]
+    with candidates.independent_set() as chosen:
+        traversal = Traversal.of(candidates, 20)
+        first, rest = traversal.pick(chosen, 20, floor=(gaps[1] + gaps[2]) / 2), traversal.pick(chosen, 18)
+    assert (first[0].tolist(), rest[0].tolist()) == (expected[:2], expected[2:])
+    assert [*first[1], *rest[1]] == pytest.approx(gaps)
 
 
 AWKWARD = {
@@ -139,8 +155,7 @@ STEERING = {
 @pytest.mark.parametrize("steering", STEERING)
 @pytest.mark.parametrize("objective", brute.OBJECTIVES)
 @pytest.mark.sweep
-def test_no_answer_is_worse_than_the_plain_loop_even_with_no_search(objective, steering, monkeypatch):
-    monkeypatch.setattr("farflung.core.search.strategy.Strategy._improve", lambda self, f, o, members, *_: members)
+def test_no_answer_is_worse_than_the_plain_loop_even_with_no_search(objective, steering, monkeypatch, no_local_search):
     monkeypatch.setattr("farflung.core.search.strategy.polish_sum", lambda candidates, members, gamma: members)
     count, k, options = 300, 7, STEERING[steering]
     for seed, kind in enumerate(brute.KINDS):
@@ -226,8 +241,7 @@ def test_near_copies_are_counted_under_sum():
     assert ff.select(np.eye(5), 4).near_copies == 0
 
 
-def test_a_poor_incumbent_does_not_keep_the_sum_below_that_of_farthest_first(monkeypatch):
-    monkeypatch.setattr("farflung.core.search.strategy.Strategy._improve", lambda self, f, o, members, *_: members)
+def test_a_poor_incumbent_does_not_keep_the_sum_below_that_of_farthest_first(monkeypatch, no_local_search):
     monkeypatch.setattr("farflung.core.search.strategy.search_exactly", lambda f, o, members, **_: (members, False))
     monkeypatch.setattr("farflung.core.search.strategy.polish_sum", lambda candidates, members, gamma: members)
     count, k, wins_of_farthest_first = 40, 5, 0

@@ -4,6 +4,10 @@ import numpy as np
 import pytest
 
 import farflung as ff
+from farflung.core.distances import distance_for
+from farflung.core.problem import Problem, as_points
+from farflung.core.search.candidates import Candidates
+from farflung.core.search.exact import search_min_briefly
 from farflung.core.problem import as_points
 from farflung.core.search.frank_wolfe import _Tangent
 from tests.support import brute
@@ -18,8 +22,7 @@ def check_feasible(answer, rules, matrix, k, size):
 
 @pytest.mark.parametrize("kind", brute.KINDS)
 @pytest.mark.parametrize("objective", brute.OBJECTIVES)
-def test_exact_search_equals_brute_force(objective, kind, monkeypatch):
-    monkeypatch.setattr("farflung.core.search.strategy.improve", lambda candidates, members, **_: members)
+def test_exact_search_equals_brute_force(objective, kind, no_local_search):
     for seed in range(10):  # without local search, which would find these optima alone
         random, metric, k = np.random.default_rng(seed), brute.METRICS[seed % 5], 2 + seed % 4
         vectors, rules = brute.random_vectors(metric, random, 12), brute.random_rules(kind, random, 12)
@@ -31,6 +34,22 @@ def test_exact_search_equals_brute_force(objective, kind, monkeypatch):
         assert answer.best_on_summary
         assert answer.value == pytest.approx(brute.values(objective, matrix, sets).max())
         assert answer.upper_bound == pytest.approx(answer.value)
+
+
+@pytest.mark.parametrize("kind", brute.KINDS)
+def test_a_brief_search_for_min_proves_the_optimum_from_a_poor_start(kind):
+    for seed in range(10):
+        random, metric, k = np.random.default_rng(seed), brute.METRICS[seed % 5], 2 + seed % 4
+        vectors, rules = brute.random_vectors(metric, random, 14), brute.random_rules(kind, random, 14)
+        matrix, sets = brute.distances(metric, vectors), rules.largest_sets(14, k)
+        problem, values = Problem(k, distance_for(metric), rules.matroid), brute.values("min", matrix, sets)
+        candidates = Candidates(problem, as_points(problem, vectors, None, rules.categories))
+        worst = np.array(sets[values.argmin()])
+        members, proven = search_min_briefly(candidates, worst, steps=10**8)
+        assert proven
+        assert rules.allows(members.tolist(), k)
+        assert brute.value("min", matrix, members) == pytest.approx(values.max())
+        assert not search_min_briefly(candidates, worst, steps=1)[1]
 
 
 @pytest.mark.parametrize("delegate_rule", ["independent", "paper"])

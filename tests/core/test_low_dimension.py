@@ -28,8 +28,7 @@ def most_that_keep_apart(matrix, gap, labels=None, cap=None):
 
 @pytest.mark.parametrize("cap", [None, 2])
 @pytest.mark.parametrize("metric", brute.METRICS[:4])
-def test_a_proof_on_balls_finds_the_optimum_from_a_poor_start(metric, cap, monkeypatch):
-    monkeypatch.setattr("farflung.core.search.strategy.Strategy._improve", lambda self, f, o, members, *_: members)
+def test_a_proof_on_balls_finds_the_optimum_from_a_poor_start(metric, cap, monkeypatch, no_local_search):
     monkeypatch.setattr("farflung.core.search.cliques._MIN_FOR_BALLS", 0)
     monkeypatch.setattr("farflung.core.search.exact._best_among_equals", lambda candidates, members: members)
     vectors = brute.random_vectors(metric, np.random.default_rng(1), 90, clumps=12, spread=0.1)
@@ -39,6 +38,19 @@ def test_a_proof_on_balls_finds_the_optimum_from_a_poor_start(metric, cap, monke
     assert answer.best_on_summary
     assert cap or answer.value > ff.select(vectors, 6, metric, objective="min").value  # it did not only confirm
     assert most_that_keep_apart(brute.distances(metric, vectors), answer.value * (1 + 1e-9), labels, cap) < 6
+
+
+@pytest.mark.parametrize("relevance", [0, 0.5])
+@pytest.mark.parametrize("cap", [None, 2])
+@pytest.mark.parametrize("dim", [2, 30])
+def test_an_easy_case_of_min_is_proven_unasked_though_its_sets_are_too_many_to_list(dim, cap, relevance):
+    random, count, k = np.random.default_rng(dim), 60, 8
+    vectors, labels, scores = random.normal(size=(count, dim)), random.integers(0, 5, count), random.random(count)
+    quotas = {"categories": labels, "matroid": ff.Partition(cap=cap)} if cap else {}
+    answer = ff.select(vectors, k, objective="min", scores=scores, relevance=relevance, **quotas)
+    lengths = (1 - relevance) * brute.distances("euclidean", vectors) + relevance * np.add.outer(scores, scores) / 2
+    assert (answer.best_on_summary, len(answer.ids)) == (True, k)
+    assert most_that_keep_apart(lengths, brute.value("min", lengths, answer.ids) * (1 + 1e-9), labels, cap) < k
 
 
 def test_exact_proves_the_optimum_of_far_more_points_than_a_matrix_holds():

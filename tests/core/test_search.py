@@ -2,7 +2,6 @@
 
 from itertools import combinations, product
 
-import numba
 import numpy as np
 import pytest
 
@@ -22,9 +21,8 @@ from tests.support import brute
 @pytest.mark.parametrize("few_numbers", [0, 10**9], ids=["by bounds", "measured"])
 @pytest.mark.parametrize("gamma", [0, 0.01])
 @pytest.mark.parametrize("kind", brute.KINDS)
-def test_sum_ends_where_no_swap_gains_more_than_gamma(kind, gamma, few_numbers, monkeypatch):
+def test_sum_ends_where_no_swap_gains_more_than_gamma(kind, gamma, few_numbers, monkeypatch, no_local_search):
     monkeypatch.setattr("farflung.core.search.candidates._FEW_NUMBERS", few_numbers)
-    monkeypatch.setattr("farflung.core.search.strategy.improve", lambda candidates, members, **_: members)
     monkeypatch.setattr("farflung.core.data.arrays._CELLS_AT_ONCE", 4000)  # so that the points come in several runs
     random, count, k = np.random.default_rng(0), 700, 4
     vectors, rules = random.normal(size=(count, 12)), brute.random_rules(kind, random, count)
@@ -39,7 +37,7 @@ def test_sum_ends_where_no_swap_gains_more_than_gamma(kind, gamma, few_numbers, 
 
 
 @pytest.mark.parametrize("objective", brute.OBJECTIVES)
-def test_local_search_alone_finds_small_optima(objective, monkeypatch):
+def test_local_search_alone_finds_small_optima(objective, monkeypatch, no_brief_search):
     monkeypatch.setattr(
         "farflung.core.search.strategy.search_exactly", lambda f, o, members, demanded: (members, False)
     )
@@ -146,15 +144,42 @@ def test_a_confirming_search_ends_by_itself_at_the_optimum_and_claims_nothing_wh
         assert not confirmed(candidates, start, steps=1)[1]
 
 
+@pytest.mark.parametrize("count", [150, 1500])
+def test_an_easy_case_of_sum_needs_no_rounds_and_is_as_good_as_with_them(count, monkeypatch):
+    random = np.random.default_rng(0)
+    vectors, options = random.normal(size=(count, 40)), {"scores": 5 * random.random(count), "relevance": 0.5}
+    with monkeypatch.context() as patch:
+        patch.delattr("farflung.core.search.strategy.Strategy._search_in_rounds")
+        brief = ff.select(vectors, 20, **options)
+    monkeypatch.setattr("farflung.core.search.strategy._MAX_K_TO_CONFIRM", 0)
+    assert brief == ff.select(vectors, 20, **options)
+
+
+def test_a_shortlist_measures_only_the_pairs_that_the_last_one_lacks():
+    random, calls = np.random.default_rng(0), []
+    vectors = random.normal(size=(60, 3))
+
+    def counted(one, other):
+        calls.append((one, other))
+        return np.linalg.norm(one - other)
+
+    problem, matrix = Problem(5, distance_for(counted), ff.Uniform()), brute.distances("euclidean", vectors)
+    candidates = Candidates(problem, as_points(problem, vectors, None, None))
+    for first, stop, new in [(0, 20, 20), (3, 23, 3), (5, 15, 0), (40, 60, 20), (39, 60, 1)]:
+        rows = random.permutation(np.arange(first, stop))
+        calls.clear()
+        assert candidates.shortlisted(rows).matrix == pytest.approx(matrix[np.ix_(rows, rows)])
+        assert len(calls) <= new * len(rows)
+
+
 def test_frank_wolfe_steps_towards_the_best_point_of_each_of_the_best_categories():
     random, count, k = np.random.default_rng(0), 300, 10
-    take_heaviest = numba.njit(_take_heaviest)  # only kernels can call a leaf
     problem = Problem(k, distance_for("euclidean"), ff.Partition(cap=1))
     for categories, is_known in product((12, 100), (False, True)):
         labels = np.append(np.arange(k), random.integers(0, categories, count - k))
         gradients = random.random(count) + labels  # each category's points come together, so most do not fit
         order = np.arange(count)
         with Candidates(problem, as_points(problem, gradients[:, None], None, labels)).independent_set() as chosen:
-            assert take_heaviest(chosen, k, gradients, order, is_known) == k
+            assert _take_heaviest(chosen, k, gradients, order, is_known) == k
         best = [gradients[labels == label].max() for label in np.unique(labels)[::-1][:k]]
         assert (gradients[order[:k]].tolist(), sorted(order)) == (best, list(range(count)))

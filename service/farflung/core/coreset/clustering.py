@@ -61,7 +61,8 @@ class Clustering:
         np.maximum.at(radii, owners, gaps)
         grown = replace(self, radii=radii, sizes=self.sizes + np.bincount(owners, minlength=len(radii)))
         if settings.delegate_rule != "paper":
-            may_enter = points.score_column()[rows] > self._scores_to_beat(settings)[owners]
+            scores = 0.0 if points.scores is None else points.score_column()[rows]
+            may_enter = np.flatnonzero(scores > self._scores_to_beat(settings)[owners])
             rows, owners = rows[may_enter], owners[may_enter]
         if not len(rows):
             return grown

@@ -9,9 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farflung.core.compiled import kernel, lesser
-from farflung.core.data.arrays import Floats, Ints, Vectors, rows_of
+from farflung.core.data.arrays import NO_ROWS, Floats, Ints, Vectors, rows_of
 
 Estimates: TypeAlias = NDArray[Any]
+
+CHOOSING_OVERHEAD = 8
+"""The fixed costs of `choose_exactly` are so many times those of one approximate pass."""
 
 _CELLS_IN_CACHE = 2**18  # 1 MB of float32; with shorter runs, the calls cost more than the cache saves
 _ATTEMPTS = 2  # rounds of measuring only the winners, before near ties are measured too
@@ -57,13 +60,16 @@ def tiles(stop: int, landmarks: int, start: int = 0) -> Iterator[slice]:
     return (slice(first, min(first + step, stop)) for first in range(start, stop, step))
 
 
-def choose_exactly(upper_bounds: Floats, measure: Callable[[Ints], Floats], choose: Callable[[Floats], Ints]) -> Ints:
+def choose_exactly(
+    upper_bounds: Floats, measure: Callable[[Ints], Floats], choose: Callable[[Floats], Ints], exact: Ints = NO_ROWS
+) -> Ints:
     """The rows that `choose` would take given the exact scores, measuring as few of them as possible.
 
     `choose` prefers high scores. Once every row that it takes has been measured, the others have lost even with their
-    upper bounds.
+    upper bounds. For the rows in `exact`, the bounds are the scores.
     """
     scores, rough = upper_bounds.copy(), np.ones(len(upper_bounds), bool)
+    rough[exact] = False
     for attempt in itertools.count():
         rows = choose(scores)
         if not len(doubtful := rows[rough[rows]]):

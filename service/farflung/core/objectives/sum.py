@@ -22,6 +22,7 @@ from farflung.core.objectives.moves import BETTER, perturb, random_below, swap, 
 _MAX_TENURE_IN, _MAX_TENURE_OUT = 8, 20  # for how many moves a point that entered, or left, may stay tabu
 _STALE_MOVES_PER_MEMBER = 20  # without a new record, before the search restarts from a perturbed best
 _CONFIRMATIONS = 4  # so many restarts that all return to the record leave little chance of a better set
+_LEAST_CONFIRMATIONS = 2  # will do if the steps run out first; one is too often luck
 _SWAPS_PER_MEMBER_TO_FORGET = 3  # random swaps, which leave about one member in twenty
 _STEPS_PER_RUN = 8  # for comparing `LANES` points at once
 
@@ -61,7 +62,7 @@ SUM = Sum()
 def search_by_tabu(
     distances: Floats, chosen: IndependentSet, start: Ints, steps: int, seed: int, *, confirms: bool
 ) -> tuple[Ints, bool]:
-    """The best set found, and whether it is confirmed: reached again from a random set.
+    """The best set found, and whether it is confirmed: reached again from random sets.
 
     Only a search that `confirms` restarts from random sets, and it ends once several have led to its best.
     """
@@ -70,7 +71,9 @@ def search_by_tabu(
         np.empty(count), np.empty(count, np.int64), np.empty(count), np.zeros(count), np.empty(count, np.int64)
     )
     distances, random = np.ascontiguousarray(distances), np.array([seed])
-    return best, _tabu_search(distances, chosen, members, best, steps, confirms, random, scratch) > 0
+    return best, _tabu_search(
+        distances, chosen, members, best, steps, confirms, random, scratch
+    ) >= _LEAST_CONFIRMATIONS
 
 
 class _Scratch(NamedTuple):

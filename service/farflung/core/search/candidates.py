@@ -40,6 +40,7 @@ class Candidates:
     def __init__(self, problem: Problem, points: Points, space: Vectors | None = None) -> None:
         self.problem = problem
         self.points = points
+        self._last_listed: tuple[Ints, Floats] | None = None
         if space is not None:
             self.space = space
 
@@ -85,6 +86,15 @@ class Candidates:
         """As `take`, for rows in ascending order, with no copy if they are all the rows."""
         return self if len(rows) == len(self) else self.take(rows)
 
+    def shortlisted(self, rows: Ints) -> Self:
+        """As `take`, with the matrix made. Shortlists overlap, so the pairs of the last one are not measured again."""
+        taken, plain = self.take(rows), self.plain
+        if not plain.has_matrix:
+            last = plain._last_listed
+            taken.plain.matrix = taken.plain._matrix_after(rows, *last) if last else taken.plain.matrix
+            plain._last_listed = rows, taken.plain.matrix
+        return taken
+
     def independent_set(self) -> AbstractContextManager[IndependentSet]:
         return self.problem.matroid.independent_set(self.points, self.problem.k)
 
@@ -93,7 +103,7 @@ class Candidates:
         """Whether `matrix` has been made, so that distances are looked up and not measured."""
         return "matrix" in vars(self)
 
-    def are_few_for(self, members: int) -> bool:
+    def are_few_for(self, members: float) -> bool:
         """Whether measuring them all against so many is quicker than ruling some out first."""
         if self.has_matrix:
             return True
@@ -130,6 +140,20 @@ class Candidates:
             corner = matrix[band, band]
             corner = np.where(_ABOVE_DIAGONAL[: len(corner), : len(corner)], corner, 0)
             matrix[band, band] = corner + corner.T
+        return matrix
+
+    def _matrix_after(self, labels: Ints, known_labels: Ints, known: Floats) -> Floats:
+        """The matrix, given the `known` one of other points. Equal labels mark the points that are in both."""
+        _, old, places = np.intersect1d(labels, known_labels, assume_unique=True, return_indices=True)
+        if not len(old):
+            return self.matrix
+        place_of = np.full(len(self), -1)
+        place_of[old] = places
+        matrix, new = known.take(place_of, axis=0).take(place_of, axis=1), np.flatnonzero(place_of < 0)
+        if len(new):
+            measured = np.empty((len(new), len(self)))
+            measured[:, old], measured[:, new] = self.between(new, old), self.among(new)
+            matrix[new], matrix[:, new] = measured, measured.T
         return matrix
 
     def gaps_to(self, members: Ints, rows: Ints | None = None) -> Floats:
@@ -191,7 +215,7 @@ class Candidates:
         bounds = [combine(self.bounds_between(members, run)) for run in tiles(len(self), count)]
         return np.concatenate(bounds, dtype=np.float64) * summing_margin(count)
 
-    def has_quick_bounds(self, members: int) -> bool:
+    def has_quick_bounds(self, members: float) -> bool:
         """Whether `bounds_between` can be called, and saves time against so many members."""
         return not self.plain.are_few_for(members) and self.plain._bounds_among is not None
 

@@ -71,16 +71,16 @@ class _Graph:
         if len(self.rows) > max_vertices:
             return None
         self._sort()
+        if tree is None:
+            return (candidates.matrix[self.rows] > record).take(self.rows, axis=1)
         points, balls = np.flatnonzero(self.rows != _BALL), np.flatnonzero(self.rows == _BALL)
         links = np.empty((len(self.rows), len(self.rows)), bool)
-        among = candidates.matrix[np.ix_(self.rows, self.rows)] if tree is None else candidates.among(self.rows[points])
-        links[np.ix_(points, points)] = among > record
-        if tree is not None:
-            centers, radii = tree.centers[self._nodes], tree.radii[self._nodes]
-            centers[points], radii[points] = candidates.space[self.rows[points]], 0
-            sums = summed_differences(centers[balls], centers, squared=tree.euclidean)
-            links[balls] = (np.sqrt(sums) if tree.euclidean else sums) + radii + radii[balls, None] >= length
-            links[:, balls] = links[balls].T
+        links[np.ix_(points, points)] = candidates.among(self.rows[points]) > record
+        centers, radii = tree.centers[self._nodes], tree.radii[self._nodes]
+        centers[points], radii[points] = candidates.space[self.rows[points]], 0
+        sums = summed_differences(centers[balls], centers, squared=tree.euclidean)
+        links[balls] = (np.sqrt(sums) if tree.euclidean else sums) + radii + radii[balls, None] >= length
+        links[:, balls] = links[balls].T
         return links
 
     def _sort(self) -> None:

@@ -22,6 +22,7 @@ from farflung.core.search.cliques import search_cliques
 MAX_POINTS = 5000  # their matrix of distances takes 200 MB
 _DEFAULT_MAX_POINTS, _DEFAULT_MAX_SETS = 600, 10**7  # unasked, only searches that are likely to finish are tried
 _DEFAULT_STEPS, _DEMANDED_STEPS = 3 * 10**7, 3 * 10**9  # some tens of milliseconds; with `exact`, some seconds
+_MAX_POINTS_FOR_BRIEF, _MAX_K_FOR_BRIEF = 1200, 40  # beyond these, a proof is seldom short
 _MAX_K_FOR_TIES = 40  # searching all sets of equal `min` takes k^3 numbers; larger sets break ties by swaps alone
 
 
@@ -54,6 +55,19 @@ def search_exactly(candidates: Candidates, objective: Objective, members: Ints, 
             steps,
         )
     return best, finished and k <= objective.exact_up_to
+
+
+def may_be_easy(candidates: Candidates, k: int) -> bool:
+    """Whether `search_min_briefly` has a chance, and the matrix that it needs is quick to make."""
+    most = _MAX_POINTS_FOR_BRIEF if candidates.problem.distance.norm else _DEFAULT_MAX_POINTS
+    return 2 <= k <= _MAX_K_FOR_BRIEF and k < len(candidates) <= most
+
+
+def search_min_briefly(candidates: Candidates, members: Ints, steps: int) -> tuple[Ints, bool]:
+    """As `search_exactly` for `min`, but within these steps, and with ties broken by swaps alone."""
+    members, proven = search_cliques(candidates, members, steps, MAX_POINTS)
+    with candidates.independent_set() as chosen:
+        return leximin.polish(candidates.matrix, chosen, members, steps), proven
 
 
 def _best_among_equals(candidates: Candidates, members: Ints) -> Ints:

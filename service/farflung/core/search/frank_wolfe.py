@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy import uint64
@@ -9,7 +10,7 @@ from numpy import uint64
 from farflung.core.compiled import in_place_kernel, part_of_kernel
 from farflung.core.data.arrays import Floats, Ints, Vectors, descending, rows_of, slices
 from farflung.core.data.points import Points, in_small_batches
-from farflung.core.distances.approximate import ApproximateDistance, choose_exactly
+from farflung.core.distances.approximate import CHOOSING_OVERHEAD, ApproximateDistance, Estimates, choose_exactly
 from farflung.core.matroids.greedy import greedy
 from farflung.core.matroids.independent_set import IndependentSet, add, clear, fits
 from farflung.core.objectives.sum import SUM
@@ -61,14 +62,9 @@ class _Tangent:
         with self.problem.matroid.independent_set(points, self.problem.k) as chosen:
             return greedy(chosen, descending(gradients))[: self.k]
 
-    def heaviest_gradients(self, candidates: Candidates) -> Floats:
-        """The gradients of the heaviest independent set, without measuring most of the candidates."""
-        rows = choose_exactly(
-            self._gradient_bounds(self.problem.distance.approximation(self.support), candidates.points.vectors),
-            lambda rows: self.gradients(candidates.space[rows]),
-            lambda gradients: self.heaviest(candidates.points, gradients),
-        )
-        return self.gradients(candidates.space[rows])
+    def shortlist(self, candidates: Candidates, gradients: Floats) -> Ints:
+        """The heaviest independent set, and then the next heaviest points."""
+        return shortlist(candidates, gradients, self.heaviest(candidates.points, gradients))
 
     def bound(self, *gradients: Floats) -> float:
         return float(np.sort(np.concatenate(gradients))[-self.k :].sum()) - self.offset
@@ -99,8 +95,7 @@ class _Tangent:
         return best
 
     def _gradient_bounds(self, approximation: ApproximateDistance, vectors: Vectors) -> Floats:
-        weights = np.maximum(self.weights, 1e-30).astype(np.float32)  # never 0, since a bound may be infinite
-        return approximation.combined_bounds(weights.__matmul__, vectors)
+        return approximation.combined_bounds(_weighing(self.weights), vectors)
 
     def bound_over(self, everything: Reread) -> float:
         best = everything(self.filter)
@@ -126,28 +121,50 @@ def tangent_bound(
         np.arange(len(candidates)) if small else shortlist(candidates, candidates.estimated_gain(SUM, members), members)
     )
     weights = np.bincount(members, minlength=len(candidates))[rows].astype(np.float64)
-    for _ in range(1 if small else _FRANK_WOLFE_ROUNDS):
-        near = candidates if small else candidates.take(rows)
-        weights, near_gradients = _frank_wolfe(near, weights, k)
+    for rounds_left in reversed(range(1 if small else _FRANK_WOLFE_ROUNDS)):
+        near = candidates if small else candidates.shortlisted(rows)
+        weights, gradients = _frank_wolfe(near, weights, k)
         used = np.flatnonzero(weights)
-        offset = float((weights * near_gradients).sum()) / 2
-        tangent = _Tangent(candidates.problem, k, near.space[used], weights[used], offset)
+        tangent = _Tangent(whole.problem, k, near.space[used], weights[used], float((weights * gradients).sum()) / 2)
         dropped = min(map(tangent.dropped_gradients, view.covers), key=lambda gradients: gradients.max(initial=0))
-        gradients, heaviest = near_gradients, tangent.heaviest(near.points, near_gradients)
-        if tangent.bound(gradients[heaviest], dropped if everything is None else np.empty(0)) >= known:
+        heaviest = gradients[tangent.heaviest(near.points, gradients)]
+        if tangent.bound(heaviest, dropped if everything is None else np.empty(0)) >= known:
             return known  # more points can only raise it
-        if not small:
-            gradients = tangent.gradients(candidates.space)
-            heaviest = tangent.heaviest(candidates.points, gradients)
-        if candidates is whole:
-            known = min(known, tangent.bound(gradients[heaviest], dropped))
-        if small or np.isin(heaviest, rows).all():
+        if not rounds_left:
             break
-        rows = np.concatenate([rows[used], np.setdiff1d(shortlist(candidates, gradients, heaviest), rows[used])])
+        listed = _by_gradients(partial(tangent.shortlist, candidates), candidates, rows, weights, gradients)
+        if np.isin(listed[:k], rows).all():
+            break
+        if candidates is whole:
+            known = min(known, tangent.bound(tangent.gradients(whole.space[listed[:k]]), dropped))
+        rows = np.concatenate([rows[used], np.setdiff1d(listed, rows[used])])
         weights = np.concatenate([weights[used], np.zeros(len(rows) - len(used))])
-    if candidates is not whole:
-        known = min(known, tangent.bound(tangent.heaviest_gradients(whole), dropped))
+    if candidates is not whole or not (small or rounds_left):
+        best = _by_gradients(partial(tangent.heaviest, whole.points), whole, kept[rows], weights, gradients)
+        heaviest = tangent.gradients(whole.space[best])
+    known = min(known, tangent.bound(heaviest, dropped))
     return min(known, tangent.bound_over(everything)) if everything is not None and len(dropped) else known
+
+
+def _by_gradients(
+    choose: Callable[[Floats], Ints], candidates: Candidates, rows: Ints, weights: Floats, gradients: Floats
+) -> Ints:
+    """What `choose` takes by every candidate's gradient, given the weights and gradients of these rows."""
+    support, weights = rows[weights > 0], weights[weights > 0]
+
+    def measure(others: Ints) -> Floats:
+        runs = slices(len(others), len(support))
+        return np.concatenate([np.einsum("i,ij->j", weights, candidates.between(support, others[run])) for run in runs])
+
+    if not candidates.has_quick_bounds(len(support) / CHOOSING_OVERHEAD):
+        return choose(measure(np.arange(len(candidates))))
+    bounds = candidates.upper_bounds(_weighing(weights), support)
+    bounds[rows] = gradients
+    return choose_exactly(bounds, measure, choose, exact=rows)
+
+
+def _weighing(weights: Floats) -> Callable[[Estimates], Estimates]:
+    return np.maximum(weights, 1e-30).astype(np.float32).__matmul__  # never 0, since a bound may be infinite
 
 
 def _frank_wolfe(candidates: Candidates, weights: Floats, k: int) -> tuple[Floats, Floats]:

@@ -11,11 +11,11 @@ import numpy as np
 
 from farflung.core.compiled import in_place_kernel
 from farflung.core.data.arrays import Floats, Ints, slices
-from farflung.core.distances.approximate import choose_exactly
+from farflung.core.distances.approximate import CHOOSING_OVERHEAD, choose_exactly
 from farflung.core.matroids.greedy import greedy
 from farflung.core.matroids.independent_set import IndependentSet, add, drop, fits
 from farflung.core.objectives import Objective, Surrogate
-from farflung.core.objectives.sum import search_by_tabu
+from farflung.core.objectives.sum import SUM, search_by_tabu
 from farflung.core.search.candidates import Candidates
 
 LARGE_K = 400  # a shortlist then holds few candidates for each member, and more search hardly changes the value
@@ -82,7 +82,8 @@ def _most_promising(candidates: Candidates, surrogate: Surrogate, members: Ints,
     def layered(scores: Floats) -> Ints:
         return candidates.layers(scores, members, depth)[0]
 
-    if len(candidates) > _MANY_TIMES * depth * len(members) and candidates.has_quick_bounds(len(members)):
+    are_many = len(candidates) > _MANY_TIMES * depth * len(members)
+    if are_many and candidates.has_quick_bounds(len(members) / CHOOSING_OVERHEAD):
         measure = partial(candidates.estimated_gain, surrogate, members)
         others = choose_exactly(candidates.gain_upper_bounds(surrogate, members), measure, layered)
     else:
@@ -112,7 +113,7 @@ def improve(candidates: Candidates, objective: Objective, members: Ints, steps: 
                 rows = np.sort(shortlist(candidates, _fair_to_each_member(candidates, scores, members), members))
             else:
                 rows = _most_promising(candidates, objective.surrogate, members, _depth(len(members)))
-            near, listed_for = candidates.take(rows), members
+            near, listed_for = candidates.shortlisted(rows), members
         members = rows[_search_round(near, objective, np.searchsorted(rows, members), steps, seed)]
     return members
 
@@ -126,9 +127,26 @@ def restarted(candidates: Candidates, objective: Objective, members: Ints, steps
 
 
 def confirmed(candidates: Candidates, members: Ints, steps: int) -> tuple[Ints, bool]:
-    """A short search for `sum` among few candidates; and whether a random start has led to the same set."""
+    """A brief search for `sum`; and whether random starts within the result's own shortlist have led back to it."""
+    if is_small(candidates):
+        return _confirmed_among(candidates, members, steps)
+    while True:  # every turn but the last raises the sum
+        rows = _most_promising(candidates, SUM, members, _depth(len(members)))
+        found, is_confirmed = _confirmed_among(candidates.shortlisted(rows), np.searchsorted(rows, members), steps)
+        if not is_confirmed or np.array_equal(rows[found], members):
+            return rows[found], is_confirmed
+        members = rows[found]
+
+
+def _confirmed_among(candidates: Candidates, members: Ints, steps: int) -> tuple[Ints, bool]:
     with candidates.independent_set() as chosen:
         return search_by_tabu(candidates.matrix, chosen, members, steps, _CONFIRMING_SEED, confirms=True)
+
+
+def searched_at_once(candidates: Candidates) -> int:
+    """About how many of the candidates one round searches."""
+    k = candidates.problem.k
+    return len(candidates) if is_small(candidates) else (1 + _depth(k)) * k
 
 
 def _random_set(candidates: Candidates, members: Ints, seed: int) -> Ints:

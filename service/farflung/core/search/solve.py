@@ -20,7 +20,7 @@ from farflung.core.search.greedy import farthest_first, is_low_dimensional
 from farflung.core.search.picking import ranked
 from farflung.core.search.query import Answer, Query
 from farflung.core.search.steering import Conditions, Steering
-from farflung.core.search.strategy import Clock, Strategy
+from farflung.core.search.strategy import Clock, Strategy, measure_if_few
 from farflung.core.search.view import CoresetView
 
 NEAR_COPY = 0.05  # points this close, as a share of the mean distance in the answer, look the same to a reader
@@ -47,6 +47,7 @@ def solve(
     (is_included,) = shared_ids([view.outliers], steering.included)
     candidates = Candidates(problem, Points.concat([view.outliers.where(is_included), view.points, steering.given]))
     may_use_nets = objective.surrogate.is_local or query.min_distance > 0 or (thorough and objective is not SUM)
+    measure_if_few(candidates, objective)
     strategy = Strategy(query, clock, thorough, may_use_nets and is_low_dimensional(candidates))
     workers = workers or Workers()
     conditions = (

@@ -110,7 +110,7 @@ class SteeredCandidates(Candidates):
         bounds = self.plain.bounds_between(members, run).astype(np.float64)
         return self._adjusted(bounds, members, np.arange(*run.indices(len(self))))
 
-    def has_quick_bounds(self, members: int) -> bool:
+    def has_quick_bounds(self, members: float) -> bool:
         return self.weight > 0 and super().has_quick_bounds(members)  # 0 times an infinite bound is NaN
 
     def gaps_to(self, members: Ints, rows: Ints | None = None) -> Floats:

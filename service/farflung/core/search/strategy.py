@@ -16,7 +16,7 @@ from farflung.core.objectives.min import MIN
 from farflung.core.objectives.sum import SUM
 from farflung.core.search import coarse_to_fine
 from farflung.core.search.candidates import Candidates
-from farflung.core.search.exact import search_exactly
+from farflung.core.search.exact import may_be_easy, search_exactly, search_min_briefly
 from farflung.core.search.greedy import farthest_first, greedy_sets_for_sum
 from farflung.core.search.local import (
     LARGE_K,
@@ -27,6 +27,7 @@ from farflung.core.search.local import (
     narrowed,
     polish_sum,
     restarted,
+    searched_at_once,
     within,
 )
 from farflung.core.search.query import Query
@@ -40,8 +41,11 @@ _STEPS_PER_MEMBER, _MAX_STEPS = 250_000, 4 * 10**8  # of a round: a few millisec
 _MIN_MEMBERS_BUDGETED = 20  # a smaller set gets the steps of one this large, which are still quick
 _STEPS_PER_TIMED_ROUND = 10**8  # `search_s` looks at the clock between rounds
 _CANDIDATES_PER_MEMBER_BUDGETED = 16  # with fewer for each member, the search ends sooner
-_SHORT_STEPS_PER_MEMBER_AND_SWAP = 50  # a move looks at every swap; some dozens for each member solve an easy case
-_MIN_SAVING = 2  # a short search comes first only if a whole round is so many times as long
+_BRIEF_STEPS_PER_MEMBER_AND_SWAP = 50  # a move looks at every swap; some dozens for each member solve an easy case
+_MIN_SAVING = 2  # a brief search for `sum` is at least so many times shorter than a round
+_MAX_K_TO_CONFIRM = 50  # random starts seldom lead to one and the same larger set
+_BRIEF_LOCAL, _BRIEF_EXACT = 8, 3  # the two parts of a brief search for `min` are so many times shorter than a round
+_BRIEF_SEED = 60  # unlike those of the rounds that may follow
 _THOROUGH_REPEATS = 3  # each narrows the candidates anew around the improved set
 _FIRST_TIMED_SEED = 100  # above the seeds of the untimed rounds, which it would only repeat
 
@@ -85,8 +89,7 @@ class Strategy:
         return [farthest_first(candidates, candidates.first_members, gap)]
 
     def _starts(self, candidates: Candidates, incumbents: Incumbents) -> list[Ints]:
-        if is_small(candidates) and 1 < candidates.problem.k < len(candidates):
-            candidates.matrix  # noqa: B018 (local search needs it all, and then no pair is measured twice)
+        measure_if_few(candidates, self._objective)
         usable = [points for points in incumbents if len(points) <= candidates.problem.k]
         return (_completed(candidates, usable) if usable else []) + self._greedy_sets(candidates)
 
@@ -96,8 +99,7 @@ class Strategy:
         With `polish`, `sum` ends in a local optimum. Without, the steps are split over more rounds instead.
         """
         objective, query = self._objective, self.query
-        members = self._search_locally(candidates, objective, starts, rounds=_ROUNDS if polish else 3 * _ROUNDS)
-        members, proven = search_exactly(candidates, objective, members, demanded=query.exact)
+        members, proven = self._search_untimed(candidates, objective, starts, _ROUNDS if polish else 3 * _ROUNDS)
         if query.search_s and not proven:
             seeds = _seeds_for(query.search_s, self.clock)
             if self._suits_coarse_to_fine(candidates, objective, members):
@@ -110,27 +112,43 @@ class Strategy:
             members = polish_sum(candidates, members, query.gamma)
         return members, proven
 
-    def _search_locally(
+    def _search_untimed(
         self, candidates: Candidates, objective: Objective, starts: list[Ints], rounds: int = _ROUNDS
-    ) -> Ints:
+    ) -> tuple[Ints, bool]:
+        """A brief search; then, unless the case is easy, the whole one; and then an exact one, if it is in reach."""
+        if not 2 <= len(starts[0]) < len(candidates):
+            return best_of(candidates, objective, starts), True
         surrogate, steps = objective.surrogate, _steps(candidates, starts[0])
         if surrogate is not objective:
-            starts = [*starts, self._improve(candidates, surrogate, best_of(candidates, surrogate, starts), steps, 1)]
+            best = best_of(candidates, surrogate, starts)
+            starts = [*starts, self._search_in_rounds(candidates, surrogate, best, steps, 1)]
             steps *= min(8, 1 + len(starts[0]) // 16)  # scoring a swap for these objectives costs more as k grows
-        steps = min(steps, _MAX_STEPS) * _ROUNDS // rounds
-        return self._improve(candidates, objective, best_of(candidates, objective, starts), steps, rounds)
+        start, steps = best_of(candidates, objective, starts), min(steps, _MAX_STEPS) * _ROUNDS // rounds
+        members, is_easy = self._search_briefly(candidates, objective, start, steps)
+        if not is_easy:
+            found = self._search_in_rounds(candidates, objective, start, steps, rounds)
+            members = found if members is start else best_of(candidates, objective, [found, members])
+        members, proven = search_exactly(candidates, objective, members, demanded=self.query.exact)
+        return members, proven or (is_easy and objective is MIN)
 
-    def _improve(self, candidates: Candidates, objective: Objective, members: Ints, steps: int, rounds: int) -> Ints:
-        if not 2 <= len(members) < len(candidates):
-            return members
-        is_large = len(members) > LARGE_K
-        rounds = 1 if is_large else rounds
-        if objective is SUM and is_small(candidates):
-            short = _SHORT_STEPS_PER_MEMBER_AND_SWAP * len(members) ** 2 * len(candidates)
-            if short <= steps // _MIN_SAVING:
-                members, is_confirmed = confirmed(candidates, members, short)
-                if is_confirmed:
-                    return members
+    def _search_briefly(
+        self, candidates: Candidates, objective: Objective, members: Ints, steps: int
+    ) -> tuple[Ints, bool]:
+        """A set at least as good, and whether it is proven for `min`, or confirmed for `sum`."""
+        k, steps = len(members), steps * self._repeats(candidates, members)
+        if objective is MIN and may_be_easy(candidates, k):
+            start = improve(candidates, MIN, members, steps // _BRIEF_LOCAL, [_BRIEF_SEED])
+            return search_min_briefly(candidates, start, steps // _BRIEF_EXACT)
+        if objective is SUM and k <= _MAX_K_TO_CONFIRM:
+            needed = _BRIEF_STEPS_PER_MEMBER_AND_SWAP * k**2 * searched_at_once(candidates)
+            if self.thorough or needed <= steps // _MIN_SAVING:  # a request does not wait for a long shot
+                return confirmed(candidates, members, min(needed, steps // _MIN_SAVING))
+        return members, False
+
+    def _search_in_rounds(
+        self, candidates: Candidates, objective: Objective, members: Ints, steps: int, rounds: int
+    ) -> Ints:
+        rounds, repeats = 1 if len(members) > LARGE_K else rounds, self._repeats(candidates, members)
         method = partial(improve, objective=objective, steps=steps)
         if self.low_dimensional and objective.surrogate.is_local:
             net = _net_for(candidates, objective, members)
@@ -142,13 +160,15 @@ class Strategy:
             return within(candidates, net, members, partial(method, seeds=range(1, 1 + rounds)))
         if self.low_dimensional:  # the points of the highest gain may all lie in a few spots
             members = within(candidates, _net_for(candidates, objective, members), members, partial(method, seeds=[1]))
-        repeats = _THOROUGH_REPEATS if self.thorough and not is_large and not is_small(candidates) else 1
         if not objective.surrogate.is_local:
             return method(candidates, members=members, seeds=range(1, 1 + repeats * rounds))
         for seed in range(1, 1 + repeats * rounds, rounds):
             rows = narrowed(candidates, objective.surrogate, members)
             members = within(candidates, rows, members, partial(method, seeds=range(seed, seed + rounds)))
         return members
+
+    def _repeats(self, candidates: Candidates, members: Ints) -> int:
+        return _THOROUGH_REPEATS if self.thorough and len(members) <= LARGE_K and not is_small(candidates) else 1
 
     def _suits_coarse_to_fine(self, candidates: Candidates, objective: Objective, members: Ints) -> bool:
         if not (self.low_dimensional and objective.surrogate.is_local) or len(members) < 2 or is_small(candidates):
@@ -175,8 +195,7 @@ class Strategy:
         def fails(size: int) -> bool:
             nonlocal best
             sized = replace(candidates, size=size)
-            members = quick._search_locally(sized, MIN, [order[:size]])
-            members = search_exactly(sized, MIN, members, demanded=self.query.exact)[0]
+            members = quick._search_untimed(sized, MIN, [order[:size]])[0]
             if failed := MIN.value(sized.among(members)) < gap:
                 return failed
             best = members
@@ -185,6 +204,13 @@ class Strategy:
         if len(best) < len(order) and fails(len(order)):
             bisect_left(range(len(best) + 1, len(order)), True, key=fails)  # each success is recorded in `best`
         return best
+
+
+def measure_if_few(candidates: Candidates, objective: Objective) -> None:
+    """Make the whole matrix now if the search will need it, so that no pair is measured twice."""
+    k = candidates.problem.k
+    if (is_small(candidates) and 1 < k < len(candidates)) or (objective is MIN and may_be_easy(candidates, k)):
+        candidates.matrix  # noqa: B018
 
 
 def _completed(candidates: Candidates, incumbents: Incumbents) -> list[Ints]:

@@ -1,7 +1,8 @@
 """Farthest-first traversal (Gonzalez), without measuring every point against every pick.
 
-One variant prunes with a ball tree, another is lazy, and `buckets` has a third. All give what the plain loop gives:
-they begin at the first row that fits, and among equals take the first.
+One variant prunes with a ball tree, another is lazy, and `buckets` has a third. All give what the plain loop gives,
+which serves where the distances are known already: they begin at the first row that fits, and among equals take the
+first.
 """
 
 from abc import ABC, abstractmethod
@@ -12,6 +13,7 @@ import numpy as np
 from farflung.core.compiled import kernel
 from farflung.core.data.arrays import NO_ROWS, Floats, Ints, Mask
 from farflung.core.matroids import Uniform
+from farflung.core.matroids.greedy import add_best
 from farflung.core.matroids.independent_set import IndependentSet, is_ruled_out
 from farflung.core.parallel import Workers
 from farflung.core.search import ball_tree
@@ -44,6 +46,8 @@ class Traversal(ABC):
         prunes = low_dimensional or candidates.space.shape[1] <= FEW_COORDINATES
         if prunes and picks >= _MIN_PICKS_FOR_TREE and candidates.tree is not None:
             return _BallTraversal(candidates, candidates.tree, gaps)
+        if candidates.has_matrix:
+            return _PlainTraversal(candidates, gaps.copy())
         is_large = picks >= _MIN_PICKS_TO_COMPILE and picks * len(candidates) >= _MIN_PAIRS_TO_COMPILE
         compiles = is_large and not candidates.is_adjusted
         matrix = Matrix.of(candidates.problem.distance, candidates.space, prepared=True) if compiles else None
@@ -76,6 +80,26 @@ class Traversal(ABC):
     def nearest_picks(self, picks: Ints) -> tuple[Ints, Floats]:
         """Given all the picks of a traversal that began with none: each point's nearest of them, and the distance."""
         return self._candidates.problem.distance.nearest(self._candidates.space[picks], self._candidates.space)
+
+
+class _PlainTraversal(Traversal):
+    def __init__(self, candidates: Candidates, gaps: Floats) -> None:
+        super().__init__(candidates)
+        self._gaps = gaps
+
+    def rounds(self, chosen: IndependentSet, count: int, floor: float) -> Iterator[tuple[Ints, Floats]]:
+        gaps, picks, their_gaps = self._gaps, list[int](), list[float]()
+        rows, floors, refused = np.arange(len(gaps)), np.full(len(gaps), float(floor)), np.zeros(len(gaps), bool)
+        while len(picks) < count and (row := add_best(chosen, rows, gaps, floors, refused)) >= 0:
+            picks.append(row)
+            their_gaps.append(gaps[row])
+            np.minimum(gaps, self._candidates.to_all(row), out=gaps)
+            gaps[row] = -np.inf
+        yield np.array(picks, np.int64), np.array(their_gaps, np.float64)
+
+    @property
+    def radius(self) -> float:
+        return float(self._gaps.max(initial=0))
 
 
 class _BallTraversal(Traversal):
