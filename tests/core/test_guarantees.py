@@ -8,7 +8,6 @@ from farflung.core.distances import distance_for
 from farflung.core.problem import Problem, as_points
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.exact import search_min_briefly
-from farflung.core.problem import as_points
 from farflung.core.search.frank_wolfe import _Tangent
 from tests.support import brute
 

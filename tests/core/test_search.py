@@ -138,10 +138,10 @@ def test_a_confirming_search_ends_by_itself_at_the_optimum_and_claims_nothing_wh
         candidates = Candidates(problem, as_points(problem, vectors, None, rules.categories))
         start, matrix = farthest_first(candidates), brute.distances("euclidean", vectors)
         feasible = [ids for ids in map(list, combinations(range(count), len(start))) if rules.allows(ids, k)]
-        members, is_confirmed = confirmed(candidates, start, steps=10**9)
+        members, is_confirmed = confirmed(candidates, start, steps=10**9, times=4)
         assert is_confirmed
         assert brute.value("sum", matrix, members) == pytest.approx(brute.values("sum", matrix, feasible).max())
-        assert not confirmed(candidates, start, steps=1)[1]
+        assert not confirmed(candidates, start, steps=1, times=1)[1]
 
 
 @pytest.mark.parametrize("count", [150, 1500])

@@ -19,10 +19,9 @@ from farflung.core.matroids.independent_set import IndependentSet, add, drop, fi
 from farflung.core.objectives.base import Surrogate
 from farflung.core.objectives.moves import BETTER, perturb, random_below, swap, weight
 
+CONFIRMATIONS = 4  # so many restarts that all return to the record leave little chance of a better set
 _MAX_TENURE_IN, _MAX_TENURE_OUT = 8, 20  # for how many moves a point that entered, or left, may stay tabu
 _STALE_MOVES_PER_MEMBER = 20  # without a new record, before the search restarts from a perturbed best
-_CONFIRMATIONS = 4  # so many restarts that all return to the record leave little chance of a better set
-_LEAST_CONFIRMATIONS = 2  # will do if the steps run out first; one is too often luck
 _SWAPS_PER_MEMBER_TO_FORGET = 3  # random swaps, which leave about one member in twenty
 _STEPS_PER_RUN = 8  # for comparing `LANES` points at once
 
@@ -61,8 +60,8 @@ SUM = Sum()
 
 def search_by_tabu(
     distances: Floats, chosen: IndependentSet, start: Ints, steps: int, seed: int, *, confirms: bool
-) -> tuple[Ints, bool]:
-    """The best set found, and whether it is confirmed: reached again from random sets.
+) -> tuple[Ints, int]:
+    """The best set found, and how often it was confirmed: reached again from a random set.
 
     Only a search that `confirms` restarts from random sets, and it ends once several have led to its best.
     """
@@ -71,9 +70,7 @@ def search_by_tabu(
         np.empty(count), np.empty(count, np.int64), np.empty(count), np.zeros(count), np.empty(count, np.int64)
     )
     distances, random = np.ascontiguousarray(distances), np.array([seed])
-    return best, _tabu_search(
-        distances, chosen, members, best, steps, confirms, random, scratch
-    ) >= _LEAST_CONFIRMATIONS
+    return best, _tabu_search(distances, chosen, members, best, steps, confirms, random, scratch)
 
 
 class _Scratch(NamedTuple):
@@ -111,7 +108,7 @@ def _tabu_search(
     move = stale = confirmations = 0
     may_confirm, patience = False, _STALE_MOVES_PER_MEMBER * k // (2 if confirms else 1)
 
-    while steps > oracle_steps(chosen) and confirmations < _CONFIRMATIONS:
+    while steps > oracle_steps(chosen) and confirmations < CONFIRMATIONS:
         move, stale = move + 1, stale + 1
         slot, point, gain, scanned = _best_swap(distances, chosen, members, move, scratch)
         steps -= scanned

@@ -33,6 +33,7 @@ _FEW_NUMBERS = 2**20  # are measured in about 0.2 ms
 _BAND = 48  # rows of a symmetric matrix measured at once; only the corners of the bands are measured twice
 _SORTED_PER_LAYERED = 4  # points that are sorted at first for each that the layers take; quotas pass some over
 _COPIED_PER_SORTED = 32  # numbers of a vector that are copied in the time that sorting takes for one point
+_LONGEST_REMEMBERED = 2000  # the matrix of a longer shortlist takes too much memory to keep beside the next
 _ABOVE_DIAGONAL = ~np.tri(_BAND, dtype=bool)
 
 
@@ -87,9 +88,9 @@ class Candidates:
         return self if len(rows) == len(self) else self.take(rows)
 
     def shortlisted(self, rows: Ints) -> Self:
-        """As `take`, with the matrix made. Shortlists overlap, so the pairs of the last one are not measured again."""
+        """As `take`, where the matrix is needed. Shortlists overlap, so the last one's pairs are not measured again."""
         taken, plain = self.take(rows), self.plain
-        if not plain.has_matrix:
+        if not plain.has_matrix and len(rows) <= _LONGEST_REMEMBERED:
             last = plain._last_listed
             taken.plain.matrix = taken.plain._matrix_after(rows, *last) if last else taken.plain.matrix
             plain._last_listed = rows, taken.plain.matrix
@@ -128,8 +129,11 @@ class Candidates:
         return self.problem.distance.between(self.space[members], rows_of(self.space, rows or slice(None)))
 
     def _measure_among(self, members: Ints) -> Floats:
-        """Little more than half of the matrix is measured."""
-        space, count = self.prepared(members), len(members)
+        return self._matrix_of(self.prepared(members))
+
+    def _matrix_of(self, space: Vectors) -> Floats:
+        """Little more than half of it is measured."""
+        count = space.shape[0]
         matrix = np.empty((count, count))
         for start in range(0, count, _BAND):
             band = slice(start, start + _BAND)
@@ -191,7 +195,7 @@ class Candidates:
     @cached_property
     def matrix(self) -> Floats:
         """All distances. Only for a few thousand candidates."""
-        return self.among(np.arange(len(self)))
+        return self._matrix_of(self.space)
 
     def estimated_gain(self, surrogate: Surrogate, members: Ints, rows: Ints | None = None) -> Floats:
         """What each of these rows, or of all, might gain the set `members`."""

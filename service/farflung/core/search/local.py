@@ -126,27 +126,22 @@ def restarted(candidates: Candidates, objective: Objective, members: Ints, steps
     return members
 
 
-def confirmed(candidates: Candidates, members: Ints, steps: int) -> tuple[Ints, bool]:
-    """A brief search for `sum`; and whether random starts within the result's own shortlist have led back to it."""
+def confirmed(candidates: Candidates, members: Ints, steps: int, times: int) -> tuple[Ints, bool]:
+    """A brief search for `sum`; and whether so many random starts in the result's own shortlist have led back to it."""
+
+    def search(near: Candidates, start: Ints) -> tuple[Ints, bool]:
+        with near.independent_set() as chosen:
+            best, count = search_by_tabu(near.matrix, chosen, start, steps, _CONFIRMING_SEED, confirms=True)
+        return best, count >= times
+
     if is_small(candidates):
-        return _confirmed_among(candidates, members, steps)
+        return search(candidates, members)
     while True:  # every turn but the last raises the sum
         rows = _most_promising(candidates, SUM, members, _depth(len(members)))
-        found, is_confirmed = _confirmed_among(candidates.shortlisted(rows), np.searchsorted(rows, members), steps)
+        found, is_confirmed = search(candidates.shortlisted(rows), np.searchsorted(rows, members))
         if not is_confirmed or np.array_equal(rows[found], members):
             return rows[found], is_confirmed
         members = rows[found]
-
-
-def _confirmed_among(candidates: Candidates, members: Ints, steps: int) -> tuple[Ints, bool]:
-    with candidates.independent_set() as chosen:
-        return search_by_tabu(candidates.matrix, chosen, members, steps, _CONFIRMING_SEED, confirms=True)
-
-
-def searched_at_once(candidates: Candidates) -> int:
-    """About how many of the candidates one round searches."""
-    k = candidates.problem.k
-    return len(candidates) if is_small(candidates) else (1 + _depth(k)) * k
 
 
 def _random_set(candidates: Candidates, members: Ints, seed: int) -> Ints:

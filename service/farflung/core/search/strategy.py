@@ -13,7 +13,7 @@ from farflung.core.data.points import Points, shared_ids
 from farflung.core.matroids.greedy import greedy
 from farflung.core.objectives import OBJECTIVES, Objective
 from farflung.core.objectives.min import MIN
-from farflung.core.objectives.sum import SUM
+from farflung.core.objectives.sum import CONFIRMATIONS, SUM
 from farflung.core.search import coarse_to_fine
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.exact import may_be_easy, search_exactly, search_min_briefly
@@ -27,7 +27,6 @@ from farflung.core.search.local import (
     narrowed,
     polish_sum,
     restarted,
-    searched_at_once,
     within,
 )
 from farflung.core.search.query import Query
@@ -139,10 +138,12 @@ class Strategy:
         if objective is MIN and may_be_easy(candidates, k):
             start = improve(candidates, MIN, members, steps // _BRIEF_LOCAL, [_BRIEF_SEED])
             return search_min_briefly(candidates, start, steps // _BRIEF_EXACT)
-        if objective is SUM and k <= _MAX_K_TO_CONFIRM:
-            needed = _BRIEF_STEPS_PER_MEMBER_AND_SWAP * k**2 * searched_at_once(candidates)
-            if self.thorough or needed <= steps // _MIN_SAVING:  # a request does not wait for a long shot
-                return confirmed(candidates, members, min(needed, steps // _MIN_SAVING))
+        if objective is SUM:
+            ample, affordable = _BRIEF_STEPS_PER_MEMBER_AND_SWAP * k**2 * len(candidates), steps // _MIN_SAVING
+            if is_small(candidates) and ample <= affordable:  # so long a search that one confirmation will do
+                return confirmed(candidates, members, ample, times=1)
+            if self.thorough and k <= _MAX_K_TO_CONFIRM:  # a request should not wait for an attempt that often fails
+                return confirmed(candidates, members, min(ample, affordable), times=CONFIRMATIONS)
         return members, False
 
     def _search_in_rounds(
