@@ -147,7 +147,7 @@ def test_a_confirming_search_ends_by_itself_at_the_optimum_and_claims_nothing_wh
 @pytest.mark.parametrize("count", [150, 1500])
 def test_an_easy_case_of_sum_needs_no_rounds_and_is_as_good_as_with_them(count, monkeypatch):
     random = np.random.default_rng(0)
-    vectors, options = random.normal(size=(count, 40)), {"scores": 5 * random.random(count), "relevance": 0.5}
+    vectors, options = random.normal(size=(count, 40)), {"scores": 10 * random.random(count), "relevance": 0.5}
     with monkeypatch.context() as patch:
         patch.delattr("farflung.core.search.strategy.Strategy._search_in_rounds")
         brief = ff.select(vectors, 20, **options)

@@ -66,8 +66,6 @@ class Problem:
     def greedy_would_take(self, members: Points, member_scores: Floats, newcomers: Points, scores: Floats) -> Mask:
         """For each newcomer alone: whether it fits beside the `members` that outscore it. Members come best first."""
         ahead, count = np.searchsorted(-member_scores, -scores, side="right"), len(members)
-        if not self.matroid.has_quotas:
-            return ahead < self.k
         places = np.concatenate([np.arange(1, 2 * count, 2), 2 * ahead])  # odd for members, even for the gaps between
         with self.matroid.independent_set(Points.concat([members, newcomers]), self.k) as chosen:
             return fit_beside(chosen, ascending(places), count)[count:]
