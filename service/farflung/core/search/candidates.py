@@ -41,7 +41,8 @@ class Candidates:
     def __init__(self, problem: Problem, points: Points, space: Vectors | None = None) -> None:
         self.problem = problem
         self.points = points
-        self._last_listed: tuple[Ints, Floats] | None = None
+        self._last_shortlist: tuple[Ints, Floats] | None = None
+        """Its rows and their matrix."""
         if space is not None:
             self.space = space
 
@@ -91,9 +92,9 @@ class Candidates:
         """As `take`, where the matrix is needed. Shortlists overlap, so the last one's pairs are not measured again."""
         taken, plain = self.take(rows), self.plain
         if not plain.has_matrix and len(rows) <= _LONGEST_REMEMBERED:
-            last = plain._last_listed
-            taken.plain.matrix = taken.plain._matrix_after(rows, *last) if last else taken.plain.matrix
-            plain._last_listed = rows, taken.plain.matrix
+            if plain._last_shortlist:
+                taken.plain.matrix = taken.plain._matrix_reusing(rows, *plain._last_shortlist)
+            plain._last_shortlist = rows, taken.plain.matrix
         return taken
 
     def independent_set(self) -> AbstractContextManager[IndependentSet]:
@@ -132,7 +133,7 @@ class Candidates:
         return self._matrix_of(self.prepared(members))
 
     def _matrix_of(self, space: Vectors) -> Floats:
-        """Little more than half of it is measured."""
+        """The distances among these prepared vectors. Little more than half of them are measured."""
         count = space.shape[0]
         matrix = np.empty((count, count))
         for start in range(0, count, _BAND):
@@ -146,9 +147,9 @@ class Candidates:
             matrix[band, band] = corner + corner.T
         return matrix
 
-    def _matrix_after(self, labels: Ints, known_labels: Ints, known: Floats) -> Floats:
-        """The matrix, given the `known` one of other points. Equal labels mark the points that are in both."""
-        _, old, places = np.intersect1d(labels, known_labels, assume_unique=True, return_indices=True)
+    def _matrix_reusing(self, rows: Ints, known_rows: Ints, known: Floats) -> Floats:
+        """Their matrix, if they are these `rows` of a larger set in which that of `known_rows` is `known`."""
+        _, old, places = np.intersect1d(rows, known_rows, assume_unique=True, return_indices=True)
         if not len(old):
             return self.matrix
         place_of = np.full(len(self), -1)

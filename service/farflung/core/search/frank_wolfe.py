@@ -139,7 +139,8 @@ def tangent_bound(
             known = min(known, tangent.bound(tangent.gradients(whole.space[listed[:k]]), dropped))
         rows = np.concatenate([rows[used], np.setdiff1d(listed, rows[used])])
         weights = np.concatenate([weights[used], np.zeros(len(rows) - len(used))])
-    if candidates is not whole or not (small or rounds_left):
+    is_heaviest_of_all = candidates is whole and (small or rounds_left > 0)  # the loop ends early only if it is
+    if not is_heaviest_of_all:
         best = _by_gradients(partial(tangent.heaviest, whole.points), whole, kept[rows], weights, gradients)
         heaviest = tangent.gradients(whole.space[best])
     known = min(known, tangent.bound(heaviest, dropped))
@@ -164,6 +165,7 @@ def _by_gradients(
 
 
 def _weighing(weights: Floats) -> Callable[[Estimates], Estimates]:
+    """The function from bounds on the distances to the support to bounds on the gradients."""
     return np.maximum(weights, 1e-30).astype(np.float32).__matmul__  # never 0, since a bound may be infinite
 
 

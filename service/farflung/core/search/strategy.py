@@ -124,7 +124,7 @@ class Strategy:
             steps *= min(8, 1 + len(starts[0]) // 16)  # scoring a swap for these objectives costs more as k grows
         start, steps = best_of(candidates, objective, starts), min(steps, _MAX_STEPS) * _ROUNDS // rounds
         members, is_easy = self._search_briefly(candidates, objective, start, steps)
-        if not is_easy:
+        if not is_easy:  # `members` is `start` itself if no brief search was tried
             found = self._search_in_rounds(candidates, objective, start, steps, rounds)
             members = found if members is start else best_of(candidates, objective, [found, members])
         members, proven = search_exactly(candidates, objective, members, demanded=self.query.exact)

@@ -1,8 +1,7 @@
 """Farthest-first traversal (Gonzalez), without measuring every point against every pick.
 
-One variant prunes with a ball tree, another is lazy, and `buckets` has a third. All give what the plain loop gives,
-which serves where the distances are known already: they begin at the first row that fits, and among equals take the
-first.
+One variant prunes with a ball tree, another is lazy, and `buckets` has a third. All give what the plain loop gives:
+they begin at the first row that fits, and among equals take the first.
 """
 
 from abc import ABC, abstractmethod
@@ -83,6 +82,8 @@ class Traversal(ABC):
 
 
 class _PlainTraversal(Traversal):
+    """The plain loop, which is the quickest where all distances can be looked up."""
+
     def __init__(self, candidates: Candidates, gaps: Floats) -> None:
         super().__init__(candidates)
         self._gaps = gaps
