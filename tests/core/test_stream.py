@@ -96,6 +96,18 @@ def test_state_depends_on_neither_cuts_nor_queries_nor_restarts(kind, metric, mo
     assert len(whole) < 150
 
 
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "manhattan"])
+def test_a_contender_gets_the_same_score_alone_as_beside_others(metric):
+    """NumPy adds up eight or more numbers in another order if they are a matrix's only column."""
+    vectors = np.random.default_rng(0).normal(size=(1600, 20))
+    whole, singly = (ff.StreamCoreset(12, metric, clusters=5, block_size=16, contenders=4) for _ in "ab")
+    for part in np.split(vectors, 10):
+        whole.update(part)
+        for block in np.split(part, 10):
+            singly.update(block)
+        assert whole.to_bytes() == singly.to_bytes()
+
+
 @pytest.mark.parametrize("scored", [False, True])
 @pytest.mark.parametrize("metric", brute.METRICS)
 @pytest.mark.sweep

@@ -86,7 +86,7 @@ class Clustering:
         )
 
     def regrouped(self, settings: CoresetSettings, survivors: Ints, new_owners: Ints, gaps: Floats) -> Self:
-        """Keep only the centers `survivors`. Admin i joins that of `survivors[new_owners[i]]`, `gaps[i]` away."""
+        """Keep only the centers `survivors`. Cluster i joins that of `survivors[new_owners[i]]`, `gaps[i]` away."""
         radii, sizes = np.zeros(len(survivors)), np.zeros(len(survivors), np.int64)
         np.maximum.at(radii, new_owners, gaps + self.radii)
         np.add.at(sizes, new_owners, self.sizes)

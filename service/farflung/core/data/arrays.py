@@ -87,6 +87,12 @@ def fingerprints(vectors: Vectors) -> Floats:
     return np.concatenate([np.empty(0), *sums])
 
 
+def column_sums(matrix: Floats) -> Floats:
+    """A column's sum rounds alike whatever stands beside it. NumPy would add up a lone column in another order."""
+    width = matrix.shape[1]
+    return np.asarray((matrix.repeat(2, axis=1) if width == 1 else np.ascontiguousarray(matrix)).sum(axis=0)[:width])
+
+
 def run_sums(values: Floats, starts: Ints) -> Floats:
     """The sum from each start to the next."""
     return np.where(np.diff(starts) > 0, np.add.reduceat(np.append(values, 0.0), starts[:-1]), 0.0)

@@ -14,7 +14,7 @@ from farflung.core.compiled import (
     running_max,
     trailing_zeros,
 )
-from farflung.core.data.arrays import Floats, Ints
+from farflung.core.data.arrays import Floats, Ints, column_sums
 from farflung.core.matroids.independent_set import IndependentSet, add, drop, fits, oracle_steps, reset
 from farflung.core.objectives.base import Surrogate
 from farflung.core.objectives.moves import BETTER, perturb, random_below, swap, weight
@@ -46,7 +46,7 @@ class Sum(Surrogate):
         return float(distances.sum()) / 2
 
     def estimated_gain(self, to_members: Floats) -> Floats:
-        return np.asarray(to_members.sum(axis=0))
+        return column_sums(to_members)
 
     def centroid_weight(self, k: int) -> float:
         return 0.15 * k
