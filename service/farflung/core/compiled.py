@@ -27,13 +27,13 @@ def kernel(function: Function) -> Function:
 
 
 def in_place_kernel(function: Function) -> Function:
-    """A kernel that allocates nothing. It need not count references, which makes it much quicker to compile."""
+    """A kernel that allocates nothing, and so needs no runtime. It is much quicker to compile, and to load."""
     return _cached(partial(numba.njit, **_OPTIONS, _nrt=False), function)
 
 
 def summing_kernel(function: Function) -> Function:
-    """A kernel whose sums may be reordered into SIMD lanes. NaN and infinity keep their meaning."""
-    return _cached(partial(numba.njit, **_OPTIONS, fastmath=_REORDERING), function)
+    """An `in_place_kernel` whose sums may be reordered into SIMD lanes. NaN and infinity keep their meaning."""
+    return _cached(partial(numba.njit, **_OPTIONS, _nrt=False, fastmath=_REORDERING), function)
 
 
 def pointer_to(function: Function, signature: str) -> Function:
@@ -90,17 +90,21 @@ def _cached(compiler: Callable[..., Any], function: Function) -> Function:
         return cast(Function, compiler(cache=False)(function))
     if type(getattr(compiled, "_cache", None)) is FunctionCache and hasattr(FunctionCache, "_load_overload"):
         compiled._cache.__class__ = _QuickCache
+        compiled._cache.allocates = getattr(compiled, "targetoptions", {}).get("_nrt", True)
     return cast(Function, compiled)
 
 
 class _QuickCache(FunctionCache):  # type: ignore[misc]
     """Before it loads a kernel, numba imports and registers all that it could compile: a third of a small run.
 
-    A compiled kernel needs only numba's runtime. The compiler still registers the rest if it has to run.
+    A compiled kernel needs at most numba's runtime. The compiler still registers the rest if it has to run.
     """
 
+    allocates: bool
+
     def load_overload(self, signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)
+        if self.allocates:
+            rtsys.initialize(context)
         with self._guard_against_spurious_io_errors():
             return self._load_overload(signature, context)
 

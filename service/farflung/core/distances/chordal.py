@@ -57,7 +57,7 @@ class Chordal(Distance):
         median, right = sample[len(sample) // 2].copy(), np.empty((dim + 2, count), np.float32)
         for run in tiles(count, 4 * dim):
             part, normalize = self.nearly_prepared(vectors[run])
-            right[:, run] = _right_factor(read_only(part), normalize, median, 0.0)[0].T
+            right[:, run] = _right_factor(part, normalize, median, 0.0)[0].T
 
         def upper_bounds(members: Ints, run: slice) -> Float32s:
             """Each column's square includes its own share of the rounding error, so it serves as a left factor too."""
@@ -73,7 +73,8 @@ class Chordal(Distance):
         if is_sparse(points) or not isinstance(approximation, _ProductApproximation):
             return super()._nearest(centers, points)
         squares, error_bounds = approximation.squares(points, normalize=False)
-        owners, exact = _settle_nearest(centers, points, squares, error_bounds, *clearly_nearest(squares, error_bounds))
+        (owners, least), exact = clearly_nearest(squares, error_bounds), np.full(len(points), np.inf)
+        _settle_nearest(centers, points, squares, least + error_bounds, owners, exact)
         return owners, self.from_squared_chords(exact)
 
 
@@ -91,7 +92,7 @@ class _ProductApproximation(ApproximateDistance):
 
     def squares(self, vectors: Vectors, normalize: bool) -> tuple[Float32s, Float32s]:
         centroid, left, widest = self._factors
-        right, error_bounds = _right_factor(read_only(vectors), normalize, centroid, widest)
+        right, error_bounds = _right_factor(vectors, normalize, centroid, widest)
         with np.errstate(invalid="ignore"):
             return left @ right.T, error_bounds
 
@@ -103,18 +104,32 @@ class _ProductApproximation(ApproximateDistance):
         return centroid, np.column_stack([-2 * centered, np.ones(len(norms)), norms]).astype(np.float32), norms.max()
 
 
-@summing_kernel
 def _right_factor(vectors: Vectors, normalize: bool, centroid: Floats, widest: float) -> tuple[Float32s, Float32s]:
-    """Rounding costs at most (dim + 8) * 2^-23 of |a|^2 + |b|^2. That much is added, so no square is too small."""
+    """The rows (b, |b|^2, 1) and their error bounds. `widest` is the greatest |a|^2 that they will meet."""
     count, dim = vectors.shape
     factor, error_bounds = np.empty((count, dim + 2), np.float32), np.empty(count, np.float32)
-    scales = np.empty(count)  # in loops of their own, so that the roots and divisions run in SIMD lanes
+    _fill_factor(read_only(vectors), normalize, centroid, widest, np.empty(count), factor, error_bounds)
+    return factor, error_bounds
+
+
+@summing_kernel
+def _fill_factor(
+    vectors: Vectors,
+    normalize: bool,
+    centroid: Floats,
+    widest: float,
+    scales: Floats,
+    factor: Float32s,
+    error_bounds: Float32s,
+) -> None:
+    """Rounding costs at most (dim + 8) * 2^-23 of |a|^2 + |b|^2. That much is added, so no square is too small."""
+    count, dim = vectors.shape
     for i in range(count):
         square = 0.0 if normalize else 1.0
         for c in range(dim if normalize else 0):
             square += np.float64(vectors[i, c]) ** 2
         scales[i] = square
-    for i in range(count):
+    for i in range(count):  # in a loop of their own, so that the roots and divisions run in SIMD lanes
         scales[i] = 1 / np.sqrt(scales[i])
     for i in range(count):
         scale, norm = scales[i], 0.0
@@ -128,22 +143,20 @@ def _right_factor(vectors: Vectors, normalize: bool, centroid: Floats, widest: f
                 factor[i, c] = 0
             norm = error = np.inf
         factor[i, dim], factor[i, dim + 1], error_bounds[i] = norm + error, 1, 2 * error
-    return factor, error_bounds
 
 
 @summing_kernel
 def _settle_nearest(
-    centers: Floats, points: Floats, squares: Float32s, error_bounds: Float32s, clear: Ints, least: Float32s
-) -> tuple[Ints, Floats]:
-    """Each point's nearest center and the exact squared chord to it, among those that the estimates leave possible."""
-    owners, exact = np.zeros(len(points), np.int64), np.full(len(points), np.inf)
+    centers: Floats, points: Floats, squares: Float32s, limits: Float32s, owners: Ints, exact: Floats
+) -> None:
+    """Find each point's exact squared chord to its owner. An owner of -1 becomes the nearest within the limit."""
     for j in range(len(points)):
-        first, last = (clear[j], clear[j] + 1) if clear[j] >= 0 else (0, len(centers))
+        first, last = (owners[j], owners[j] + 1) if owners[j] >= 0 else (0, len(centers))
+        owners[j] = first
         for i in range(first, last):
-            if squares[i, j] <= least[j] + error_bounds[j]:
+            if squares[i, j] <= limits[j]:
                 total = 0.0
                 for c in range(points.shape[1]):
                     total += (points[j, c] - centers[i, c]) ** 2
                 if total < exact[j]:
                     owners[j], exact[j] = i, total
-    return owners, exact

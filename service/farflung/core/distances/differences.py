@@ -14,7 +14,8 @@ _Csr = tuple[Ints, Ints, Floats]
 def summed_differences(few: Vectors, many: Vectors, *, squared: bool) -> Floats:
     """out[i, j] = sum over c of |few[i, c] - many[j, c]|, or of its square."""
     if not is_sparse(few) and not is_sparse(many):
-        return _dense_sums(few, many, squared)
+        _dense_sums(few, many, squared, out := np.empty((len(few), len(many))))
+        return out
     left, right = _parts(few), _parts(many)
     # The last slot, which stays 0, serves for all further columns. Pages that are never written take no memory.
     return _sparse_sums(left, right, np.zeros(int(left[1].max(initial=0)) + 2, np.int32), squared)
@@ -22,22 +23,23 @@ def summed_differences(few: Vectors, many: Vectors, *, squared: bool) -> Floats:
 
 def summed_magnitudes(vectors: Vectors) -> Floats:
     """out[i] = sum over c of |vectors[i, c]|: NaN or infinite if any is, and 0 only if all are."""
+    out = np.empty(vectors.shape[0])
     if is_sparse(vectors):
-        return _run_magnitudes(read_only(vectors.data), vectors.indptr.astype(np.int64))
-    runs = list(slices(*vectors.shape)) or [slice(0)]  # the caller's array may be huge, and in another layout
-    pieces = (read_only(vectors[run]) for run in runs)
-    return np.concatenate([_run_magnitudes(rows.ravel(), np.arange(len(rows) + 1) * rows.shape[1]) for rows in pieces])
+        _run_magnitudes(read_only(vectors.data), vectors.indptr.astype(np.int64), out)
+    else:
+        for run in slices(*vectors.shape):  # the caller's array may be huge, and in another layout
+            rows = read_only(vectors[run])
+            _run_magnitudes(rows.ravel(), np.arange(len(rows) + 1) * rows.shape[1], out[run])
+    return out
 
 
 @summing_kernel
-def _run_magnitudes(values: Vectors, starts: Ints) -> Floats:
-    out = np.empty(len(starts) - 1)
+def _run_magnitudes(values: Vectors, starts: Ints, out: Floats) -> None:
     for row in range(len(out)):
         total, run = 0.0, values[starts[row] : starts[row + 1]]
         for c in range(len(run)):
             total += abs(run[c])
         out[row] = total
-    return out
 
 
 def _parts(vectors: Vectors) -> _Csr:
@@ -51,9 +53,8 @@ def _size(difference: float, squared: bool) -> float:
 
 
 @summing_kernel
-def _dense_sums(few: Floats, many: Floats, squared: bool) -> Floats:
+def _dense_sums(few: Floats, many: Floats, squared: bool, out: Floats) -> None:
     """Four rows of `many` at a time share each load. The tail repeats its last row, so all pairs round alike."""
-    out = np.empty((len(few), len(many)))
     last = len(many) - 1
     for j0 in range(0, len(many), 4):
         j1, j2, j3 = min(j0 + 1, last), min(j0 + 2, last), min(j0 + 3, last)
@@ -66,7 +67,6 @@ def _dense_sums(few: Floats, many: Floats, squared: bool) -> Floats:
                 sum2 += _size(value - many[j2, c], squared)
                 sum3 += _size(value - many[j3, c], squared)
             out[i, j0], out[i, j1], out[i, j2], out[i, j3] = sum0, sum1, sum2, sum3
-    return out
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from farflung.core.compiled import kernel
+from farflung.core.compiled import in_place_kernel
 from farflung.core.data.arrays import Floats, Vectors, is_sparse, mean_of
 from farflung.core.distances.base import Distance
 from farflung.core.distances.chordal import Chordal, Float32s
@@ -39,7 +39,7 @@ class Manhattan(Distance):
         return summed_differences(few, many, squared=False)
 
 
-@kernel
+@in_place_kernel
 def _root_bounds(squares: Float32s) -> None:
     for place in range(len(squares)):
         squares[place] = np.sqrt(squares[place]) * np.float32(1 + 1e-6)

@@ -42,21 +42,20 @@ class Matrix(NamedTuple):
             return cls(read_only(bits.words), bits.counts, not distance.is_share, 0.0)
         values, factors = read_only(vectors), np.ones(len(vectors))
         if distance.needs_direction and not prepared:
-            factors = np.concatenate([factors[:0], *(_inverse_lengths(values[run]) for run in slices(*values.shape))])
+            for run in slices(*values.shape):
+                _inverse_lengths(values[run], factors[run])
         if not prepared and (distance.dim or not (factors < 1e100).all()):  # degrees, or squares that underflow
             values, factors = read_only(distance.prepare(vectors)), np.ones(len(vectors))
         return cls(values, factors, distance.norm == 1, distance.largest / math.pi if distance.spherical else 0.0)
 
 
 @summing_kernel
-def _inverse_lengths(values: Vectors) -> Floats:
-    out = np.empty(len(values))
+def _inverse_lengths(values: Vectors, out: Floats) -> None:
     for row in range(len(values)):
         square = 0.0
         for c in range(values.shape[1]):
             square += np.float64(values[row, c]) ** 2
         out[row] = 1 / np.sqrt(square)
-    return out
 
 
 @inlined_kernel
