@@ -31,19 +31,27 @@ def absorb(settings: CoresetSettings, clustering: Clustering, points: Points, ow
 
 def _absorb_exactly(settings: CoresetSettings, clustering: Clustering, block: Points) -> Clustering:
     """Add points with exact distances, in runs that end wherever the radius estimate R must grow."""
-    start, space = 0, settings.problem.distance.prepare(block.vectors)
+    if not len(clustering.centers) and settings.clusters and len(block) > settings.clusters + 1:
+        # While R is 0 these all become centers. The other points are then measured against them together.
+        clustering = _absorb_exactly(settings, clustering, block.between(0, settings.clusters + 1))
+        block = block.between(settings.clusters + 1, len(block))
+    distance, start = settings.problem.distance, 0
+    space, owners, gaps = distance.prepare(block.vectors), np.full(len(block), -1), np.full(len(block), np.inf)
     while start < len(block):
-        rest = rows_of(space, slice(start, None)) if start else space
-        length, diameter = _until_diameter_doubles(settings, clustering, rest)
-        new_centers, owners, gaps = _place(settings, clustering, rest if diameter is None else rest[:length])
+        if len(clustering.centers) and len(rows := np.flatnonzero(owners < 0)):
+            ownerless = space if len(rows) == len(owners) else space[rows]
+            owners[rows], gaps[rows] = distance.nearest(distance.prepare(clustering.centers.vectors), ownerless)
+        length, scale = _until_diameter_doubles(settings, clustering, space)
+        new_centers, length = _place(settings, clustering, space, owners, gaps, length)
         if len(new_centers):
             clustering = clustering.with_centers(block.take(start + new_centers))
-        clustering = clustering.with_members(settings, block, start + np.arange(len(owners)), owners, gaps)
-        if diameter is not None:
-            clustering = _merge_close_centers(settings, replace(clustering, scale=diameter))
-        elif settings.clusters is not None and len(clustering.centers) > settings.clusters:
-            clustering = _merge_close_centers(settings, replace(clustering, scale=_next_radius(settings, clustering)))
-        start += len(owners)
+        clustering = clustering.with_members(settings, block, start + np.arange(length), owners[:length], gaps[:length])
+        start, space, owners, gaps = start + length, rows_of(space, slice(length, None)), owners[length:], gaps[length:]
+        if settings.clusters is not None and len(clustering.centers) > settings.clusters:
+            scale = _next_radius(settings, clustering)
+        if scale is not None:
+            clustering, places = _merge_close_centers(settings, replace(clustering, scale=scale))
+            owners = places[owners]  # a point's nearest center is still so if it has survived
     return clustering
 
 
@@ -60,29 +68,26 @@ def _until_diameter_doubles(
     return space.shape[0], None
 
 
-def _place(settings: CoresetSettings, clustering: Clustering, space: Vectors) -> tuple[Ints, Ints, Floats]:
-    """Give each point its nearest center, making a center of each that is out of reach, until there is one too many.
+def _place(
+    settings: CoresetSettings, clustering: Clustering, space: Vectors, owners: Ints, gaps: Floats, length: int
+) -> tuple[Ints, int]:
+    """Of the first `length` points, make a center of each that is out of reach, until there is one too many.
 
-    Returns the rows that became centers, and for every point placed its center and the distance to it.
+    Returns the rows that became centers, and how many were placed. All `owners` and `gaps` are kept up to date.
     """
     distance, reach, known = settings.problem.distance, settings.reach(clustering.scale), len(clustering.centers)
-    if known:
-        owners, gaps = distance.nearest(distance.prepare(clustering.centers.vectors), space)
-    else:
-        owners, gaps = np.zeros(space.shape[0], np.int64), np.full(space.shape[0], np.inf)
     new_centers: list[int] = []
-    for row in np.flatnonzero(gaps > reach).tolist():
+    for row in np.flatnonzero(gaps[:length] > reach).tolist():
         if gaps[row] <= reach:
             continue
-        owners[row], gaps[row] = known + len(new_centers), 0.0
+        owners[row], gaps[row], later = known + len(new_centers), 0.0, slice(row + 1, None)
         new_centers.append(row)
-        if known + len(new_centers) - 1 == settings.clusters:
-            return np.array(new_centers), owners[: row + 1], gaps[: row + 1]
-        later = slice(row + 1, None)
         to_center = distance.between(space[row : row + 1], rows_of(space, later))[0]
         owners[later][to_center < gaps[later]] = owners[row]
         np.minimum(gaps[later], to_center, out=gaps[later])
-    return np.array(new_centers, np.int64), owners, gaps
+        if owners[row] == settings.clusters:
+            return np.array(new_centers), row + 1
+    return np.array(new_centers, np.int64), length
 
 
 def _next_radius(settings: CoresetSettings, clustering: Clustering) -> float:
@@ -96,14 +101,20 @@ def _next_radius(settings: CoresetSettings, clustering: Clustering) -> float:
     return radius
 
 
-def _merge_close_centers(settings: CoresetSettings, clustering: Clustering) -> Clustering:
-    """Keep a maximal set of centers that lie more than the separation apart; the rest hand over their delegates."""
+def _merge_close_centers(settings: CoresetSettings, clustering: Clustering) -> tuple[Clustering, Ints]:
+    """Keep a maximal set of centers that lie more than the separation apart; the rest hand over their delegates.
+
+    Also returns each former center's new number, or -1.
+    """
     distance = settings.problem.distance
     centers = distance.prepare(clustering.centers.vectors)
     survivors = _spread_out(distance, centers, settings.separation(clustering.scale))
-    new_owners, gaps = distance.nearest(centers[survivors], centers)
-    new_owners[survivors], gaps[survivors] = np.arange(len(survivors)), 0.0
-    return clustering.regrouped(settings, survivors, new_owners, gaps)
+    places, gaps = np.full(centers.shape[0], -1), np.zeros(centers.shape[0])
+    places[survivors] = np.arange(len(survivors))
+    new_owners, gone = places.copy(), np.flatnonzero(places < 0)
+    if len(gone):
+        new_owners[gone], gaps[gone] = distance.nearest(centers[survivors], centers[gone])
+    return clustering.regrouped(settings, survivors, new_owners, gaps), places
 
 
 def _spread_out(distance: Distance, centers: Vectors, separation: float) -> Ints:
