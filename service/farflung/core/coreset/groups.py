@@ -15,7 +15,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farflung.core.coreset.base import Change, take_commuting
-from farflung.core.coreset.outliers import Outliers
 from farflung.core.coreset.runs import Runs, size_in_bytes
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
@@ -24,12 +23,10 @@ from farflung.core.data.categories import Categories
 from farflung.core.data.group_keys import Where
 from farflung.core.data.points import Points, objects, rows_with, shared_ids
 from farflung.core.errors import InputError
-from farflung.core.matroids.caps import count_categories
 from farflung.core.search.view import CoresetView
 
 _MAX_PENDING_PARTS = 64  # single points are joined into one batch now and then, not at every update
 _BYTES_PER_GROUP = 400  # of its entries in the tables
-_MAX_JUDGED_TOGETHER = 1024  # isolated points of one group, whose distances to each other are all measured
 
 
 class GroupCounts(NamedTuple):
@@ -276,7 +273,7 @@ class Groups:
         parts = [replace(one.view, points=_in_group(key, one.view.points)) for key, one in sorted(large.items())]
         view = replace(CoresetView.of_disjoint([*parts, CoresetView(loose, 0)]), seen=seen)
         if outliers := self._overall_now.as_queried[0].outliers:
-            is_outlier = _outliers_in_groups(outliers, view.points)
+            is_outlier = outliers.found_in_groups(view.points)
             view = replace(view, points=view.points.where(~is_outlier), outliers=view.points.where(is_outlier))
         return [view]
 
@@ -369,7 +366,7 @@ class Groups:
         if not (self.overall.outliers and len(points)):
             return points
         everyone = _in_group("", Points.concat([points, *([summary.held()] if summary else [])]))
-        return points.where(~_outliers_in_groups(self.overall.outliers, everyone)[: len(points)])
+        return points.where(~self.overall.outliers.found_in_groups(everyone)[: len(points)])
 
     def _without(self, ids: NDArray[Any], remove: Callable[[Summary, NDArray[Any]], Summary]) -> Self:
         """With these ids gone from every group. A group that is left with nothing goes too."""
@@ -423,20 +420,3 @@ def _ids_in(summaries: Mapping[str, Summary]) -> Points:
     each = [summary.held_ids for summary in summaries.values()]
     ids, groups = np.concatenate([NO_ROWS, *each]), np.repeat(objects(summaries.keys()), list(map(len, each)))
     return Points(np.empty((len(ids), 0)), ids, Categories.none(len(ids)), groups=groups)
-
-
-def _outliers_in_groups(outliers: Outliers, points: Points) -> Mask:
-    """Those isolated in the whole stream. A group that is mostly so has a topic of its own, and is judged by itself."""
-    is_outlier, keys = outliers.screen.isolated(points.vectors), points.group_keys()
-    sizes, rows_by_group = Counter(keys), defaultdict(list)
-    for row in np.flatnonzero(is_outlier).tolist():
-        rows_by_group[keys[row]].append(row)
-    for key, own in rows_by_group.items():
-        if not 2 * len(own) > sizes[key] > 1:
-            continue
-        for start in range(0, len(own), _MAX_JUDGED_TOGETHER):
-            rows = np.array(own[start : start + _MAX_JUDGED_TOGETHER])
-            gaps = outliers.screen.gaps_among(points.take(rows))
-            is_outlier[rows] = gaps > max(outliers.screen.threshold, 2 * np.median(gaps))
-    is_outlier[is_outlier] = ~outliers.spared(count_categories([points.where(~is_outlier)]), points.where(is_outlier))
-    return is_outlier

@@ -7,7 +7,7 @@ nearest core point, and the sample's own isolations give the threshold.
 
 import math
 import zlib
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -28,6 +28,7 @@ _NEIGHBOURS = 0.6  # m, as a share of the sample's outliers. Junk of a quarter o
 _DRIFT_PER_DELETE = 4  # a core point that goes leaves others more isolated, which an arrival never does
 _FIRST_TRIED = 128  # most points have a neighbour among so many core points
 _MEASURED_AT_ONCE = 64
+_MAX_JUDGED_TOGETHER = 1024  # isolated points of one group, whose distances to each other are all measured
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,6 +173,22 @@ class Outliers:
         if self.problem.matroid.has_quotas and not keep.all():
             keep[self._of_small_categories(latest)] = True
         return replace(self, latest=latest.where(keep), count=self.count + len(found))
+
+    def found_in_groups(self, points: Points) -> Mask:
+        """Those isolated in the whole stream. A group that is mostly so has its own topic, and is judged by itself."""
+        is_outlier, keys = self.screen.isolated(points.vectors), points.group_keys()
+        sizes, rows_by_group = Counter(keys), defaultdict(list)
+        for row in np.flatnonzero(is_outlier).tolist():
+            rows_by_group[keys[row]].append(row)
+        for key, own in rows_by_group.items():
+            if not 2 * len(own) > sizes[key] > 1:
+                continue
+            for start in range(0, len(own), _MAX_JUDGED_TOGETHER):
+                rows = np.array(own[start : start + _MAX_JUDGED_TOGETHER])
+                gaps = self.screen.gaps_among(points.take(rows))
+                is_outlier[rows] = gaps > max(self.screen.threshold, 2 * np.median(gaps))
+        is_outlier[is_outlier] = ~self.spared(count_categories([points.where(~is_outlier)]), points.where(is_outlier))
+        return is_outlier
 
     def spared(self, held: Counter[str], isolated: Points) -> Mask:
         """The isolated points that answers may hold all the same, because their category is not `held` otherwise.

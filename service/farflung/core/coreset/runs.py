@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farflung.core.data.arrays import NO_ROWS, Ints, Mask, stored_numbers
-from farflung.core.data.points import Points, as_int64, objects
+from farflung.core.data.points import Points, id_codes, objects
 
 PAGE_ROWS = 256  # what a checkpoint writes again when one of them goes
 _FAN_IN = 4  # runs merged at once
@@ -37,13 +37,6 @@ def size_in_bytes(points: Points) -> int:
 def _group_codes(keys: Collection[str]) -> Ints:
     """Hashes differ from process to process, so they may order the rows of a run, and nothing else."""
     return np.fromiter(map(hash, keys), np.int64, len(keys))
-
-
-def _id_codes(ids: NDArray[Any]) -> Ints:
-    if ids.dtype != object:
-        return ids
-    keys = map(str, ids.tolist())
-    return np.fromiter((hash(key) if (number := as_int64(key)) is None else number for key in keys), np.int64, len(ids))
 
 
 class _Index:
@@ -72,7 +65,7 @@ class _Index:
 
 
 def _of_ids(ids: NDArray[Any]) -> _Index:
-    return _Index(ids, _id_codes(ids))
+    return _Index(ids, id_codes(ids))
 
 
 def _of_groups(keys: Collection[str]) -> _Index:
@@ -132,16 +125,16 @@ class Run:
         return cls(rows, np.ones(rows.starts[-1], bool))
 
     @classmethod
-    def sorted(cls, points: Points, id_codes: Ints, group_codes: Ints) -> Self:
-        """Points of one group keep their order."""
-        order = np.argsort(group_codes, kind="stable")
-        return cls.of(Rows([points.take(order)], (id_codes[order], group_codes[order])))
+    def sorted(cls, points: Points, of_ids: Ints, of_groups: Ints) -> Self:
+        """Given the codes of their ids and of their groups. Points of one group keep their order."""
+        order = np.argsort(of_groups, kind="stable")
+        return cls.of(Rows([points.take(order)], (of_ids[order], of_groups[order])))
 
     @classmethod
     def merged(cls, runs: Sequence["Run"]) -> Self:
-        id_codes = np.concatenate([run.rows.by_id.codes[run.is_live] for run in runs])
-        group_codes = np.concatenate([run.rows.by_group.codes[run.is_live] for run in runs])
-        return cls.sorted(Points.concat(part for run in runs for part in run.live), id_codes, group_codes)
+        of_ids = np.concatenate([run.rows.by_id.codes[run.is_live] for run in runs])
+        of_groups = np.concatenate([run.rows.by_group.codes[run.is_live] for run in runs])
+        return cls.sorted(Points.concat(part for run in runs for part in run.live), of_ids, of_groups)
 
     @cached_property
     def size(self) -> int:
@@ -201,7 +194,7 @@ class Runs:
             return self
         counts, keys = self.counts.copy(), points.group_keys()
         counts.update(keys)
-        run = Run.sorted(points, _id_codes(points.ids), _group_codes(keys))
+        run = Run.sorted(points, id_codes(points.ids), _group_codes(keys))
         return replace(self, runs=_compacted([*self.runs, run]), counts=counts)
 
     def without_ids(self, ids: NDArray[Any]) -> Self:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -36,6 +37,18 @@ def _as_keys(ids: NDArray[Any]) -> list[str]:
 def as_int64(key: str) -> int | None:
     """The number that is the same id as this text, if an int64 can be."""
     return number if _WHOLE_NUMBER(key) and -(2**63) <= (number := int(key)) < 2**63 else None
+
+
+def id_codes(ids: NDArray[Any]) -> Ints:
+    """Equal ids get equal numbers: their own, or else a hash, which differs from process to process."""
+    if ids.dtype != object:
+        return ids
+    keys = _as_keys(ids)
+    codes = np.fromiter(map(hash, keys), np.int64, len(keys))
+    for row in compress(range(len(keys)), map(_WHOLE_NUMBER, keys)):
+        if -(2**63) <= (number := int(keys[row])) < 2**63:
+            codes[row] = number
+    return codes
 
 
 def id_column(ids: Sequence[Any]) -> NDArray[Any]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy import uint64
 
 from farflung.core.compiled import in_place_kernel, part_of_kernel
-from farflung.core.data.arrays import Floats, Ints, Vectors, descending, rows_of, slices
+from farflung.core.data.arrays import Floats, Ints, Vectors, column_sums, descending, rows_of, slices
 from farflung.core.data.points import Points, in_small_batches
 from farflung.core.distances.approximate import CHOOSING_OVERHEAD, ApproximateDistance, Estimates, choose_exactly
 from farflung.core.matroids.greedy import greedy
@@ -45,9 +45,7 @@ class _Tangent:
     def gradients(self, space: Vectors) -> Floats:
         between = self.problem.distance.between
         runs = slices(space.shape[0], len(self.weights))
-        return np.concatenate(
-            [np.einsum("i,ij->j", self.weights, between(self.support, rows_of(space, run))) for run in runs]
-        )
+        return _gradients(self.weights, (between(self.support, rows_of(space, run)) for run in runs))
 
     def dropped_gradients(self, cover: Sequence[Balls]) -> Floats:
         """Upper bounds on the k highest gradients among the dropped points, which may be of any category."""
@@ -155,13 +153,18 @@ def _by_gradients(
 
     def measure(others: Ints) -> Floats:
         runs = slices(len(others), len(support))
-        return np.concatenate([np.einsum("i,ij->j", weights, candidates.between(support, others[run])) for run in runs])
+        return _gradients(weights, (candidates.between(support, others[run]) for run in runs))
 
     if not candidates.has_quick_bounds(len(support) / CHOOSING_OVERHEAD):
         return choose(measure(np.arange(len(candidates))))
     bounds = candidates.upper_bounds(_weighing(weights), support)
     bounds[rows] = gradients
     return choose_exactly(bounds, measure, choose, exact=rows)
+
+
+def _gradients(weights: Floats, to_support: Iterable[Floats]) -> Floats:
+    """From the distances to the support, a run of points at a time."""
+    return np.concatenate([column_sums(weights[:, None] * distances) for distances in to_support])
 
 
 def _weighing(weights: Floats) -> Callable[[Estimates], Estimates]:

@@ -12,12 +12,11 @@ from farflung.core.distances.supplied import Function
 from farflung.core.matroids.greedy import add_best, greedy, list_near_best
 from farflung.core.matroids.independent_set import IndependentSet, empty
 from farflung.core.search.candidates import Candidates
-from farflung.core.search.traversal import FEW_COORDINATES, Traversal
+from farflung.core.search.traversal import FEW_COORDINATES, Traversal, suits_plain_loop
 
 _MIN_PICKS = 160  # to tell the dimension: among fewer, the edge of the data decides the gaps
 _MAX_FURTHER_PICKS, _SAMPLED_PER_PICK = 2000, 6  # keep that test cheap
 _LOW_DIMENSION_RATIO = 0.62  # that of eight dimensions; in more, a net is slower than contenders and no better
-_LAZY_OVERHEAD = 4  # the fixed costs of a lazy traversal are so many times those of one approximate pass
 _PICKS_PER_MEASURE = 4  # bounds pay if measuring the candidates against so many picks is slow
 _MAX_PICKS_BY_BOUNDS = 50  # for more, a lazy traversal is quicker than bounding every gap after each pick
 _NEAR_BEST = 0.998  # a bound seldom overstates a score by more than this allows for
@@ -29,7 +28,7 @@ def farthest_first(candidates: Candidates, begin: Ints = NO_ROWS, apart: float =
 
     Points that are less than `apart` from a member, by their plain distance, are passed over.
     """
-    if candidates.are_few_for(1 + candidates.problem.k // _LAZY_OVERHEAD) or (apart and candidates.is_adjusted):
+    if suits_plain_loop(candidates, candidates.problem.k) or (apart and candidates.is_adjusted):
         return _step_by_step(candidates, begin, apart, np.minimum, np.inf)
     with candidates.independent_set() as chosen:
         members = greedy(chosen, begin)

@@ -24,10 +24,16 @@ from farflung.core.search.lazy.scan import CompiledScan, PlainScan, Scan
 FEW_COORDINATES = 6  # with no more than these, a ball tree prunes whatever the data
 _MIN_PICKS_FOR_TREE = 48  # building one costs about as much as so many passes over the points
 _MIN_PAIRS_TO_COMPILE, _MIN_PICKS_TO_COMPILE = 2**20, 200  # less work does not pay for loading more kernels
+_LAZY_OVERHEAD = 4  # the fixed costs of a lazy traversal are so many times those of one approximate pass
 _MIN_BATCH = 512  # rows to refresh at once, so that the work outweighs the calls
 _SURVIVORS = 1024  # how many should still be ahead after a refresh, to pick among
 _ROWS_PER_PICK = 256  # the last few picks need no large batch
 _SAMPLE = 4096  # rows from which a threshold is chosen
+
+
+def suits_plain_loop(candidates: Candidates, picks: int) -> bool:
+    """Whether measuring every candidate against every pick is quicker than a lazy traversal."""
+    return candidates.are_few_for(1 + picks // _LAZY_OVERHEAD)
 
 
 class Traversal(ABC):
@@ -45,7 +51,7 @@ class Traversal(ABC):
         prunes = low_dimensional or candidates.space.shape[1] <= FEW_COORDINATES
         if prunes and picks >= _MIN_PICKS_FOR_TREE and candidates.tree is not None:
             return _BallTraversal(candidates, candidates.tree, gaps)
-        if candidates.has_matrix:
+        if suits_plain_loop(candidates, picks):
             return _PlainTraversal(candidates, gaps.copy())
         is_large = picks >= _MIN_PICKS_TO_COMPILE and picks * len(candidates) >= _MIN_PAIRS_TO_COMPILE
         compiles = is_large and not candidates.is_adjusted
@@ -82,7 +88,7 @@ class Traversal(ABC):
 
 
 class _PlainTraversal(Traversal):
-    """The plain loop, which is the quickest where all distances can be looked up."""
+    """The plain loop, which measures every point against every pick."""
 
     def __init__(self, candidates: Candidates, gaps: Floats) -> None:
         super().__init__(candidates)
