@@ -11,7 +11,6 @@ from itertools import combinations, product
 import numpy as np
 import pytest
 from pyarrow.parquet import read_table
-from scipy.sparse import csr_array
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist, pdist
 
@@ -161,7 +160,8 @@ def test_every_matroid(kind, objective, monkeypatch):
 def test_sparse_vectors_a_matrix_and_a_function(objective):
     vectors, matrix = case("euclidean", 20, 300)
     rows = plain_loop(matrix, 260, by_sums=objective == "sum")
-    assert greedy(csr_array(vectors), 260, objective=objective).ids == rows
+    for zeros in (0, 100):
+        assert greedy(brute.as_sparse(vectors, zeros), 260, objective=objective).ids == rows
     answer = greedy(matrix, 260, "precomputed", objective)
     assert answer.ids == rows
     assert greedy(vectors, 9, lambda a, b: float(np.linalg.norm(a - b)), objective).ids == rows[:9]

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 import farflung as ff
 from benchmarks import dispersion
+from farflung.core.search import coarse_to_fine
 from farflung.web.cities import CITIES
 from tests.support import brute
 
@@ -117,6 +118,14 @@ def test_the_proven_optima_are_approached_and_never_above_the_bound(data, method
         shares.append(answer.value / case.optimum)
     assert np.mean(shares) >= mean
     assert min(shares) >= worst
+
+
+def test_copies_of_the_members_do_not_keep_a_search_zooming_in(monkeypatch):
+    rounds, search = [], coarse_to_fine.search_among
+    monkeypatch.setattr(coarse_to_fine, "search_among", lambda *given: rounds.append(1) or search(*given))
+    corners = np.repeat([[0, 0], [0, 1], [1, 0], [1, 1], [0.5, 0.5]], 1000, axis=0)
+    assert ff.select(corners, 4, objective="min").value == 1
+    assert 0 < len(rounds) < 50  # each of seven descents would take all its 20 rounds
 
 
 def test_a_matrix_of_distances_is_searched_as_its_points_would_be():

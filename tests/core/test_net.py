@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import farflung as ff
@@ -96,9 +95,12 @@ def test_a_stream_has_a_net_just_while_it_is_low_dimensional():
     assert len(summary._state.pools[1].points) > 100
 
 
-def test_a_sparse_stream_has_a_net_too():
+@pytest.mark.parametrize("zeros", [0, 100])
+def test_a_sparse_stream_has_a_net_too(zeros):
     vectors = shapes.raster(6000, 2, np.random.default_rng(0))
-    answer = ff.select(sparse.csr_array(vectors), 30, objective="min", method="stream", block_size=256, clusters=8)
+    answer = ff.select(
+        brute.as_sparse(vectors, zeros), 30, objective="min", method="stream", block_size=256, clusters=8
+    )
     assert answer.value >= 0.97 * shapes.value(vectors[shapes.greedy(vectors, 30, "min")], "min")
 
 

@@ -199,6 +199,17 @@ def test_a_known_id_replaces_the_earlier_point(block_size):
     assert len(set(map(str, summary.solve().ids))) == 3
 
 
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan", "cosine"])
+@pytest.mark.parametrize("method", ["auto", "stream", "sequential"])
+def test_a_one_hot_encoding_gets_a_sparse_answer_with_the_value_of_its_rows(method, metric):
+    random = np.random.default_rng(0)
+    vectors = np.hstack([*(np.eye(size)[random.integers(0, size, 900)] for size in (3, 8)), random.random((900, 1))])
+    settings = {"block_size": 64, "clusters": 4, "contenders": 2}
+    answer = ff.select(sparse.csr_array(vectors), 5, metric, method=method, avoid=vectors[:2], **settings)
+    assert np.array_equal(answer.vectors.toarray(), vectors[answer.ids])
+    assert answer.value == pytest.approx(brute.value("sum", brute.distances(metric, vectors), answer.ids))
+
+
 def test_sparse_vectors_stay_sparse_and_answer_as_dense_ones_do():
     vectors = sparse.random_array((300, 400), density=0.03, format="csr", rng=0) + sparse.eye_array(300, 400)
     answers = []

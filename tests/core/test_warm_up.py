@@ -23,7 +23,8 @@ vectors, labels = random.integers(1, 80, (2500, 2)), random.integers(0, 9, (2500
 for metric, dtype in product(["euclidean", "manhattan", "cosine", "haversine", "jaccard"], [np.float32, np.float64]):
     ff.select(vectors.astype(dtype), 4, metric, matroid=ff.Transversal(), categories=labels.tolist())
     if metric != "haversine":
-        ff.select(csr_array(vectors.astype(dtype)), 4, metric)
+        for zeros in (0, 100):
+            ff.select(csr_array(np.pad(vectors, [(0, 0), (0, zeros)]).astype(dtype)), 4, metric)
 for objective, method in product(OBJECTIVES, ["auto", "stream", "sequential", "full"]):
     ff.select(vectors, 4, objective=objective, method=method, matroid=ff.Partition(cap=1), categories=labels[:, 0])
 summary = ff.StreamCoreset(4)

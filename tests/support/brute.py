@@ -33,6 +33,11 @@ def distances(metric, vectors):
     return cdist(vectors, vectors, {"manhattan": "cityblock"}.get(metric, metric))
 
 
+def as_sparse(vectors, zeros=0):
+    """With so many more columns of zeros. Only wide matrices are measured as sparse ones."""
+    return csr_array(np.pad(vectors, [(0, 0), (0, zeros)]))
+
+
 def values(objective, matrix, sets):
     """The objective of each set, which are all of one size."""
     sets = np.array(sets, int)

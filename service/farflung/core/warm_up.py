@@ -7,6 +7,7 @@ import numpy as np
 
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
+from farflung.core.data.arrays import SHORT_SPARSE_DIM
 from farflung.core.data.categories import Categories
 from farflung.core.data.points import Points
 from farflung.core.distances import Distance
@@ -26,9 +27,8 @@ from farflung.core.search.solve import solve
 def warm_up(distance: Distance, *, sparse: bool) -> None:
     """Run a toy stream. Kernels depend on neither the matroid nor the dimension."""
     problem, count = Problem(4, distance, Uniform()), 48
-    vectors = np.random.default_rng(0).integers(
-        *((0, 2) if distance.takes_bits else (1, 90)), (count, distance.dim or 8)
-    )
+    dim = distance.dim or (SHORT_SPARSE_DIM + 1 if sparse else 8)
+    vectors = np.random.default_rng(0).integers(*((0, 2) if distance.takes_bits else (1, 90)), (count, dim))
     points = Points(vectors, np.arange(count), Categories.none(count))
     for dtype in (np.float32, np.float64):
         typed = replace(points, vectors=vectors.astype(dtype)).with_layout(sparse=sparse)

@@ -15,7 +15,7 @@ from typing import Self
 import numpy as np
 
 from farflung.core.coreset.settings import CoresetSettings
-from farflung.core.data.arrays import Floats, Ints, Mask, Vectors, descending
+from farflung.core.data.arrays import Floats, Ints, Mask, Vectors, descending, is_sparse
 from farflung.core.data.points import Points, rows_with
 from farflung.core.objectives import Surrogate
 from farflung.core.search.candidates import Candidates
@@ -139,7 +139,8 @@ def reoptimize(
     )
     incumbent = improve(candidates, surrogate, incumbent, steps, seeds=[1, 2] if len(incumbent) <= LARGE_K else [1])
     distance, scores = settings.problem.distance, candidates.estimated_gain(surrogate, incumbent)
-    centroid = distance.centroid(distance.prepare(delegates.vectors))  # they are the fairest sample at hand
+    sample = delegates.vectors  # the fairest at hand
+    centroid = None if is_sparse(sample) else distance.centroid(distance.prepare(sample))
     if centroid is not None:
         scores += (
             surrogate.centroid_weight(len(incumbent))

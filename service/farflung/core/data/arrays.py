@@ -17,6 +17,7 @@ Vectors: TypeAlias = Any
 """One vector a row: a 2-d ndarray, `Bits`, or a SciPy CSR array with sorted indices and no stored zeros."""
 
 NO_ROWS: Ints = np.empty(0, np.int64)
+SHORT_SPARSE_DIM = 64  # so many numbers take about the memory of a point's other parts
 
 _CELLS_AT_ONCE = 1 << 21  # a temporary matrix of 16 MB
 _MIN_TO_SORT_TWICE = 1024  # from here, two unstable sorts in SIMD lanes are quicker than a stable one
@@ -39,6 +40,11 @@ def is_scipy(given: object) -> bool:
 def dense(vectors: Vectors) -> Vectors:
     """As an ndarray."""
     return vectors if isinstance(vectors, np.ndarray) else vectors.toarray()
+
+
+def dense_if_short(vectors: Vectors) -> Vectors:
+    """Sparse rows of few columns, as from a one-hot encoding, are measured up to ten times as quickly when dense."""
+    return vectors.toarray() if is_sparse(vectors) and vectors.shape[1] <= SHORT_SPARSE_DIM else vectors
 
 
 def unpacked(vectors: Vectors) -> Vectors:

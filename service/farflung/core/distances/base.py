@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from farflung.core.data.arrays import Floats, Ints, Vectors, is_sparse, rows_of, slices, unpacked
+from farflung.core.data.arrays import Floats, Ints, Vectors, dense_if_short, is_sparse, rows_of, slices, unpacked
 from farflung.core.data.bits import Bits, is_binary
 from farflung.core.distances.approximate import ApproximateDistance, BoundsAmong
 from farflung.core.distances.differences import summed_magnitudes
@@ -75,7 +75,7 @@ class Distance(ABC):
 
     def prepare(self, vectors: Vectors) -> Vectors:
         """The vectors in the form that is measured, such as float64 of length 1. The code calls the result `space`."""
-        if is_sparse(vectors):
+        if is_sparse(vectors := dense_if_short(vectors)):
             return vectors.astype(np.float64, copy=False)
         return np.require(vectors, np.float64, ["C", "W"])
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farflung.core.compiled import in_place_kernel, summing_kernel
-from farflung.core.data.arrays import Floats, Vectors, dense, is_sparse, mean_of
+from farflung.core.data.arrays import Floats, Vectors, dense, dense_if_short, is_sparse, mean_of
 from farflung.core.distances.chordal import Chordal, Float32s
 
 EARTH_RADIUS_KM = 6371.0088
@@ -70,7 +70,7 @@ class Cosine(Spherical):
         return vectors, True
 
     def prepare(self, vectors: Vectors) -> Vectors:
-        if is_sparse(vectors):
+        if is_sparse(vectors := dense_if_short(vectors)):
             units = type(vectors)((vectors.data.astype(np.float64), vectors.indices, vectors.indptr), vectors.shape)
             _normalize_runs(units.data, units.indptr.astype(np.int64))
         else:
