@@ -27,7 +27,7 @@ def kernel(function: Function) -> Function:
 
 
 def in_place_kernel(function: Function) -> Function:
-    """A kernel that allocates nothing, and so needs no runtime. It is much quicker to compile, and to load."""
+    """A kernel that allocates nothing, and so does without numba's runtime: much quicker to compile and load."""
     return _cached(partial(numba.njit, **_OPTIONS, _nrt=False), function)
 
 

@@ -139,7 +139,7 @@ def reoptimize(
     )
     incumbent = improve(candidates, surrogate, incumbent, steps, seeds=[1, 2] if len(incumbent) <= LARGE_K else [1])
     distance, scores = settings.problem.distance, candidates.estimated_gain(surrogate, incumbent)
-    sample = delegates.vectors  # the fairest at hand
+    sample = delegates.vectors  # the fairest sample of the stream. A sparse incumbent takes no dense centroid
     centroid = None if is_sparse(sample) else distance.centroid(distance.prepare(sample))
     if centroid is not None:
         scores += (

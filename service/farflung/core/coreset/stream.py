@@ -24,6 +24,10 @@ def absorb(settings: CoresetSettings, clustering: Clustering, points: Points, ow
         owners[doubtful], gaps[doubtful] = distance.nearest(distance.prepare(clustering.centers.vectors), space)
         settled = int(doubtful[gaps[doubtful] > reach].min(initial=len(points)))
         clustering = clustering.with_members(settings, points, np.arange(settled), owners[:settled], gaps[:settled])
+    elif settings.clusters is not None:
+        # The first points become centers, unless they are copies. One matrix product then places the rest.
+        settled = min(settings.clusters + 1, len(points))
+        clustering = _absorb_exactly(settings, clustering, points.between(0, settled))
     if settled == len(points):
         return clustering
     return _absorb_exactly(settings, clustering, points.between(settled, len(points)))
@@ -31,10 +35,6 @@ def absorb(settings: CoresetSettings, clustering: Clustering, points: Points, ow
 
 def _absorb_exactly(settings: CoresetSettings, clustering: Clustering, block: Points) -> Clustering:
     """Add points with exact distances, in runs that end wherever the radius estimate R must grow."""
-    if not len(clustering.centers) and settings.clusters and len(block) > settings.clusters + 1:
-        # While R is 0 these all become centers. The other points are then measured against them together.
-        clustering = _absorb_exactly(settings, clustering, block.between(0, settings.clusters + 1))
-        block = block.between(settings.clusters + 1, len(block))
     distance, start = settings.problem.distance, 0
     space, owners, gaps = distance.prepare(block.vectors), np.full(len(block), -1), np.full(len(block), np.inf)
     while start < len(block):
@@ -51,7 +51,7 @@ def _absorb_exactly(settings: CoresetSettings, clustering: Clustering, block: Po
             scale = _next_radius(settings, clustering)
         if scale is not None:
             clustering, places = _merge_close_centers(settings, replace(clustering, scale=scale))
-            owners = places[owners]  # a point's nearest center is still so if it has survived
+            owners = places[owners]  # only the points whose center was merged away are measured again
     return clustering
 
 

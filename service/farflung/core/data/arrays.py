@@ -17,7 +17,7 @@ Vectors: TypeAlias = Any
 """One vector a row: a 2-d ndarray, `Bits`, or a SciPy CSR array with sorted indices and no stored zeros."""
 
 NO_ROWS: Ints = np.empty(0, np.int64)
-SHORT_SPARSE_DIM = 64  # so many numbers take about the memory of a point's other parts
+SHORT_SPARSE_DIM = 64  # a dense row of so many numbers takes only 512 bytes
 
 _CELLS_AT_ONCE = 1 << 21  # a temporary matrix of 16 MB
 _MIN_TO_SORT_TWICE = 1024  # from here, two unstable sorts in SIMD lanes are quicker than a stable one

@@ -45,8 +45,8 @@ def id_codes(ids: NDArray[Any]) -> Ints:
         return ids
     keys = _as_keys(ids)
     codes = np.fromiter(map(hash, keys), np.int64, len(keys))
-    for row in compress(range(len(keys)), map(_WHOLE_NUMBER, keys)):
-        if -(2**63) <= (number := int(keys[row])) < 2**63:
+    for row in compress(range(len(keys)), map(_WHOLE_NUMBER, keys)):  # passes over other text without a Python call
+        if (number := as_int64(keys[row])) is not None:
             codes[row] = number
     return codes
 

@@ -149,7 +149,10 @@ def _fill_factor(
 def _settle_nearest(
     centers: Floats, points: Floats, squares: Float32s, limits: Float32s, owners: Ints, exact: Floats
 ) -> None:
-    """Find each point's exact squared chord to its owner. An owner of -1 becomes the nearest within the limit."""
+    """Write each point's nearest center to `owners`, where that is still -1, and the squared chord to `exact`.
+
+    A center whose estimate in `squares` exceeds the point's limit cannot be the nearest, and is not measured.
+    """
     for j in range(len(points)):
         first, last = (owners[j], owners[j] + 1) if owners[j] >= 0 else (0, len(centers))
         owners[j] = first

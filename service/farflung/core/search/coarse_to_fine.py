@@ -85,8 +85,9 @@ def _refined(
         before = _value(candidates, objective, members)
         members = search_among(candidates, objective, members, nets, steps, int(random.integers(1, 2**30)))
         idle = 0 if _value(candidates, objective, members) > before else idle + 1
-        in_finest = len(members) + np.count_nonzero(gaps[near[-1]])  # no zoom would tell a member from its copies
-        if thorough and idle and in_finest > 2 * count:  # even the finest net passed over most points
+        # Copies of the members are not counted: they stay within any reach, so the zooming would never end.
+        within_reach = len(members) + np.count_nonzero(gaps[near[-1]])
+        if thorough and idle and within_reach > 2 * count:  # even the finest net passed over most points
             idle, zoom = 0, zoom * _ZOOM
         if idle == (_THOROUGH_IDLE_ROUNDS if thorough else _IDLE_ROUNDS):
             break
