@@ -1,12 +1,11 @@
 PYTHON ?= python3
 NEWEST ?= python3.14
 BIN := .venv/bin
-KERNELS := $(shell find service/farflung/core -name '*.py')
 INSTALL := $(if $(shell command -v uv),uv pip install --compile-bytecode --python $(BIN)/python,$(BIN)/pip install --disable-pip-version-check)
 
 .PHONY: docs bench-data test-newest demo test test-quick lint format schemas bench smoke lock test-oldest kernels
 
-demo: .venv/for-demo .venv/fresh-kernels
+demo: .venv/for-demo
 	@$(BIN)/farflung demo
 
 test: kernels
@@ -16,7 +15,7 @@ test-quick: kernels
 	FARFLUNG_TEST_STORIES=100 $(BIN)/pytest --numprocesses auto --dist worksteal --quick $(ARGS)
 
 # Compiled once, and not by each process of the tests.
-kernels: .venv/for-development .venv/fresh-kernels
+kernels: .venv/for-development
 	@$(BIN)/farflung compile
 
 # The tests again, on the lowest versions that pyproject.toml allows.
@@ -32,7 +31,7 @@ test-oldest: .venv/for-development
 		--ignore tests/kafka/test_registry.py $(ARGS)
 
 # Every extra must have wheels there. PySpark has none for any Python, and needs no compiler.
-build/newest/installed: pyproject.toml requirements.lock $(KERNELS) | .venv/for-development
+build/newest/installed: pyproject.toml requirements.lock | .venv/for-development
 	$(BIN)/uv venv --quiet --clear --python $(NEWEST) build/newest
 	$(BIN)/uv pip install --quiet --python build/newest/bin/python --only-binary :all: --no-binary pyspark \
 		--no-binary farflung --constraint requirements.lock --editable '.[dev]'
@@ -69,7 +68,7 @@ docs: .venv/for-development
 bench-data: .venv/for-benchmarks
 	$(BIN)/python -m benchmarks.fetch $(ARGS)
 
-bench: .venv/for-benchmarks .venv/fresh-kernels
+bench: .venv/for-benchmarks
 	$(BIN)/python -m benchmarks $(ARGS)
 
 smoke:
@@ -88,9 +87,4 @@ $(BIN)/pip:
 	@echo "Installing farflung into .venv..."
 	@$(INSTALL) --quiet --editable $(WHAT) \
 		|| { echo "Could not install the packages. Check the network, proxy or package index, and run make again."; exit 1; }
-	@touch $@
-
-# Numba renews a cached kernel when its own file changes, but not when a kernel that it calls does.
-.venv/fresh-kernels: $(KERNELS) | $(BIN)/pip
-	@find service -name '*.nb[ic]' -delete
 	@touch $@

@@ -1,5 +1,12 @@
+import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
+
+import pytest
+
+import farflung as ff
 
 USE_AFTER_COMPILE = """
 import gc
@@ -41,3 +48,36 @@ def test_after_compile_no_use_needs_another_kernel():
     count, *missed = subprocess.check_output([sys.executable, "-c", USE_AFTER_COMPILE], text=True).splitlines()
     assert int(count) > 20
     assert missed == []
+
+
+KERNELS = """
+from farflung.core.compiled import kernel, pointer_to
+from farflung.{package}.leaf import leaf
+
+@kernel
+def called():
+    return leaf()
+
+def pointed():
+    return leaf()
+
+pointer = pointer_to(pointed, "int64()")
+print(called(), pointer.ctypes(), len(called.stats.cache_hits), pointer.cache_hits)
+"""
+LEAF = "from farflung.core.compiled import leaf_kernel\n@leaf_kernel\ndef leaf():\n    return {}\n"
+
+
+@pytest.mark.parametrize("package", ["core", "messages"])
+def test_a_cached_kernel_is_compiled_anew_when_an_upgrade_changes_only_what_it_calls(package, tmp_path):
+    copy = shutil.copytree(Path(ff.__file__).parent, tmp_path / "farflung", ignore=lambda *_: ["__pycache__"])
+    (copy / "core" / "caller.py").write_text(KERNELS.format(package=package))
+
+    def run_with_leaf_that_returns(number):
+        (copy / package / "leaf.py").write_text(LEAF.format(number))
+        command = [sys.executable, "-B", "-m", "farflung.core.caller"]
+        env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        return subprocess.check_output(command, cwd=tmp_path, env=env, text=True).split()
+
+    assert run_with_leaf_that_returns(1) == ["1", "1", "0", "0"]
+    assert run_with_leaf_that_returns(1) == ["1", "1", "1", "1"]
+    assert run_with_leaf_that_returns(2) == ["2", "2", "0", "0"]

@@ -1,7 +1,11 @@
 """How kernels are compiled: on first use, cached on disk, and run without the GIL."""
 
-from collections.abc import Callable
-from functools import partial
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache
+from importlib.resources import files
+from importlib.resources.abc import Traversable
 from typing import Any, TypeVar, cast
 
 import numba
@@ -9,7 +13,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
 from numba.core.runtime import rtsys
+from numba.core.sigutils import normalize_signature
 from numba.extending import intrinsic, overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -23,22 +29,25 @@ lesser = np.fmin
 
 
 def kernel(function: Function) -> Function:
-    return _cached(partial(numba.njit, **_OPTIONS), function)
+    return _cached(numba.njit(**_OPTIONS)(function), function, allocates=True)
 
 
 def in_place_kernel(function: Function) -> Function:
     """A kernel that allocates nothing, and so does without numba's runtime: much quicker to compile and load."""
-    return _cached(partial(numba.njit, **_OPTIONS, _nrt=False), function)
+    return _cached(numba.njit(**_OPTIONS, _nrt=False)(function), function, allocates=False)
 
 
 def summing_kernel(function: Function) -> Function:
     """An `in_place_kernel` whose sums may be reordered into SIMD lanes. NaN and infinity keep their meaning."""
-    return _cached(partial(numba.njit, **_OPTIONS, _nrt=False, fastmath=_REORDERING), function)
+    return _cached(numba.njit(**_OPTIONS, _nrt=False, fastmath=_REORDERING)(function), function, allocates=False)
 
 
 def pointer_to(function: Function, signature: str) -> Function:
     """Compiled at once, as a C function, which a cached kernel can take as an argument."""
-    return _cached(partial(numba.cfunc, signature, error_model="numpy"), function)
+    compiled = CFunc(function, normalize_signature(signature), locals={}, options={"error_model": "numpy"})
+    pointer = _cached(compiled, function, allocates=True)
+    compiled.compile()
+    return pointer
 
 
 def leaf_kernel(function: Function) -> Function:
@@ -82,27 +91,37 @@ def _for_kernels(function: Function, **options: Any) -> Function:
     return function
 
 
-def _cached(compiler: Callable[..., Any], function: Function) -> Function:
+def _cached(compiled: Any, function: Function, *, allocates: bool) -> Function:
     """Numba caches beside the source, else in the user's cache folder. Where it can write to neither, go without."""
-    try:
-        compiled = compiler(cache=True)(function)
-    except RuntimeError:
-        return cast(Function, compiler(cache=False)(function))
-    if type(getattr(compiled, "_cache", None)) is FunctionCache and hasattr(FunctionCache, "_load_overload"):
-        compiled._cache.__class__ = _QuickCache
-        compiled._cache.allocates = getattr(compiled, "targetoptions", {}).get("_nrt", True)
+    with suppress(RuntimeError):
+        compiled._cache = _KernelCache(function, allocates=allocates)
     return cast(Function, compiled)
 
 
-class _QuickCache(FunctionCache):  # type: ignore[misc]
-    """Before it loads a kernel, numba imports and registers all that it could compile: a third of a small run.
+@cache
+def _digest_of_sources() -> bytes:
+    """Of every module that a kernel may take a function or a constant from."""
 
-    A compiled kernel needs at most numba's runtime. The compiler still registers the rest if it has to run.
-    """
+    def sources(folder: Traversable) -> Iterator[bytes]:
+        for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+            if entry.name.endswith(".py"):
+                yield entry.read_bytes()
+            elif entry.name != "__pycache__" and entry.is_dir():
+                yield from sources(entry)
 
-    allocates: bool
+    package = files("farflung")
+    return hashlib.sha256(b"".join([*sources(package / "core"), *sources(package / "messages")])).digest()
+
+
+class _KernelCache(FunctionCache):  # type: ignore[misc]
+    def __init__(self, function: Callable[..., Any], *, allocates: bool) -> None:
+        super().__init__(function)
+        self.allocates = allocates
+        # Numba's own stamp is the age of the kernel's file, which misses a change to anything that the kernel calls.
+        self._cache_file._source_stamp = _digest_of_sources()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba would first import and register all that it could compile, which is a third of a small run."""
         if self.allocates:
             rtsys.initialize(context)
         with self._guard_against_spurious_io_errors():
