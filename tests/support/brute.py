@@ -122,7 +122,7 @@ def random_rules(kind, random, count):
     if kind == "transversal":
         several = [random.choice(names, random.integers(1, 3), replace=False).tolist() for _ in range(count)]
         caps = dict.fromkeys(names, 1) | {"a": caps["a"], "e": 0}
-        seated = cache(lambda lists: can_be_seated(lists, caps.get))
+        seated = cache(lambda lists: can_be_seated(lists, caps.get) and not any("e" in names for names in lists))
         return Rules(
             ff.Transversal(caps=caps), several, lambda ids, k: seated(tuple(sorted(tuple(several[i]) for i in ids)))
         )

@@ -114,7 +114,7 @@ class ProblemOptions(BaseModel):
             case "partition":
                 return matroids.Partition(self.cap, caps)
             case "transversal":
-                return matroids.Transversal(1 if self.cap is None else self.cap, caps)
+                return matroids.Transversal(1 if self.cap is None and self.matroid else self.cap, caps)
             case "laminar":
                 return matroids.Laminar(with_wildcard)
             case "quotas":

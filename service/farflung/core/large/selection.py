@@ -103,7 +103,8 @@ class Greedy:
         if conditions.avoided is not None or picking.total is None:
             return _Picks(picking.rows, picking.gaps)
         # The tangent of `frank_wolfe`, at the greedy set: no set has a sum above its rows' bounds less that set's sum.
-        heaviest = greedy(chosen, descending(picking.bounds))
+        order, is_certain = descending(picking.bounds), candidates.problem.matroid.is_certain
+        heaviest = greedy(chosen, order) if is_certain else order[: len(picking.rows)]
         is_largest = len(heaviest) == len(picking.rows)
         bound = float(picking.bounds[heaviest].sum()) - picking.total if is_largest else np.inf
         if self._may_improve(candidates, SUM) and not conditions.min_distance:
@@ -115,9 +116,11 @@ class Greedy:
         k, picking = candidates.problem.k, FarthestFirst(candidates, conditions, chosen, self.workers)
         # Balls around all picks but the last cover every point. Two of any k points share one, which bounds `min`.
         picking.extend_to(k - 1)
-        radius = picking.traversal.radius if len(picking.rows) == k - 1 else np.inf
+        radius = picking.traversal.radius
         picking.extend_to(k)
         rows, gaps = picking.rows, picking.gaps
+        if len(rows) < k:  # the radius is then that of all the picks, which bounds only larger sets
+            radius = np.inf
         is_free = not (candidates.problem.matroid.has_quotas or len(conditions.included) or len(conditions.bonuses))
         if is_free and len(rows):
             radius = gaps[-1]

@@ -22,6 +22,8 @@ class Matroid(ABC):
     name: ClassVar[str]
     has_quotas: ClassVar[bool] = True
     """False if any k points are feasible."""
+    is_certain: ClassVar[bool] = True
+    """False if the rule may be no matroid after all, so that no proof can rest on its being one."""
 
     @abstractmethod
     def empty_set(self, points: Points, k: int) -> IndependentSet:
@@ -112,6 +114,6 @@ def category_faults(name: str, categories: Categories, *, several: bool = False)
     for row in np.flatnonzero(counts > 1).tolist():
         faults[row] = (
             f"the point has {counts[row]} categories, but a {name} matroid takes one. "
-            "Give one, or use a transversal matroid."
+            "Give one. If they are tags of one kind, and a pick need count against only one, use transversal."
         )
     return faults

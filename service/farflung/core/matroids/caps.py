@@ -91,8 +91,11 @@ class Partition(Capped):
 class Transversal(Capped):
     """Points may have several categories, and each pick takes a place in one of its own.
 
+    A point with a category whose cap is 0 is never picked.
+
     Args:
-        cap: the number of places in every category that is not in `caps`.
+        cap: the number of places in every category that is not in `caps`. With None those have no limit, and only a
+            point that has no other category takes its place in one of them.
         caps: the numbers of places by category.
 
     >>> ff.select([[0], [9]], k=2, categories=[["a", "b"], ["a"]], matroid=ff.Transversal()).assigned
@@ -104,13 +107,26 @@ class Transversal(Capped):
     name = "transversal"
 
     def empty_set(self, points: Points, k: int) -> IndependentSet:
-        return IndependentSet.empty(MATCHING, points.categories, self.caps_of(points.categories), k)
+        return IndependentSet.empty(MATCHING, self._places(points.categories), self.caps_of(points.categories), k)
+
+    def _places(self, categories: Categories) -> Categories:
+        """Where each point may take its place. No cap of 0, and no cap at all, is evaded through another category."""
+        caps = np.array(self.caps_of(categories), np.int64)
+        if ((caps > 0) & (caps < UNLIMITED)).all():
+            return categories
+        count, caps = len(categories.counts), caps[categories.codes]
+        owners, least = np.arange(count).repeat(categories.counts), np.full(count, UNLIMITED)
+        np.minimum.at(least, owners, caps)
+        is_open = (least[owners] > 0) & ((caps < UNLIMITED) | (least[owners] == UNLIMITED))
+        return Categories.from_counts(
+            categories.names, categories.codes[is_open], np.bincount(owners[is_open], minlength=count)
+        )
 
     def faults(self, categories: Categories) -> dict[int, str]:
         return category_faults(self.name, categories, several=True)
 
     def paper_extras(self, points: Points, order: Ints, clusters: Ints, k: int) -> Mask:
-        categories = points.categories
+        categories = self._places(points.categories)
         return _short_of_delegates(categories.starts, categories.codes, len(categories.names), order, clusters, k)
 
     def assign(self, answer: Points) -> list[str]:

@@ -35,7 +35,7 @@ class Members(list[Id]):
 
 @dataclass(frozen=True)
 class Oracle(Matroid):
-    """A set is feasible if `is_independent(members)` says so. The guarantees hold if those sets form a matroid.
+    """A set is feasible if `is_independent(members)` says so. Every part of a feasible set must be feasible too.
 
     Args:
         is_independent: a function of a list of ids, which also has the attributes `categories` and `vectors`.
@@ -48,6 +48,7 @@ class Oracle(Matroid):
     is_independent: Callable[[Members], bool]
 
     name = "oracle"
+    is_certain = False
 
     def __post_init__(self) -> None:
         if not callable(self.is_independent):
@@ -80,6 +81,9 @@ class Oracle(Matroid):
             if not isinstance(cause := failures[0], Exception):  # such as Ctrl-C
                 raise cause
             raise InputError(f"The oracle raised {cause!r}. It must return True or False for any set.") from cause
+
+    def shortfall(self, answer: Points, k: int) -> str:
+        return "the oracle accepts no other point beside them. If its sets form no matroid, a larger set may exist"
 
     def paper_extras(self, points: Points, order: Ints, clusters: Ints, k: int) -> Mask:
         return np.ones(len(order), bool)

@@ -5,10 +5,12 @@ times the set's mean distance. Most bounds here are therefore bounds on the sum 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from farflung.core.data.arrays import Floats, Ints
+from farflung.core.matroids import Uniform
 from farflung.core.objectives import Objective
 from farflung.core.objectives.min import MIN
 from farflung.core.objectives.sum import SUM
@@ -39,8 +41,12 @@ def upper_bound(
     distance, k = candidates.problem.distance, len(members)
     if not distance.negative_type or not view.covered:
         return None
-    if k < candidates.problem.k and not view.intact:  # a larger set may be feasible among the dropped points
+    is_certain = candidates.problem.matroid.is_certain
+    if k < candidates.problem.k and not (view.intact and is_certain):  # a larger set may be feasible
         return None
+    if not is_certain:  # greedy choices and stand-ins prove nothing, so the bound is for any k points
+        candidates = Candidates(replace(candidates.problem, matroid=Uniform()), candidates.points, candidates.space)
+        optimum = None if len(view.dropped) else optimum
     if k < 2:
         return 0.0
     terms, pairs = objective.terms(k), SUM.terms(k)

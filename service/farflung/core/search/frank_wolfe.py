@@ -193,7 +193,7 @@ def _ascend(distances: Floats, chosen: IndependentSet, k: int, order: Ints, stat
         for point in range(len(order)):
             vertex_gradients[point] = 0.0
         size = _take_heaviest(chosen, k, gradients, order, turn > 0)
-        if size < k:  # an oracle that is failing, or is no matroid
+        if size < k:
             break
         for member in order[:k]:
             across += gradients[member]

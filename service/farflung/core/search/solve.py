@@ -87,12 +87,23 @@ def solve(
         value=value,
         upper_bound=bound if bound is None or value_exact else max(bound, value),
         value_exact=value_exact,
-        best_on_summary=proven,
+        best_on_summary=proven and _proves_value(problem, query, len(members)),
         seen=view.seen,
         kept=len(view.points),
         outliers=view.outliers.ids.tolist(),
         near_copies=_near_copies(among) if objective is SUM and not query.min_distance else 0,
     )
+
+
+def _proves_value(problem: Problem, query: Query, size: int) -> bool:
+    """Whether a search that has tried everything shows that no allowed set has a higher value.
+
+    With scores or avoided vectors it has maximized something else. And only under a matroid, which `min_distance` is
+    not, does a set that cannot grow show that there is no larger one.
+    """
+    if query.relevance or query.avoided_count:
+        return False
+    return size == problem.k or (problem.matroid.is_certain and not query.min_distance)
 
 
 def for_filter(answer: Answer) -> Answer:
