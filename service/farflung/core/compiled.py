@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from importlib.resources import files
 from importlib.resources.abc import Traversable
 from typing import Any, TypeVar, cast
@@ -44,6 +45,7 @@ def summing_kernel(function: Function) -> Function:
 
 def pointer_to(function: Function, signature: str) -> Function:
     """Compiled at once, as a C function, which a cached kernel can take as an argument."""
+    import_module("numba.experimental.function_type")  # without it, a kernel from the cache cannot type the pointer
     compiled = CFunc(function, normalize_signature(signature), locals={}, options={"error_model": "numpy"})
     pointer = _cached(compiled, function, allocates=True)
     compiled.compile()
