@@ -76,7 +76,8 @@ class Greedy:
         value, value_exact = (picks.value or 0.0, True) if is_known else value_of(answer, objective, workers)
         live, remarks = candidates.points.is_latest(), remarks_on_scores(query, candidates.points)
         if self.thins:
-            problem = replace(problem, k=max(1, len(rows)))
+            owed = sum(max(0, least - used) for _, used, _, least in problem.matroid.usage(answer.points))
+            problem = replace(problem, k=max(1, len(rows) + owed))
         if len(rows) < problem.k:
             remarks.insert(0, _why_partial(candidates, answer.points, seen, steered=query.steers))
         if query.exact:

@@ -55,8 +55,10 @@ def solve(
     )
     if query.steers:
         steered, rows = conditions.apply(candidates, workers)
-        members, proven = strategy.search_steered(steered, view.incumbents)
-        members = np.sort(rows[members])
+        found, proven = strategy.search_steered(steered, view.incumbents)
+        # The included points always fit. Under rules that are no matroid, a search may have filled its size without.
+        members = np.union1d(rows[found], conditions.included)
+        proven &= len(members) == len(found)
     else:
         members, proven = strategy.search_plainly(candidates, view.incumbents)
         members = np.sort(members)

@@ -74,8 +74,7 @@ class Strategy:
         found = self._most_that_keep_apart(candidates.unadjusted().for_bottleneck())
         starts = [found, *self._greedy_sets(candidates, gap)]
         size = max(map(len, starts))
-        starts = [one for one in starts if len(one) == size] if size > 1 else []
-        starts = starts or [replace(candidates, size=1).best_singly]
+        starts = starts if size > 1 else [replace(candidates, size=1).best_singly]
         return self._search_from(replace(candidates, gap=gap, size=size), starts, polish=False)
 
     @property
@@ -97,7 +96,8 @@ class Strategy:
 
         With `polish`, `sum` ends in a local optimum. Without, the steps are split over more rounds instead.
         """
-        objective, query = self._objective, self.query
+        objective, query, size = self._objective, self.query, max(map(len, starts))
+        starts = [one for one in starts if len(one) == size]  # under rules that are no matroid, greedy sets differ
         members, proven = self._search_untimed(candidates, objective, starts, _ROUNDS if polish else 3 * _ROUNDS)
         if query.search_s and not proven:
             seeds = _seeds_for(query.search_s, self.clock)
