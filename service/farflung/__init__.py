@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from farflung.core.data.bits import Bits
     from farflung.core.errors import InputError
     from farflung.core.matroids import Laminar, Oracle, Partition, Quotas, Transversal, Uniform
-    from farflung.core.search.query import Answer
+    from farflung.core.search.answer import Answer
     from farflung.kafka.client import Client
     from farflung.kafka.errors import BrokerError
     from farflung.library import Cover, GroupedCoreset, StreamCoreset, WindowedCoreset, assign, select
@@ -34,7 +34,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Answer": "core.search.query",
+    "Answer": "core.search.answer",
     "Bits": "core.data.bits",
     "Cover": "library",
     "GroupedCoreset": "library",

@@ -3,7 +3,7 @@
 import os
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel, Field
 
@@ -14,6 +14,9 @@ from farflung.kafka.connection import Connection
 from farflung.messages.fields import Fields
 from farflung.web.settings import WebSettings
 from farflung.worker.settings import WorkerSettings
+
+if TYPE_CHECKING:
+    from farflung.core.coreset.settings import CoresetSettings
 
 
 class Configurable(BaseModel):
@@ -35,6 +38,11 @@ class ServeOptions(Configurable, LogSettings, WebSettings, Connection, Fields, W
     """One file serves every command, so these are the keys that it may have."""
 
     id: str | None = Field(None, description="The field that holds a point's id, or several: tenant,id. Else id.")
+
+    def coreset_settings(self) -> "CoresetSettings":
+        is_geographic = self.is_geographic and self.dim in (None, 2)
+        request = self.request(objective=self.objective)
+        return request.with_usual_metric("haversine" if is_geographic else "euclidean").for_stream()
 
 
 def _read_toml(path: Path) -> dict[str, Any]:

@@ -12,7 +12,8 @@ from farflung.cli.terminal import interrupt_on_termination, printable, say
 from farflung.core.errors import InputError
 from farflung.messages import limits
 from farflung.messages.models import SearchFields
-from farflung.messages.typed import conditions, seconds
+from farflung.messages.conditions import wanted_groups
+from farflung.messages.typed import seconds
 
 
 class QueryOptions(SearchFields):
@@ -30,10 +31,10 @@ class QueryOptions(SearchFields):
 
 
 def query(asked: QueryOptions, connection: ClientOptions, as_json: AsJson = False) -> None:
-    """Example: farflung query --k 10 --objective min"""
+    """Example: farflung query --k 10 --objective sum"""
     from farflung.kafka.client import Client
 
-    where = conditions(asked.where) or None
+    where = wanted_groups(asked.where) or None
     if asked.follow:
         if name := min(asked.model_fields_set - {"follow", "where"}, default=None):
             raise InputError(f"--follow shows the default answer, so it takes no --{name.replace('_', '-')}.")

@@ -10,7 +10,7 @@ from farflung.cli.terminal import say
 from farflung.messages.models import Reply
 
 if TYPE_CHECKING:
-    from farflung.core.search.query import Answer
+    from farflung.core.search.answer import Answer
     from farflung.files.columns.layout import Layout
     from farflung.library import Cover
 

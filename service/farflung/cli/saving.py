@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from farflung.core.data.points import Points
     from farflung.core.parallel import Workers
     from farflung.core.problem import Problem
-    from farflung.core.search.query import Answer
+    from farflung.core.search.answer import Answer
     from farflung.files.saving.chosen import ChosenRows
     from farflung.files.source import PointFile
 

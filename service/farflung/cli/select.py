@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pydantic import Field
 
@@ -21,7 +21,7 @@ from farflung.memory import memory_limit
 from farflung.messages.models import SearchFields
 
 if TYPE_CHECKING:
-    from farflung.core.coreset.by_group import Pose
+    from farflung.core.coreset.request import RequestResolver
     from farflung.core.coreset.methods import Resources
     from farflung.core.data.points import Points
     from farflung.core.problem import Problem
@@ -38,19 +38,18 @@ class SelectOptions(SearchFields):
     )
     search_seconds: float = Field(0, ge=0, allow_inf_nan=False, description="Search for this much longer.")
 
-    def query(self, k: int | None) -> "Query":
-        from farflung.core.search.query import Query
-
-        if k is None and not self.min_distance:
+    def request(self, problem: SizedProblemOptions, **more: Any) -> "RequestResolver":
+        if problem.k is None and not self.min_distance:
             raise InputError("--k is required: how many points to pick. Without it, give --min-distance.")
-        fields = self.search_fields()
-        if k is None and "objective" not in self.model_fields_set:
-            fields["objective"] = "min"
-        return Query(k, search_s=self.search_seconds, **fields)
+        given = {name: value for name, value in self.search_fields().items() if name in self.model_fields_set}
+        return problem.request(search_s=self.search_seconds, **given, **more)
 
 
 class FileSelectOptions(SelectOptions):
     avoid_file: Path | None = Field(None, description="A file of vectors to stay far from, read as the input is.")
+    query: str | None = Field(
+        None, description="Score each row by its similarity to this: a vector such as 0.1,0.7, or with --text, a text."
+    )
     threads: int | None = Field(None, ge=1, le=1024, description="For large selections; by default one for each core.")
 
 
@@ -64,40 +63,33 @@ def select(
 ) -> None:
     """It needs no broker.
 
-    Example: farflung select cities.parquet --k 25 --metric haversine --category country --cap 1
+    Example: farflung select cities.parquet --k 25 --category country --cap 1
     """
     from farflung.core.coreset import methods
-    from farflung.core.coreset.by_group import common_problem
     from farflung.core.parallel import workers
-    from farflung.files.census import Names
     from farflung.files.formats.several import expanded
     from farflung.files.saving.chosen import ChosenRows
     from farflung.files.spool import hold
 
-    query = how.query(None if problem.k is None else 1)
+    request = how.request(problem, query=how.query)
     saver = Saver(saving, expanded([*file, *filter(None, [how.avoid_file])]), by_group=bool(reading.group_by))
     reading = reading.model_copy(update={"metric": problem.metric})
     with announcing_compilation(say), bars() as bar, workers(how.threads, bar("Picking")) as team:
         report_reading = bar("Reading")
         source = reading.open(file, lambda share: report_reading(share, 1))
-        asked = problem.for_columns(source.options, source.parser)
-        source.census.categories = Names(asked.categories_named)
-        pose = partial(asked.posed, category_lists=source.parser.has_category_lists)
-        query = _for_ids_of(source, query)
-        query = source.scaling.applied_to_query(query) if source.scaling else query
-        common = common_problem(partial(pose, query=query))
+        request = source.fitted(request)
+        common = request.common_problem
         if how.avoid_file:
-            query = _avoiding(how.avoid_file, query, common, source, lambda share: report_reading(share, 1))
+            query = _avoiding(how.avoid_file, request.query, common, source, lambda share: report_reading(share, 1))
+            request = replace(request, query=query)
         resources = methods.Resources(time.monotonic, team, hold, memory_limit)
         picking = _in_each_group if source.layout.groups else _in_whole_file
-        results, rows = picking(source, partial(pose, query=query), how.method, resources)
+        results, rows = picking(source, request, how.method, resources)
         chosen = ChosenRows(source, [result.answer for result in results], whole=saving.output is not None)
         results = saver.assign(results, rows, common, team.unreported())
     account_for(source)
     if not (any(result.answer.seen for result in results) or source.census.nothing_matches):
         raise InputError(f"{source.name} has no row that can be used.")
-    if source.layout.is_geographic and "metric" not in problem.model_fields_set:
-        say("These look like degrees. For distances on the globe, in km, pass --metric haversine.")
     results = [
         replace(result, answer=answer, coordinates=coordinates)
         for result, answer, coordinates in zip(results, chosen.answers(), chosen.coordinates(), strict=True)
@@ -109,38 +101,24 @@ def select(
         saver.save(source, common, chosen)
 
 
-def _in_whole_file(source: "PointFile", pose: "Pose", method: str, resources: "Resources") -> _Picked:
-    from farflung.core.coreset import methods
-    from farflung.files.source import read_for
-
-    settings, query = pose(source)
-    answer = methods.select(settings, method, lambda: read_for(settings.problem, source), query, resources)
-    return [Result.of(answer, method)], [read_for(settings.problem, source)]
+def _in_whole_file(source: "PointFile", request: "RequestResolver", method: str, resources: "Resources") -> _Picked:
+    answer = request.select(source, source.read_for, method, resources)
+    return [Result.of(answer, method)], [source.read_for(request.common_problem)]
 
 
-def _in_each_group(source: "PointFile", pose: "Pose", method: str, resources: "Resources") -> _Picked:
+def _in_each_group(source: "PointFile", request: "RequestResolver", method: str, resources: "Resources") -> _Picked:
     from farflung.core.coreset.by_group import check_by_group, gathered, split
-    from farflung.files.source import read_for
 
-    problem, query = check_by_group(pose, method)
-    source.census.ids_are_per_group = True
-    groups = split(resources.hold(map(problem.compact, read_for(problem, source))))
+    problem = request.common_problem
+    check_by_group(request, method)
+    groups = split(resources.hold(map(problem.compact, source.read_for(problem))))
     answers, quiet = {}, replace(resources, workers=resources.workers.unreported())
     for key, group in groups.items():
-        answers[key] = group.select(pose, method, quiet)
+        answers[key] = group.select(request, method, quiet)
         resources.workers.report(len(answers), len(groups))
     fields = list(source.layout.groups)
-    answers = gathered(answers.items(), fields, query)
+    answers = gathered(answers.items(), fields, request.query)
     return Result.of_groups(answers, fields, method), (groups[key].batches() for key in answers)
-
-
-def _for_ids_of(source: "PointFile", query: "Query") -> "Query":
-    """With the ids as the file spells them. The census then watches for those that are excluded."""
-    from farflung.files.census import Names
-
-    source.census.ids = Names(map(str, query.exclude))
-    include = [one if isinstance(one, dict) else source.id_spelled(one) for one in query.include]
-    return replace(query, include=include, exclude=[*query.exclude, *map(source.id_spelled, query.exclude)])
 
 
 def _avoiding(
@@ -151,7 +129,6 @@ def _avoiding(
     from farflung.core.data.points import Points
     from farflung.core.matroids import Uniform
     from farflung.core.search.steering import Steering
-    from farflung.files.source import read_for
     from farflung.files.spool import hold
 
     if not problem.distance.streams:
@@ -164,7 +141,7 @@ def _avoiding(
             raise InputError(f"The vectors of {other.name} have {batch.dim} numbers, but the input's have {first.dim}.")
         return problem.compact(replace(batch, vectors=scaling.applied(batch.vectors)) if scaling else batch)
 
-    avoided = hold(map(checked, read_for(replace(problem, matroid=Uniform()), other)))
+    avoided = hold(map(checked, other.read_for(replace(problem, matroid=Uniform()))))
     account_for(other, f"{path}: ")
     given = Steering.of(problem, query, first).avoided
     if not len(avoided):

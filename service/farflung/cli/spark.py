@@ -19,7 +19,7 @@ from farflung.files.options import ReadingOptions, RowOptions
 from farflung.files.saving.target import Target
 
 if TYPE_CHECKING:
-    from farflung.core.coreset.by_group import Pose
+    from farflung.core.coreset.request import RequestResolver
     from farflung.spark.frame import PointFrame
 
 PathArgument = Annotated[str, typer.Argument(help="A Parquet file or a folder of them, by any URL that Spark reads.")]
@@ -56,7 +56,7 @@ def spark(
     from farflung.spark.frame import PointFrame
     from farflung.spark.parquet import read_parquet
 
-    query = how.query(None if problem.k is None else 1)
+    request = how.request(problem)
     target = Target("--save", options.save, Path(path)) if options.save else None
     if options.group_by and target:
         raise InputError("--group-by searches each group where it lies and merges nothing, so it takes no --save.")
@@ -70,30 +70,28 @@ def spark(
             say(note)
         if target and not layout.id:
             raise InputError("--save needs the ids that the topic's messages have. Name their column with --id.")
-        pose = partial(
-            problem.for_columns(reading, parser).posed, query=query, category_lists=parser.has_category_lists
-        )
+        request = request.for_columns(parser)
         if counts := source.filter_counts:
             say(f"Rows: {counts.read:,} read, {counts.read - counts.kept:,} filtered out.")
-            for warning in counts.warnings:
-                say(f"Warning: {warning}")
+        for warning in source.warnings(request):
+            say(warning)
         if layout.groups:
-            results, skipped = _in_each_group(source, pose, how.method)
+            results, skipped = _in_each_group(source, request, how.method)
         else:
-            results, skipped = _in_whole_frame(source, pose, how.method, target, tighten=options.tighten)
+            results, skipped = _in_whole_frame(source, request, how.method, target, tighten=options.tighten)
     if skipped:
         say(f"Skipped {skipped:,} bad {'row' if skipped == 1 else 'rows'}.")
     Outcome(results, layout, problem.outliers, counts.nothing_matches if counts else None).report(as_json=as_json)
 
 
 def _in_whole_frame(
-    source: "PointFrame", pose: "Pose", method: str, target: Target | None, *, tighten: bool
+    source: "PointFrame", request: "RequestResolver", method: str, target: Target | None, *, tighten: bool
 ) -> tuple[list[Result], int]:
     """The one result, and how many bad rows were skipped."""
     from farflung.core.storage import encoding
     from farflung.spark.job import run
 
-    settings, query = pose(source)
+    settings, query = request.resolve(source)
     job = run(source, settings, method, query)
     if target:  # before the search, so that a request that fails does not cost the whole pass
         target.write(encoding.to_bytes(job.summary()))
@@ -103,10 +101,10 @@ def _in_whole_frame(
     return [Result(answer, job.rows.outliers.count if job.rows.outliers else 0)], job.skipped
 
 
-def _in_each_group(source: "PointFrame", pose: "Pose", method: str) -> tuple[list[Result], int]:
+def _in_each_group(source: "PointFrame", request: "RequestResolver", method: str) -> tuple[list[Result], int]:
     from farflung.spark.groups import select_by_group
 
-    found = select_by_group(source, pose, method)
+    found = select_by_group(source, request, method)
     payloads = iter(source.payloads_in_groups(found.picks))
     answers = {key: replace(one, payloads=list(islice(payloads, len(one.ids)))) for key, one in found.by_key.items()}
     return Result.of_groups(answers, list(source.parser.layout.groups), method), found.skipped

@@ -1,7 +1,8 @@
 """What a caller can get wrong, and the checks that say so."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from difflib import get_close_matches
 from numbers import Integral, Real
 
 
@@ -28,6 +29,10 @@ class BadPointError(InputError):
         return f"row {self.row:,}: {self.reason}"
 
 
+class UnknownOptionError(InputError, TypeError):
+    """Python's own error for an unknown keyword is a TypeError."""
+
+
 class FormatError(InputError):
     """Stored bytes are damaged, or are not what they were taken for."""
 
@@ -43,9 +48,11 @@ def whole_number(name: str, value: object, least: int, most: int = 2**31 - 1) ->
     return int(value)
 
 
-def real_number(name: str, value: object, least: float) -> float:
+def real_number(name: str, value: object, least: float, most: float | None = None) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not least <= float(value) < math.inf:
         raise InputError(f"{name} must be a finite number, at least {least:g}; got {value!r}.")
+    if most is not None and float(value) > most:
+        raise InputError(f"{name} must lie between {least:g} and {most:g}; got {value!r}.")
     return float(value)
 
 
@@ -53,6 +60,13 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}.")
     return value
+
+
+def check_keywords(given: Iterable[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            hint = "".join(f" Did you mean {one}?" for one in get_close_matches(name, known, 1))
+            raise UnknownOptionError(f"There is no option {name}.{hint} The options are {', '.join(known)}.")
 
 
 def missing_extra(what: str, extra: str, error: ModuleNotFoundError) -> InputError:

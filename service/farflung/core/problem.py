@@ -1,6 +1,7 @@
 """What is asked for: how many points, how far apart by which distance, under which quotas."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -71,13 +72,13 @@ class Problem:
             return fit_beside(chosen, ascending(places), count)[count:]
 
 
-def size_for(k: float | None, rows: int) -> int | None:
+def size_for(k: float | None, count: Callable[[], int]) -> int | None:
     """A k that may be a share of the rows, as a number of points. A share gives the nearest number, and at least 1."""
     if not isinstance(k, float | np.floating):
         return None if k is None else whole_number("k", k, 1)
     if not 0 < k <= 1:
         raise InputError(f"k must be a whole number, or a share above 0 and up to 1, such as 0.1; got {k!r}.")
-    return max(1, math.floor(k * rows + 0.5))
+    return max(1, math.floor(k * count() + 0.5))
 
 
 def as_points(

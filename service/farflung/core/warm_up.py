@@ -34,7 +34,7 @@ def warm_up(distance: Distance, *, sparse: bool) -> None:
         typed = replace(points, vectors=vectors.astype(dtype)).with_layout(sparse=sparse)
         distance.faults(typed.vectors)
         summary = Summary(CoresetSettings(problem, clusters=4, block_size=16, contenders=1)).extended(typed)
-        solve(problem, summary.view, Query(include=summary.view.points.ids[:1], relevance=0.5), clock=float)
+        solve(problem, summary.view, Query(objective="sum", include=summary.view.points.ids[:1], relevance=0.5), clock=float)
     polish_sum(Candidates(problem, typed), np.arange(problem.k), gamma=0)
     for objective in OBJECTIVES:
         solve(problem, summary.view, Query(objective=objective), clock=float)
@@ -54,7 +54,7 @@ def warm_up_large(distance: Distance) -> None:
         points = Points(vectors, np.arange(count), Categories.none(count), scores=numbers[:, 0].copy())
         problem = Problem(200, distance, Uniform())
         for query in (
-            Query(200),
+            Query(200, "sum"),
             Query(200, "min", avoid=1 - numbers[:300].round() if distance.takes_bits else 2 + numbers),
         ):
             Greedy(query, workers, float, improves=False, thins=False).select(problem, points)

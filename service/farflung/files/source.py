@@ -3,10 +3,10 @@
 import math
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +21,7 @@ from farflung.files.ahead import read_ahead
 from farflung.files.census import Census
 from farflung.files.chunk import Chunk, Faults, Row, Wanted
 from farflung.files.columns.filtering import offsets_in
-from farflung.files.columns.labels import without_zero_fraction
+from farflung.core.data.spelling import without_zero_fraction
 from farflung.files.columns.layout import MissingColumnError
 from farflung.files.columns.parser import Parser
 from farflung.files.columns.scaling import Scaling
@@ -29,10 +29,13 @@ from farflung.files.formats import reader_for
 from farflung.files.formats.origin import Origin
 from farflung.files.formats.several import expanded, origins_of
 from farflung.files.options import ReadingOptions
+from farflung.messages.typed import entries
+from farflung.core.coreset.request import RequestResolver
 
 Check = Callable[[Points], Faults]
 
 _FOR_A_MATRIX = "or, if this is a triangle, look for a bad cell in any row and leave out all other columns."
+_IF_NO_DEGREES = " If these are no places on the globe, pass --metric euclidean."
 _MAX_BYTES_KEPT = 2**26  # a table up to this size stays in memory between readings
 
 
@@ -95,7 +98,20 @@ class PointFile:
             return PointFile(path, ReadingOptions(**shared, **own, vector=vector), say, on_progress)
         return PointFile(path, ReadingOptions(**shared, bits=own["bits"], dim=own["dim"]), say, on_progress)
 
-    def id_spelled(self, given: Id) -> Id:
+    def fitted(self, request: RequestResolver) -> RequestResolver:
+        """The request in this file's terms: its metric, spellings and units. The census watches for what it names."""
+        request, query, target = request.for_columns(self.parser), request.query, request.target
+        self.census.named = request.named()
+        include = [one if isinstance(one, Mapping) else self._id_spelled(one) for one in query.include]
+        query = replace(query, include=include, exclude=[*query.exclude, *map(self._id_spelled, query.exclude)])
+        if isinstance(target, str):
+            target = self.parser.text.vector_of(target) if self.parser.text else entries("avoid", [target])[0]
+        if self.scaling:
+            query = self.scaling.applied_to_query(query)
+            target = None if target is None else self.scaling.applied_to_vector(target)
+        return replace(request, query=query, target=target)
+
+    def _id_spelled(self, given: Id) -> Id:
         """A whole number that the user gives as an id, as the file writes it: 7 or 7.0."""
         whole = without_zero_fraction(str(given))
         if str(given) in self._text_ids or not whole.lstrip("-").isdecimal():
@@ -116,6 +132,16 @@ class PointFile:
             positions = chunk.position + offsets_in(chunk)[rows]
             carried = objects(self.parser.payloads(chunk, rows.tolist())) if payloads else positions
             yield replace(points, payloads=carried)
+
+    def read_for(self, problem: Problem) -> Iterator[Points]:
+        """The rows that this problem can use."""
+        batches = self.batches(partial(self._faults_for, problem))
+        if problem.distance.streams:
+            # Embedding a chunk of text takes too long for Ctrl-C to wait for it on another thread.
+            yield from batches if self.layout.text else read_ahead(in_large_batches(batches))
+        else:
+            whole = Points.concat(batches)
+            yield replace(whole, vectors=problem.distance.adopt(whole.vectors))
 
     def count(self) -> int:
         return sum(map(len, self.batches()))
@@ -143,6 +169,21 @@ class PointFile:
     def vector_of(self, position: int, row: Row) -> Vectors:
         """A matrix of one row: that of `rows_at`, in the file's own units."""
         return self.parser.points(Chunk(row, position, [0], 1), self.options.dim, {}).vectors
+
+    def _faults_for(self, problem: Problem, points: Points) -> Faults:
+        layout = self.layout
+        if layout.category is None and problem.matroid.faults(points.categories):
+            raise InputError(f"{self.name}: the quotas need categories. Name their column with --category.")
+        problem.distance.check_dim(points.dim)
+        if not (faults := problem.faults(points)):
+            return faults
+        of_vectors, names = problem.distance.faults(points.vectors), layout.vector or layout.text
+        vector = ", ".join(f'"{name}"' for name in names[:3]) + "..." * (len(names) > 3)
+        remedy = _IF_NO_DEGREES if layout.is_geographic and not self.options.metric else ""
+        return {
+            row: f"in {vector}, {why}{remedy}" if row in of_vectors else f'in "{layout.category}", {why}'
+            for row, why in faults.items()
+        }
 
     def _read(
         self, check: Check | None, scaling: Scaling | None, wanted: Wanted, census: Census | None = None
@@ -235,30 +276,3 @@ def _reading(name: str) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(f"Cannot read {name}: {error.strerror or error}.") from error
-
-
-def _check_for(problem: Problem, source: PointFile) -> Check:
-    def check(points: Points) -> dict[int, str]:
-        if source.layout.category is None and problem.matroid.faults(points.categories):
-            raise InputError(f"{source.name}: the quotas need categories. Name their column with --category.")
-        problem.distance.check_dim(points.dim)
-        if not (faults := problem.faults(points)):
-            return faults
-        of_vectors, layout = problem.distance.faults(points.vectors), source.layout
-        names = layout.vector or layout.text
-        vector = ", ".join(f'"{name}"' for name in names[:3]) + "..." * (len(names) > 3)
-        category = f'"{layout.category}"'
-        return {row: f"in {vector if row in of_vectors else category}, {why}" for row, why in faults.items()}
-
-    return check
-
-
-def read_for(problem: Problem, source: PointFile) -> Iterator[Points]:
-    """The rows that this problem can use."""
-    batches = source.batches(_check_for(problem, source))
-    if problem.distance.streams:
-        # Embedding a chunk of text takes too long for Ctrl-C to wait for it on another thread.
-        yield from batches if source.layout.text else read_ahead(in_large_batches(batches))
-    else:
-        whole = Points.concat(batches)
-        yield replace(whole, vectors=problem.distance.adopt(whole.vectors))

@@ -18,7 +18,8 @@ from farflung.core.errors import BadPointError, InputError, real_number
 from farflung.core.matroids import Matroid
 from farflung.core.problem import as_points
 from farflung.core.search.local import LARGE_K
-from farflung.core.search.query import Answer, Query
+from farflung.core.search.answer import Answer
+from farflung.core.search.query import Query
 from farflung.core.search.solve import check_memory, solve
 from farflung.core.search.view import CoresetView
 from farflung.core.storage import encoding

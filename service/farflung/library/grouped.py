@@ -12,7 +12,8 @@ from farflung.core.distances import Metric
 from farflung.core.errors import FormatError, InputError
 from farflung.core.matroids import Matroid
 from farflung.core.problem import as_points
-from farflung.core.search.query import Answer, Query
+from farflung.core.search.answer import Answer
+from farflung.core.search.query import Query
 from farflung.core.search.solve import for_filter
 from farflung.core.search.view import CoresetView
 from farflung.core.storage import pieces

@@ -16,7 +16,8 @@ from farflung.core.errors import BadPointError
 from farflung.core.matroids import Matroid, Uniform
 from farflung.core.parallel import Progress, Workers
 from farflung.core.problem import Problem, as_points, size_for
-from farflung.core.search.query import Answer, Query
+from farflung.core.search.answer import Answer
+from farflung.core.search.query import Query
 from farflung.memory import memory_limit
 from farflung.progress import progress_bars
 

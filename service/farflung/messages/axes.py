@@ -23,6 +23,12 @@ def axis_of(name: str) -> Literal["latitude", "longitude"] | None:
     return axes[0] if len(axes) == 1 else None
 
 
+def are_degrees(names: Sequence[str]) -> bool:
+    """Whether the names leave no doubt. German's words for the axes also mean a thing's length and width."""
+    is_size = any(re.search(r"breite|l(ä|ae)nge", _words(name)) and not re.search("grad|geo", _words(name)) for name in names)
+    return len(names) == 2 and set(map(axis_of, names)) == {"latitude", "longitude"} and not is_size
+
+
 def is_longitude_first(names: Sequence[str]) -> bool:
     """For the two fields of a vector, or for its one field, such as lon_lat or GeoJSON's geometry.coordinates."""
     if len(names) == 1:

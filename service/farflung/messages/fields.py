@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import BaseModel, Field
 
-from farflung.messages.axes import is_longitude_first
+from farflung.messages.axes import are_degrees, is_longitude_first
 
 
 class Fields(BaseModel):
@@ -32,9 +32,19 @@ class Fields(BaseModel):
         """Each number of the vector has a field of its own."""
         return len(self.vector_fields) > 1
 
+    @property
+    def is_geographic(self) -> bool:
+        return are_degrees(self.vector_fields) or self._is_one_field_with_longitude_first
+
+    @property
+    def _is_one_field_with_longitude_first(self) -> bool:
+        """GeoJSON's geometries have that order, under whatever name a message holds them."""
+        names = self.vector_fields
+        return len(names) == 1 and (is_longitude_first(names) or names[0].rpartition(".")[2] == "coordinates")
+
     def with_latitude_first(self) -> Self:
         """For haversine, which takes that order."""
-        if not is_longitude_first(names := self.vector_fields):
+        if not (is_longitude_first(names := self.vector_fields) or self._is_one_field_with_longitude_first):
             return self
         names = names if self.is_spread else [f"{names[0]}.0", f"{names[0]}.1"]
         return self.model_copy(update={"vector": ",".join(reversed(names))})

@@ -1,19 +1,21 @@
 """The messages. schemas/ is generated from these models."""
 
+import dataclasses
 import math
 import struct
 from base64 import b64decode, b64encode
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StrictBool, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StrictBool, ValidationError, create_model
 from pydantic_core import PydanticCustomError, from_json, to_json
 
+from farflung.core.search.query import Query
 from farflung.messages import limits
 from farflung.messages.topics import TOPIC_PATTERN
 
 if TYPE_CHECKING:  # `farflung query` starts without NumPy
-    from farflung.core.search.query import Answer
+    from farflung.core.search.answer import Answer
 
 Name = Annotated[
     Annotated[str, Field(max_length=limits.NAME_CHARACTERS)] | Annotated[int, Field(ge=-(2**127), lt=2**128)],
@@ -97,31 +99,29 @@ def payload_text(payload: Any) -> str | None:
     return None if payload is None else to_json(payload, inf_nan_mode="null").decode()
 
 
-class SearchFields(BaseModel):
-    """How to search: what a request, /solution, `query` and `select` share."""
+def _declared(name: str, annotation: Any = None, **changes: Any) -> tuple[Any, Any]:
+    """A field of `Query`, with what a message restricts."""
+    (field,) = (one for one in dataclasses.fields(Query) if one.name == name)
+    finite = {"allow_inf_nan": False} if field.type is float else {}
+    return annotation or field.type, Field(**{"default": field.default, **field.metadata, **finite, **changes})
 
-    objective: str = Field("sum", max_length=64, description="sum, star, tree, cycle, bipartition or min.")
-    gamma: float = Field(
-        0, ge=0, allow_inf_nan=False, description="sum ends where no swap gains more than this share of its value."
-    )
-    exact: bool = Field(False, description="Spend a few seconds, if need be, to prove the answer best of those kept.")
-    include: list[Annotated[Name | Point, Field(union_mode="left_to_right")]] = Field(
-        [], max_length=limits.K, description="Ids that must be in the answer, or whole points."
-    )
-    exclude: list[Name] = Field([], max_length=limits.STEERING_ENTRIES, description="Ids that must not be.")
-    avoid: list[Vector] = Field([], max_length=limits.K, description="Vectors to stay far from. They take no place.")
-    min_distance: float = Field(
-        0,
-        ge=0,
-        allow_inf_nan=False,
-        description="No two points closer than this. Under cosine it is the angle over pi: similarity 0.9 is 0.144.",
-    )
-    relevance: float = Field(0, ge=0, le=1, description="From 0, for diversity alone, to 1, for the scores alone.")
-    ranked: bool = Field(False, description="Order the points so that every beginning is diverse, and give their gaps.")
+
+_IdOrPoint = Annotated[Name | Point, Field(union_mode="left_to_right")]
+_FIELDS: dict[str, Any] = {one.name: _declared(one.name) for one in dataclasses.fields(Query)} | {
+    "objective": _declared("objective", str | None, default=None, max_length=64),
+    "include": _declared("include", list[_IdOrPoint], default=[], max_length=limits.K),
+    "exclude": _declared("exclude", list[Name], default=[], max_length=limits.STEERING_ENTRIES),
+    "avoid": _declared("avoid", list[Vector], default=[], max_length=limits.K),
+}
+del _FIELDS["k"], _FIELDS["search_s"]  # each surface has its own limits for them
+
+
+class SearchFields(create_model("Declared", **_FIELDS)):  # type: ignore[misc]
+    """How to search: what a request, /solution, `query` and `select` share."""
 
     def search_fields(self) -> dict[str, Any]:
         """As plain values, which `solve` and `select` take by these names."""
-        fields = self.model_dump(include=set(SearchFields.model_fields))
+        fields: dict[str, Any] = self.model_dump(include=set(SearchFields.model_fields))
         fields["include"] = [
             one | {"payload": payload_text(one["payload"])} if isinstance(one, dict) else one
             for one in fields["include"]

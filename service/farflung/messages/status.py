@@ -65,6 +65,10 @@ class Answering(Protocol):
         """What this request's answer would be chosen from now. Raises InputError for a bad request."""
 
     @property
+    def objective(self) -> str:
+        """That of a request which names none."""
+
+    @property
     def group_fields(self) -> tuple[str, ...]: ...
 
     def groups(self) -> Mapping[str, GroupCounts]:

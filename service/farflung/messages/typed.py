@@ -41,24 +41,3 @@ def _entries(field: str, text: str) -> list[Any]:
         raise InputError(f"{field} starts like JSON, but is none ({error}). Write it as a,b or as JSON.") from error
     is_one_vector = field == "avoid" and value and isinstance(value, list) and not isinstance(value[0], list | dict)
     return [value] if is_one_vector or isinstance(value, dict) else list(value)
-
-
-def conditions(texts: Iterable[str]) -> dict[str, Any]:
-    """A request's `where`, from texts such as region=eu,us or a JSON object."""
-    where: dict[str, Any] = {}
-    for text in filter(None, map(str.strip, texts)):
-        name, equals, values = (part.strip() for part in text.partition("="))
-        if text.startswith("{"):
-            given = _entries("where", text)[0]
-        elif not (name and equals) or name.endswith(("<", ">", "!")):
-            raise InputError(f"where takes a group field and its values, such as region=eu,us; got {text!r}.")
-        else:
-            given = {
-                name: _entries("where", values)
-                if values.startswith("[")
-                else [one.strip() for one in values.split(",")]
-            }
-        if twice := min(where.keys() & given.keys(), default=None):
-            raise InputError(f"where names {twice} twice. Give its values as one list, such as {twice}=a,b.")
-        where |= given
-    return where

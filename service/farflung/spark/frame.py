@@ -17,6 +17,7 @@ from pyspark.sql import functions as sql
 
 from farflung.core.data.arrays import is_sparse
 from farflung.core.data.categories import Categories
+from farflung.core.coreset.request import RequestResolver
 from farflung.core.data.points import Id, Points
 from farflung.core.errors import InputError, whole_number
 from farflung.core.matroids.caps import count_categories
@@ -127,6 +128,16 @@ class PointFrame:
 
     def category_counts(self) -> Counter[str]:
         return Counter(json.loads(self.fold(_count, _add_counts).value))
+
+    def warnings(self, request: RequestResolver) -> list[str]:
+        """Of the values, categories and ids that the request names and no row has. Each kind takes a pass."""
+        named = request.named()
+        if named.categories.missing:
+            named.see_categories(self.category_counts())
+        if named.ids.missing:
+            named.see(self.points_of(list(request.query.exclude)))
+        of_filter = self.filter_counts.warnings if self.filter_counts else ()
+        return [*(f"Warning: {warning}" for warning in of_filter), *named.warnings()]
 
     def repeated(self, ids: Collection[Id]) -> list[Id]:
         """Those of these ids that several rows have. Only the column of ids is read."""

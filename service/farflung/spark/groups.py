@@ -9,8 +9,9 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from farflung.core.coreset.by_group import Pose, check_by_group, gathered, split
+from farflung.core.coreset.by_group import check_by_group, gathered, split
 from farflung.core.coreset.methods import Resources
+from farflung.core.coreset.request import RequestResolver
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.data.categories import Categories
 from farflung.core.data.points import Id, Points
@@ -18,7 +19,7 @@ from farflung.core.errors import InputError
 from farflung.core.matroids import Uniform
 from farflung.core.parallel import Workers
 from farflung.core.problem import Problem
-from farflung.core.search.query import Answer
+from farflung.core.search.answer import Answer
 from farflung.files.spool import hold
 from farflung.memory import memory_limit
 from farflung.spark.batches import Batches, mapped
@@ -41,10 +42,11 @@ class GroupAnswers:
         return [(key, one) for key, answer in self.by_key.items() for one in answer.ids]
 
 
-def select_by_group(source: PointFrame, pose: Pose, method: str) -> GroupAnswers:
-    problem, query = check_by_group(pose, method)
+def select_by_group(source: PointFrame, request: RequestResolver, method: str) -> GroupAnswers:
+    problem, query = request.common_problem, request.query
+    check_by_group(request, method)
     source.read_for(problem)
-    results = mapped(source.dealt_by_group(), partial(_task, source.reader, problem, pose, method), _SPARK_SCHEMA)
+    results = mapped(source.dealt_by_group(), partial(_task, source.reader, problem, request, method), _SPARK_SCHEMA)
     rows = results.toArrow().to_pylist()
     if fault := min((row["fault"] for row in rows if row["fault"]), default=None):
         raise InputError(fault)
@@ -54,21 +56,21 @@ def select_by_group(source: PointFrame, pose: Pose, method: str) -> GroupAnswers
     )
 
 
-def _task(reader: Reader, problem: Problem, pose: Pose, method: str, batches: Batches) -> Batches:
+def _task(reader: Reader, problem: Problem, request: RequestResolver, method: str, batches: Batches) -> Batches:
     """Bad input travels as a value, since a task that raised it would be retried in vain."""
     row_counts = RowCounts()
     try:
-        for key, answer in _answers(problem, pose, method, reader.points(batches, row_counts)):
+        for key, answer in _answers(problem, request, method, reader.points(batches, row_counts)):
             yield _row(key=key, answer=_to_bytes(problem, answer), skipped=0)
     except InputError as error:
         yield _row(fault=str(error))
     yield _row(skipped=row_counts.skipped)
 
 
-def _answers(problem: Problem, pose: Pose, method: str, batches: Iterable[Points]) -> Iterator[tuple[str, Answer]]:
+def _answers(problem: Problem, request: RequestResolver, method: str, batches: Iterable[Points]) -> Iterator[tuple[str, Answer]]:
     resources = Resources(time.monotonic, Workers(), hold, memory_limit)
     for key, group in split(hold(map(problem.compact, batches))).items():
-        yield key, group.select(pose, method, resources)
+        yield key, group.select(request, method, resources)
 
 
 def _row(**cells: object) -> pa.RecordBatch:

@@ -15,11 +15,15 @@ from farflung.core.distances import Metric, distance_for
 from farflung.core.errors import whole_number
 from farflung.core.matroids import Matroid
 from farflung.core.problem import ANY_K, size_for
-from farflung.core.search.query import Answer, Query
-from farflung.files.columns.conditions import as_typed
+from farflung.core.search.answer import Answer
+from farflung.core.search.query import Query
+from farflung.messages.conditions import as_typed
 from farflung.files.options import ReadingOptions
 from farflung.library import StreamCoreset
-from farflung.library.selection import SelectOptions, settings_for, split, with_plain_vectors
+from farflung.library.selection import with_plain_vectors
+from farflung.library.warnings import warn
+from farflung.core.coreset.request import RequestResolver
+from farflung.core.errors import InputError
 from farflung.spark.frame import PointFrame
 from farflung.spark.groups import GroupAnswers, select_by_group
 from farflung.spark.job import GreedyJob, SummaryJob, run
@@ -73,45 +77,22 @@ class GroupedSelection:
         return f"<GroupedSelection of {len(self._found.picks):,} rows in {len(self):,} groups>"
 
 
-class FrameOptions(SelectOptions, total=False):
-    """The other arguments of `select`, for its overloads."""
-
-    vector: str | Sequence[str] | None
-    id: str | None
-    category: str | None
-    score: str | None
-    where: Conditions
-    matroid: Matroid | None
-    objective: str | None
-    method: str
-    partitions: int | None
-    tighten: bool
-    skip_bad_rows: bool
-    dim: int | None
-    bits: bool
-
-
 @overload
 def select(
-    df: DataFrame, k: float | None, metric: Metric = ..., *, group_by: None = None, **options: Unpack[FrameOptions]
+    df: DataFrame, k: float | None, metric: Metric | None = ..., *, group_by: None = None, **options: Any
 ) -> Selection: ...
 
 
 @overload
 def select(
-    df: DataFrame,
-    k: float | None,
-    metric: Metric = ...,
-    *,
-    group_by: str | Sequence[str],
-    **options: Unpack[FrameOptions],
+    df: DataFrame, k: float | None, metric: Metric | None = ..., *, group_by: str | Sequence[str], **options: Any
 ) -> GroupedSelection: ...
 
 
 def select(
     df: DataFrame,
     k: float | None,
-    metric: Metric = "euclidean",
+    metric: Metric | None = None,
     *,
     vector: str | Sequence[str] | None = None,
     id: str | None = None,
@@ -119,7 +100,7 @@ def select(
     score: str | None = None,
     where: Conditions = None,
     group_by: str | Sequence[str] | None = None,
-    matroid: Matroid | None = None,
+    matroid: Matroid | str | None = None,
     objective: str | None = None,
     method: str = "stream",
     partitions: int | None = None,
@@ -127,7 +108,7 @@ def select(
     skip_bad_rows: bool = False,
     dim: int | None = None,
     bits: bool = False,
-    **options: Unpack[SelectOptions],
+    **options: Any,
 ) -> Selection | GroupedSelection:
     """The k most different rows of a DataFrame. Other options are those of `farflung.select`.
 
@@ -146,8 +127,9 @@ def select(
         dim: the length that every vector must have; by default, that of the first.
         bits: the vectors are bits: packed bytes, or text in 0 and 1, hex or base64.
     """
-    of_summary, of_query = split(options)
-    unsized = Query(None, ("min" if k is None else "sum") if objective is None else objective, **of_query)
+    if "query" in options:
+        raise InputError("query is not taken on Spark. Add a column of similarities, and name it with score.")
+    request = RequestResolver.of(k, metric, matroid, options | {"objective": objective})
     names = {"id": id, "vector": _joined(vector), "category": category, "score": score, "group_by": _joined(group_by)}
     dim = None if dim is None else whole_number("dim", dim, 1, MAX_SPARSE_DIMENSIONS)
     # As in farflung.select, a category's text is one name whatever it holds.
@@ -156,29 +138,25 @@ def select(
         where=as_typed(where),
         dim=dim,
         bits=bits,
-        metric=distance_for(metric).name,
+        metric=None if metric is None else distance_for(metric).name,
         skip_bad_rows=skip_bad_rows,
         category_separator="none",
     )
     source = PointFrame(df, "The frame", reading, partitions)
-    counts = source.filter_counts
-    for warning in counts.warnings if counts else ():
-        warnings.warn(warning, stacklevel=2)
-
-    def pose(rows: Countable) -> tuple[CoresetSettings, Query]:
-        size = size_for(k, rows.count() if isinstance(k, float) else 0)
-        return settings_for(size or ANY_K, metric, matroid, of_summary), replace(unsized, k=size)
+    request, counts = request.for_columns(source.parser), source.filter_counts
+    for line in [*source.parser.notes[:-1], *source.warnings(request)]:
+        warn(line)
 
     def plain(answer: Answer) -> Answer:
         return answer if bits else with_plain_vectors(answer)
 
     if fields := list(source.parser.layout.groups):
         if counts and counts.nothing_matches:  # no answer will be there to say so
-            warnings.warn(counts.nothing_matches, stacklevel=2)
-        found = select_by_group(source, pose, method)
+            warn(counts.nothing_matches)
+        found = select_by_group(source, request, method)
         groups = [{name: group_of(key)[name] for name in fields} for key in found.by_key]
         return GroupedSelection(groups, list(map(plain, found.by_key.values())), found.skipped, source, found)
-    settings, query = pose(source)
+    settings, query = request.resolve(source)
     job = run(source, settings, method, query)
     answer = plain(job.answer(tighten=tighten))
     answer = replace(answer, message=(counts and counts.nothing_matches) or answer.message)

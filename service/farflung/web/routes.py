@@ -20,7 +20,8 @@ from farflung.core.errors import InputError
 from farflung.messages import limits
 from farflung.messages.models import Reply, Request, explain
 from farflung.messages.status import Answering
-from farflung.messages.typed import LIST_FIELDS, conditions, entries
+from farflung.messages.typed import LIST_FIELDS, entries
+from farflung.messages.conditions import wanted_groups
 from farflung.web.cities import CITIES
 from farflung.web.listings import group_listing, outlier_listing
 from farflung.web.metrics import Metrics
@@ -192,11 +193,14 @@ class Routes:
 
 def _request(query: str) -> Request:
     given = parse_qs(query, keep_blank_values=True)
+    for name, texts in given.items():
+        if len(set(texts)) > 1 and name not in (*LIST_FIELDS, "where"):
+            raise InputError(f'"{name[:80]}" is given {len(texts)} times, but takes one value. Leave out the others.')
     try:
         fields: dict[str, Any] = {
             name: entries(name, texts) if name in LIST_FIELDS else texts[-1] for name, texts in given.items()
         }
-        return Request.model_validate(fields | ({"where": conditions(given["where"])} if "where" in given else {}))
+        return Request.model_validate(fields | ({"where": wanted_groups(given["where"])} if "where" in given else {}))
     except ValidationError as error:
         raise InputError(explain(error)) from error
 

@@ -40,6 +40,7 @@ class Views:
                 "k": problem.k,
                 "metric": problem.distance.name,
                 "matroid": problem.matroid.name,
+                "objective": self._service.objective,
                 "objectives": list(OBJECTIVES),
                 "outliers": self._outliers,
                 "group_by": self._service.group_fields,

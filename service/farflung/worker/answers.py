@@ -10,7 +10,8 @@ from farflung.core.data.group_keys import Where
 from farflung.core.data.points import Points
 from farflung.core.errors import InputError
 from farflung.core.problem import Problem
-from farflung.core.search.query import Answer, Query
+from farflung.core.search.answer import Answer
+from farflung.core.search.query import Query
 from farflung.core.search.solve import for_filter, solve
 from farflung.core.search.steering import Steering
 from farflung.core.search.view import CoresetView
@@ -37,12 +38,14 @@ class Answerer:
     def __init__(
         self,
         problem: Problem,
+        objective: str,
         rules: PointRules,
         backfill: Backfill,
         runtime: Runtime,
         observe_duration: Callable[[float], None],
     ) -> None:
         self._problem, self._rules, self._backfill = problem, rules, backfill
+        self.objective = objective
         self._runtime, self._observe_duration = runtime, observe_duration
         self._latest: dict[bool, _Union] = {}
         """That of all points, and that of the last filter."""
@@ -71,7 +74,8 @@ class Answerer:
     def reply(self, request: Request, await_ends: Callable[[], object] = tuple) -> Reply:
         view = self._runtime.view
         try:
-            answer = self._answer(view, request.model_copy(update={"k": request.k or self._problem.k}))
+            defaults = {"k": request.k or self._problem.k, "objective": self._query(request).objective}
+            answer = self._answer(view, request.model_copy(update=defaults))
         except InputError as error:
             return Reply.error(str(error), request.request_id)
         await_ends()
@@ -105,7 +109,8 @@ class Answerer:
         )
 
     def _query(self, request: Request) -> Query:
-        return Query(request.k, search_s=request.search_s, **request.search_fields())
+        objective = self.objective if request.objective is None else request.objective
+        return Query(request.k, search_s=request.search_s, **request.search_fields() | {"objective": objective})
 
     def _answer(self, view: ServiceView, request: Request) -> Answer:
         union = self._union(view, request)

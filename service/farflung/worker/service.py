@@ -80,7 +80,7 @@ class Service:
         self._stream_settings = coreset.describe() | fields.model_dump(include=set(Fields.model_fields))
         self._stream_settings |= {"dim": dim, "window": window, "start_from": self._backfill.digest}
         self._stream_settings["group_by"] = ",".join(fields.group_fields) or None  # however it was spelled
-        self._answerer = Answerer(coreset.problem, rules, self._backfill, runtime, observe_duration)
+        self._answerer = Answerer(coreset.problem, settings.objective, rules, self._backfill, runtime, observe_duration)
         self._http_searches = threading.Semaphore(_HTTP_SEARCHES)
         self._monitor: EndOffsetMonitor | None = None
         self._ended: dict[str, threading.Event] = {}
@@ -113,6 +113,10 @@ class Service:
     def view(self, request: Request) -> CoresetView:
         self._answerer.check(request)
         return self._answerer.view(request)
+
+    @property
+    def objective(self) -> str:
+        return self._answerer.objective
 
     @property
     def group_fields(self) -> tuple[str, ...]:

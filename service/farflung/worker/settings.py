@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, FilePath
 
+from farflung.core.search.query import DEFAULT_OBJECTIVE
 from farflung.kafka.connection import RegistrySettings
 from farflung.messages.typed import seconds
 
@@ -13,6 +14,7 @@ Seconds = Annotated[float, BeforeValidator(lambda given: seconds(str(given))), F
 
 class WorkerSettings(RegistrySettings):
     dim: int | None = Field(None, ge=1, description="The length of the vectors. Required, except for haversine.")
+    objective: str = Field(DEFAULT_OBJECTIVE, description="That of requests which name none, and of NAME.solutions.")
     window: Seconds | None = Field(None, description="Answer over the points of the last 90s, 10m, 1h or 2d only.")
     start_from: FilePath | None = Field(None, description="A summary of history, from `farflung spark --save`.")
     state_dir: Path = Field(Path("farflung-state"), description="This instance's folder for checkpoints.")

@@ -43,8 +43,6 @@ def ordered_for(settings: CoresetSettings, fields: Fields) -> Fields:
         return fields
     if (ordered := fields.with_latitude_first()) != fields:
         log.info("Haversine takes the latitude first, so the vector is read as --vector %s.", ordered.vector)
-    elif (name := fields.vector or "").endswith("coordinates"):
-        log.warning("%s is read as latitude, longitude. If it is GeoJSON, pass --vector %s.1,%s.0.", name, name, name)
     return ordered
 
 

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from farflung.core.coreset import methods
-from farflung.core.coreset.settings import CoresetSettings
+from farflung.core.coreset.request import RequestResolver
 from farflung.core.data.arrays import Ints
 from farflung.core.data.batches import in_large_batches
 from farflung.core.data.group_keys import group_of
@@ -17,21 +17,10 @@ from farflung.core.data.points import Points
 from farflung.core.errors import InputError, one_of
 from farflung.core.matroids.caps import count_categories
 from farflung.core.problem import ANY_K, Problem
-from farflung.core.search.query import Answer, Query
+from farflung.core.search.answer import Answer
+from farflung.core.search.query import Query
 
 _COPIED_AT_ONCE = 4096  # rows; the points may lie on disk, and one group may be most of them
-
-
-class Countable(Protocol):
-    """Points, as far as a share of them or caps in proportion depend on them. Counting may take a pass."""
-
-    def count(self) -> int: ...
-
-    def category_counts(self) -> Counter[str]: ...
-
-
-Pose = Callable[[Countable], tuple[CoresetSettings, Query]]
-"""What is asked of these points."""
 
 
 @dataclass(frozen=True)
@@ -50,38 +39,23 @@ class Group:
     def category_counts(self) -> Counter[str]:
         return count_categories(self.batches())
 
-    def select(self, pose: Pose, method: str, resources: methods.Resources) -> Answer:
+    def select(self, request: RequestResolver, method: str, resources: methods.Resources) -> Answer:
         """Of the ids that the query includes, only the group's own count."""
+        if include := request.query.include:
+            own = set(map(str, self.everyone.ids[self.rows].tolist()))
+            request = replace(request, query=replace(request.query, include=[one for one in include if str(one) in own]))
         try:
-            settings, query = pose(self)
-            if query.include:
-                own = set(map(str, self.everyone.ids[self.rows].tolist()))
-                query = replace(query, include=[one for one in query.include if str(one) in own])
-            return methods.select(settings, method, self.batches, query, resources)
+            return request.select(self, lambda _: self.batches(), method, resources)
         except InputError as error:
             raise InputError(f"In the group {described(group_of(self.key))}: {error}") from error
 
 
-class _AnyGroup:
-    def count(self) -> int:
-        return ANY_K
-
-    def category_counts(self) -> Counter[str]:
-        return Counter()
-
-
-def common_problem(pose: Pose) -> Problem:
-    """But for k and the caps, that of any points. It tells which rows are bad."""
-    return pose(_AnyGroup())[0].problem
-
-
-def check_by_group(pose: Pose, method: str) -> tuple[Problem, Query]:
-    """The common problem and query. Raises for what no group could be asked."""
-    settings, query = pose(_AnyGroup())
+def check_by_group(request: RequestResolver, method: str) -> None:
+    """Raise for what no group could be asked."""
+    query = replace(request.query, k=None if request.k is None else 1)
     methods.check_method(one_of("method", method, methods.METHODS), query)
     if any(isinstance(entry, Mapping) for entry in query.include):
         raise InputError("A whole point of include belongs to no group. Include rows by id, or avoid its vector.")
-    return settings.problem, query
 
 
 def split(points: Points) -> dict[str, Group]:

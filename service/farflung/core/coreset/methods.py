@@ -29,7 +29,8 @@ from farflung.core.search.candidates import Candidates
 from farflung.core.search.exact import MAX_POINTS
 from farflung.core.search.greedy import is_low_dimensional
 from farflung.core.search.local import LARGE_K
-from farflung.core.search.query import Answer, Query
+from farflung.core.search.answer import Answer
+from farflung.core.search.query import Query
 from farflung.core.search.solve import check_memory, search_bytes, solve
 from farflung.core.search.steering import named_ids
 from farflung.core.search.strategy import Clock

@@ -21,7 +21,8 @@ from farflung.core.problem import Problem
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.nearest import nearest, suits_tree
 from farflung.core.search.picking import FarthestFirst, ranked
-from farflung.core.search.query import Answer, Query
+from farflung.core.search.answer import Answer
+from farflung.core.search.query import Query
 from farflung.core.search.solve import NEAR_COPY, remarks_on_scores, why_partial
 from farflung.core.search.steering import Conditions, Steering
 from farflung.core.search.strategy import Clock

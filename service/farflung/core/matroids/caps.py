@@ -50,22 +50,6 @@ def count_categories(batches: Iterable[Points]) -> Counter[str]:
     return counts
 
 
-def proportional_bounds(counts: Counter[str], k: int) -> tuple[dict[str, int], dict[str, int]]:
-    """Each category's share of k, rounded down where that leaves any, and rounded up."""
-    total = counts.total()
-    shares = {name: divmod(min(k, total) * count, total) for name, count in counts.items() if count}
-    most = {name: whole + bool(remainder) for name, (whole, remainder) in shares.items()}
-    return {name: whole for name, (whole, _) in shares.items() if whole}, most
-
-
-def largest_remainders(counts: Counter[str], k: int) -> dict[str, int]:
-    """Caps that add up to k, each a share rounded up or down (Hamilton's method)."""
-    least, most = proportional_bounds(counts, k)
-    by_remainder = sorted(most, key=lambda name: -(min(k, counts.total()) * counts[name] % counts.total()))
-    raised = set(by_remainder[: k - sum(least.values())])
-    return {name: most[name] if name in raised else least.get(name, 0) for name in most}
-
-
 @dataclass(frozen=True)
 class Partition(Capped):
     """Each point has one category, and each category has at most its cap of the picks.

@@ -18,7 +18,8 @@ from farflung.core.search.exact import MAX_POINTS
 from farflung.core.search.frank_wolfe import Reread
 from farflung.core.search.greedy import farthest_first, is_low_dimensional
 from farflung.core.search.picking import ranked
-from farflung.core.search.query import Answer, Query
+from farflung.core.search.answer import Answer
+from farflung.core.search.query import Query
 from farflung.core.search.steering import Conditions, Steering
 from farflung.core.search.strategy import Clock, Strategy, measure_if_few
 from farflung.core.search.view import CoresetView

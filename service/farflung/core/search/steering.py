@@ -255,6 +255,15 @@ class Steering:
             )
 
 
+def scored_against(problem: Problem, target: Any, points: Points) -> Points:
+    """With each point's similarity to a vector as its score: the cosine under `cosine`, else 1 less the distance."""
+    if not len(points):
+        return points
+    distance, vector = problem.distance, _one_vector(problem, "query", target, points)
+    gaps = distance.nearest(distance.prepare(vector), distance.prepare(distance.compact(points.vectors)))[1]
+    return replace(points, scores=np.cos(np.pi * gaps) if distance.name == "cosine" else 1 - gaps)
+
+
 def named_ids(query: Query) -> tuple[NDArray[Any], NDArray[Any]]:
     """The ids that are included, each once, and those that are excluded."""
     if not (query.include or query.exclude):

@@ -4,7 +4,6 @@ import ast
 import csv
 import json
 import re
-import unicodedata
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -18,6 +17,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from farflung.core.data.arrays import Ints
+from farflung.core.data.spelling import tidy, without_zero_fraction
 from farflung.core.data.categories import Categories
 from farflung.core.data.coercion import as_categories, as_ids, decoded_categories
 from farflung.core.data.columns import as_coded, as_lists
@@ -122,16 +122,6 @@ def distinct_cells(column: Column) -> tuple[list[Any], Ints]:
             return coded
     cells = python_values(column)
     return cells, np.arange(len(cells))
-
-
-def without_zero_fraction(name: str) -> str:
-    """7 for 7.0, as pandas writes a whole number once its column has had a gap."""
-    return found[1] if "." in name and (found := re.fullmatch(r"(0|-?[1-9]\d*)\.0+", name)) else name
-
-
-def tidy(name: str) -> str:
-    """Names that look the same are the same."""
-    return unicodedata.normalize("NFC", name).replace("\N{NO-BREAK SPACE}", " ").strip()
 
 
 def _bracketed(text: str) -> list[Any] | None:

@@ -13,13 +13,13 @@ import pyarrow as pa
 from farflung.core.errors import InputError
 from farflung.files.chunk import Chunk
 from farflung.files.columns.bits import are_bit_strings, holds_bits
-from farflung.files.columns.conditions import Condition
+from farflung.messages.conditions import Condition
 from farflung.files.columns.guess import labels_rows, left_out, sample
 from farflung.files.columns.numbers import is_boolean, is_number
 from farflung.files.columns.places import is_place
 from farflung.files.columns.vectors import is_vector
 from farflung.files.options import ReadingOptions
-from farflung.messages.axes import axis_of, is_longitude_first
+from farflung.messages.axes import are_degrees, axis_of, is_longitude_first
 
 # The names that columns usually have.
 IDS = ("id",)
@@ -138,7 +138,7 @@ class Layout:
         first, second = self.vector
         are_x_and_y = options.metric and (_X.fullmatch(first) and _Y.fullmatch(second))
         if is_longitude_first(self.vector) and (options.metric or all(map(axis_of, self.vector))):
-            remedy = "" if options.metric else " To keep their order, name the service's --metric."
+            remedy = "" if options.metric else " To keep their order, pass --metric euclidean."
             note(f'The latitude comes first, so the vector is "{second}", "{first}".{remedy}')
         elif are_x_and_y and not named:
             note(f'"{second}" is read as the latitude, as maps have it. If not, pass --vector {first},{second}.')
@@ -159,7 +159,7 @@ class Layout:
 
     @property
     def is_geographic(self) -> bool:
-        return self.has_places or self.is_reversed or list(map(axis_of, self.vector)) == ["latitude", "longitude"]
+        return self.has_places or self.is_reversed or are_degrees(self.vector)
 
     def others(self, names: Collection[str]) -> list[str]:
         """The columns of the payload. The text is among them, since its vector cannot stand in for it."""
@@ -204,8 +204,9 @@ class _Columns:
         if (name := self.one("--vector", None, ["geometry"])) and "Feature" in self._first.values("type", 1):
             return [name]
         degrees = [self.one("--vector", None, names) for names in (LATITUDES, LONGITUDES)]
-        if not all(degrees) and metric == "haversine":
+        if not all(degrees) and metric in ("haversine", None):
             degrees = [self._only(axis) for axis in ("latitude", "longitude")]
+            degrees = degrees if metric or are_degrees(list(filter(None, degrees))) else [None]
         if all(degrees) and metric != "precomputed":
             return list(filter(None, degrees))
         free = [name for name in unused if not labels_rows(self._first, name)]

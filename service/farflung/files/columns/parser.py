@@ -24,6 +24,7 @@ from farflung.files.columns.vectors import read_vectors
 from farflung.files.options import ReadingOptions
 
 _LARGEST = 1e100  # as for distances: squares and their sums stay finite
+_NOT_FOR_SCALING = ("haversine", "jaccard", "hamming", "precomputed")
 
 
 class Parser:
@@ -36,6 +37,11 @@ class Parser:
         self.notes: list[str] = []
         """The choices made for the user. The last is that of the columns."""
         self.layout = layout = Layout.find(place, first, options, self.notes.append)
+        bits_or_places = "jaccard" if options.smiles or layout.has_bits else "haversine" * layout.is_geographic
+        self.usual_metric = "cosine" if options.text else bits_or_places or "euclidean"
+        if options.standardize and (metric := options.metric or self.usual_metric) in _NOT_FOR_SCALING:
+            remedy = "Leave out one of them." if options.metric else "Leave it out, or pass --metric euclidean."
+            raise InputError(f"--standardize would spoil what --metric {metric} measures. {remedy}")
         self.filter = RowFilter.infer(place, first, layout, options) if layout.conditions else None
         self.text = TextColumns(layout.text, options, on_progress) if layout.text else None
         self._categories = None

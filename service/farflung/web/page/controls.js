@@ -43,7 +43,7 @@ export class Controls {
     for (const input of [find("#k"), find("#k-slider")]) {
       Object.assign(input, { max: service.k, value: this.#question.get("k") ?? service.k });
     }
-    const current = this.#question.get("objective") ?? "sum";
+    const current = this.#question.get("objective") ?? service.objective;
     const choice = (value) => {
       const radio = element("input", { type: "radio", name: "objective", value, checked: value === current });
       return element("label", { title: `Maximize ${MEANINGS[value] ?? value}` }, radio, value);

@@ -49,6 +49,13 @@ class Recovery:
         stored = header.settings
         if header.keys is None and stored.get("id") is None and self.settings.get("id") == "id":
             stored = stored | {"id": "id"}  # before keys were recorded, --id id changed nothing
+        whole, ours = stored.get("vector"), self.settings.get("vector")
+        if ours == f"{whole}.0,{whole}.1":  # the same numbers, in the same order
+            stored = stored | {"vector": ours}
+        if (stored.get("metric"), self.settings.get("metric")) == ("euclidean", "haversine"):
+            return f"was made on the plane, not the globe. To stay there, pass --metric euclidean. Else {_REBUILD}"
+        if ours == f"{whole}.1,{whole}.0":
+            return f"took the latitude from {whole}.0. If it is there, pass --vector {whole}.0,{whole}.1. Else {_REBUILD}"
         if difference := first_difference(self.settings, stored):
             return f"has {difference}. Start with that setting, give a new service its own --name, or {_REBUILD}"
         return None

@@ -68,6 +68,6 @@ class SolutionPublisher:
     def _refresh_metrics(self) -> None:
         if (now := self._runtime.clock.monotonic()) >= self._next_metrics:
             self._next_metrics = now + _METRICS_SECONDS
-            for objective in sorted({"sum", *self._runtime.view.solutions}):
+            for objective in sorted({self._answerer.objective, *self._runtime.view.solutions}):
                 request = Request(objective=objective)
                 self._answerer.publish_value(request, self._answerer.reply(request))

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
-from typing import Self
+from typing import Any, Self
 
-from farflung.core.data.group_keys import group_value
+from farflung.core.data.spelling import tidy
 from farflung.core.errors import InputError
-from farflung.files.columns.labels import tidy
+from farflung.messages.typed import entries
 
 _QUOTED = r'"(?:[^"]|"")*"'
 _CONDITION = re.compile(rf"\s*({_QUOTED}|[^=<>]+?)\s*(!=|<=|>=|==|=|<|>)(?![=<>])(.*)", re.DOTALL)
@@ -75,6 +75,27 @@ class Condition:
             )
 
 
+def wanted_groups(texts: Iterable[str]) -> dict[str, Any]:
+    """A request's `where`, from conditions such as region=eu,us, or from JSON objects."""
+    where: dict[str, Any] = {}
+    for text in filter(None, map(str.strip, texts)):
+        given = entries("where", [text])[0] if text.startswith("{") else _wanted_by(text)
+        if twice := min(where.keys() & given.keys(), default=None):
+            raise InputError(f"where names {twice} twice. Give its values as one list, such as {twice}=a,b.")
+        where |= given
+    return where
+
+
+def _wanted_by(text: str) -> dict[str, list[Any]]:
+    name, _, values = text.partition("=")
+    if values.lstrip().startswith("["):
+        return {name.strip(): entries("where", [values])}
+    condition = Condition.parse(text)
+    if condition.operator != "=":
+        raise InputError(f"where takes a group field and its values, such as region=eu,us; got {text!r}.")
+    return {condition.column: [value.text for value in condition.values]}
+
+
 def as_typed(where: object) -> list[str]:
     """From Python: a condition, several, or a mapping of columns to a value or a list of values."""
     if isinstance(where, Mapping):
@@ -120,5 +141,7 @@ def _listed(name: object, given: object) -> str:
 
 
 def _spelled(value: object) -> str:
+    from farflung.core.data.group_keys import group_value  # `farflung query` starts without NumPy
+
     text = group_value(value)
     return '"' + text.replace('"', '""') + '"' if set(text) & set('",=<>!') else text
