@@ -10,7 +10,16 @@ if TYPE_CHECKING:
     from farflung.core.search.answer import Answer
     from farflung.kafka.client import Client
     from farflung.kafka.errors import BrokerError
-    from farflung.library import Cover, GroupedCoreset, StreamCoreset, WindowedCoreset, assign, select
+    from farflung.library import (
+        Cover,
+        GroupedCoreset,
+        InputWarning,
+        StreamCoreset,
+        WindowedCoreset,
+        assign,
+        embed,
+        select,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
@@ -21,6 +30,7 @@ __all__ = [
     "Cover",
     "GroupedCoreset",
     "InputError",
+    "InputWarning",
     "Laminar",
     "Oracle",
     "Partition",
@@ -30,6 +40,7 @@ __all__ = [
     "Uniform",
     "WindowedCoreset",
     "assign",
+    "embed",
     "select",
 ]
 
@@ -45,6 +56,8 @@ _HOMES = {
     "StreamCoreset": "library",
     "WindowedCoreset": "library",
     "select": "library",
+    "embed": "library",
+    "InputWarning": "library",
 } | dict.fromkeys(["Laminar", "Oracle", "Partition", "Quotas", "Transversal", "Uniform"], "core.matroids")
 
 

@@ -41,7 +41,9 @@ def allowed_sets(rules, steering, vectors, metric, k):
     rows = [i for i in range(COUNT) if i in included or (i not in excluded and (matrix[i, COUNT:] >= gap).all())]
 
     def is_allowed(ids):
-        return included <= set(ids) and rules.allows(ids, k) and all(matrix[pair] >= gap for pair in combinations(ids, 2))
+        return (
+            included <= set(ids) and rules.allows(ids, k) and all(matrix[pair] >= gap for pair in combinations(ids, 2))
+        )
 
     return {size: list(filter(is_allowed, combinations(rows, size))) for size in range(k + 1)}
 
@@ -65,7 +67,9 @@ def test_no_bound_and_no_claim_of_the_best_is_false(method, kind):
         how = {"objective": str(objective), "method": method, "clusters": 2, "contenders": 0}
         if method != "greedy" and not thins:
             how["exact"] = bool(random.integers(2))
-        answer = ff.select(vectors, None if thins else k, str(metric), matroid=rules.matroid, **given, **how, **steering)
+        answer = ff.select(
+            vectors, None if thins else k, str(metric), matroid=rules.matroid, **given, **how, **steering
+        )
 
         size, case = len(answer.ids), f"seed {seed}: {metric}, k = {k}, {how}, {steering}"
         assert tuple(sorted(answer.ids)) in sets[size], case

@@ -11,8 +11,8 @@ from farflung.cli.report import AsJson, report
 from farflung.cli.terminal import interrupt_on_termination, printable, say
 from farflung.core.errors import InputError
 from farflung.messages import limits
-from farflung.messages.models import SearchFields
 from farflung.messages.conditions import wanted_groups
+from farflung.messages.models import SearchFields
 from farflung.messages.typed import seconds
 
 

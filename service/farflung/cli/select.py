@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,8 +20,8 @@ from farflung.memory import memory_limit
 from farflung.messages.models import SearchFields
 
 if TYPE_CHECKING:
-    from farflung.core.coreset.request import RequestResolver
     from farflung.core.coreset.methods import Resources
+    from farflung.core.coreset.request import RequestResolver
     from farflung.core.data.points import Points
     from farflung.core.problem import Problem
     from farflung.core.search.query import Query
@@ -78,6 +77,8 @@ def select(
         report_reading = bar("Reading")
         source = reading.open(file, lambda share: report_reading(share, 1))
         request = source.fitted(request)
+        for doubt in request.doubts(has_scores=bool(reading.score)):
+            say(doubt)
         common = request.common_problem
         if how.avoid_file:
             query = _avoiding(how.avoid_file, request.query, common, source, lambda share: report_reading(share, 1))
@@ -103,7 +104,7 @@ def select(
 
 def _in_whole_file(source: "PointFile", request: "RequestResolver", method: str, resources: "Resources") -> _Picked:
     answer = request.select(source, source.read_for, method, resources)
-    return [Result.of(answer, method)], [source.read_for(request.common_problem)]
+    return [Result.of(answer, method)], [source.latest(request.common_problem)]
 
 
 def _in_each_group(source: "PointFile", request: "RequestResolver", method: str, resources: "Resources") -> _Picked:
@@ -118,7 +119,7 @@ def _in_each_group(source: "PointFile", request: "RequestResolver", method: str,
         resources.workers.report(len(answers), len(groups))
     fields = list(source.layout.groups)
     answers = gathered(answers.items(), fields, request.query)
-    return Result.of_groups(answers, fields, method), (groups[key].batches() for key in answers)
+    return Result.of_groups(answers, fields, method), (groups[key].latest().batches() for key in answers)
 
 
 def _avoiding(

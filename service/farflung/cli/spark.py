@@ -1,7 +1,6 @@
 """`farflung spark`"""
 
 from dataclasses import replace
-from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -73,7 +72,7 @@ def spark(
         request = request.for_columns(parser)
         if counts := source.filter_counts:
             say(f"Rows: {counts.read:,} read, {counts.read - counts.kept:,} filtered out.")
-        for warning in source.warnings(request):
+        for warning in [*request.doubts(has_scores=bool(options.score and not target)), *source.warnings(request)]:
             say(warning)
         if layout.groups:
             results, skipped = _in_each_group(source, request, how.method)

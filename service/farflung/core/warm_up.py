@@ -34,7 +34,12 @@ def warm_up(distance: Distance, *, sparse: bool) -> None:
         typed = replace(points, vectors=vectors.astype(dtype)).with_layout(sparse=sparse)
         distance.faults(typed.vectors)
         summary = Summary(CoresetSettings(problem, clusters=4, block_size=16, contenders=1)).extended(typed)
-        solve(problem, summary.view, Query(objective="sum", include=summary.view.points.ids[:1], relevance=0.5), clock=float)
+        solve(
+            problem,
+            summary.view,
+            Query(objective="sum", include=summary.view.points.ids[:1], relevance=0.5),
+            clock=float,
+        )
     polish_sum(Candidates(problem, typed), np.arange(problem.k), gamma=0)
     for objective in OBJECTIVES:
         solve(problem, summary.view, Query(objective=objective), clock=float)

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -11,26 +11,27 @@ from pathlib import Path
 
 import numpy as np
 
+from farflung.core.coreset.request import RequestResolver
 from farflung.core.data.arrays import Ints, Vectors
 from farflung.core.data.batches import in_large_batches
 from farflung.core.data.points import Id, Points, objects
+from farflung.core.data.spelling import without_zero_fraction
 from farflung.core.errors import InputError
 from farflung.core.matroids.caps import count_categories
 from farflung.core.problem import Problem
 from farflung.files.ahead import read_ahead
-from farflung.files.census import Census
+from farflung.files.census import Census, Repeats, repeated_ids
 from farflung.files.chunk import Chunk, Faults, Row, Wanted
 from farflung.files.columns.filtering import offsets_in
-from farflung.core.data.spelling import without_zero_fraction
 from farflung.files.columns.layout import MissingColumnError
 from farflung.files.columns.parser import Parser
 from farflung.files.columns.scaling import Scaling
 from farflung.files.formats import reader_for
+from farflung.files.formats.frames import FrameOrigin
 from farflung.files.formats.origin import Origin
 from farflung.files.formats.several import expanded, origins_of
 from farflung.files.options import ReadingOptions
 from farflung.messages.typed import entries
-from farflung.core.coreset.request import RequestResolver
 
 Check = Callable[[Points], Faults]
 
@@ -44,16 +45,16 @@ class PointFile:
 
     def __init__(
         self,
-        path: Path | Sequence[Path],
+        path: Path | Sequence[Path] | FrameOrigin,
         options: ReadingOptions,
         say: Callable[[str], None] = lambda line: None,
         on_progress: Callable[[float], None] = lambda share: None,
     ) -> None:
         self._on_progress = on_progress
         self._kept: list[Chunk] = []
-        self._origins: list[Origin] = []
+        self._origins: list[Origin | FrameOrigin] = [path] if isinstance(path, FrameOrigin) else []
         self._say, self._said, self._choice = say, set[str](), ""
-        for one in expanded([path] if isinstance(path, Path) else path):
+        for one in () if isinstance(path, FrameOrigin) else expanded([path] if isinstance(path, Path) else path):
             with _reading(str(one)):
                 self._origins += origins_of(one, options)
         self.name = self._origins[0].name + f" and {len(self._origins) - 1:,} more" * (len(self._origins) > 1)
@@ -73,8 +74,8 @@ class PointFile:
         self._text_ids = {one for one in ids if isinstance(one, str)}
         self.is_csv = bool(first.delimiter)
         self._has_fixed_columns = not any(isinstance(column, list) for column in first.columns.values())
-        ids_vary_in_type = not self._has_fixed_columns or len(self._origins) > 1
-        self.census = Census(ids_vary_in_type=ids_vary_in_type, row_filter=self.parser.filter)
+        self._refuses_repeats = False
+        self.census = self._new_census()
         """Of the first whole reading that is checked for a problem, or that carries payloads."""
         self._is_counted = False
 
@@ -99,16 +100,19 @@ class PointFile:
         return PointFile(path, ReadingOptions(**shared, bits=own["bits"], dim=own["dim"]), say, on_progress)
 
     def fitted(self, request: RequestResolver) -> RequestResolver:
-        """The request in this file's terms: its metric, spellings and units. The census watches for what it names."""
+        """The request in this file's terms: its metric, spellings and units.
+
+        From now on, a reading watches for what it names, and stops if an id column that was only guessed has repeats.
+        """
         request, query, target = request.for_columns(self.parser), request.query, request.target
-        self.census.named = request.named()
+        self.census.named, self._refuses_repeats = request.named(), not self.options.id
         include = [one if isinstance(one, Mapping) else self._id_spelled(one) for one in query.include]
         query = replace(query, include=include, exclude=[*query.exclude, *map(self._id_spelled, query.exclude)])
         if isinstance(target, str):
             target = self.parser.text.vector_of(target) if self.parser.text else entries("avoid", [target])[0]
         if self.scaling:
             query = self.scaling.applied_to_query(query)
-            target = None if target is None else self.scaling.applied_to_vector(target)
+            target = None if target is None else self.scaling.applied_to_one(target)
         return replace(request, query=query, target=target)
 
     def _id_spelled(self, given: Id) -> Id:
@@ -144,10 +148,23 @@ class PointFile:
             yield replace(whole, vectors=problem.distance.adopt(whole.vectors))
 
     def count(self) -> int:
-        return sum(map(len, self.batches()))
+        """Without the rows that a later one replaces, as in `category_counts` and `latest`."""
+        return self._unchecked_census.counts()["used"]
 
     def category_counts(self) -> Counter[str]:
-        return count_categories(self.batches())
+        return count_categories(self._unchecked_census.repeats.without_replaced(self.batches()))
+
+    def latest(self, problem: Problem) -> Iterator[Points]:
+        """`read_for` once more, after it has been read to its end."""
+        yield from self.census.repeats.without_replaced(self.read_for(problem))
+
+    @cached_property
+    def _unchecked_census(self) -> Census:
+        deque(self._read(None, None, Wanted(self.layout.needed), census := self._new_census()), maxlen=0)
+        return census
+
+    def _new_census(self) -> Census:
+        return Census(Repeats(per_group=bool(self.layout.groups)), self.parser.filter)
 
     def rows_at(self, positions: Iterable[int], without: Collection[str] = ()) -> dict[int, Row]:
         """The rows at these positions, less some columns. Nothing is read that the format lets one skip."""
@@ -219,7 +236,9 @@ class PointFile:
                 yield chunk, points, np.flatnonzero(good)
             self._on_progress(chunk.progress)
         if census:
-            census.finish()
+            census.repeats.finish()
+            if census.repeats.count and self._refuses_repeats:
+                raise repeated_ids(self.name, str(self.layout.id))
 
     def _matching(self, chunks: Iterable[Chunk], census: Census | None) -> Iterator[Chunk]:
         for chunk in chunks:
@@ -253,7 +272,9 @@ class PointFile:
         for done, origin in enumerate(self._origins):
             rows = 0
             with _reading(origin.name):
-                for chunk in reader_for(origin)(origin, wanted):
+                for chunk in (
+                    origin.chunks(wanted) if isinstance(origin, FrameOrigin) else reader_for(origin)(origin, wanted)
+                ):
                     names = names or set(chunk.columns)
                     if done and not rows and chunk.delimiter and (odd := names ^ set(chunk.columns)):
                         origin.note(f'Warning: {origin.name} and the first file differ in the column "{min(odd)}".')

@@ -72,12 +72,13 @@ class Client:
         payloads: Sequence[Any] | None = None,
         groups: Any = None,
         format: Format = "json",
+        **reading: Any,
     ) -> None:
         """Takes what the `update` of a coreset takes, and returns when the broker has every point."""
-        from farflung.messages.points.encoder import to_publish
+        from farflung.library.batch import Batch
 
-        points = to_publish(vectors, ids, categories, scores, payloads, groups)
-        self._publisher.publish(points, with_ids=ids is not None, format=format)
+        points, has_ids = Batch(vectors, ids, categories, scores, reading, None, groups, payloads).to_publish()
+        self._publisher.publish(points, with_ids=has_ids, format=format)
 
     def delete(self, ids: Iterable[int | str]) -> None:
         """Returns when the broker has the tombstones."""

@@ -3,6 +3,7 @@
 from farflung.library.assignment import Cover, assign
 from farflung.library.coreset import StreamCoreset, WindowedCoreset
 from farflung.library.grouped import GroupedCoreset
-from farflung.library.selection import select
+from farflung.library.selection import embed, select
+from farflung.library.warnings import InputWarning
 
-__all__ = ["Cover", "GroupedCoreset", "StreamCoreset", "WindowedCoreset", "assign", "select"]
+__all__ = ["Cover", "GroupedCoreset", "InputWarning", "StreamCoreset", "WindowedCoreset", "assign", "embed", "select"]

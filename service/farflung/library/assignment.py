@@ -7,11 +7,13 @@ import numpy as np
 
 from farflung.core.data.arrays import NO_ROWS, Floats, Ints
 from farflung.core.distances import Metric, distance_for
-from farflung.core.errors import InputError
+from farflung.core.errors import InputError, check_keywords
 from farflung.core.matroids.base import Uniform
 from farflung.core.problem import Problem, as_points
 from farflung.core.search.nearest import nearest
 from farflung.library.selection import ProgressOption, running
+from farflung.library.table import READING_OPTIONS, Table
+from farflung.library.warnings import errors_with_keywords
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,16 +41,18 @@ class Cover:
 def assign(
     vectors: Any,
     picks: Any,
-    metric: Metric = "euclidean",
+    metric: Metric | None = None,
     *,
     threads: int | None = None,
     progress: ProgressOption = None,
+    **reading: Any,
 ) -> Cover:
     """Each row's nearest pick and its distance to it, each pick's count, and the covering radius.
 
     Args:
-        vectors: the rows to assign. They may be those that the picks came from, or new ones.
-        picks: vectors, such as `answer.vectors`. Under `precomputed`, they may also be row numbers of the matrix.
+        vectors: the rows to assign, which may be new ones. A frame is read as by `select`, with the same options.
+        picks: vectors, such as `answer.vectors`; or a frame, such as `answer.rows()`, whose columns are matched by
+            name. Under `precomputed`, they may also be row numbers of the matrix.
         metric: the distance, which should be the one that the picks were made with.
         threads: how many to use; by default one for each core.
         progress: True for a bar on standard error, or a function that receives the work done and the work in all.
@@ -57,8 +61,11 @@ def assign(
     >>> cover.nearest.tolist(), cover.counts.tolist(), cover.radius
     ([0, 0, 1], [2, 1], 1.0)
     """
-    problem = Problem(1, distance_for(metric), Uniform())
-    rows = as_points(problem, vectors, None, None).vectors
+    check_keywords(reading, [name for name in READING_OPTIONS if name not in ("where", "skip_bad_rows")])
+    with errors_with_keywords():
+        table = Table(vectors, metric, {}, reading)
+        problem = Problem(1, distance_for(table.metric), Uniform())
+        rows, picks = table.points(problem).vectors, table.vectors.many("picks", picks)
     try:
         if problem.distance.streams:
             targets = as_points(problem, picks, None, None).vectors
@@ -72,6 +79,8 @@ def assign(
         return Cover.of(NO_ROWS, np.empty(0), targets.shape[0])
     if rows.shape[1] != targets.shape[1]:
         raise InputError(f"The rows have {rows.shape[1]} numbers, but the picks have {targets.shape[1]}.")
+    if table.file and table.file.scaling:
+        targets = table.file.scaling.applied(targets)
     with running(threads, progress, "Assigning") as workers:
         return Cover.of(*nearest(problem.distance, targets, rows, workers), targets.shape[0])
 

@@ -2,23 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self, Unpack
+from typing import Any, Self
 
 from farflung.core.coreset.groups import Groups
+from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
 from farflung.core.coreset.window import Window, group_counts
-from farflung.core.data.group_keys import Where, as_groups, group_columns, group_of
+from farflung.core.data.group_keys import Where, group_of
 from farflung.core.distances import Metric
 from farflung.core.errors import FormatError, InputError
 from farflung.core.matroids import Matroid
-from farflung.core.problem import as_points
 from farflung.core.search.answer import Answer
-from farflung.core.search.query import Query
 from farflung.core.search.solve import for_filter
 from farflung.core.search.view import CoresetView
 from farflung.core.storage import pieces
-from farflung.library.coreset import MutableCoreset, as_time, times_for, with_timed
-from farflung.library.selection import QueryOptions, SummaryOptions, settings_for
+from farflung.library.batch import Batch
+from farflung.library.coreset import as_time, with_timed
+from farflung.library.mutable import MutableCoreset
+from farflung.messages.conditions import wanted_groups
 
 
 class GroupedCoreset(MutableCoreset[Groups | Window[Groups]]):
@@ -29,6 +30,7 @@ class GroupedCoreset(MutableCoreset[Groups | Window[Groups]]):
         metric: the distance, as for `StreamCoreset`, whose other settings it takes too.
         matroid: the quotas; by default there are none.
         window_s: keep only the points of the last so many seconds, as `WindowedCoreset` does.
+        objective: as for `StreamCoreset`.
 
     >>> groups = ff.GroupedCoreset(k=2)
     >>> groups.update([[0], [1], [5], [9]], ids=["a", "b", "c", "d"], groups={"region": ["eu", "eu", "eu", "us"]})
@@ -39,13 +41,14 @@ class GroupedCoreset(MutableCoreset[Groups | Window[Groups]]):
     def __init__(
         self,
         k: int,
-        metric: Metric = "euclidean",
+        metric: Metric | None = None,
         matroid: Matroid | None = None,
         *,
         window_s: float | None = None,
-        **options: Unpack[SummaryOptions],
+        objective: str | None = None,
+        **options: Any,
     ) -> None:
-        blank = Groups(Summary(settings_for(k, metric, matroid, options)), ())
+        blank = Groups(Summary(self._settings(k, metric, matroid, objective, options)), ())
         if not blank.settings.problem.distance.streams:
             raise InputError("A precomputed matrix holds all the points at once, so it cannot be split into groups.")
         self._state = blank if window_s is None else Window(blank, window_s)
@@ -60,35 +63,31 @@ class GroupedCoreset(MutableCoreset[Groups | Window[Groups]]):
         groups: Any,
         times: Any = None,
         now: Any = None,
+        **reading: Any,
     ) -> None:
         """Add points, as `StreamCoreset.update` does. A point with a known id may move to another group.
 
         Args:
-            groups: by field, a value for each point or one for all; or a table of such columns. Values are compared
-                as text. The first call sets the fields.
+            groups: by field, a value for each point or one for all; a table of such columns; or the names of a
+                frame's columns. Values are compared as text. The first call sets the fields.
             times: with `window_s`, as for `WindowedCoreset.update`; so is `now`.
         """
-        state = self._state
-        if isinstance(state, Window) != (times is not None) or (times is None and now is not None):
+        if isinstance(self._state, Window) != (times is not None) or (times is None and now is not None):
             raise InputError("times and now go with window_s. Give window_s and times, or none of them.")
-        times = None if times is None else times_for(vectors, times)
-        points = as_points(state.settings.problem, vectors, ids, categories, state.seen, scores=scores, times=times)
-        columns = group_columns(groups, len(points))
-        if self.fields not in ((), tuple(sorted(columns))):
-            raise InputError(f"groups has {', '.join(columns)}, but the points before had {', '.join(self.fields)}.")
-        if not len(points):
-            self._state = with_timed(state, points, now) if isinstance(state, Window) else state
-            return
-        points = replace(points, groups=as_groups(columns))
+        batch = Batch(vectors, ids, categories, scores, reading, times, {} if groups is None else groups)
+        with self._adding(batch) as (state, points, is_numbered):
+            fields = tuple(group_of(points.group_keys()[0])) if len(points) else self.fields
+            if self.fields not in ((), fields):
+                raise InputError(f"groups has {', '.join(fields)}, but the points before had {', '.join(self.fields)}.")
 
-        def named(blank: Groups) -> Groups:
-            overall = replace(blank.overall, numbered=True) if ids is None else blank.overall
-            return replace(blank, overall=overall, fields=tuple(sorted(columns)))
+            def named(blank: Groups) -> Groups:
+                overall = replace(blank.overall, numbered=True) if is_numbered else blank.overall
+                return replace(blank, overall=overall, fields=fields)
 
-        if isinstance(state, Window):
-            self._state = with_timed(replace(state, blank=named(state.blank)), points, now)
-        else:
-            self._state = named(state).extended(points)
+            if isinstance(state, Window):
+                self._state = with_timed(replace(state, blank=named(state.blank)), points, now)
+            elif len(points):
+                self._state = named(state).extended(points)
 
     def advance(self, now: Any) -> None:
         """With `window_s`: move the window on, and let go of the panes that have expired."""
@@ -97,23 +96,25 @@ class GroupedCoreset(MutableCoreset[Groups | Window[Groups]]):
     def solve(
         self,
         k: int | None = None,
-        objective: str = "sum",
+        objective: str | None = None,
         *,
-        where: Mapping[str, Any] | None = None,
+        where: Mapping[str, Any] | str | None = None,
         now: Any = None,
         window_s: float | None = None,
-        **options: Unpack[QueryOptions],
+        **options: Any,
     ) -> Answer:
         """As `StreamCoreset.solve`, and with `window_s` as `WindowedCoreset.solve`.
 
         Args:
-            where: for any of the fields, a value or a list of values. Without it, the answer is over all the points.
+            where: for any of the fields, a value or a list of values; or a text such as "region=eu,us". Without
+                it, the answer is over all the points.
         """
         state = self._state if now is None and window_s is None else self._window("now or window_s")
+        where = wanted_groups([where]) if isinstance(where, str) else where
         fields = self.fields or (list(where) if isinstance(where, Mapping) else [])
         wanted = Where.of(where, fields, "Pass it among the groups of update, as --group-by does for the service.")
         view = CoresetView.union(state.views(None if now is None else as_time(now), window_s, wanted))
-        answer = self._solve(view if wanted else replace(view, seen=state.seen), Query(k, objective, **options))
+        answer = self._solve(view if wanted else replace(view, seen=state.seen), k, objective, options)
         return for_filter(answer) if wanted else answer
 
     @property
@@ -130,9 +131,6 @@ class GroupedCoreset(MutableCoreset[Groups | Window[Groups]]):
             raise InputError("Only one of these summaries has window_s, so they cannot be merged.")
         super().merge(other)
 
-    def to_bytes(self) -> bytes:
-        return pieces.to_bytes(self._state)
-
     def __len__(self) -> int:
         """How many points its groups keep."""
         return sum(own.kept for own in group_counts([self._state], None).values())
@@ -144,6 +142,13 @@ class GroupedCoreset(MutableCoreset[Groups | Window[Groups]]):
         if not isinstance(self._state, Window):
             raise InputError(f"{what} needs a GroupedCoreset that was made with window_s.")
         return self._state
+
+    def _encode(self) -> bytes:
+        return pieces.to_bytes(self._state)
+
+    def _blank(self, settings: CoresetSettings) -> Groups | Window[Groups]:
+        blank, state = Groups(Summary(settings), self.fields), self._state
+        return Window(blank, state.seconds).at(state.now) if isinstance(state, Window) else blank
 
     @staticmethod
     def _decode(data: bytes, metric: Metric | None, matroid: Matroid | None) -> Groups | Window[Groups]:

@@ -1,114 +1,112 @@
-"""`select`, for points that are at hand, and the keyword arguments that it shares with the coresets."""
+"""`select`, for points that are at hand, and `embed`, for texts."""
 
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any, TypedDict, Unpack
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from farflung.core import parallel
 from farflung.core.coreset import methods
-from farflung.core.coreset.settings import CoresetSettings
+from farflung.core.coreset.request import OPTIONS, RequestResolver
 from farflung.core.data.arrays import unpacked
-from farflung.core.data.bits import Bits, is_rdkit
-from farflung.core.distances import Metric, distance_for
-from farflung.core.errors import BadPointError
-from farflung.core.matroids import Matroid, Uniform
+from farflung.core.distances import Metric
+from farflung.core.errors import BadPointError, InputError, check_keywords
+from farflung.core.matroids import Matroid
 from farflung.core.parallel import Progress, Workers
-from farflung.core.problem import Problem, as_points, size_for
 from farflung.core.search.answer import Answer
-from farflung.core.search.query import Query
+from farflung.library.table import READING_OPTIONS, Table, reading_apart
+from farflung.library.warnings import errors_with_keywords, warn
 from farflung.memory import memory_limit
 from farflung.progress import progress_bars
 
 ProgressOption = Progress | bool | None
 
-
-class SummaryOptions(TypedDict, total=False):
-    """See `StreamCoreset`."""
-
-    clusters: int | None
-    epsilon: float | None
-    block_size: int
-    growth: float
-    delegate_rule: str
-    contenders: int
-    outliers: float | None
-
-
-class QueryOptions(TypedDict, total=False):
-    """See `StreamCoreset.solve`."""
-
-    gamma: float
-    exact: bool
-    search_s: float
-    include: Iterable[Any]
-    exclude: Iterable[Any]
-    avoid: Any
-    min_distance: float
-    relevance: float
-    ranked: bool
-
-
-class SelectOptions(SummaryOptions, QueryOptions, total=False):
-    pass
-
-
-def settings_for(k: int, metric: Metric, matroid: Matroid | None, options: SummaryOptions) -> CoresetSettings:
-    return CoresetSettings(Problem(k, distance_for(metric), Uniform() if matroid is None else matroid), **options)
-
-
-def split(options: SelectOptions) -> tuple[Any, Any]:
-    """The options of the summary, and those of the query."""
-    of_summary = {name: value for name, value in options.items() if name in SummaryOptions.__annotations__}
-    return of_summary, {name: value for name, value in options.items() if name not in of_summary}
+_NAMED = ("metric", "ids", "categories", "scores", "matroid", "method", "threads", "progress")
 
 
 def select(
     vectors: Any,
     k: float | None,
-    metric: Metric = "euclidean",
+    metric: Metric | None = None,
     *,
     ids: Any = None,
     categories: Any = None,
     scores: Any = None,
-    matroid: Matroid | None = None,
+    matroid: Matroid | str | None = None,
     objective: str | None = None,
     method: str = "auto",
     threads: int | None = None,
     progress: ProgressOption = None,
-    **options: Unpack[SelectOptions],
+    **options: Any,
 ) -> Answer:
     """The k most different of these points. It also takes the settings of `StreamCoreset` and those of its `solve`.
 
     Args:
-        vectors: one row for each point: an array, a list, a table, a sparse matrix or `Bits`.
+        vectors: one row for each point: an array, a list, a sparse matrix or `Bits`; or a frame of pandas, Polars,
+            Arrow or Hugging Face. A frame of numbers alone is used whole, and any other is read as a file is.
         k: how many to pick; or a share of the rows, such as 0.1; or None, for as many as keep `min_distance`.
         metric: the distance, as for `StreamCoreset`.
-        ids: whole numbers or text; by default, the positions.
-        categories: a name or a list of names for each point.
-        scores: a number for each point, for `relevance`.
-        matroid: the quotas; by default there are none.
-        objective: "sum" by default, or "min" if k is None.
+        ids: whole numbers or text, or a column's name; by default a frame's column `id`, or else the positions.
+        categories: a name or a list of names for each point, or a column's name.
+        scores: a number for each point, or a column's name, for `relevance`.
+        matroid: the quotas, or "proportional" for each category's share of k; by default there are none.
+        objective: min, sum, star, tree, cycle or bipartition; min by default.
         method: "stream" (one pass into a summary), "sequential" (the paper's SeqCoreset), "full" (search them all),
             "greedy" (the plain greedy algorithm, in its order, for any k), or "auto", which chooses and improves.
         threads: for large selections; by default one for each core. The answer does not depend on it.
         progress: True for a bar on standard error, or a function that is told the picks made and the picks wanted.
+        query: a vector, or with `text` a text. Each point's score is its similarity to that, and `relevance` is 0.5
+            unless given.
+        columns: of a frame: the column that holds the vectors, or one for each number.
+        text: instead of `columns`: embed this column's text, or that of several, with `model`.
+        standardize: rescale each coordinate to mean 0 and deviation 1. The other flags for reading a table are
+            options too: `smiles`, `where`, `skip_bad_rows`, `bits`, `dtype`, `dim`, `category_separator`, `decimal`.
 
-    >>> ff.select([[0], [1], [5], [9]], k=3, objective="min").ids
+    >>> ff.select([[0], [1], [5], [9]], k=3).ids
     [0, 2, 3]
     """
-    of_summary, of_query = split(options)
-    points = as_points(Problem(1, distance_for(metric), Uniform()), vectors, ids, categories, scores=scores)
-    size = size_for(k, len(points))
-    settings = settings_for(size or max(1, len(points)), metric, matroid, of_summary)
-    if faults := settings.problem.matroid.faults(points.categories):
-        raise BadPointError(*min(faults.items()))
-    query = Query(size, ("sum" if size else "min") if objective is None else objective, **of_query)
-    with running(threads, progress, "Picking") as workers:
+    check_keywords(options, [*_NAMED, *OPTIONS, *READING_OPTIONS])
+    reading, options = reading_apart(options)
+    request = RequestResolver.of(k, metric, matroid, options | {"objective": objective})
+    with errors_with_keywords(), running(threads, progress, "Picking") as workers:
+        table = Table(vectors, metric, {"ids": ids, "categories": categories, "scores": scores}, reading)
+        request = table.fitted(request)
+        for doubt in request.doubts(has_scores=scores is not None):
+            warn(doubt)
         resources = methods.Resources(time.monotonic, workers, memory=memory_limit)
-        answer = methods.select(settings, method, lambda: [points], query, resources)
-    return answer if isinstance(vectors, Bits) or is_rdkit(vectors) else with_plain_vectors(answer)
+        answer = request.select(table.source, table.source.read_for, method, resources)
+    table.give_account()
+    answer = replace(answer, message=(table.file and table.file.census.nothing_matches) or answer.message)
+    if answer.message:
+        warn(answer.message)
+    return table.answer_of(answer)
+
+
+def embed(texts: Iterable[str], model: str | None = None) -> NDArray[np.float32]:
+    """A vector of length 1 for each text, as `text=` and `--text` make them. It needs the `text` extra.
+
+    Args:
+        texts: a list or a column of them.
+        model: an ONNX model on Hugging Face, or its folder; by default that of `--text`.
+
+    >>> ff.embed(["A cat sat on the mat.", "Shares fell sharply."]).shape
+    (2, 384)
+    """
+    from farflung.files.columns.text import encoder_for
+    from farflung.files.options import DEFAULT_MODEL, ReadingOptions
+
+    if isinstance(texts, str) or hasattr(texts, "columns") or not isinstance(texts, Iterable):
+        raise InputError('texts must be a list or one column of texts, such as ["A cat sat on the mat."].')
+    listed = texts.to_pylist() if hasattr(texts, "to_pylist") else list(texts)
+    for row, text in enumerate(listed):
+        if not isinstance(text, str) or not text.strip():
+            raise BadPointError(row, f"{text!r} is no text, so there is nothing to embed.")
+    with errors_with_keywords():
+        return encoder_for(ReadingOptions(model=str(model or DEFAULT_MODEL))).embed(listed)
 
 
 def with_plain_vectors(answer: Answer) -> Answer:

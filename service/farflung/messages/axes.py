@@ -25,7 +25,9 @@ def axis_of(name: str) -> Literal["latitude", "longitude"] | None:
 
 def are_degrees(names: Sequence[str]) -> bool:
     """Whether the names leave no doubt. German's words for the axes also mean a thing's length and width."""
-    is_size = any(re.search(r"breite|l(ä|ae)nge", _words(name)) and not re.search("grad|geo", _words(name)) for name in names)
+    is_size = any(
+        re.search(r"breite|l(ä|ae)nge", _words(name)) and not re.search("grad|geo", _words(name)) for name in names
+    )
     return len(names) == 2 and set(map(axis_of, names)) == {"latitude", "longitude"} and not is_size
 
 

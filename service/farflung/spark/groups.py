@@ -67,7 +67,9 @@ def _task(reader: Reader, problem: Problem, request: RequestResolver, method: st
     yield _row(skipped=row_counts.skipped)
 
 
-def _answers(problem: Problem, request: RequestResolver, method: str, batches: Iterable[Points]) -> Iterator[tuple[str, Answer]]:
+def _answers(
+    problem: Problem, request: RequestResolver, method: str, batches: Iterable[Points]
+) -> Iterator[tuple[str, Answer]]:
     resources = Resources(time.monotonic, Workers(), hold, memory_limit)
     for key, group in split(hold(map(problem.compact, batches))).items():
         yield key, group.select(request, method, resources)

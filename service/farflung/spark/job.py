@@ -12,8 +12,8 @@ from farflung.core.coreset.summary import Summary
 from farflung.core.data.arrays import Mask, unpacked
 from farflung.core.data.points import Points, objects, shared_ids
 from farflung.core.errors import InputError, one_of
-from farflung.core.search.frank_wolfe import PointFilter
 from farflung.core.search.answer import Answer
+from farflung.core.search.frank_wolfe import PointFilter
 from farflung.core.search.query import Query
 from farflung.core.search.solve import check_memory, search_bytes, solve
 from farflung.core.search.steering import named_ids

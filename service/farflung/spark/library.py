@@ -1,29 +1,24 @@
 """The Python interface: `select` for a DataFrame."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Unpack, overload
+from typing import Any, overload
 
 from pyspark.sql import DataFrame
 
-from farflung.core.coreset.by_group import Countable
-from farflung.core.coreset.settings import CoresetSettings
+from farflung.core.coreset.request import RequestResolver
 from farflung.core.data.coercion import MAX_SPARSE_DIMENSIONS
 from farflung.core.data.group_keys import group_of
 from farflung.core.distances import Metric, distance_for
-from farflung.core.errors import whole_number
+from farflung.core.errors import InputError, whole_number
 from farflung.core.matroids import Matroid
-from farflung.core.problem import ANY_K, size_for
 from farflung.core.search.answer import Answer
-from farflung.core.search.query import Query
-from farflung.messages.conditions import as_typed
+from farflung.core.storage.extras import Extras
 from farflung.files.options import ReadingOptions
 from farflung.library import StreamCoreset
 from farflung.library.selection import with_plain_vectors
 from farflung.library.warnings import warn
-from farflung.core.coreset.request import RequestResolver
-from farflung.core.errors import InputError
+from farflung.messages.conditions import as_typed
 from farflung.spark.frame import PointFrame
 from farflung.spark.groups import GroupAnswers, select_by_group
 from farflung.spark.job import GreedyJob, SummaryJob, run
@@ -46,9 +41,7 @@ class Selection(Answer):
 
     def summary(self) -> StreamCoreset:
         """The merged summary, to ask again, to update, or to save for `farflung serve --start-from`."""
-        summary = StreamCoreset.__new__(StreamCoreset)
-        summary._state = self._job.summary()
-        return summary
+        return StreamCoreset._holding(self._job.summary(), Extras(self.objective))
 
 
 @dataclass(frozen=True, repr=False)
@@ -144,8 +137,8 @@ def select(
     )
     source = PointFrame(df, "The frame", reading, partitions)
     request, counts = request.for_columns(source.parser), source.filter_counts
-    for line in [*source.parser.notes[:-1], *source.warnings(request)]:
-        warn(line)
+    for line in [*source.parser.notes[:-1], *request.doubts(has_scores=bool(score)), *source.warnings(request)]:
+        warn(line, renamed={})
 
     def plain(answer: Answer) -> Answer:
         return answer if bits else with_plain_vectors(answer)

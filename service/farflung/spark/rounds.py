@@ -16,8 +16,8 @@ from farflung.core.large.selection import Greedy
 from farflung.core.objectives import OBJECTIVES
 from farflung.core.parallel import Workers
 from farflung.core.problem import Problem
-from farflung.core.search.frank_wolfe import PointFilter
 from farflung.core.search.answer import Answer
+from farflung.core.search.frank_wolfe import PointFilter
 from farflung.core.search.query import Query
 from farflung.core.storage import encoding
 from farflung.files.spool import hold

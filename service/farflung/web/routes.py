@@ -18,10 +18,10 @@ from pydantic_core import to_json
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.errors import InputError
 from farflung.messages import limits
+from farflung.messages.conditions import wanted_groups
 from farflung.messages.models import Reply, Request, explain
 from farflung.messages.status import Answering
 from farflung.messages.typed import LIST_FIELDS, entries
-from farflung.messages.conditions import wanted_groups
 from farflung.web.cities import CITIES
 from farflung.web.listings import group_listing, outlier_listing
 from farflung.web.metrics import Metrics

@@ -16,6 +16,7 @@ from farflung.core.data.coercion import MAX_SPARSE_DIMENSIONS
 from farflung.core.distances.base import Distance
 from farflung.core.errors import InputError, whole_number
 from farflung.core.storage import encoding
+from farflung.core.storage.extras import Extras
 from farflung.core.warm_up import warm_up
 from farflung.kafka.admin import Admin, NewTopic, Topic
 from farflung.messages import limits
@@ -91,7 +92,7 @@ def load_backfill(file: Path | None, settings: CoresetSettings, dim: int) -> Bac
     if file is None:
         return Backfill(Summary(settings))
     try:
-        data = file.read_bytes()
+        data = Extras.split(file.read_bytes())[1]
         summary = encoding.from_bytes(data, matroid=settings.problem.matroid)
     except (OSError, InputError) as error:
         raise InputError(f"--start-from {file}: {error} Give a file that `farflung spark --save` wrote.") from error

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 
 from numpy.typing import NDArray
 
@@ -75,13 +75,25 @@ class Coreset(Protocol):
     def healed(self, replayed: Self, current: Callable[[Points], Points]) -> Self:
         """With what a replay of the same stream has kept. `current` leaves out the points that have changed since."""
 
-    def inheriting(self, old: Self) -> Self:
+    def rebuilt_from(self, old: Self) -> Self:
         """This blank one, with the points of one that has other settings, and covering those that it has dropped."""
 
     def views(
         self, now: float | None = None, seconds: float | None = None, where: Where | None = None
     ) -> list[CoresetView]:
         """Views that together hold what is live at `now`. With `seconds`, points that have times are no older."""
+
+
+_Kind = TypeVar("_Kind", bound=Coreset)
+
+
+def superseded(worn: _Kind, replayed: _Kind) -> _Kind:
+    """A replay of all the live points, in the place of a worn coreset.
+
+    Wear that the replay could not avoid is written off, or a quiet stream would be healed again and again.
+    """
+    healed = replayed.healed(replayed, lambda points: points)
+    return healed.having_seen(worn.seen - healed.seen)
 
 
 def take_commuting(waiting: deque[Change], room: int) -> tuple[NDArray[Any], Points]:

@@ -2,9 +2,8 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
@@ -13,10 +12,9 @@ from farflung.core.coreset.request import RequestResolver
 from farflung.core.data.arrays import Ints
 from farflung.core.data.batches import in_large_batches
 from farflung.core.data.group_keys import group_of
-from farflung.core.data.points import Points
+from farflung.core.data.points import Points, is_last
 from farflung.core.errors import InputError, one_of
 from farflung.core.matroids.caps import count_categories
-from farflung.core.problem import ANY_K, Problem
 from farflung.core.search.answer import Answer
 from farflung.core.search.query import Query
 
@@ -33,17 +31,23 @@ class Group:
         runs = (self.rows[start : start + _COPIED_AT_ONCE] for start in range(0, len(self.rows), _COPIED_AT_ONCE))
         return in_large_batches(map(self.everyone.take, runs))
 
+    def latest(self) -> "Group":
+        """Without the rows that a later one replaces."""
+        return replace(self, rows=self.rows[is_last(self.everyone.ids[self.rows])])
+
     def count(self) -> int:
-        return len(self.rows)
+        return len(self.latest().rows)
 
     def category_counts(self) -> Counter[str]:
-        return count_categories(self.batches())
+        return count_categories(self.latest().batches())
 
     def select(self, request: RequestResolver, method: str, resources: methods.Resources) -> Answer:
         """Of the ids that the query includes, only the group's own count."""
         if include := request.query.include:
             own = set(map(str, self.everyone.ids[self.rows].tolist()))
-            request = replace(request, query=replace(request.query, include=[one for one in include if str(one) in own]))
+            request = replace(
+                request, query=replace(request.query, include=[one for one in include if str(one) in own])
+            )
         try:
             return request.select(self, lambda _: self.batches(), method, resources)
         except InputError as error:

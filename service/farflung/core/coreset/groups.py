@@ -232,14 +232,14 @@ class Groups:
             if summary.lost:
                 points = again(replayed._current._held_by(key, replayed._usable_pending))
                 points = points.where(~shared_ids([points], groups.loose.of_groups([key]).ids)[0])
-                healed[key] = summary.taking_back(groups._usual(points, summary))
+                healed[key] = summary.reinsert(groups._usual(points, summary))
         # The replay may have found room for groups that intake rejected.
         strangers = [replayed._held_by(key, replayed._pending).ids for key in replayed.keys.keys() - self.keys.keys()]
         ids = np.concatenate([NO_ROWS, *strangers])
         overall = groups.overall.healed(replayed._overall_now, lambda own: again(own.where(~shared_ids([own], ids)[0])))
         return replace(groups, overall=overall, large={**groups.large, **healed}, known_ids=None)
 
-    def inheriting(self, old: Self) -> Self:
+    def rebuilt_from(self, old: Self) -> Self:
         points = old.held()
         groups = self.shaped_like(points)._absorb(points) if len(points) else self
         lossy = {key: summary.view for key, summary in old.large.items()}

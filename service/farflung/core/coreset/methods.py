@@ -16,7 +16,7 @@ from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
 from farflung.core.data.arrays import stored_numbers
 from farflung.core.data.categories import Categories
-from farflung.core.data.points import Id, Points, id_column, in_small_batches, shared_ids
+from farflung.core.data.points import Id, Points, id_column, in_every_spelling, in_small_batches, shared_ids
 from farflung.core.distances.supplied import Function
 from farflung.core.errors import InputError, one_of
 from farflung.core.large.selection import Greedy
@@ -25,11 +25,11 @@ from farflung.core.matroids.caps import count_categories
 from farflung.core.objectives import OBJECTIVES
 from farflung.core.parallel import Workers
 from farflung.core.problem import Problem
+from farflung.core.search.answer import Answer
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.exact import MAX_POINTS
 from farflung.core.search.greedy import is_low_dimensional
 from farflung.core.search.local import LARGE_K
-from farflung.core.search.answer import Answer
 from farflung.core.search.query import Query
 from farflung.core.search.solve import check_memory, search_bytes, solve
 from farflung.core.search.steering import named_ids
@@ -216,7 +216,7 @@ def set_aside(query: Query, points: Points) -> tuple[Points, Points]:
     """
     if not (query.include or query.exclude):
         return points, Points.empty()
-    ids = id_column(np.concatenate(named_ids(query), dtype=object).tolist())
+    ids = id_column(in_every_spelling(np.concatenate(named_ids(query), dtype=object)).tolist())
     (named,) = shared_ids([points], ids)
     return points.where(~named), points.where(named)
 

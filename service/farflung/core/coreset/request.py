@@ -22,6 +22,7 @@ from farflung.core.search.steering import scored_against
 
 SUMMARY_OPTIONS = tuple(one.name for one in fields(CoresetSettings) if one.name != "problem")
 QUERY_OPTIONS = tuple(one.name for one in fields(Query) if one.name != "k")
+OPTIONS = (*QUERY_OPTIONS, "query", *SUMMARY_OPTIONS)
 
 _RELEVANCE_TO_A_QUERY = 0.5
 
@@ -94,7 +95,7 @@ class RequestResolver:
     @classmethod
     def of(cls, k: float | None, metric: Metric | None, quotas: Any, options: Mapping[str, Any]) -> Self:
         """From keywords: those of a summary, those of a `Query`, and `query` for the target."""
-        check_keywords(options, [*QUERY_OPTIONS, "query", *SUMMARY_OPTIONS])
+        check_keywords(options, OPTIONS)
         given = {name: value for name, value in options.items() if value is not None}
         if (target := given.get("query")) is not None:
             given.setdefault("relevance", _RELEVANCE_TO_A_QUERY)
@@ -118,6 +119,13 @@ class RequestResolver:
         names = (name for counts in _by_category(self.quotas).values() for name in counts)
         categories = filter(None, (name.rstrip("*/") if name.endswith("*") else name for name in names))
         return Named(categories, map(str, self.query.exclude))
+
+    def doubts(self, *, has_scores: bool) -> Iterator[str]:
+        """`has_scores` if the user named any."""
+        if has_scores and self.target is not None:
+            raise InputError("query gives each point its score, so there is no use for others. Leave out one of them.")
+        if has_scores and not self.query.relevance:
+            yield "Warning: the scores have no effect without relevance. Give it a weight, such as 0.5."
 
     def resolve(self, rows: Countable) -> tuple[CoresetSettings, Query]:
         """With k and the caps in numbers, for a whole table or one group of it. It is counted only for a share."""
@@ -151,7 +159,9 @@ class RequestResolver:
 
         def batches() -> Iterable[Points]:
             points = read(settings.problem)
-            return points if self.target is None else map(partial(scored_against, settings.problem, self.target), points)
+            return (
+                points if self.target is None else map(partial(scored_against, settings.problem, self.target), points)
+            )
 
         return methods.select(settings, method, batches, query, resources)
 

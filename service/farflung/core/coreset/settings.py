@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 from farflung.core.coreset.outliers import LATEST, OF_SMALL_CATEGORIES, SAMPLE_SIZE
+from farflung.core.data.spelling import composed
 from farflung.core.errors import InputError, one_of, real_number, whole_number
 from farflung.core.objectives import SURROGATES
 from farflung.core.problem import Problem
@@ -108,5 +109,12 @@ class CoresetSettings:
 
 def first_difference(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str | None:
     """The first setting in which theirs differ, in words."""
-    differing = (name for name in {**ours, **theirs} if ours.get(name) != theirs.get(name))
+    differing = (name for name in {**ours, **theirs} if _in_one_form(ours.get(name)) != _in_one_form(theirs.get(name)))
     return next((f"{name} = {theirs.get(name)}, not {ours.get(name)}" for name in differing), None)
+
+
+def _in_one_form(setting: Any) -> Any:
+    """Earlier releases stored the names of caps as they were typed."""
+    return (
+        {composed(name): _in_one_form(one) for name, one in setting.items()} if isinstance(setting, dict) else setting
+    )

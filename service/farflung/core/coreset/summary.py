@@ -152,9 +152,9 @@ class Summary:
         return replace(both, lost=self.lost + other.lost, peaks=peaks, outliers=outliers).extended(theirs)
 
     def healed(self, replayed: Self, current: Callable[[Points], Points]) -> Self:
-        return self.taking_back(current(replayed.held())) if self._current.lost else self
+        return self.reinsert(current(replayed.held())) if self._current.lost else self
 
-    def taking_back(self, points: Points) -> Self:
+    def reinsert(self, points: Points) -> Self:
         """With these live points of its stream, which it may have dropped, offered again; and as if never worn.
 
         Each then counts twice among its cluster's points, which leaves every bound valid.
@@ -173,7 +173,7 @@ class Summary:
             summary = summary._reoptimized(summary.clustering.delegates, entrants, [summary, current])
         return replace(summary, lost=0, peaks=Summary.peaks)
 
-    def inheriting(self, old: Self) -> Self:
+    def rebuilt_from(self, old: Self) -> Self:
         return replace(self.extended(old.held()).flushed().covering(old.view), seen=old.seen)
 
     def absorbing(self, points: Points) -> Self:

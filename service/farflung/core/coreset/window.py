@@ -80,8 +80,8 @@ class Window(Generic[Pane]):
         panes = {at: pane.healed(replayed.panes.get(at, self.blank), current) for at, pane in self.panes.items()}
         return replace(self, panes=panes)
 
-    def inheriting(self, old: Self) -> Self:
-        panes = {number: self.blank.inheriting(pane) for number, pane in old.panes.items()}
+    def rebuilt_from(self, old: Self) -> Self:
+        panes = {number: self.blank.rebuilt_from(pane) for number, pane in old.panes.items()}
         blank = self.blank.shaped_like(points) if len(points := old.held()) else self.blank
         return replace(self, blank=blank, now=old.now, panes=panes, seen=old.seen)
 

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from farflung.core.data.arrays import Ints
+from farflung.core.data.spelling import composed
 
 _FEW_NAMES = 128  # up to so many, keeping unused names costs less than removing them
 
@@ -18,8 +19,8 @@ def category_name(value: object) -> str:
     if isinstance(value, float | np.floating):
         return "" if np.isnan(value) else str(int(value)) if float(value).is_integer() else str(value)
     if isinstance(value, bytes):
-        return value.decode(errors="backslashreplace")
-    return "" if value is None else str(value)
+        value = value.decode(errors="backslashreplace")
+    return "" if value is None or value is np.ma.masked else composed(str(value))
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from farflung.core.data.arrays import Floats, Ints, Vectors, is_scipy
 from farflung.core.data.bits import Bits, is_binary, is_rdkit
 from farflung.core.data.categories import Categories, category_name
-from farflung.core.data.columns import as_coded, as_lists, as_matrix, is_arrow, unwrapped
-from farflung.core.data.points import id_column
+from farflung.core.data.columns import as_coded, as_lists, as_matrix, is_arrow, is_table, unwrapped
+from farflung.core.data.points import id_column, objects
+from farflung.core.data.spelling import composed
 from farflung.core.errors import BadPointError, InputError
 
 MAX_SPARSE_DIMENSIONS = 2**28  # room for hashed features, within SciPy's 32-bit indices
@@ -103,7 +104,7 @@ def _grouped(items: Categories, lengths: Ints) -> Categories:
 
 def _names(entry: Any) -> list[str]:
     if type(entry) in (str, int):
-        return [] if entry == "" else [str(entry)]
+        return [] if entry == "" else [composed(str(entry))]
     if isinstance(entry, str | bytes) or not isinstance(entry, Iterable):
         entry = [entry]
     names = dict.fromkeys(category_name(name) for name in entry if not _is_pandas_gap(name))
@@ -121,14 +122,25 @@ def _python_values(column: Any) -> list[Any]:
 
 
 def as_numbers(name: str, given: Any) -> Floats:
-    """None becomes NaN, and NumPy's dates become seconds since 1970."""
-    column = np.asarray(given)
+    """A gap becomes NaN, and a date becomes seconds since 1970. One without a zone is taken to be in UTC."""
+    column = np.asarray(_python_values(given) if np.ma.is_masked(given) else unwrapped(given))
     if column.dtype.kind == "M":
         return np.asarray((column - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
+    if column.dtype == object and column.ndim == 1:
+        column = objects(list(map(_number_of, column)))
     with suppress(ValueError, TypeError, OverflowError):
         if column.ndim == 1 and column.dtype.kind in "biufO":
             return column.astype(np.float64, copy=False)
     raise InputError(f"{name} must hold one number for each point; got {column.dtype} of shape {column.shape}.")
+
+
+def _number_of(cell: Any) -> Any:
+    if _is_pandas_gap(cell):
+        return None
+    if not hasattr(cell, "isoformat"):
+        return cell
+    is_zoned = getattr(cell, "tzinfo", None) is not None
+    return cell.timestamp() if is_zoned else (np.datetime64(cell) - np.datetime64(0, "s")) / np.timedelta64(1, "s")
 
 
 def _as_array(given: Any) -> NDArray[Any]:
@@ -162,8 +174,10 @@ def one_each(name: str, given: Any, count: int) -> Any:
     if isinstance(given, str | bytes | set | dict) or not isinstance(given, Iterable):
         raise InputError(f"{name} must be a sequence with one entry for each vector; got {type(given).__name__}.")
     column: Any = given if isinstance(given, list) or hasattr(given, "__array__") else list(given)
-    if hasattr(column, "columns"):  # a table, whose rows are the entries
-        column = np.asarray(column)
+    if is_table(column):
+        if (column := np.asarray(column)).shape[1:] != (1,):
+            raise InputError(f"{name} takes one column, but got a table of several. Choose one, or join them in one.")
+        column = column[:, 0]
     if len(column) != count:
         raise InputError(f"There are {count:,} vectors but {len(column):,} {name}. Give one for each.")
     return column
@@ -172,8 +186,10 @@ def one_each(name: str, given: Any, count: int) -> Any:
 def as_ids(given: Any) -> NDArray[Any]:
     if isinstance(given, str | bytes) or not isinstance(given, Iterable):
         raise InputError(f"ids must be a collection of ids, such as [{given!r}].")
+    if is_table(given):
+        raise InputError("ids must be one column of ids, but got a whole table.")
     column = unwrapped(given)
-    if hasattr(column, "__array__") and not (is_arrow(column) and column.null_count):
+    if hasattr(column, "__array__") and not np.ma.is_masked(column) and not (is_arrow(column) and column.null_count):
         array = np.asarray(column)
         if array.ndim == 1 and array.dtype.kind in "iu" and array.max(initial=0) <= np.iinfo(np.int64).max:
             return array.astype(np.int64, copy=False)

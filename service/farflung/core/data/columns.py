@@ -13,6 +13,11 @@ def is_arrow(column: Any) -> bool:
     return hasattr(column, "dictionary_encode")
 
 
+def is_table(given: Any) -> bool:
+    has_fields = bool(getattr(getattr(given, "dtype", None), "names", None))
+    return has_fields or hasattr(type(given), "columns") or hasattr(type(given), "column_names")
+
+
 def unwrapped(column: Any) -> Any:
     """One Arrow array, if that is what a column holds. Anything else is returned as it is."""
     if hasattr(column, "to_arrow") and not hasattr(column, "columns") and str(column.dtype) != "Object":
@@ -44,7 +49,11 @@ def as_matrix(column: Any) -> NDArray[Any] | None:
 def as_coded(column: Any) -> tuple[list[Any], Ints] | None:
     """A column's distinct values, and each entry's index among them. None if that needs an object for each entry."""
     if isinstance(column, np.ndarray):
-        return _coded_numbers(column) if column.ndim == 1 and column.dtype.kind in "biuf" else None
+        return (
+            _coded_numbers(column)
+            if column.ndim == 1 and column.dtype.kind in "biuf" and not np.ma.is_masked(column)
+            else None
+        )
     if is_arrow(column):
         with suppress(NotImplementedError):
             coded = column.dictionary_encode()

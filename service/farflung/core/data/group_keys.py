@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from farflung.core.data.categories import category_name
 from farflung.core.data.coercion import one_each
 from farflung.core.data.columns import is_arrow, unwrapped
+from farflung.core.data.spelling import composed
 from farflung.core.errors import BadPointError, InputError
 
 _KEYS_REMEMBERED = 2**15  # a key is spelled and read far more often than a new one comes
@@ -27,7 +28,9 @@ def group_value(value: object) -> str:
 @lru_cache(_KEYS_REMEMBERED)
 def group_key(fields: tuple[str, ...], values: tuple[str, ...]) -> str:
     """Such as {"language":"de","region":"eu"}, with the fields in alphabetical order."""
-    return json.dumps(dict(sorted(zip(fields, values, strict=True))), ensure_ascii=False, separators=(",", ":"))
+    return json.dumps(
+        dict(sorted(zip(fields, map(composed, values), strict=True))), ensure_ascii=False, separators=(",", ":")
+    )
 
 
 @lru_cache(_KEYS_REMEMBERED)
@@ -102,11 +105,12 @@ class Where:
 
     def matches(self, key: str) -> bool:
         group = group_of(key)
-        return all(group.get(name) in values for name, values in self.wanted)
+        return all(composed(group.get(name, "")) in values for name, values in self.wanted)
 
     def among(self, keys: Mapping[str, object]) -> list[str]:
         """The keys that match, in order."""
         fields, values = zip(*self.wanted, strict=True)
-        if keys and len(fields) == len(group_of(next(iter(keys)))) and prod(map(len, values)) < len(keys):
+        is_ascii = all(value.isascii() for some in values for value in some)  # else a stored key may be decomposed
+        if keys and is_ascii and len(fields) == len(group_of(next(iter(keys)))) and prod(map(len, values)) < len(keys):
             return sorted(filter(keys.__contains__, (group_key(fields, one) for one in product(*values))))
         return sorted(filter(self.matches, keys))

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from farflung.core.data.arrays import Floats, Ints, Mask, Vectors, dense, is_sparse, rows_of, slices, stack
 from farflung.core.data.categories import Categories
+from farflung.core.data.spelling import spellings
 from farflung.core.errors import BadPointError
 
 Id: TypeAlias = int | str
@@ -153,20 +154,25 @@ class Points:
         return self.where(self.is_latest())
 
     def is_latest(self) -> Mask:
-        is_last = np.ones(len(self), bool)
-        if self.ids.dtype == object:
-            if len(set(keys := self.keys())) < len(self):
-                row_of = dict(zip(keys, range(len(self)), strict=True))
-                is_last = np.isin(np.arange(len(self)), np.fromiter(row_of.values(), np.int64))
-        elif not (self.ids[1:] > self.ids[:-1]).all() and not np.diff(np.sort(self.ids)).all():
-            order = np.argsort(self.ids, kind="stable")
-            is_last[order[:-1]] = np.diff(self.ids[order]) != 0
-        return is_last
+        return is_last(self.ids)
 
     def _rows(self, rows: Ints | slice, categories: Categories) -> Self:
         columns = self.payloads, self.scores, self.times, self.groups
         optional = (None if column is None else column[rows] for column in columns)
         return type(self)(rows_of(self.vectors, rows), self.ids[rows], categories, *optional)
+
+
+def is_last(ids: NDArray[Any]) -> Mask:
+    """For each entry, whether its id does not come again."""
+    count, is_last = len(ids), np.ones(len(ids), bool)
+    if ids.dtype == object:
+        if len(set(keys := list(map(str, ids.tolist())))) < count:
+            row_of = dict(zip(keys, range(count), strict=True))
+            is_last = np.isin(np.arange(count), np.fromiter(row_of.values(), np.int64))
+    elif not (ids[1:] > ids[:-1]).all() and not np.diff(np.sort(ids)).all():
+        order = np.argsort(ids, kind="stable")
+        is_last[order[:-1]] = np.diff(ids[order]) != 0
+    return is_last
 
 
 def _joined(parts: Sequence[Points], name: str, missing: object) -> NDArray[Any] | None:
@@ -198,6 +204,13 @@ def _is_among(numbers: Ints, in_order: Ints) -> Mask:
     in_range = numbers[found]
     found[found] = in_order[in_order.searchsorted(in_range)] == in_range
     return found
+
+
+def in_every_spelling(ids: NDArray[Any]) -> NDArray[Any]:
+    """An id keeps its spelling, but one who names it cannot see how its accents are stored."""
+    if ids.dtype != object:
+        return ids
+    return objects([form for one in ids.tolist() for form in (spellings(one) if isinstance(one, str) else [one])])
 
 
 def rows_with(points: Points, ids: NDArray[Any]) -> Ints:

@@ -14,6 +14,11 @@ def composed(text: str) -> str:
     return unicodedata.normalize("NFC", text)
 
 
+def spellings(text: str) -> list[str]:
+    """The text, and its other forms that look the same."""
+    return list(dict.fromkeys([text, composed(text), unicodedata.normalize("NFD", text)]))
+
+
 def tidy(name: str) -> str:
     """Names that look the same in a table are the same."""
     return composed(name).replace("\N{NO-BREAK SPACE}", " ").strip()

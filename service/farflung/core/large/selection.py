@@ -18,12 +18,12 @@ from farflung.core.objectives.min import MIN
 from farflung.core.objectives.sum import SUM
 from farflung.core.parallel import Workers
 from farflung.core.problem import Problem
+from farflung.core.search.answer import Answer
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.nearest import nearest, suits_tree
 from farflung.core.search.picking import FarthestFirst, ranked
-from farflung.core.search.answer import Answer
 from farflung.core.search.query import Query
-from farflung.core.search.solve import NEAR_COPY, remarks_on_scores, why_partial
+from farflung.core.search.solve import NEAR_COPY, remarks_on, why_partial
 from farflung.core.search.steering import Conditions, Steering
 from farflung.core.search.strategy import Clock
 from farflung.core.search.view import CoresetView
@@ -75,7 +75,7 @@ class Greedy:
         answer, workers = candidates.take(rows), self.workers.unreported()
         is_known = picks.value is not None and objective is (SUM if by_sums else MIN)
         value, value_exact = (picks.value or 0.0, True) if is_known else value_of(answer, objective, workers)
-        live, remarks = candidates.points.is_latest(), remarks_on_scores(query, candidates.points)
+        live, remarks = candidates.points.is_latest(), list(remarks_on(query, candidates))
         if self.thins:
             owed = sum(max(0, least - used) for _, used, _, least in problem.matroid.usage(answer.points))
             problem = replace(problem, k=max(1, len(rows) + owed))

@@ -33,7 +33,9 @@ class StatedQuotas:
 
     def matroid(self, *, has_lists: bool) -> Matroid:
         has_caps = self.cap is not None or self.caps is not None
-        implied = "quotas" if self.at_least else "uniform" if not has_caps else "transversal" if has_lists else "partition"
+        implied = (
+            "quotas" if self.at_least else "uniform" if not has_caps else "transversal" if has_lists else "partition"
+        )
         with_wildcard = ({} if self.cap is None else {"*": self.cap}) | dict(self.caps or {})
         match self.kind or implied:
             case "partition":

@@ -2,17 +2,21 @@
 
 import math
 from dataclasses import dataclass, field
+from html import escape
 from typing import Any, Literal
 
 import numpy as np
 
 from farflung.core.data.arrays import Floats, Vectors
 from farflung.core.data.points import Id, Points
+from farflung.core.errors import InputError
 from farflung.core.problem import Problem
 from farflung.core.search.query import Query
 
+_SHOWN = 20  # ids in a repr, and rows in a notebook
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class Answer:
     """The chosen points, their diversity, and how far from the best it can be.
 
@@ -33,32 +37,61 @@ class Answer:
     """The objective that was maximized."""
     k: int
     """The number of points that was asked for."""
-    message: str | None = field(repr=False)
+    message: str | None
     """Why the answer is partial, or what else its reader should know."""
-    value_exact: bool = field(repr=False)
+    value_exact: bool
     """False where scoring is itself a hard problem and `value` is a heuristic's, which may be a little high."""
-    best_on_summary: bool = field(repr=False)
+    best_on_summary: bool
     """Proven to be the best of the points kept."""
-    seen: int = field(repr=False)
+    seen: int
     """The number of points that were added."""
-    kept: int = field(repr=False)
+    kept: int
     """The number of points that were searched."""
-    categories: list[list[str]] = field(repr=False)
+    categories: list[list[str]]
     """Each chosen point's categories."""
-    assigned: list[str] | None = field(repr=False)
+    assigned: list[str] | None
     """Under a transversal matroid, the category in which each point takes its place."""
-    scores: list[float | None] = field(repr=False)
+    scores: list[float | None]
     """Each chosen point's score, or None."""
-    payloads: list[Any] = field(repr=False)
+    payloads: list[Any]
     """Each chosen point's payload, if it came from a file or a message."""
-    vectors: Vectors = field(repr=False, compare=False)
+    vectors: Vectors = field(compare=False)
     """The chosen points' vectors."""
-    near_copies: int = field(default=0, repr=False)
+    near_copies: int = 0
     """Under `sum` without `min_distance`: how many of the points coincide with another of them, or nearly so."""
-    gaps: list[float] | None = field(default=None, repr=False)
+    gaps: list[float] | None = None
     """If ranked, or picked greedily: each point's distance to the nearest before it or avoided. Infinite if none is."""
-    outliers: list[Id] = field(default_factory=list, repr=False)
+    outliers: list[Id] = field(default_factory=list)
     """With `outliers`: the ids of the latest points that were left out. `select` without a summary gives them all."""
+
+    _rows: Any = field(default=None, compare=False)
+
+    def rows(self) -> Any:
+        """The chosen rows of the frame that `select` was given, as a frame of that kind, in the order of `ids`."""
+        if self._rows is None:
+            raise InputError("Only an answer that select gave for a frame has rows. Use its ids or its vectors.")
+        return self._rows
+
+    def __repr__(self) -> str:
+        ids = ", ".join([*map(repr, self.ids[:_SHOWN]), *["..."] * (len(self.ids) > _SHOWN)])
+        return f"<Answer {self._headline()}; ids [{ids}]>"
+
+    def _repr_html_(self) -> str:
+        columns = {"id": self.ids, "categories": list(map(", ".join, self.categories)), "score": self.scores}
+        columns = {name: cells for name, cells in columns.items() if any(cell not in (None, "") for cell in cells)}
+        if hasattr(self._rows, "_repr_html_"):
+            table = self._rows._repr_html_() or ""
+        else:
+            head = "".join(f"<th>{name}</th>" for name in columns)
+            rows = list(zip(*columns.values(), strict=True))
+            cells = ("".join(f"<td>{escape(str(cell))}</td>" for cell in row) for row in rows[:_SHOWN])
+            body = "".join(f"<tr>{row}</tr>" for row in cells) + "<tr><td>...</td></tr>" * (len(rows) > _SHOWN)
+            table = f"<table><tr>{head}</tr>{body}</table>"
+        return f"<p>{escape(self._headline())}. {escape(self.message or '')}</p>{table}"
+
+    def _headline(self) -> str:
+        bound = "" if self.upper_bound is None else f", at most {self.upper_bound:.6g} possible"
+        return f"{self.status}: {len(self.ids):,} of {self.seen:,} points, {self.objective} = {self.value:.6g}{bound}"
 
     @classmethod
     def of(

@@ -41,6 +41,7 @@ class Query:
     def __post_init__(self) -> None:
         import numpy as np
 
+        from farflung.core.data.columns import is_table
         from farflung.core.objectives import OBJECTIVES
 
         if self.k is not None:
@@ -54,12 +55,14 @@ class Query:
                 raise InputError(f"{one.name} must be True or False; got {given!r}.")
         for name in ("include", "exclude", "avoid"):
             given = getattr(self, name)
+            if is_table(given) and name != "avoid":
+                raise InputError(f"{name} takes ids, but got a whole table. Give its column of ids.")
+            if name == "avoid" and (is_table(given) or getattr(given, "shape", ())):
+                continue
             if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable | None):
                 raise InputError(f"{name} must be a collection, such as [{given!r}].")
-            if name != "avoid" and (hasattr(given, "columns") or hasattr(given, "column_names")):
-                raise InputError(f"{name} takes ids, but got a whole table. Give its column of ids.")
-            if name != "avoid" or not hasattr(given, "shape"):  # it is read more than once
-                object.__setattr__(self, name, () if given is None else tuple(given))
+            given = given.to_pylist() if hasattr(given, "to_pylist") else given
+            object.__setattr__(self, name, () if given is None else tuple(given))  # it is read more than once
 
     @classmethod
     def of(cls, k: int | None, keywords: Mapping[str, Any]) -> Self:

@@ -1,5 +1,6 @@
 """From a view of a coreset and a query to an answer: search, bound, and say what fell short."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,13 +13,13 @@ from farflung.core.objectives.min import MIN
 from farflung.core.objectives.sum import SUM
 from farflung.core.parallel import Workers
 from farflung.core.problem import Problem
+from farflung.core.search.answer import Answer
 from farflung.core.search.bounds import upper_bound
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.exact import MAX_POINTS
 from farflung.core.search.frank_wolfe import Reread
 from farflung.core.search.greedy import farthest_first, is_low_dimensional
 from farflung.core.search.picking import ranked
-from farflung.core.search.answer import Answer
 from farflung.core.search.query import Query
 from farflung.core.search.steering import Conditions, Steering
 from farflung.core.search.strategy import Clock, Strategy, measure_if_few
@@ -86,7 +87,7 @@ def solve(
         problem,
         query,
         gaps,
-        remarks + remarks_on_scores(query, candidates.points),
+        [*remarks, *remarks_on(query, candidates)],
         value=value,
         upper_bound=bound if bound is None or value_exact else max(bound, value),
         value_exact=value_exact,
@@ -127,9 +128,17 @@ def check_memory(k: int, available: float) -> None:
         )
 
 
-def remarks_on_scores(query: Query, points: Points) -> list[str]:
-    lacks_scores = query.relevance and len(points) and not points.score_column().any()
-    return ["No point has a score, so relevance has nothing to go by."] if lacks_scores else []
+def remarks_on(query: Query, candidates: Candidates) -> Iterator[str]:
+    """Of the fields that cannot do what the user probably meant."""
+    if query.relevance and len(candidates) and not candidates.points.score_column().any():
+        yield "No point has a score, so relevance has nothing to go by."
+    if query.gamma and OBJECTIVES[query.objective] is not SUM:
+        yield f"gamma applies only to the objective sum, and this answer is for {query.objective}."
+    if candidates.problem.distance.name == "cosine" and 0.5 < (gap := query.min_distance) <= 1:
+        yield (
+            f"Under cosine, min_distance is an angle over pi, and {gap:g} allows a similarity of at most "
+            f"{np.cos(np.pi * gap):.2f}. For a similarity of at most {gap:g}, give {np.arccos(gap) / np.pi:.3f}."
+        )
 
 
 def _near_copies(among: Floats) -> int:

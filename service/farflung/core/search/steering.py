@@ -25,7 +25,8 @@ from farflung.core.data.arrays import (
 )
 from farflung.core.data.bits import Bits, from_base64
 from farflung.core.data.coercion import MAX_SPARSE_DIMENSIONS, as_ids, as_vectors
-from farflung.core.data.points import Points, objects, rows_with, shared_ids
+from farflung.core.data.points import Points, in_every_spelling, objects, rows_with, shared_ids
+from farflung.core.data.spelling import spellings
 from farflung.core.distances.approximate import Estimates
 from farflung.core.errors import BadPointError, InputError
 from farflung.core.matroids.greedy import greedy
@@ -223,8 +224,12 @@ class Steering:
     def conditions(self, candidates: Candidates) -> Conditions:
         """Of rows that share an id only the last is allowed, so `candidates` should end with the `given` points."""
         points, distance, relevance = candidates.points, candidates.problem.distance, self.query.relevance
-        included = rows_with(points, self.included) if len(self.included) else NO_ROWS
+        included = NO_ROWS
         if len(self.included):
+            included = rows_with(points, self.included)
+            included = (
+                included if len(included) == len(self.included) else rows_with(points, in_every_spelling(self.included))
+            )
             self._check_included(candidates.take(included))
         is_allowed = points.is_latest()
         if len(self.excluded):
@@ -236,7 +241,7 @@ class Steering:
     def _check_included(self, included: Candidates) -> None:
         held = included.points.keys()
         if len(held) < len(self.included):
-            missing = next(given for given, key in zip(self.included, [*held, None], strict=False) if str(given) != key)
+            missing = next(given for given in self.included if not set(spellings(str(given))) & set(held))
             raise InputError(
                 f"include names {missing!r}, which is not held: it never came, was filtered out, dropped or "
                 "deleted, or can be in no answer. Give the whole point instead, with its id, vector and categories."
@@ -270,7 +275,7 @@ def named_ids(query: Query) -> tuple[NDArray[Any], NDArray[Any]]:
         return NO_ROWS, NO_ROWS
     entries = (entry.get("id") if isinstance(entry, Mapping) else entry for entry in query.include)
     included = {str(given): given for given in _ids("include", entries).tolist()}
-    return objects(included.values()), _ids("exclude", query.exclude)
+    return objects(included.values()), in_every_spelling(_ids("exclude", query.exclude))
 
 
 def _ids(name: str, given: Any) -> NDArray[Any]:
@@ -303,8 +308,7 @@ def _avoided(problem: Problem, given: Any, like: Points) -> list[Vectors]:
             return [_laid_out_as(like, matrix)]
     if is_scipy(given):
         given = (given[[row]] for row in range(given.shape[0]))
-    rows = np.asarray(given) if hasattr(given, "columns") else given
-    return [_one_vector(problem, f"avoid[{at}]", row, like) for at, row in enumerate(rows)]
+    return [_one_vector(problem, f"avoid[{at}]", row, like) for at, row in enumerate(given)]
 
 
 def _stacked(problem: Problem, parts: list[Vectors]) -> Vectors | None:

@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 from farflung.core.data.arrays import Vectors
 from farflung.core.data.bits import Bits
 from farflung.core.data.categories import Categories
+from farflung.core.data.coercion import as_categories
 from farflung.core.data.group_keys import is_group_key
 from farflung.core.data.points import Points, id_column, objects
+from farflung.core.data.spelling import composed
 from farflung.core.problem import Problem
 
 _DTYPES = ("<f4", "<f8", "<i8", "|u1")
@@ -75,6 +77,8 @@ def read_points(
     else:
         vectors = Bits(values.reshape(len(ids), -1), dim) if is_packed else values.reshape(len(ids), dim)
     categories = Categories.from_counts(names, codes, counts)
+    if any(name != composed(name) for name in categories.names):  # as earlier releases stored them
+        categories = as_categories(categories.lists())
     points = Points(vectors, ids, categories, None if payloads is None else objects(payloads), **numbers)
     problem.check(points)
     return points

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from farflung.core.data.group_keys import group_key, group_value
 from farflung.core.data.points import objects
-from farflung.files.chunk import Chunk, Faults, shown
-from farflung.messages.conditions import in_utc
-from farflung.files.columns.labels import distinct_cells
 from farflung.core.data.spelling import tidy, without_zero_fraction
+from farflung.files.chunk import Chunk, Faults, shown
+from farflung.files.columns.labels import distinct_cells
+from farflung.messages.conditions import in_utc
 
 
 def read_groups(chunk: Chunk, columns: Mapping[str, str], faults: Faults) -> NDArray[Any]:

@@ -29,9 +29,13 @@ def is_unnamed(name: str) -> bool:
     return bool(_UNNAMED.fullmatch(name))
 
 
+def names_an_id(name: str) -> bool:
+    return is_unnamed(name) or bool(_ROW_LABEL.fullmatch(name))
+
+
 def labels_rows(first: Chunk, name: str) -> bool:
     """Whether this names an id or an index, whose numbers measure nothing."""
-    return is_unnamed(name) or bool(_ROW_LABEL.fullmatch(name)) or name in first.roles.index
+    return names_an_id(name) or name in first.roles.index
 
 
 def sample(first: Chunk, name: str) -> list[Any]:

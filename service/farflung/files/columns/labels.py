@@ -17,11 +17,11 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from farflung.core.data.arrays import Ints
-from farflung.core.data.spelling import tidy, without_zero_fraction
 from farflung.core.data.categories import Categories
 from farflung.core.data.coercion import as_categories, as_ids, decoded_categories
 from farflung.core.data.columns import as_coded, as_lists
 from farflung.core.data.points import id_column
+from farflung.core.data.spelling import tidy, without_zero_fraction
 from farflung.files.chunk import ROWS, Chunk, Column, Faults, is_blank, is_text, python_values, shown
 
 _LIST_ITEM = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|-?\d+""")

@@ -13,13 +13,13 @@ import pyarrow as pa
 from farflung.core.errors import InputError
 from farflung.files.chunk import Chunk
 from farflung.files.columns.bits import are_bit_strings, holds_bits
-from farflung.messages.conditions import Condition
-from farflung.files.columns.guess import labels_rows, left_out, sample
+from farflung.files.columns.guess import labels_rows, left_out, names_an_id, sample
 from farflung.files.columns.numbers import is_boolean, is_number
 from farflung.files.columns.places import is_place
 from farflung.files.columns.vectors import is_vector
 from farflung.files.options import ReadingOptions
 from farflung.messages.axes import are_degrees, axis_of, is_longitude_first
+from farflung.messages.conditions import Condition
 
 # The names that columns usually have.
 IDS = ("id",)
@@ -113,6 +113,8 @@ class Layout:
         unused = [name for name in first.columns if name not in layout.used]
         named = columns.several("--vector", options.vector, [one for one in unused if not labels_rows(first, one)])
         vector = named or list(first.roles.vector) or columns.obvious_vector(unused)
+        if layout.score and not (options.score or named or layout.score in vector) and columns.is_by_elimination:
+            note(f'"{layout.score}" is taken for the score, and left out of the vector. To measure it, pass --vector.')
         layout = replace(
             layout, vector=vector, score=None if not options.score and layout.score in vector else layout.score
         )
@@ -130,6 +132,16 @@ class Layout:
             note(f'"{vector[0]}" is read as longitude, latitude.')
             return replace(layout, is_reversed=True)
         return layout
+
+    @classmethod
+    def of_numbers(cls, names: Sequence[str], options: ReadingOptions, note: Callable[[str], None]) -> "Layout":
+        """For a frame whose every column is a coordinate."""
+        for name in filter(names_an_id, names):
+            note(f'Warning: "{name}" is measured as a coordinate. If it is none, pass --id {name}, or --vector.')
+        degrees = [name for name in names if axis_of(name)]
+        if len(names) > 2 and are_degrees(degrees) and not options.metric:
+            note(f"Warning: all the columns are measured. For places on the globe, pass --vector {','.join(degrees)}.")
+        return cls(None, None, None, (), names, is_spread=True)._with_axes(options, note, named=False)
 
     def _with_axes(self, options: ReadingOptions, note: Callable[[str], None], *, named: bool) -> "Layout":
         """Haversine takes the latitude first. `publish` does not know the metric, and assumes it for such names."""
@@ -175,6 +187,8 @@ class Layout:
 class _Columns:
     def __init__(self, place: str, first: Chunk, options: ReadingOptions, note: Callable[[str], None]) -> None:
         self._place, self._first, self._options, self._note = place, first, options, note
+        self.is_by_elimination = False
+        """Whether the vector is all the columns that were left over."""
         self._names = [*first.columns, *(path for name in first.columns for path in self._nested(name))]
         self._spelled = {folded(name): name for name in reversed(self._names)}
         if "Feature" in first.values("type", 1):  # GeoJSON keeps all its fields in properties
@@ -217,6 +231,7 @@ class _Columns:
         reasons = left_out(self._first, unused, by_values=metric != "precomputed")
         if not lists and (measured := [name for name in unused if name not in reasons]):
             self._say_left_out(reasons)
+            self.is_by_elimination = True
             return measured
         if not lists and len(places) == 1:
             return places

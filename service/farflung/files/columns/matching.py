@@ -18,11 +18,11 @@ import pyarrow.compute as pc
 from farflung.core.data.arrays import Mask
 from farflung.core.data.columns import as_lists
 from farflung.core.data.group_keys import group_value
-from farflung.files.chunk import Chunk, Column, Faults, is_blank, is_missing, is_text, shown
-from farflung.messages.conditions import Condition, Value, in_utc, time_in, whole_number_in
-from farflung.files.columns.labels import CategoryColumn, distinct_cells
 from farflung.core.data.spelling import tidy
+from farflung.files.chunk import Chunk, Column, Faults, is_blank, is_missing, is_text, shown
+from farflung.files.columns.labels import CategoryColumn, distinct_cells
 from farflung.files.columns.numbers import NumberColumn, is_number, truth_of
+from farflung.messages.conditions import Condition, Value, in_utc, time_in, whole_number_in
 
 _ORDERS: dict[str, tuple[Callable[[Any, Any], bool], str]] = {
     "<": (operator.lt, "less"),

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,12 @@ _POOLS: dict[str, Callable[[Any], Any]] = {
     "weightedmean": lambda states: np.average(states, axis=1, weights=np.arange(1, states.shape[1] + 1)),
     "lasttoken": lambda states: states[:, -1],
 }
+
+
+@lru_cache(1)
+def load(name: str) -> "Model":
+    """A program may embed many small batches, and loading takes longer than each."""
+    return Model(name)
 
 
 class Model:

@@ -35,17 +35,20 @@ class Scaling:
     def applied(self, vectors: Vectors) -> Vectors:
         return (vectors - self.mean) / self.deviation
 
+    def undone(self, vectors: Vectors) -> Vectors:
+        return vectors * self.deviation + self.mean
+
     def applied_to_query(self, query: Query) -> Query:
         """A user gives vectors in the file's own units."""
         include = [
-            {**entry, "vector": self._given(entry["vector"])} if isinstance(entry, dict) else entry
+            {**entry, "vector": self.applied_to_one(entry["vector"])} if isinstance(entry, dict) else entry
             for entry in query.include
         ]
-        return replace(query, include=include, avoid=list(map(self._given, query.avoid)))
+        return replace(query, include=include, avoid=list(map(self.applied_to_one, query.avoid)))
 
-    def _given(self, vector: Any) -> list[float]:
+    def applied_to_one(self, vector: Any) -> list[float]:
         if isinstance(vector, dict) or len(vector) != len(self.mean):
             raise InputError(
-                f"With --standardize, write each vector of --avoid and --include as {len(self.mean)} numbers."
+                f"With --standardize, write each vector of --avoid, --include and --query as {len(self.mean)} numbers."
             )
-        return list(self.applied(np.array(vector)).tolist())
+        return list(self.applied(np.array(vector, float)).tolist())

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from farflung.core.data.arrays import Vectors
 from farflung.core.data.bits import Bits
-from farflung.core.errors import missing_extra
+from farflung.core.errors import InputError, missing_extra
 from farflung.files.chunk import Chunk, Faults, is_blank, shown
 from farflung.files.columns.filtering import offsets_in
 from farflung.files.options import ReadingOptions
@@ -31,7 +31,7 @@ class TextColumns:
     def __init__(
         self, names: Sequence[str], options: ReadingOptions, on_progress: Callable[[float], None] | None
     ) -> None:
-        self._names, self._are_smiles, self._encoder = names, bool(options.smiles), _encoder_for(options)
+        self._names, self._are_smiles, self._encoder = names, bool(options.smiles), encoder_for(options)
         self._on_progress = on_progress or (lambda share: None)
         self._store = tempfile.TemporaryFile()  # noqa: SIM115
         weakref.finalize(self, self._store.close)
@@ -49,6 +49,13 @@ class TextColumns:
         for row in np.flatnonzero(~vectors.any(axis=1)).tolist():
             faults.setdefault(row, f'"{self._names[0]}" is {shown(texts[row])}, which RDKit cannot read as SMILES.')
         return Bits(vectors)
+
+    def vector_of(self, text: str) -> Vectors:
+        """Of a text that is no row."""
+        vectors = self._encoder.embed([text])
+        if not (text.strip() and vectors.any()):
+            raise InputError(f"{shown(text)} is {'no SMILES' if self._are_smiles else 'empty'}, so it has no vector.")
+        return Bits(vectors) if self._are_smiles else vectors[0]
 
     def _encoded(self, chunk: Chunk, texts: list[str]) -> NDArray[Any]:
         """Vectors are stored by their rows' positions, with zeros for the rows that a filter left out."""
@@ -89,12 +96,12 @@ class _Morgan:
         return np.packbits(bits, axis=1)
 
 
-def _encoder_for(options: ReadingOptions) -> Encoder:
+def encoder_for(options: ReadingOptions) -> Encoder:
     flag, extra = ("--smiles", "chem") if options.smiles else ("--text", "text")
     try:
         if options.smiles:
             return _Morgan()
-        from farflung.files.columns.model import Model
+        from farflung.files.columns.model import load
     except ModuleNotFoundError as error:
         raise missing_extra(flag, extra, error) from error
-    return Model(options.model)
+    return load(options.model)

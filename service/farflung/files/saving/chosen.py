@@ -83,4 +83,4 @@ class ChosenRows:
     def _included_vector(self, at: int) -> Vectors:
         answer, row = self._picks[at]
         vector, scaling = answer.vectors[[row]], self._source.scaling
-        return vector * scaling.deviation + scaling.mean if scaling else vector
+        return scaling.undone(vector) if scaling else vector

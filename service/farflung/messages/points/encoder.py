@@ -2,8 +2,7 @@
 
 import math
 from base64 import b64encode
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,37 +10,15 @@ import pyarrow as pa
 from pydantic_core import from_json, to_json
 
 from farflung.core.data.arrays import Vectors, is_sparse
-from farflung.core.data.bits import Bits, is_rdkit
-from farflung.core.data.group_keys import as_groups, group_columns, group_of
-from farflung.core.data.points import Points, objects
-from farflung.core.distances import distance_for
-from farflung.core.errors import InputError
-from farflung.core.matroids import Uniform
-from farflung.core.problem import Problem, as_points
+from farflung.core.data.bits import Bits
+from farflung.core.data.group_keys import group_of
+from farflung.core.data.points import Points
 from farflung.messages import limits
 from farflung.messages.limits import BATCH_ROWS
-from farflung.messages.models import BitVector, Point, payload_text
+from farflung.messages.models import BitVector, Point
 from farflung.messages.record import ARROW, Outgoing
 
 _BATCH_BYTES = limits.MESSAGE_BYTES * 7 // 8  # leaves room for Kafka's own framing
-
-
-def to_publish(
-    vectors: Any, ids: Any, categories: Any, scores: Any, payloads: Sequence[Any] | None, groups: Any = None
-) -> Points:
-    """Checked as far as they can be without knowing the service's distance and quotas."""
-    distance = distance_for("hamming" if isinstance(vectors, Bits) or is_rdkit(vectors) else "euclidean")
-    points = as_points(Problem(1, distance, Uniform()), vectors, ids, categories, scores=scores)
-    if groups is not None:
-        points = replace(points, groups=as_groups(group_columns(groups, len(points))))
-    if payloads is None:
-        return points
-    if isinstance(payloads, str | dict) or len(payloads) != len(points):
-        raise InputError(f"payloads must be a list with one entry for each of the {len(points):,} vectors.")
-    try:
-        return replace(points, payloads=objects(list(map(payload_text, payloads))))
-    except ValueError as error:
-        raise InputError(f"A payload cannot be written as JSON ({error}). Give plain values.") from error
 
 
 def encode_points(points: Points, *, with_ids: bool, base64: bool = False) -> Iterator[Outgoing]:

@@ -7,7 +7,7 @@ before the log's start and from after the replay's end, and is offered the repla
 
 from dataclasses import dataclass, field, replace
 
-from farflung.core.coreset.base import Delete
+from farflung.core.coreset.base import Delete, superseded
 from farflung.core.data.arrays import Mask
 from farflung.core.data.points import Points
 from farflung.messages.points.decoder import Decoded, PartialUpdate, Truncation
@@ -42,9 +42,7 @@ class Healing:
     def healed(self, live: Checkpoint, replayed: Replayed) -> Checkpoint:
         header, new = live.header, replayed.checkpoint
         if replayed.is_whole and header.offset == self.plan.end:
-            # Wear that the replay could not avoid is written off, or a quiet partition would be healed again and again.
-            summary = new.summary.healed(new.summary, lambda points: points)
-            summary = summary.having_seen(live.summary.seen - summary.seen)
+            summary = superseded(live.summary, new.summary)
             return Checkpoint(header, summary, new.older_keys).with_header(keys=new.header.keys, heals=header.heals + 1)
         if self.is_truncated:
             return live.with_header(heals=header.heals + 1)

@@ -55,7 +55,9 @@ class Recovery:
         if (stored.get("metric"), self.settings.get("metric")) == ("euclidean", "haversine"):
             return f"was made on the plane, not the globe. To stay there, pass --metric euclidean. Else {_REBUILD}"
         if ours == f"{whole}.1,{whole}.0":
-            return f"took the latitude from {whole}.0. If it is there, pass --vector {whole}.0,{whole}.1. Else {_REBUILD}"
+            return (
+                f"took the latitude from {whole}.0. If it is there, pass --vector {whole}.0,{whole}.1. Else {_REBUILD}"
+            )
         if difference := first_difference(self.settings, stored):
             return f"has {difference}. Start with that setting, give a new service its own --name, or {_REBUILD}"
         return None
@@ -96,7 +98,7 @@ class Recovery:
                 old = one if isinstance(one, Checkpoint) else self.decode(one)
                 if (held := old.summary.held()) and self.blank.settings.problem.faults(held):
                     return None
-                return replace(old, summary=self.blank.inheriting(old.summary)).with_header(settings=self.settings)
+                return replace(old, summary=self.blank.rebuilt_from(old.summary)).with_header(settings=self.settings)
         return None
 
     def fresh(self, partition: int, offset: int = 0, generation: int = 0) -> Checkpoint:

@@ -1,0 +1,318 @@
+"""What a caller passes as points. Arrays are taken as they are, and a frame takes the way of a file."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from farflung.core.coreset.request import Named, RequestResolver
+from farflung.core.data.arrays import Vectors, unpacked
+from farflung.core.data.bits import Bits, is_rdkit
+from farflung.core.data.coercion import as_vectors, one_each
+from farflung.core.data.columns import is_table
+from farflung.core.data.points import Points
+from farflung.core.distances import Metric, distance_for
+from farflung.core.errors import BadPointError, InputError
+from farflung.core.matroids import Uniform
+from farflung.core.matroids.caps import count_categories
+from farflung.core.problem import Problem, as_points
+from farflung.core.search.answer import Answer
+from farflung.library.alignment import aligned, is_labelled, square
+from farflung.library.warnings import warn
+
+if TYPE_CHECKING:  # arrays need neither Arrow nor pydantic, which take longer to import than a small search
+    from farflung.files.formats.frames import Frame
+    from farflung.files.options import ReadingOptions
+    from farflung.files.source import PointFile
+
+READING_OPTIONS = (
+    *("columns", "text", "smiles", "model", "standardize", "where", "skip_bad_rows"),
+    *("bits", "dtype", "dim", "category_separator", "decimal"),
+)
+_ROLES = {"ids": "id", "categories": "category", "scores": "score"}
+
+
+@dataclass
+class Arrays:
+    """Points that need no reading, with the methods of a `PointFile` that a request uses."""
+
+    points: Points
+    usual_metric: Metric
+    named: Named | None = None
+
+    @property
+    def has_category_lists(self) -> bool:
+        return bool(self.points.categories.counts.max(initial=0) > 1)
+
+    def category_spelled(self, name: str) -> str:
+        return name
+
+    def fitted(self, request: RequestResolver) -> RequestResolver:
+        self.named = request.named()
+        self.named.see(self.points)
+        return request.for_columns(self)
+
+    def count(self) -> int:
+        return int(self.points.is_latest().sum())
+
+    def category_counts(self) -> Counter[str]:
+        return count_categories([self.points.latest()])
+
+    def read_for(self, problem: Problem) -> Iterable[Points]:
+        if faults := problem.matroid.faults(self.points.categories):
+            raise BadPointError(*min(faults.items()))
+        return [self.points]
+
+
+class Table:
+    """`roles` holds the ids, categories and scores: each a column's name, a value for each row, or None."""
+
+    def __init__(
+        self,
+        vectors: Any,
+        metric: Metric | None,
+        roles: Mapping[str, Any],
+        reading: Mapping[str, Any],
+        apart: Sequence[str] = (),
+    ) -> None:
+        """The columns that are `apart` have another use, and so are no coordinates."""
+        self._metric, self._reading = metric, {name: one for name, one in reading.items() if _is_set(one)}
+        self._are_bits = isinstance(vectors, Bits) or is_rdkit(vectors)
+        self.frame: Frame | None = None
+        self.file: PointFile | None = None
+        self.names: Sequence[str] = ()
+        """The columns of the vector, in its order, if they have names."""
+        self.has_ids, self.has_scores = roles.get("ids") is not None, roles.get("scores") is not None
+        self.source: Arrays | PointFile
+        if is_table(vectors):
+            from farflung.files.formats.frames import Frame
+
+            self.frame = Frame(square(vectors) if metric == "precomputed" else vectors)
+        roles = aligned(vectors, roles)
+        is_by_name = bool(apart) or any(isinstance(given, str) for given in roles.values())
+        numbers = self.frame.numbers() if self.frame is not None and not is_by_name else None
+        if numbers is not None and metric == "haversine" and numbers.shape[1] != 2:
+            numbers = None
+        if self.frame is not None and numbers is not None and not self._reading:
+            self.source = self._whole(self.frame, numbers, roles)
+        elif (self.frame is not None and len(self.frame)) or (self._reading and _length(vectors)):
+            self.source = self.file = self._as_file(vectors, roles, apart, is_whole=numbers is not None)
+        elif self.frame is not None:
+            self.source = self._arrays([], {}, "euclidean")
+        else:
+            self.source = self._arrays(vectors, roles, "jaccard" if self._are_bits else "euclidean")
+        self.length = len(self.frame) if self.frame is not None else _length(vectors)
+
+    @property
+    def metric(self) -> Metric:
+        usual = self.source.usual_metric if isinstance(self.source, Arrays) else self.source.parser.usual_metric
+        return usual if self._metric is None else self._metric
+
+    def points(self, problem: Problem) -> Points:
+        """All at once. Those of a frame carry their positions as payloads."""
+        points = Points.concat(self.source.read_for(problem))
+        self.give_account()
+        return points
+
+    def give_account(self) -> None:
+        """After a reading: warn of the rows that were not used, and of the names that matched none."""
+        if isinstance(self.source, Arrays):
+            lines = list(self.source.named.warnings()) if self.source.named else []
+        else:
+            lines = list(self.source.census.lines())[1:]
+        for line in lines:
+            warn(line)
+
+    def fitted(self, request: RequestResolver) -> RequestResolver:
+        """With the request's own vectors in the order of the columns, and all else as the rows have it."""
+        query = replace(request.query, **self.vectors.in_order(vars(request.query)))
+        target = None if request.target is None else self.vectors.one("query", request.target)
+        return self.source.fitted(replace(request, query=query, target=target))
+
+    @property
+    def vectors(self) -> "NamedVectors":
+        return NamedVectors(self.names, self.metric, self._reading)
+
+    def answer_of(self, answer: Answer) -> Answer:
+        """With its vectors in the caller's units, and with its rows of the frame."""
+        scaling, gives_bits = self.file and self.file.scaling, self._are_bits or "bits" in self._reading
+        vectors = answer.vectors if gives_bits else unpacked(answer.vectors)
+        answer = replace(answer, vectors=scaling.undone(vectors) if scaling and answer.ids else vectors)
+        if self.frame is None and not self.file:
+            return answer
+        positions = [carried for carried in answer.payloads if type(carried) is int]
+        payloads = [None if type(carried) is int else carried for carried in answer.payloads]
+        return replace(answer, payloads=payloads, _rows=None if self.frame is None else self.frame.take(positions))
+
+    def _arrays(self, vectors: Any, roles: Mapping[str, Any], usual_metric: str) -> Arrays:
+        problem = Problem(1, distance_for(usual_metric if self._metric is None else self._metric), Uniform())
+        points = as_points(problem, vectors, roles.get("ids"), roles.get("categories"), scores=roles.get("scores"))
+        return Arrays(points, usual_metric)
+
+    def _whole(self, frame: "Frame", numbers: Any, roles: Mapping[str, Any]) -> Arrays:
+        """A frame of numbers alone is one matrix, which may be far too wide to read a column at a time."""
+        from farflung.files.columns.doubts import doubts
+        from farflung.files.columns.layout import Layout
+
+        options, usual_metric = self._options({}), "euclidean"
+        if options.metric != "precomputed":
+            layout = Layout.of_numbers(frame.names, options, warn)
+            numbers = numbers if list(layout.vector) == frame.names else numbers[:, ::-1]
+            self.names, usual_metric = layout.vector, "haversine" if layout.is_geographic else usual_metric
+            for doubt in doubts(numbers, layout, options):
+                warn(doubt)
+        arrays = self._arrays(numbers, roles, usual_metric)
+        return replace(arrays, points=replace(arrays.points, payloads=np.arange(len(frame))))
+
+    def _as_file(self, vectors: Any, roles: Mapping[str, Any], apart: Sequence[str], *, is_whole: bool) -> "PointFile":
+        from farflung.files.chunk import Roles
+        from farflung.files.formats.frames import FrameOrigin
+        from farflung.files.source import PointFile
+
+        frame, wanted = self.frame, _listed(self._reading.get("columns"))
+        makes_vectors = "text" in self._reading or "smiles" in self._reading
+        if frame is None:
+            if wanted or makes_vectors:
+                raise InputError("columns, text and smiles name columns, so they need a frame. For texts, see embed.")
+            columns = {"vector": as_vectors(vectors) if "bits" not in self._reading else vectors}
+            length = _length(vectors)
+        else:
+            if len(set(frame.names)) < len(frame.names):
+                raise InputError(f'The frame has two columns named "{max(frame.names, key=frame.names.count)}".')
+            named = [given for given in roles.values() if isinstance(given, str) and given in frame.index_names]
+            used = {*wanted, *(given for given in roles.values() if isinstance(given, str))}
+            names = [name for name in (*frame.names, *named) if name in used or name not in apart]
+            columns, length = {name: frame.column(name) for name in names}, len(frame)
+            wanted = wanted or (frame.names if is_whole and not makes_vectors else [])
+        fields = {}
+        for name, given in roles.items():
+            if given is not None and not isinstance(given, str):
+                own = name + "_" * (name in columns)
+                columns[own], given = one_each(name, given, length), own
+            fields[_ROLES[name]] = given
+        are_exact = set(wanted) <= set(columns) and not makes_vectors
+        options = self._options(fields | {"vector": None if are_exact else ",".join(wanted) or None})
+        place = "vectors" if frame is None else "The frame"
+
+        def say(line: str) -> None:
+            if not line.startswith("Columns: ") or not (wanted or makes_vectors or frame is None):
+                warn(line)
+
+        file = PointFile(FrameOrigin(place, columns, length, options, Roles(vector=wanted * are_exact)), options, say)
+        self.names = file.layout.vector if frame is not None else ()
+        self.has_ids = bool(file.layout.id)
+        return file
+
+    def _options(self, fields: Mapping[str, Any]) -> "ReadingOptions":
+        from pydantic import ValidationError
+
+        from farflung.files.options import ReadingOptions
+        from farflung.messages.conditions import as_typed
+        from farflung.messages.models import explain
+
+        given = {name: value for name, value in self._reading.items() if name != "columns"}
+        given |= {name: ",".join(_listed(given[name])) for name in ("text", "smiles") if name in given}
+        metric = None if self._metric is None else distance_for(self._metric).name
+        try:
+            return ReadingOptions(**given | {"where": as_typed(given.get("where")), "metric": metric}, **fields)
+        except ValidationError as error:
+            raise InputError(explain(error)) from None
+
+
+@dataclass(frozen=True)
+class NamedVectors:
+    """Reads more vectors as the points' were read. Where both have names for their numbers, the names decide."""
+
+    names: Sequence[str]
+    metric: Metric
+    reading: Mapping[str, Any]
+
+    def in_order(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of a query's options that hold vectors."""
+        found = {}
+        if (avoid := options.get("avoid")) is not None:
+            found["avoid"] = self.many("avoid", avoid)
+        if isinstance(include := options.get("include"), list | tuple):
+            found["include"] = [
+                {**entry, "vector": self.one("include", entry.get("vector"))} if isinstance(entry, Mapping) else entry
+                for entry in include
+            ]
+        return found
+
+    def many(self, place: str, given: Any) -> Any:
+        if is_table(given) and self.metric != "precomputed":
+            return self._of_frame(place, given)
+        return [self.one(place, one) for one in given] if isinstance(given, list | tuple) else given
+
+    def one(self, place: str, given: Any) -> Any:
+        made_from = _listed(self.reading.get("text") or self.reading.get("smiles"))
+        if isinstance(given, str) and made_from:
+            return self._of_row(place, dict.fromkeys(made_from, "") | {made_from[0]: given})
+        if is_table(given):
+            return _only_row(place, self._of_frame(place, given))
+        is_row = is_labelled(given) or (isinstance(given, Mapping) and not {"indices", "bits"} & given.keys())
+        return self._of_row(place, dict(given.items())) if is_row else given
+
+    def of_frame(self, place: str, given: Any) -> Sequence[str] | None:
+        """The columns to read from another frame. None if either has no names, and only their order can count."""
+        from farflung.files.formats.frames import Frame
+
+        theirs = Frame(given).names
+        if not self.names or set(self.names) <= set(theirs):
+            return None if list(self.names) in ([], theirs) else self.names
+        if _only_count(self.names) or _only_count(theirs) or self.metric == "haversine":  # its axes have known names
+            return None
+        missing = next(name for name in self.names if name not in theirs)
+        raise InputError(
+            f'{place} has no column "{missing}", which the points have. Give its columns the same names, or for '
+            "their order to count, pass an array."
+        )
+
+    def _of_frame(self, place: str, given: Any) -> Vectors:
+        shared = {name: self.reading.get(name) for name in ("text", "smiles", "model", "bits", "dtype", "decimal")}
+        reading = shared | {"columns": self.of_frame(place, given)}
+        try:
+            table = Table(given, self.metric, {}, reading)
+            return table.points(Problem(1, distance_for(self.metric), Uniform())).vectors
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from error
+
+    def _of_row(self, place: str, cells: Mapping[Any, Any]) -> Any:
+        import pyarrow as pa
+
+        from farflung.files.formats.frames import as_column
+
+        columns = {str(name): as_column([cell]) for name, cell in cells.items()}
+        row = pa.table({name: column for name, column in columns.items() if isinstance(column, pa.Array)})
+        return _only_row(place, self._of_frame(place, row))
+
+
+def reading_apart(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The options that say how to read a frame, and the others."""
+    reading = {name: value for name, value in options.items() if name in READING_OPTIONS}
+    return reading, {name: value for name, value in options.items() if name not in reading}
+
+
+def _only_row(place: str, vectors: Vectors) -> Any:
+    if vectors.shape[0] != 1:
+        raise InputError(f"{place} takes one vector, but the frame has {vectors.shape[0]:,} rows.")
+    return vectors[0] if isinstance(vectors, np.ndarray) else vectors
+
+
+def _only_count(names: Sequence[str]) -> bool:
+    """Whether they are those that pandas or Polars gives to the columns of an array."""
+    return [name.removeprefix("column_") for name in names] == list(map(str, range(len(names))))
+
+
+def _is_set(option: Any) -> bool:
+    return option is not None and option is not False
+
+
+def _length(vectors: Any) -> int:
+    return int(vectors.shape[0] if hasattr(vectors, "shape") else len(vectors))
+
+
+def _listed(names: Any) -> list[str]:
+    return [] if names is None else [names] if isinstance(names, str) else list(map(str, names))
