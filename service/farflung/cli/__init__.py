@@ -37,10 +37,10 @@ def make_app(needed: Container[str] = COMMANDS) -> typer.Typer:
     app.callback(invoke_without_command=True)(_version)
     for name, summary in COMMANDS.items():
         if name in needed:
-            from farflung.cli.options import with_options
+            from farflung.cli.options import StrictCommand, with_options
 
             command = getattr(import_module(f"farflung.cli.{name}"), name)
-            app.command(help=f"{summary}\n\n{getdoc(command)}")(with_options(command))
+            app.command(help=f"{summary}\n\n{getdoc(command)}", cls=StrictCommand)(with_options(command))
         else:
             app.command(name, help=summary)(lambda: None)
     return app

@@ -1,6 +1,7 @@
 """Flags made from pydantic models, so that each setting is declared, described and checked in one place."""
 
 import inspect
+from collections import Counter
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, Literal, get_args, get_origin
@@ -8,9 +9,26 @@ from typing import Any, Literal, get_args, get_origin
 import typer
 from pydantic import BaseModel, SecretStr, ValidationError
 from pydantic.fields import FieldInfo
+from typer.core import TyperCommand, TyperOption
 
 from farflung.core.errors import InputError
 from farflung.messages.typed import LIST_FIELDS, entries
+
+_INSTEAD_OF_REPEATING = {
+    "category": "Quotas go by one column.",
+    **dict.fromkeys(("vector", "text", "caps", "group_by"), "Give it once, with commas between the entries."),
+}
+
+
+class StrictCommand(TyperCommand):
+    """Refuses a flag that takes one value and is given several, where Click would keep the last."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        for flag, count in Counter(self.make_parser(ctx).parse_args(list(args))[2]).items():
+            if count > 1 and isinstance(flag, TyperOption) and not (flag.multiple or flag.is_flag):
+                remedy = _INSTEAD_OF_REPEATING.get(str(flag.name), "Give it once.")
+                raise InputError(f"{flag.opts[0]} is given {count} times, but takes one value. {remedy}")
+        return super().parse_args(ctx, args)
 
 
 def with_options(command: Callable[..., None]) -> Callable[..., None]:

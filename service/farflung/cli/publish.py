@@ -37,5 +37,7 @@ def publish(
             if sent:  # also after an error, so that the user knows what a second try would repeat
                 say(f"Published {sent:,} points to {connection.topics.points}.")
     account_for(source)
+    if sent and source.layout.is_geographic:
+        say("The vectors are latitude and longitude, without their names: the service needs --metric haversine.")
     if source.census.nothing_matches:
         say(f"Warning: {source.census.nothing_matches} Nothing was published.")

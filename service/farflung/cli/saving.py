@@ -100,9 +100,8 @@ class Saver:
 
 def _picture(source: "PointFile", problem: "Problem", answer: "Answer", path: Path) -> bytes:
     from farflung.files.saving.plot import View, draw, sample
-    from farflung.files.source import read_for
 
-    data = sample((batch.vectors for batch in read_for(problem, source)), answer.seen)
+    data = sample((batch.vectors for batch in source.read_for(problem)), answer.seen)
     vectors = answer.vectors if answer.ids else data[:0]
     if not problem.distance.streams:  # rows of distances, and then each one's position
         data, vectors = data[:, :-1], vectors[:, :-1]

@@ -59,4 +59,4 @@ def _following(index: Any, name: str, given: Any) -> Any:
 
 def _is_plain(index: Any) -> bool:
     """Whether it only counts the rows."""
-    return index.dtype.kind == "i" and index.tolist() == list(range(len(index)))
+    return bool(index.dtype.kind == "i" and index.tolist() == list(range(len(index))))

@@ -55,7 +55,7 @@ class Batch:
             columns["ids"] = first_id + points.ids
         if (times := self.times) is not None:
             times = frame.column(times) if isinstance(times, str) and frame is not None else self._aligned(times)
-            times = times if hasattr(times, "__len__") and getattr(times, "ndim", 1) else [times] * count
+            times = times if hasattr(times, "__len__") and getattr(times, "ndim", 1) > 0 else [times] * count
             columns["times"] = as_numbers("times", one_each("times", times, count))[rows]
         if (groups := self.groups) is not None:
             if self._group_names and frame is not None:

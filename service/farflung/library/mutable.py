@@ -142,7 +142,7 @@ class MutableCoreset(ABC, Generic[State]):
     @property
     def _metric(self) -> Metric:
         distance = self._state.settings.problem.distance
-        metric: Metric = getattr(distance, "function", distance.name)
+        metric: Metric = getattr(distance, "measure", distance.name)
         return metric
 
     def _suited_to(self, metric: Metric) -> State:

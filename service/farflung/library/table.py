@@ -39,7 +39,7 @@ class Arrays:
     """Points that need no reading, with the methods of a `PointFile` that a request uses."""
 
     points: Points
-    usual_metric: Metric
+    usual_metric: str
     named: Named | None = None
 
     @property
@@ -87,9 +87,7 @@ class Table:
         self.has_ids, self.has_scores = roles.get("ids") is not None, roles.get("scores") is not None
         self.source: Arrays | PointFile
         if is_table(vectors):
-            from farflung.files.formats.frames import Frame
-
-            self.frame = Frame(square(vectors) if metric == "precomputed" else vectors)
+            self.frame = _as_frame(square(vectors) if metric == "precomputed" else vectors)
         roles = aligned(vectors, roles)
         is_by_name = bool(apart) or any(isinstance(given, str) for given in roles.values())
         numbers = self.frame.numbers() if self.frame is not None and not is_by_name else None
@@ -257,9 +255,7 @@ class NamedVectors:
 
     def of_frame(self, place: str, given: Any) -> Sequence[str] | None:
         """The columns to read from another frame. None if either has no names, and only their order can count."""
-        from farflung.files.formats.frames import Frame
-
-        theirs = Frame(given).names
+        theirs = _as_frame(given).names
         if not self.names or set(self.names) <= set(theirs):
             return None if list(self.names) in ([], theirs) else self.names
         if _only_count(self.names) or _only_count(theirs) or self.metric == "haversine":  # its axes have known names
@@ -293,6 +289,12 @@ def reading_apart(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str,
     """The options that say how to read a frame, and the others."""
     reading = {name: value for name, value in options.items() if name in READING_OPTIONS}
     return reading, {name: value for name, value in options.items() if name not in reading}
+
+
+def _as_frame(table: Any) -> "Frame":
+    from farflung.files.formats.frames import Frame
+
+    return Frame(table)
 
 
 def _only_row(place: str, vectors: Vectors) -> Any:

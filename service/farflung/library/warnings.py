@@ -12,8 +12,9 @@ _SWITCHES = ("standardize", "skip-bad-rows", "bits")
 _SAME_NAMES = ("metric", "text", "smiles", "model", "where", "dtype", "dim", "decimal", "category-separator")
 _OF_A_QUERY = ("avoid", "include", "exclude", "query")
 _RENAMED = {"vector": "columns", "id": "ids", "category": "categories", "score": "scores"}
+_NAMES = "|".join((*_SWITCHES, *_SAME_NAMES, *_OF_A_QUERY, *_RENAMED))
 _FLAG = re.compile(
-    rf"(?P<verb>[Pp]ass )?(?<![\w\"'-])--(?P<name>{'|'.join((*_SWITCHES, *_SAME_NAMES, *_OF_A_QUERY, *_RENAMED))})(?![\w-])"
+    rf"(?P<verb>[Pp]ass )?(?<![\w\"'-])--(?P<name>{_NAMES})(?![\w-])"
     r"(?(verb)(?: (?P<value>\S+?)(?=[.,](?: |$)))?)"
 )
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.errors import PySparkException
-from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import Column, DataFrame, Row, Window
 from pyspark.sql import functions as sql
 
 from farflung.core.coreset.request import RequestResolver
@@ -22,6 +22,7 @@ from farflung.core.data.points import Id, Points
 from farflung.core.errors import InputError, whole_number
 from farflung.core.matroids.caps import count_categories
 from farflung.core.problem import Problem
+from farflung.files.census import repeated_ids
 from farflung.files.columns.parser import Parser
 from farflung.files.options import ReadingOptions
 from farflung.spark import columns, tree
@@ -70,6 +71,8 @@ class PointFrame:
         self.reader = self._with_shape(Reader(self.parser, float16_columns, options.skip_bad_rows, options.dim), first)
         may_bypass = is_scan and layout.id and not partitions
         self._files = MountedFiles.of(frame, needed) if may_bypass else None
+        if layout.id and not options.id and self._id_counts["distinct"] < self._id_counts["rows"]:
+            raise repeated_ids(name, layout.id)
 
     @property
     def is_dealt_by_id(self) -> bool:
@@ -110,10 +113,22 @@ class PointFrame:
         return shuffled.sortWithinPartitions(_ROW_ORDER).drop(_ROW_ORDER, GROUP)
 
     def count(self) -> int:
-        """Of the usable rows. Only to tell those from bad ones are they parsed."""
+        """Of the usable rows that no later one replaces. Only to tell those from bad ones are they parsed."""
+        if self.parser.layout.id:
+            return int(self._id_counts["distinct"])
         if self.reader.skip_bad_rows:
             return self.fold(_count, _add_counts).accepted
         return self.filter_counts.kept if self.filter_counts else self._frame.count()
+
+    @cached_property
+    def _id_counts(self) -> Row:
+        """Of the usable rows, and of their ids. Each group has its own."""
+        frame, own_id = self._frame.select(*self._used), columns.named(self._id.name)
+        if self.reader.skip_bad_rows or self.parser.filter:
+            frame = mapped(frame, self.reader.usable_rows)
+        key = sql.struct(own_id, *map(columns.named, self.parser.layout.groups.values()))
+        counts = sql.count("*").alias("rows"), sql.count_distinct(key).alias("distinct")
+        return frame.where(own_id.isNotNull()).agg(*counts).collect()[0]
 
     @cached_property
     def filter_counts(self) -> FilterCounts | None:

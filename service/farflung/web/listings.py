@@ -8,9 +8,9 @@ from pydantic_core import from_json
 
 from farflung.core.data.group_keys import Where, group_of
 from farflung.core.errors import InputError
+from farflung.messages.conditions import wanted_groups
 from farflung.messages.models import Request
 from farflung.messages.status import Answering
-from farflung.messages.typed import conditions
 
 MAX_LISTED = 1000
 
@@ -27,7 +27,7 @@ def group_listing(service: Answering, parameters: dict[str, list[str]]) -> dict[
     """One page, in the order of the keys. Paging by key skips no group, however many come and go meanwhile."""
     if not service.group_fields:
         raise InputError("/groups needs a service that was started with --group-by.")
-    where = Where.of(conditions(parameters.pop("where", ())), service.group_fields, "They come from --group-by.")
+    where = Where.of(wanted_groups(parameters.pop("where", ())), service.group_fields, "They come from --group-by.")
     try:
         page = _GroupPage.model_validate({name: texts[-1] for name, texts in parameters.items()})
     except ValidationError as error:

@@ -200,7 +200,9 @@ def _request(query: str) -> Request:
         fields: dict[str, Any] = {
             name: entries(name, texts) if name in LIST_FIELDS else texts[-1] for name, texts in given.items()
         }
-        return Request.model_validate(fields | ({"where": wanted_groups(given["where"])} if "where" in given else {}))
+        fields |= {"where": wanted_groups(given["where"])} if "where" in given else {}
+        request: Request = Request.model_validate(fields)
+        return request
     except ValidationError as error:
         raise InputError(explain(error)) from error
 

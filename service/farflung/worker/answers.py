@@ -110,7 +110,7 @@ class Answerer:
 
     def _query(self, request: Request) -> Query:
         objective = self.objective if request.objective is None else request.objective
-        return Query(request.k, search_s=request.search_s, **request.search_fields() | {"objective": objective})
+        return Query.of(request.k, request.search_fields() | {"objective": objective, "search_s": request.search_s})
 
     def _answer(self, view: ServiceView, request: Request) -> Answer:
         union = self._union(view, request)

@@ -77,7 +77,8 @@ class Answer:
         return f"<Answer {self._headline()}; ids [{ids}]>"
 
     def _repr_html_(self) -> str:
-        columns = {"id": self.ids, "categories": list(map(", ".join, self.categories)), "score": self.scores}
+        categories = list(map(", ".join, self.categories))
+        columns: dict[str, list[Any]] = {"id": self.ids, "categories": categories, "score": self.scores}
         columns = {name: cells for name, cells in columns.items() if any(cell not in (None, "") for cell in cells)}
         if hasattr(self._rows, "_repr_html_"):
             table = self._rows._repr_html_() or ""

@@ -57,12 +57,12 @@ class Query:
             given = getattr(self, name)
             if is_table(given) and name != "avoid":
                 raise InputError(f"{name} takes ids, but got a whole table. Give its column of ids.")
-            if name == "avoid" and (is_table(given) or getattr(given, "shape", ())):
+            if name == "avoid" and (is_table(given) or len(getattr(given, "shape", ())) > 0):
                 continue
             if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable | None):
                 raise InputError(f"{name} must be a collection, such as [{given!r}].")
-            given = given.to_pylist() if hasattr(given, "to_pylist") else given
-            object.__setattr__(self, name, () if given is None else tuple(given))  # it is read more than once
+            entries = () if given is None else given.to_pylist() if hasattr(given, "to_pylist") else given
+            object.__setattr__(self, name, tuple(entries))  # it is read more than once
 
     @classmethod
     def of(cls, k: int | None, keywords: Mapping[str, Any]) -> Self:

@@ -8,6 +8,7 @@ from farflung.core.data.arrays import NO_ROWS, Floats, Ints, Vectors, is_sparse
 from farflung.core.data.bits import Bits
 from farflung.core.data.categories import Categories
 from farflung.core.data.points import Points
+from farflung.core.errors import InputError
 from farflung.files.chunk import Chunk, Faults, payload
 from farflung.files.columns.bits import BitCells, are_packed, as_bits
 from farflung.files.columns.doubts import doubts

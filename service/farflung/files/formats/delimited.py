@@ -17,6 +17,7 @@ from farflung.files.chunk import Chunk, Column, Wanted, is_missing
 from farflung.files.columns.numbers import is_number
 from farflung.files.columns.vectors import is_vector
 from farflung.files.formats.decoding import CODE_FENCE, open_text
+from farflung.files.formats.formulas import unguarded
 from farflung.files.formats.origin import Origin
 from farflung.files.formats.regular import regular_columns
 from farflung.files.formats.tables import SAMPLE_ROWS, Cells, Row, Run, table_chunks
@@ -52,9 +53,9 @@ def read_csv(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
             header_row = len(comments)
             lines[header_row - 1] = heading
         splitter = _Splitter(lines, file, delimiter, origin.options.quotes, origin.note, has_comments=has_comments)
-        yield from table_chunks(
-            origin, splitter.rows(), progress, delimiter, _to_columns, header_row, splitter.take_regular
-        )
+        rows = splitter.rows()
+        chunks = table_chunks(origin, rows, progress, delimiter, _to_columns, header_row, splitter.take_regular)
+        yield from chunks if is_matrix else map(unguarded, chunks)
 
 
 def _as_heading(comment: str, delimiter: str, width: int) -> str | None:

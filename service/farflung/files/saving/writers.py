@@ -22,9 +22,9 @@ from farflung.core.errors import InputError
 from farflung.files.chunk import Row, as_json, python_values
 from farflung.files.columns.guess import is_unnamed
 from farflung.files.columns.numbers import is_number
+from farflung.files.formats.formulas import guarded
 from farflung.files.formats.origin import COMPRESSIONS, format_suffix
 
-_FORMULA = re.compile(r"\s*[-=+@\uff0d\uff1d\uff0b\uff20]|[\t\r]")
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]\d\d?)?")
 _SHEET_CELL_CHARACTERS = 32_767  # Excel's limit
 
@@ -36,6 +36,8 @@ class Selection:
     vectors: Callable[[], Vectors]
     maybe_numeric: Collection[str]
     """The columns that are text only because they come from CSV, and may be numbers where a format has them."""
+    measured: Collection[str]
+    """Those of them that were read as numbers. In any other, 1.10 may be a version or a code, which 1.1 is not."""
 
     def texts(self, name: str) -> list[Any]:
         return [python_values(row[name])[0] if name in row else None for row in self.rows]
@@ -44,7 +46,9 @@ class Selection:
         cells = self.texts(name)
         if name in self.maybe_numeric and all(not cell or _PLAIN_NUMBER.fullmatch(str(cell)) for cell in cells):
             kind = int if all(str(cell or 0).lstrip("-").isdigit() for cell in cells) else float
-            return [None if cell in ("", None) else kind(cell) for cell in cells]
+            numbers = [None if cell in ("", None) else kind(cell) for cell in cells]
+            if name in self.measured or all(map(_is_spelled, numbers, cells)):
+                return numbers
         return cells
 
 
@@ -56,7 +60,7 @@ class Table(Selection):
 
     @classmethod
     def of(cls, columns: Mapping[str, list[Any]]) -> "Table":
-        return cls(list(columns), [], lambda: None, (), columns)
+        return cls(list(columns), [], lambda: None, (), (), columns)
 
     def texts(self, name: str) -> list[Any]:
         return self.columns[name]
@@ -89,9 +93,12 @@ def _delimited(chosen: Selection, delimiter: str) -> bytes:
 
 
 def _without_formula(cell: Any) -> str:
-    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
     text = _as_text(cell)
-    return f"'{text}" if _FORMULA.match(text) and not is_number(text) and not isinstance(cell, float) else text
+    return text if isinstance(cell, float) or is_number(text) else guarded(text)
+
+
+def _is_spelled(number: float | None, cell: Any) -> bool:
+    return number is None or str(cell) in (str(number), str(number).removesuffix(".0"))
 
 
 def _as_text(cell: Any) -> str:

@@ -157,7 +157,7 @@ class RequestConsumer:
     def _accept(self, record: Record) -> Request | None:
         """The request, unless it is too old for anyone to be waiting, or has been given an error."""
         try:
-            request = Request.model_validate_json(record.value or b"", strict=True)
+            request: Request = Request.model_validate_json(record.value or b"", strict=True)
         except ValidationError as error:
             if self._clock.now() <= self._expiry(record, 0):
                 self._refuse_unreadable(record, f"Bad request: {explain(error)}")

@@ -1,0 +1,29 @@
+"""A spreadsheet runs a cell of CSV that starts like a formula, unless an apostrophe comes first.
+
+A cell that is such a one but for its own apostrophes gets one more, so that taking one off always undoes it.
+"""
+
+import re
+from dataclasses import replace
+
+import pyarrow.compute as pc
+
+from farflung.files.chunk import Chunk, Column
+
+_FORMULA = "'*(?:[ \t-\r\xa0\u3000]*[-=+@\uff0d\uff1d\uff0b\uff20]|[\t\r])"  # Python and RE2 read it alike
+_GUARDED = f"^'({_FORMULA})"
+
+
+def guarded(text: str) -> str:
+    return f"'{text}" if re.match(_FORMULA, text) else text
+
+
+def unguarded(chunk: Chunk) -> Chunk:
+    """Of a chunk whose columns are all text."""
+    columns = {re.sub(_GUARDED, r"\1", name): _unguarded(cells) for name, cells in chunk.columns.items()}
+    return replace(chunk, columns=columns)
+
+
+def _unguarded(cells: Column) -> Column:
+    has_apostrophes = pc.any(pc.starts_with(cells, "'")).as_py()
+    return pc.replace_substring_regex(cells, _GUARDED, r"\1") if has_apostrophes else cells
