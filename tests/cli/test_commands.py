@@ -41,7 +41,7 @@ def select(tmp_path):
     ],
 )
 def test_select_under_each_kind_of_quota(select, flags, expected):
-    done = select("--k", 4, "--json", *flags.split())
+    done = select("--k", 4, "--objective", "sum", "--json", *flags.split())
     reply = json.loads(done.stdout)
     assert (done.returncode, reply["best_on_summary"]) == (0, True)
     assert reply["value"] == sum(abs(a - b) for a in expected for b in expected) / 2
@@ -49,7 +49,7 @@ def test_select_under_each_kind_of_quota(select, flags, expected):
 
 
 def test_a_cap_on_lists_is_transversal_and_a_partial_answer_warns(select):
-    done = select("--k", 4, "--category", "tags", "--cap", 1)
+    done = select("--k", 4, "--objective", "sum", "--category", "tags", "--cap", 1)
     assert done.returncode == 0
     assert done.stdout.split()[:3] == ["id", "tags", "assigned"]
     assert "sum = 16, the best possible. 3 of 10 points" in done.stdout

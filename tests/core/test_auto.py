@@ -6,10 +6,10 @@ import pytest
 import farflung as ff
 from benchmarks import shapes
 from farflung.core.coreset import methods
+from farflung.core.coreset.request import RequestResolver
 from farflung.core.parallel import Workers
 from farflung.core.problem import as_points
 from farflung.core.search.query import Query
-from farflung.library.selection import settings_for
 
 SMALL = {"clusters": 4, "block_size": 128, "contenders": 4}
 
@@ -36,7 +36,7 @@ def test_a_second_reading_makes_up_for_a_small_summary(shape, dim):
 
 
 def test_the_answer_does_not_depend_on_how_the_input_is_cut():
-    settings = settings_for(6, "euclidean", None, SMALL)
+    settings = RequestResolver.of(6, "euclidean", None, SMALL).for_stream()
     points = as_points(settings.problem, shapes.walk(20_000, 2, np.random.default_rng(0)), None, None)
 
     def answer(size):

@@ -23,11 +23,11 @@ def of_rdkit(rows):
 @pytest.mark.parametrize("method", ["auto", "stream", "sequential", "full", "greedy"])
 @pytest.mark.parametrize("metric", ["jaccard", "hamming"])
 def test_every_form_of_the_same_bits_gives_the_same_answer(metric, method):
-    answer = ff.select(BITS, 8, metric, method=method, avoid=BITS[:2])
+    answer = ff.select(BITS, 8, metric, method=method, objective="sum", avoid=BITS[:2])
     expected = pdist(ONES[answer.ids], metric).sum() * (203 if metric == "hamming" else 1)
     assert answer.value == pytest.approx(expected)
     for form in (ONES, ONES.astype(np.float32), of_rdkit(ONES)):
-        other = ff.select(form, 8, metric, method=method, avoid=form[:2])
+        other = ff.select(form, 8, metric, method=method, objective="sum", avoid=form[:2])
         assert other.ids == answer.ids
         assert np.array_equal(other.vectors, ONES[answer.ids])
         assert isinstance(other.vectors, np.ndarray) == isinstance(form, np.ndarray)
@@ -56,7 +56,7 @@ def test_a_summary_keeps_bits_packed_whatever_comes(metric):
     reopened = ff.StreamCoreset.from_bytes(data)
     assert (reopened.to_bytes(), reopened.solve().ids) == (data, summary.solve().ids)
     reopened.update(csr_array(ONES[:50].astype(float)), ids=range(2000, 2050))
-    answer = ff.StreamCoreset.from_bytes(reopened.to_bytes()).solve()
+    answer = ff.StreamCoreset.from_bytes(reopened.to_bytes()).solve(objective="sum")
     expected = pdist(ONES[np.array(answer.ids) % 2000], metric).sum() * (203 if metric == "hamming" else 1)
     assert answer.value == pytest.approx(expected)
 
@@ -70,7 +70,7 @@ def test_a_stored_summary_of_bits_opens():
 
 
 def test_other_metrics_take_bits_as_numbers():
-    assert ff.select(BITS, 5).ids == ff.select(ONES.astype(np.float32), 5).ids
+    assert ff.select(BITS, 5, "euclidean").ids == ff.select(ONES.astype(np.float32), 5).ids
 
 
 @pytest.mark.parametrize(

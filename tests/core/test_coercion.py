@@ -78,7 +78,7 @@ def test_vectors_of_any_type_give_the_same_answer_and_are_left_unchanged(kind):
     before = copy.deepcopy(VECTORS[kind])
     summary = ff.StreamCoreset(3, block_size=2)
     summary.update(VECTORS[kind])
-    for answer in (summary.solve(), ff.select(VECTORS[kind], 3)):
+    for answer in (summary.solve(objective="sum"), ff.select(VECTORS[kind], 3, objective="sum")):
         assert (sorted(answer.ids), answer.value) == ([0, 1, 3], pytest.approx(82**0.5 + 10 + 50**0.5))
     assert plain(VECTORS[kind]) == plain(before)
 
@@ -152,7 +152,7 @@ def test_a_missing_id_is_reported_by_row(ids):
 def test_the_package_is_marked_as_typed_and_an_answer_shows_its_gist():
     assert (files("farflung") / "py.typed").is_file()
     shown = repr(ff.select([[0], [1], [5]], 2, ids=["a", "b", "c"]))
-    assert all(part in shown for part in ("['a', 'c']", "value=5", "upper_bound=5", "ok", "sum"))
+    assert shown == "<Answer ok: 2 of 3 points, min = 5, the best possible; ids ['a', 'c']>"
 
 
 INT64S = st.lists(st.integers(-5, 5) | st.sampled_from([-(2**63), 2**63 - 1, 2**40]), max_size=8)

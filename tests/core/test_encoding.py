@@ -33,7 +33,7 @@ def resealed(data):
 def test_a_summary_of_format_1_opens_whole(layout):
     data = (STORED / f"summary-1-{layout}.bin").read_bytes()
     summary, expected = ff.StreamCoreset.from_bytes(data), json.loads((STORED / "summary-1.json").read_text())
-    answer = summary.solve()
+    answer = summary.solve(objective="sum")
     assert (summary.seen, len(summary), summary.delegates) == (
         expected["seen"],
         expected["kept"],
@@ -41,7 +41,7 @@ def test_a_summary_of_format_1_opens_whole(layout):
     )
     assert (answer.ids, answer.value) == (expected["ids"], pytest.approx(expected["value"]))
     again = ff.StreamCoreset.from_bytes(summary.to_bytes())
-    assert (again.delegates, again.solve()) == (summary.delegates, answer)
+    assert (again.delegates, again.solve(objective="sum")) == (summary.delegates, answer)
 
 
 def test_a_summary_of_format_1_goes_on_and_gains_a_net():

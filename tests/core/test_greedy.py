@@ -235,10 +235,13 @@ def test_a_close_pair_that_the_quotas_force_does_not_spoil_the_rest():
 
 def test_near_copies_are_counted_under_sum():
     vectors = [[0, 0], [0, 0.1], [10, 0], [10, 0], [5, 1], [5, 9]]
-    answer = ff.select(vectors, 5)
+    answer = ff.select(vectors, 5, objective="sum")
     assert (answer.near_copies, answer.message) == (4, None)
-    assert all(np.hypot(*(a - b)) > 1 for a, b in combinations(ff.select(vectors, 4, min_distance=1).vectors, 2))
-    assert ff.select(np.eye(5), 4).near_copies == 0
+    assert all(
+        np.hypot(*(a - b)) > 1
+        for a, b in combinations(ff.select(vectors, 4, objective="sum", min_distance=1).vectors, 2)
+    )
+    assert ff.select(np.eye(5), 4, objective="sum").near_copies == 0
 
 
 def test_a_poor_incumbent_does_not_keep_the_sum_below_that_of_farthest_first(monkeypatch, no_local_search):
@@ -250,6 +253,6 @@ def test_a_poor_incumbent_does_not_keep_the_sum_below_that_of_farthest_first(mon
         field = field_of(vectors, k)
         farthest, greatest = (pdist(vectors[pick(field)]).sum() for pick in (farthest_first, greatest_sum_first))
         view = CoresetView(field.points, count, incumbents=(field.points.take(np.arange(k)),))
-        assert solve(field.problem, view, Query(), float).value >= farthest * (1 - 1e-12)
+        assert solve(field.problem, view, Query(objective="sum"), float).value >= farthest * (1 - 1e-12)
         wins_of_farthest_first += farthest > greatest * (1 + 1e-9)
     assert wins_of_farthest_first

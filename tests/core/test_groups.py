@@ -67,7 +67,7 @@ def test_every_filter_gets_live_matching_points_and_a_valid_bound_however_the_st
     }
     for where in [*FILTERS, {}]:
         wanted = {point: value[0].tolist() for point, value in live.items() if value and matches(value[1], where)}
-        answer, among = groups.solve(where=where), pdist(list(wanted.values()))
+        answer, among = groups.solve(objective="sum", where=where), pdist(list(wanted.values()))
         assert [wanted[point] for point in answer.ids] == answer.vectors.tolist()
         pair = dict(zip(combinations(wanted, 2), among, strict=True))
         best = max(pair[a, b] + pair[a, c] + pair[b, c] for a, b, c in combinations(wanted, 3))
@@ -127,7 +127,7 @@ def test_merged_parts_answer_as_the_whole_does():
     ("call", "words"),
     [
         (lambda one: one.solve(where={"colour": 1}), "'colour', which is no group field. Those are g.*--group-by"),
-        (lambda one: one.solve(where="g=1"), "where must map"),
+        (lambda one: one.solve(where=1), "where"),
         (lambda one: one.solve(window_s=5), "made with window_s"),
         (lambda one: one.update([[1], [2]], groups={"g": [1, None]}), 'row 1: the point has no "g"'),
         (lambda one: one.update([[1]], groups={"g": [[1, 2]]}), 'row 0: the point has no "g"'),

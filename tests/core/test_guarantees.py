@@ -147,7 +147,7 @@ def test_the_bound_holds_for_the_live_points_after_ids_were_replaced(kind):
         summary = ff.StreamCoreset(3, matroid=rules.matroid, clusters=3, block_size=1 + seed % 4, contenders=seed % 2)
         summary.update(vectors, ids, rules.categories)
         live = {point_id: row for row, point_id in enumerate(ids.tolist())}
-        answer, matrix = summary.solve(), brute.distances("euclidean", vectors)
+        answer, matrix = summary.solve(objective="sum"), brute.distances("euclidean", vectors)
         assert answer.value == pytest.approx(brute.value("sum", matrix, [live[point_id] for point_id in answer.ids]))
         sets = [rows for rows in rules.largest_sets(20, 3) if set(rows) <= set(live.values())]
         if sets and len(sets[0]) == len(answer.ids):
@@ -160,9 +160,9 @@ def test_the_bound_holds_for_the_live_points_after_ids_were_replaced(kind):
 @pytest.mark.parametrize("method", ["stream", "full"])
 def test_the_bound_among_many_candidates_is_tight_and_holds(method):
     vectors = np.random.default_rng(0).normal(size=(6000, 8))
-    answer = ff.select(vectors, 10, method=method)
+    answer = ff.select(vectors, 10, objective="sum", method=method)
     assert 0.95 * answer.upper_bound <= answer.value
-    assert ff.select(vectors, 10, method="full", search_s=0.3).value <= answer.upper_bound
+    assert ff.select(vectors, 10, objective="sum", method="full", search_s=0.3).value <= answer.upper_bound
 
 
 @pytest.mark.parametrize("parts", [1, 3])

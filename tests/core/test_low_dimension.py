@@ -50,7 +50,7 @@ def test_an_easy_case_of_min_is_proven_unasked_though_its_sets_are_too_many_to_l
     quotas = {"categories": labels, "matroid": ff.Partition(cap=cap)} if cap else {}
     answer = ff.select(vectors, k, objective="min", scores=scores, relevance=relevance, **quotas)
     lengths = (1 - relevance) * brute.distances("euclidean", vectors) + relevance * np.add.outer(scores, scores) / 2
-    assert (answer.best_on_summary, len(answer.ids)) == (True, k)
+    assert (answer.best_on_summary, len(answer.ids)) == (not relevance, k)  # with scores, another value was maximized
     assert most_that_keep_apart(lengths, brute.value("min", lengths, answer.ids) * (1 + 1e-9), labels, cap) < k
 
 

@@ -71,7 +71,9 @@ LINE = np.arange(12.0)[:, None]
 
 
 def test_a_category_with_cap_zero_is_never_picked_and_one_without_a_cap_is_free():
-    answer = ff.select(LINE, 4, categories=["far"] + ["a"] * 10 + ["far"], matroid=ff.Partition(caps={"far": 0}))
+    answer = ff.select(
+        LINE, 4, objective="sum", categories=["far"] + ["a"] * 10 + ["far"], matroid=ff.Partition(caps={"far": 0})
+    )
     assert answer.ids == [1, 2, 9, 10]
 
 

@@ -26,7 +26,9 @@ def test_sum_ends_where_no_swap_gains_more_than_gamma(kind, gamma, few_numbers, 
     monkeypatch.setattr("farflung.core.data.arrays._CELLS_AT_ONCE", 4000)  # so that the points come in several runs
     random, count, k = np.random.default_rng(0), 700, 4
     vectors, rules = random.normal(size=(count, 12)), brute.random_rules(kind, random, count)
-    answer = ff.select(vectors, k, categories=rules.categories, matroid=rules.matroid, method="full", gamma=gamma)
+    answer = ff.select(
+        vectors, k, categories=rules.categories, matroid=rules.matroid, objective="sum", method="full", gamma=gamma
+    )
     swaps = [
         [*(kept for kept in answer.ids if kept != leaving), point]
         for leaving in answer.ids
@@ -68,8 +70,8 @@ def test_only_search_s_looks_at_the_clock_and_it_stops_in_time():
     problem = Problem(12, distance_for("euclidean"), ff.Uniform())
     view = CoresetView(as_points(problem, np.random.default_rng(0).normal(size=(200, 9)), None, None), 200)
     ticks = iter(range(10))
-    plain = solve(problem, view, Query(), ticks.__next__)
-    longer = solve(problem, view, Query(search_s=2), ticks.__next__)
+    plain = solve(problem, view, Query(objective="sum"), ticks.__next__)
+    longer = solve(problem, view, Query(objective="sum", search_s=2), ticks.__next__)
     assert next(ticks) == 3
     assert longer.value >= plain.value
 
@@ -150,9 +152,9 @@ def test_an_easy_case_of_sum_needs_no_rounds_and_is_as_good_as_with_them(count, 
     vectors, options = random.normal(size=(count, 40)), {"scores": 10 * random.random(count), "relevance": 0.5}
     with monkeypatch.context() as patch:
         patch.delattr("farflung.core.search.strategy.Strategy._search_in_rounds")
-        brief = ff.select(vectors, 20, **options)
+        brief = ff.select(vectors, 20, objective="sum", **options)
     monkeypatch.setattr("farflung.core.search.strategy._MAX_K_TO_CONFIRM", 0)
-    assert brief == ff.select(vectors, 20, **options)
+    assert brief == ff.select(vectors, 20, objective="sum", **options)
 
 
 def test_a_shortlist_measures_only_the_pairs_that_the_last_one_lacks():

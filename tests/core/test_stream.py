@@ -205,7 +205,9 @@ def test_a_one_hot_encoding_gets_a_sparse_answer_with_the_value_of_its_rows(meth
     random = np.random.default_rng(0)
     vectors = np.hstack([*(np.eye(size)[random.integers(0, size, 900)] for size in (3, 8)), random.random((900, 1))])
     settings = {"block_size": 64, "clusters": 4, "contenders": 2}
-    answer = ff.select(sparse.csr_array(vectors), 5, metric, method=method, avoid=vectors[:2], **settings)
+    answer = ff.select(
+        sparse.csr_array(vectors), 5, metric, objective="sum", method=method, avoid=vectors[:2], **settings
+    )
     assert np.array_equal(answer.vectors.toarray(), vectors[answer.ids])
     assert answer.value == pytest.approx(brute.value("sum", brute.distances(metric, vectors), answer.ids))
 

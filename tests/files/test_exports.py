@@ -251,7 +251,7 @@ def test_bit_strings_booleans_and_packed_bytes(select):
     frame(ones).to_parquet("pandas.parquet")
     pl.from_pandas(frame(ones)).write_csv("polars.csv")
     for name in ("strings.csv", "pandas.csv", "pandas.parquet", "polars.csv"):
-        reply = select(f"{name} --k 3 --metric jaccard --json").reply
+        reply = select(f"{name} --k 3 --metric jaccard --objective sum --json").reply
         assert reply["value"] == pytest.approx(pdist(ones, "jaccard").sum())
     np.save("packed.npy", np.packbits(ones, axis=1))
     assert "pass --bits" in select("packed.npy --k 3 --metric jaccard").err
@@ -278,7 +278,7 @@ def test_distances_in_any_shape(select, part, names):
     for heading in ([], [["", *names]], [names], [["ID"]], [["Roads"], ["km"]]) if names else ([], [list("abcde")]):
         for delimiter in ",\t":
             Path("d.txt").write_text("".join(delimiter.join(map(str, row)) + "\n" for row in heading + rows))
-            reply = select("d.txt --k 5 --metric precomputed --json").reply
+            reply = select("d.txt --k 5 --metric precomputed --objective sum --json").reply
             assert (reply["value"], reply["seen"]) == (pytest.approx(condensed.sum()), 5), heading
 
 
@@ -289,12 +289,14 @@ def test_distances_condensed_or_with_rounding_errors(select):
     np.savetxt("spaces.txt", squareform(condensed))
     np.save("rough.npy", squareform(condensed) + np.diag([-2e-7, 1e-4, 0, 0, 0]))
     for name in ("condensed.npy", "condensed.txt", "spaces.txt", "rough.npy"):
-        assert select(f"{name} --k 5 --metric precomputed --json").reply["value"] == pytest.approx(condensed.sum())
+        assert select(f"{name} --k 5 --metric precomputed --objective sum --json").reply["value"] == pytest.approx(
+            condensed.sum()
+        )
 
 
 def test_a_first_row_of_distances_is_no_heading(select):
     Path("d.csv").write_text("1.5,2\n3\n")
-    assert select("d.csv --k 3 --metric precomputed --json").reply["value"] == 6.5
+    assert select("d.csv --k 3 --metric precomputed --objective sum --json").reply["value"] == 6.5
 
 
 def test_lances_bfloat16(read):

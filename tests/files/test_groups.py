@@ -73,7 +73,7 @@ def test_one_file_holds_all_the_picks_and_each_row_is_assigned_within_its_group(
 def test_an_id_replaces_only_within_its_group_and_a_row_without_a_group_is_bad(select):
     Path("b.csv").write_text("id,x,shop\na,1,7\na,2,8\na,3,7.0\nb,4,\n")
     assert 'row 5: "shop" is empty, but --group-by needs one value' in select("b.csv --group-by shop --k 1").err
-    done = select("b.csv --group-by shop --k 1 --skip-bad-rows --output out.csv --json")
+    done = select("b.csv --group-by shop --k 1 --id id --skip-bad-rows --output out.csv --json")
     assert done.reply["rows"] == {"read": 4, "used": 2, "replaced": 1, "skipped": 1}
     assert pd.read_csv("out.csv").x.tolist() == [3, 2]
 

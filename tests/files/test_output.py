@@ -65,7 +65,7 @@ def test_an_answer_of_no_rows_can_be_written_and_drawn(select):
 
 def test_of_rows_that_share_an_id_the_payload_is_that_of_the_one_chosen(select):
     Path("a.csv").write_text("id,vector,note\na,0,old\nb,5,b\na,1,new\na,x,bad\n")
-    done = select("a.csv --k 2 --json --skip-bad-rows")
+    done = select("a.csv --k 2 --id id --json --skip-bad-rows")
     assert {point["id"]: point["payload"]["note"] for point in done.reply["points"]} == {"a": "new", "b": "b"}
     assert "Skipped 1 bad row. The first: a.csv, row 5" in done.err
 
@@ -252,8 +252,8 @@ def test_long_vectors_are_drawn_on_their_principal_plane(kind):
 
 def test_the_table_says_when_points_of_a_sum_nearly_coincide(select):
     Path("a.csv").write_text("x,y\n0,0\n0,0.01\n5,1\n9,0\n9,0\n")
-    assert "4 of these points coincide" in (table := select("a.csv --k 4").out)
+    assert "4 of these points coincide" in (table := select("a.csv --k 4 --objective sum").out)
     assert "min_distance" in table
     assert "--objective min" in table
-    assert select("a.csv --k 4 --json").reply["near_copies"] == 4
-    assert "coincide" not in select("a.csv --k 2").out + select("a.csv --k 4 --objective min").out
+    assert select("a.csv --k 4 --objective sum --json").reply["near_copies"] == 4
+    assert "coincide" not in select("a.csv --k 2 --objective sum").out + select("a.csv --k 4").out

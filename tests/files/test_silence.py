@@ -38,7 +38,7 @@ def test_every_row_is_accounted_for(select, name, method, monkeypatch):
     rows = table(id=np.arange(200) % 150)
     rows.loc[100, "a"] = None
     {"a.csv": rows.to_csv, "a.parquet": rows.to_parquet}.get(name, lambda _: rows.to_json(name, orient="records"))(name)
-    outcome = select(f"{name} --k 5% --method {method} --skip-bad-rows --json")
+    outcome = select(f"{name} --k 5% --id id --method {method} --skip-bad-rows --json")
     assert outcome.reply["rows"] == {"read": 200, "used": 149, "replaced": 50, "skipped": 1}
     assert "Rows: 200 read, 149 used, 50 replaced, 1 skipped." in outcome.err
     assert "Warning: 50 rows were replaced" in outcome.err

@@ -58,10 +58,12 @@ def test_a_csv_reads_the_same_however_it_was_saved(read, form):
     assert list(map(json.loads, points.payloads)) == [{"name": "Windhoek é"}, {"name": "a, b"}]
 
 
+# An apostrophe before a tab or a return guards a formula, and is taken off.
+NOTES = st.text("ab ,;|\t\"\n\r'é", min_size=1).map(str.strip).filter(lambda note: note.lstrip("'")[:1] not in "\t\r")
+
+
 @settings(max_examples=60)
-@given(
-    st.lists(st.text("ab ,;|\t\"\n\r'é", min_size=1).map(str.strip), min_size=1, max_size=5), st.sampled_from(",;\t|")
-)
+@given(st.lists(NOTES, min_size=1, max_size=5), st.sampled_from(",;\t|"))
 def test_any_text_that_pandas_writes_comes_back(read, notes, delimiter):
     frame = pd.DataFrame({"note": notes, "vector": np.arange(len(notes)) + 0.5, "again": notes})
     points = read("a.csv", frame.to_csv(sep=delimiter, index=False, lineterminator="\r\n"))

@@ -14,16 +14,21 @@ from scipy import sparse
 
 import farflung as ff
 from farflung.core.data.points import Points
+from farflung.library.batch import Batch
 from farflung.messages import limits
 from farflung.messages.fields import Fields
 from farflung.messages.models import Request
 from farflung.messages.points.decoder import PointDecoder
-from farflung.messages.points.encoder import encode_batches, encode_points, to_publish
+from farflung.messages.points.encoder import encode_batches, encode_points
 from farflung.messages.points.rules import PointRules
 from farflung.messages.record import ARROW, Incoming, Outgoing
 from tests.messages.decoding import GOOD, PROBLEM, as_bytes, decode, reasons, story
 
 MARKED = [("content-type", ARROW.encode())]
+
+
+def to_publish(vectors, ids, categories, scores, payloads):
+    return Batch(vectors, ids, categories, scores, payloads=payloads).to_publish()[0]
 
 
 def packed(*numbers):

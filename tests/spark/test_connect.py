@@ -46,7 +46,7 @@ def refuse(*arguments, **options):
 DataFrame.persist = DataFrame.cache = DataFrame.checkpoint = DataFrame.localCheckpoint = refuse
 with session(sys.argv[1]) as spark, warnings.catch_warnings(record=True) as told:
     frame = spark.read.parquet(sys.argv[2]).withColumnRenamed("id", "n").repartition(2)
-    print(sorted(row.n for row in select(frame, 3).rows().collect()))
+    print(sorted(row.n for row in select(frame, 3, objective="sum").rows().collect()))
     assert any("ids are hashes" in str(one.message) for one in told)
 """
 VECTORS = np.random.default_rng(0).normal(size=(30, 3))
@@ -75,7 +75,7 @@ def test_a_frame_without_ids_gives_its_rows_where_nothing_may_be_persisted(remot
 
 
 def test_the_command_runs_on_a_remote_session_and_refuses_a_missing_file_in_one_line(remote, file):
-    done = farflung("spark", file, "--master", remote, "--k", 3, "--json")
+    done = farflung("spark", file, "--master", remote, "--k", 3, "--objective", "sum", "--json")
     assert sorted(point["id"] for point in json.loads(done.stdout)["points"]) == BEST
     done = farflung("spark", f"{file}.absent", "--master", remote, "--k", 3)
     assert (done.returncode, done.stderr.count("\n"), "does not exist" in done.stderr) == (2, 1, True)
@@ -84,7 +84,21 @@ def test_the_command_runs_on_a_remote_session_and_refuses_a_missing_file_in_one_
 def test_the_command_filters_and_groups_on_a_remote_session(remote, tmp_path):
     path, shops = tmp_path / "shops.parquet", np.arange(30) % 3
     pq.write_table(pa.table({"vector": VECTORS.tolist(), "shop": shops, "n": range(30)}), path)
-    done = farflung("spark", path, "--master", remote, "--k", 3, "--where", "shop!=1", "--group-by", "shop", "--json")
+    done = farflung(
+        "spark",
+        path,
+        "--master",
+        remote,
+        "--k",
+        3,
+        "--objective",
+        "sum",
+        "--where",
+        "shop!=1",
+        "--group-by",
+        "shop",
+        "--json",
+    )
     for shop, reply in zip((0, 2), json.loads(done.stdout)["groups"], strict=True):
         best = max(combinations(range(shop, 30, 3), 3), key=lambda rows: pdist(VECTORS[list(rows)]).sum())
         assert [(point["id"], point["payload"]) for point in reply["points"]] == [(n, {"n": n}) for n in best]

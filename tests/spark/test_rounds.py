@@ -38,7 +38,7 @@ def test_the_lift_holds_when_partitions_are_runs_of_a_file_sorted_by_category(da
     problem = Problem(reference.k, distance_for(task.metric), task.matroid)
     summary = root(CoresetSettings(problem), cut(as_points(problem, task.vectors, None, task.categories), partitions))
     assert summary.seen == len(task.vectors)
-    assert reference.lift(solve(problem, summary.view, Query(), lambda: 0).value) >= 0.98
+    assert reference.lift(solve(problem, summary.view, Query(objective="sum"), lambda: 0).value) >= 0.98
 
 
 @pytest.mark.parametrize("method", ["stream", "sequential"])

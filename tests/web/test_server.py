@@ -21,7 +21,7 @@ from farflung.web.routes import Routes
 from farflung.web.server import WebServer
 from tests.support.service import http_get, until
 
-SETTINGS = ProblemOptions(k=5).coreset_settings()
+SETTINGS = ProblemOptions(k=5).request().for_stream()
 READY = Status(None, 0, 0, 0, {}, {}, 0, 0, [])
 
 

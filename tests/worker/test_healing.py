@@ -70,7 +70,7 @@ class Partition:
         )
         wrapper = kind.__new__(kind)
         wrapper._state = summary or self.checkpoint.summary
-        answer = wrapper.solve(**where)
+        answer = wrapper.solve(objective="sum", **where)
         assert [self.live[point] for point in answer.ids] == answer.vectors.tolist()
         return answer
 

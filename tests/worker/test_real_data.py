@@ -61,7 +61,9 @@ def test_through_a_topic_of_three_partitions(rig, data, name, form):
 def test_select_reaches_a_full_search(data, name, method):
     problem, columns, _ = TASKS[name]
     flags = ["--k", 25, "--cap", 1, "--method", method, "--json"]
-    reply = json.loads(farflung("select", data / f"{name}.parquet", *problem, *columns, *flags).stdout)
+    reply = json.loads(
+        farflung("select", data / f"{name}.parquet", *problem, *columns, "--objective", "sum", *flags).stdout
+    )
     assert checked_lift(data, name, reply) >= 0.99
     assert reply["value"] >= 0.95 * reply["upper_bound"]
 

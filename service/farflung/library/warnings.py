@@ -53,10 +53,10 @@ def with_keywords(text: str, renamed: Mapping[str, str] = _RENAMED) -> str:
 
 
 @contextmanager
-def errors_with_keywords() -> Iterator[None]:
+def errors_with_keywords(renamed: Mapping[str, str] = _RENAMED) -> Iterator[None]:
     try:
         yield
     except InputError as error:
         if len(error.args) == 1:
-            error.args = (with_keywords(error.args[0]),)
+            error.args = (with_keywords(error.args[0], renamed),)
         raise

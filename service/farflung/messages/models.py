@@ -162,7 +162,9 @@ class Reply(BaseModel):
     """The answer to one request."""
 
     request_id: int | str | None = None
-    status: Literal["ok", "partial", "error"] = Field(description="partial: fewer than k points are feasible.")
+    status: Literal["ok", "partial", "error"] = Field(
+        description="partial: fewer than k points are feasible, or the summary is worn out."
+    )
     message: str | None = Field(None, description="Why the status is not ok, or what else a reader should know.")
     group: dict[str, str] | None = Field(None, description="Of a group's own answer: its fields and their values.")
     objective: str | None = None

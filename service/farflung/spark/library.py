@@ -17,7 +17,7 @@ from farflung.core.storage.extras import Extras
 from farflung.files.options import ReadingOptions
 from farflung.library import StreamCoreset
 from farflung.library.selection import with_plain_vectors
-from farflung.library.warnings import warn
+from farflung.library.warnings import errors_with_keywords, warn
 from farflung.messages.conditions import as_typed
 from farflung.spark.frame import PointFrame
 from farflung.spark.groups import GroupAnswers, select_by_group
@@ -135,7 +135,8 @@ def select(
         skip_bad_rows=skip_bad_rows,
         category_separator="none",
     )
-    source = PointFrame(df, "The frame", reading, partitions)
+    with errors_with_keywords(renamed={}):
+        source = PointFrame(df, "The frame", reading, partitions)
     request, counts = request.for_columns(source.parser), source.filter_counts
     for line in [*source.parser.notes[:-1], *request.doubts(has_scores=bool(score)), *source.warnings(request)]:
         warn(line, renamed={})

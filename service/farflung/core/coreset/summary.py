@@ -28,7 +28,7 @@ from farflung.core.errors import InputError
 from farflung.core.matroids.caps import count_categories
 from farflung.core.objectives import SURROGATES, Surrogate
 from farflung.core.search.ball import Ball
-from farflung.core.search.view import Balls, CoresetView
+from farflung.core.search.view import MAX_WEAR_FOR_SCORES, Balls, CoresetView
 
 _MAX_PENDING_PARTS = 64  # single points are joined into one batch now and then, not at every update
 _MAX_AT_ONCE = 2**16  # bounds the memory of one pass of the prefilter
@@ -217,9 +217,14 @@ class Summary:
         current = self._current
         if not current.lost:
             return False
-        return current.wear >= (wear.MAX_WEAR_OF_NET if self.net else wear.MAX_WEAR) or wear.has_declined(
-            self.settings, current.peaks, current.pools, current.clustering.delegates, self._eligible_pending
-        )
+        has_scores = current.clustering.delegates.score_column().any()
+        most = wear.MAX_WEAR_OF_NET if self.net else MAX_WEAR_FOR_SCORES if has_scores else wear.MAX_WEAR
+        return current.wear >= most or self._decline > wear.MAX_DECLINE
+
+    @cached_property
+    def _decline(self) -> float:
+        now = self._current
+        return wear.decline(self.settings, now.peaks, now.pools, now.clustering.delegates, self._eligible_pending)
 
     @cached_property
     def kept(self) -> int:
@@ -276,6 +281,8 @@ class Summary:
             dropped=clustering.dropped[lossy],
             intact=not current.clustering.worn,
             covered=not clustering.uncovered,
+            wear=self._current.wear,
+            worn_out=wear.spoils_answers(self._current.wear, lambda: self._decline, has_net=bool(self.net)),
             ball=self.ball,
             nets=(Balls(net.points.vectors, net.radii, np.full(len(net.radii), self.seen)),)
             if net and lossy.any()

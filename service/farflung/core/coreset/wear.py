@@ -4,7 +4,7 @@ Wear alone does not tell: deleting half of the points at random costs next to no
 So a summary notes its incumbents' values when they first lose a member, and a new search is compared with those peaks.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -16,9 +16,12 @@ from farflung.core.objectives import SURROGATES, Surrogate
 from farflung.core.problem import Problem
 from farflung.core.search.candidates import Candidates
 
-MAX_WEAR = 0.5  # whatever the peaks say: they know nothing of scores, rare categories or a stream that has drifted
+MAX_WEAR = 0.5  # whatever the peaks say: they know nothing of rare categories or a stream that has drifted
 MAX_WEAR_OF_NET = 0.05  # a net has no incumbent to compare, and each point that it loses leaves a hole
-_MAX_LIFT_LOST = 0.025
+MAX_DECLINE = 0.025
+_DECLINE_TO_REPORT = 0.12  # the promise is 0.15, and a decline is measured on only one k and two objectives
+_LEAST_WEAR_TO_REPORT = 0.2  # below it, the next best points are still at hand, and the live optimum has declined too
+_LEAST_WEAR_OF_NET_TO_REPORT = 0.02
 _RANDOM_SETS = 8
 
 
@@ -34,21 +37,28 @@ def peaks_before(
     ]
 
 
-def has_declined(
+def decline(
     settings: CoresetSettings, peaks: Sequence[float], pools: Sequence[Pool], delegates: Points, pending: Points
-) -> bool:
-    """Whether the best set of the points at hand falls short of a peak, by a share of that peak's lead over chance."""
+) -> float:
+    """How far the best set of the points at hand falls short of a peak, as a share of that peak's lead over chance."""
+    worst = 0.0
     for peak, surrogate, pool in zip(peaks, SURROGATES, pools, strict=True):
         if not peak:
             continue
         if not len(delegates):
-            return True
+            return 1.0
         best = reoptimize(settings, surrogate, delegates, [pool.points, pending], [pool]).incumbent
         sets = (np.random.default_rng(seed).permutation(len(delegates))[: len(best)] for seed in range(_RANDOM_SETS))
         chance = np.mean([_value(settings.problem, surrogate, delegates.take(rows)) for rows in sets])
-        if peak - _value(settings.problem, surrogate, best) > _MAX_LIFT_LOST * max(0.0, peak - chance) + 1e-9 * peak:
-            return True
-    return False
+        if (short := peak - _value(settings.problem, surrogate, best)) > 1e-9 * peak:
+            worst = max(worst, short / max(short, float(peak - chance)))
+    return worst
+
+
+def spoils_answers(wear: float, declined: Callable[[], float], *, has_net: bool) -> bool:
+    """Whether an answer may have lost more than 0.15 of its lift. The decline takes a search, so it is asked last."""
+    least = _LEAST_WEAR_OF_NET_TO_REPORT if has_net else _LEAST_WEAR_TO_REPORT
+    return wear >= least and declined() > _DECLINE_TO_REPORT
 
 
 def _value(problem: Problem, surrogate: Surrogate, points: Points) -> float:

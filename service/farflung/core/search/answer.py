@@ -32,7 +32,7 @@ class Answer:
     upper_bound: float | None
     """No feasible set of all the points seen beats this. None where no bound is known to hold."""
     status: Literal["ok", "partial"]
-    """`partial` if fewer than k points are feasible; `message` says why."""
+    """`partial` if fewer than k points are feasible, or if the summary is worn out; `message` says why."""
     objective: str
     """The objective that was maximized."""
     k: int

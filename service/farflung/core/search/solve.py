@@ -23,10 +23,14 @@ from farflung.core.search.picking import ranked
 from farflung.core.search.query import Query
 from farflung.core.search.steering import Conditions, Steering
 from farflung.core.search.strategy import Clock, Strategy, measure_if_few
-from farflung.core.search.view import CoresetView
+from farflung.core.search.view import MAX_WEAR_FOR_SCORES, CoresetView
 
 NEAR_COPY = 0.05  # points this close, as a share of the mean distance in the answer, look the same to a reader
 _BYTES_PER_PAIR = 64  # of members
+_WORN_OUT = (
+    "The summary is worn: so many of its best points were deleted or replaced that those it dropped may give a much "
+    "better answer. Healing brings them back: call heal in the library; the service replays its topic."
+)
 
 
 def solve(
@@ -79,10 +83,13 @@ def solve(
     ]
     bound = None if None in bounds else max(one or 0.0 for one in bounds)
     remarks = [why_partial(candidates, chosen, view, len(unsteered))] if len(members) < problem.k else []
+    is_worn_out = view.worn_out or bool(query.relevance and view.wear >= MAX_WEAR_FOR_SCORES)
+    if is_worn_out and len(members) == problem.k:
+        remarks.append(_WORN_OUT)
     if query.exact and not proven:
         remarks.append(_why_unproven(candidates, objective, len(members)))
     order, gaps = ranked(candidates, members, conditions, workers) if query.ranked else (members, None)
-    return Answer.of(
+    answer = Answer.of(
         candidates.points.take(order),
         problem,
         query,
@@ -97,6 +104,7 @@ def solve(
         outliers=view.outliers.ids.tolist(),
         near_copies=_near_copies(among) if objective is SUM and not query.min_distance else 0,
     )
+    return replace(answer, status="partial") if is_worn_out else answer
 
 
 def _proves_value(problem: Problem, query: Query, size: int) -> bool:
