@@ -99,7 +99,7 @@ def test_it_installs_with_nothing_but_its_dependencies_and_selects(source, clone
 
     (tmp_path / "few.csv").write_text("id,x,y\na,0,0\nb,1,0\nc,3,4\n")
     first, second = (run(installed, "select", "few.csv", "--k", "2", cwd=tmp_path) for _ in range(2))
-    assert "sum = 5, the best possible" in first
+    assert "min = 5, the best possible" in first
     assert ("Compiling" in first, "Compiling" in second) == (True, False)
 
 

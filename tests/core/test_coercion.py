@@ -152,7 +152,7 @@ def test_a_missing_id_is_reported_by_row(ids):
 def test_the_package_is_marked_as_typed_and_an_answer_shows_its_gist():
     assert (files("farflung") / "py.typed").is_file()
     shown = repr(ff.select([[0], [1], [5]], 2, ids=["a", "b", "c"]))
-    assert shown == "<Answer ok: 2 of 3 points, min = 5, the best possible; ids ['a', 'c']>"
+    assert shown == "<Answer ok: 2 of 3 points, min = 5, at most 5 possible; ids ['a', 'c']>"
 
 
 INT64S = st.lists(st.integers(-5, 5) | st.sampled_from([-(2**63), 2**63 - 1, 2**40]), max_size=8)

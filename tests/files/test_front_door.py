@@ -15,13 +15,12 @@ def test_places_either_side_of_the_date_line_are_near(select):
 
 
 def test_files_that_are_each_numbered_from_1_lose_no_row_unasked(select):
-    Path("parts").mkdir()
-    Path("parts/a.csv").write_text("id,x\n1,0\n2,100\n")
-    Path("parts/b.csv").write_text("id,x\n1,4\n2,5\n")
-    refused = select("parts --k 2")
+    Path("a.csv").write_text("id,x\n1,0\n2,100\n")
+    Path("b.csv").write_text("id,x\n1,4\n2,5\n")
+    refused = select("a.csv b.csv --k 2")
     assert (refused.status, "--id none" in refused.err, "--id id" in refused.err) == (2, True, True)
-    assert select("parts --k 2 --id none --json").reply["value"] == 100
-    assert select("parts --k 50% --id id --assign near.csv --json").reply["k"] == 1
+    assert select("a.csv b.csv --k 2 --id none --json").reply["value"] == 100
+    assert select("a.csv b.csv --k 50% --id id --assign near.csv --json").reply["k"] == 1
     assert len(Path("near.csv").read_text().splitlines()) == 1 + 2
 
 
@@ -57,7 +56,7 @@ def test_saved_rows_read_back_with_the_same_ids_and_values(select, suffix):
 
 def test_a_score_that_leaves_the_vector_is_named(select):
     Path("a.csv").write_text("id,x,score\na,0,5\nb,1,50\n")
-    assert "Left out of the vector: score" in select("a.csv --k 2").err
+    assert '"score" is taken for the score, and left out' in select("a.csv --k 2").err
 
 
 def test_the_service_reads_a_filter_as_the_command_does(select):

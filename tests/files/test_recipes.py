@@ -17,6 +17,7 @@ from tests.support.transcripts import steps
 ROOT = Path(__file__).parent.parent.parent
 SAME_STORY = [{"n01", "n02", "n03"}, {"n04", "n05"}, {"n06", "n07"}, {"n08", "n09"}]
 SAME_COMPLAINT = [{"T01", "T02", "T03", "T04"}, {"T08", "T09", "T10"}, {"T13", "T14", "T15"}, {"T18", "T19"}]
+from tests.support.service import overridden
 
 
 def guide(name):
@@ -56,9 +57,9 @@ def run(tmp_path, capsys):
 def test_a_news_front_page(run, rig):
     select, serve, publish, query = commands("front-page")
     rig.serve(problem=serve[1 : serve.index("--name")])
-    run(publish + rig.flags)
+    run(overridden(publish, rig.flags))
     headlines = pd.read_csv("docs/examples/headlines.csv", index_col="id")
-    for table in (run(select), run(query + rig.flags)):
+    for table in (run(select), run(overridden(query, rig.flags))):
         page = headlines.loc[re.findall(r"^n\d\d", table, re.MULTILINE)]
         assert (len(page), page.outlet.value_counts().max()) == (6, 2)
         assert [len(story & set(page.index)) for story in SAME_STORY] == [1, 1, 1, 1]

@@ -72,7 +72,7 @@ class Table:
 
         def is_answered():
             self.database.connect.tasks(self.name)
-            reply = service.solution("exact=true")
+            reply = service.solution("exact=true&objective=sum")
             chosen = {(str(point["id"]), *point["categories"]) for point in reply["points"]}
             return (reply["kept"], chosen, reply.get("value") or 0) == (len(rows), best, pytest.approx(max(values)))
 

@@ -82,7 +82,7 @@ def test_other_frames_are_matched_by_the_names_of_their_columns(frame):
     points, swapped = frame({"a": [0.0, 10.0, 0.0], "b": [0.0, 0.0, 10.0]}), frame({"b": [0.0], "a": [10.0]})
     assert ff.select(points, 1, avoid=swapped).ids == [2]
     assert ff.select(points, 1, query=swapped, relevance=1).ids == [1]
-    assert ff.assign(swapped, points)[0].tolist() == [1]
+    assert ff.assign(swapped, points).nearest.tolist() == [1]
 
     summary = ff.StreamCoreset(k=4)
     summary.update(points)

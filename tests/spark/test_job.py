@@ -123,7 +123,7 @@ def test_a_row_that_another_partition_replaces_is_not_chosen(frame):
     # The second partition drops its own row 0, so no merge ever sees both.
     places = [1000.0, *np.linspace(0, 1, 199), *np.linspace(0, 1, 199), 0.5]
     rows = frame(2, id=[*range(399), 0], x=places)
-    answer = select(rows, 2, vector="x", clusters=2, block_size=20, contenders=1)
+    answer = select(rows, 2, id="id", vector="x", clusters=2, block_size=20, contenders=1)
     assert (len(answer.ids), answer.seen) == (2, 400)
     assert answer.vectors.max() <= 1
 
@@ -268,9 +268,9 @@ def test_the_command_takes_bits_and_ranks(command, tmp_path, method):
     ones = np.random.default_rng(0).random((200, 64)) < 0.3
     ids = [*range(199), 0]  # the last row replaces the first
     pq.write_table(pa.table({"id": ids, "fp": list(map(bytes, np.packbits(ones, axis=1)))}), tmp_path / "bits.parquet")
-    reply, _ = command(tmp_path / "bits.parquet", "--bits", "--k", "5%", "--ranked", "--method", method)
+    reply, _ = command(tmp_path / "bits.parquet", "--bits", "--id", "id", "--k", 10, "--ranked", "--method", method)
     picked = ones[[point["id"] or 199 for point in reply["points"]]]
-    assert (len(picked), reply["value"]) == (10, pytest.approx(pdist(picked, "jaccard").sum()))
+    assert (len(picked), reply["value"]) == (10, pytest.approx(pdist(picked, "jaccard").min()))
     assert reply["points"][1]["gap"] == pytest.approx(pdist(picked[:2], "jaccard")[0])
 
 

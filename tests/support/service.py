@@ -46,6 +46,15 @@ def environment(extra=None):
     return {name: value for name, value in os.environ.items() if not name.startswith("FARFLUNG_")} | (extra or {})
 
 
+def overridden(usual, flags):
+    """A test's own flags, after the usual ones that they do not replace. A command refuses a flag with two values."""
+    kept, is_replaced = [], False
+    for word in usual:
+        is_replaced = word in flags if str(word).startswith("--") else is_replaced
+        kept += [] if is_replaced else [word]
+    return [*kept, *flags]
+
+
 def farflung(*arguments, env=None, cwd=None, **options):
     """Forked, unless it needs more options of `subprocess.run`."""
     command, env = ["-m", "farflung", *map(str, arguments)], environment(env)
@@ -156,7 +165,9 @@ class Rig(ExitStack):
 
     def launch(self, *flags, name="state", problem=PROBLEM, **options):
         quick = ["--checkpoint-seconds", 0.3, "--session-seconds", 4]
-        instance = Instance([*self.flags, *problem, *quick, *flags], self.folder / name, forked=True, **options)
+        instance = Instance(
+            overridden([*self.flags, *quick, *problem], flags), self.folder / name, forked=True, **options
+        )
         self.callback(lambda: print(f"--- {name} ---\n{instance.log}"))
         self.callback(instance.kill)
         return instance

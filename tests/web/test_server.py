@@ -32,7 +32,11 @@ def serve():
             return Reply(status="ok", k=request.k, objective=request.objective, best_on_summary=request.exact)
 
         service = SimpleNamespace(
-            status=lambda: status, answer=answer or echo, view=lambda _: CoresetView(Points.empty(), 0), group_fields=()
+            objective="min",
+            status=lambda: status,
+            answer=answer or echo,
+            view=lambda _: CoresetView(Points.empty(), 0),
+            group_fields=(),
         )
         server = WebServer(
             "127.0.0.1", 0, Routes(SETTINGS, service, request_durations(), token=token, on_loopback=on_loopback)

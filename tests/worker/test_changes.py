@@ -99,7 +99,7 @@ def test_requests_steer_on_the_control_topic_over_http_and_from_the_command_line
     assert [point["score"] for point in service.solution("relevance=1")["points"]] == [1, 1, 1]
     assert "not held" in service.solution("include=99")["message"]
     assert "--window" in service.solution("window_s=5")["message"]
-    until(lambda: service.metric("farflung_solution_value", "sum") == 40)
+    until(lambda: service.metric("farflung_solution_value", "min") == 10)
 
 
 def test_a_rebuild_is_not_worn_by_the_deletes_that_it_replays(rig):

@@ -1,8 +1,8 @@
 """Flags made from pydantic models, so that each setting is declared, described and checked in one place."""
 
 import inspect
-from collections import Counter
 from collections.abc import Callable
+from copy import copy
 from functools import wraps
 from typing import Any, Literal, get_args, get_origin
 
@@ -24,10 +24,16 @@ class StrictCommand(TyperCommand):
     """Refuses a flag that takes one value and is given several, where Click would keep the last."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        for flag, count in Counter(self.make_parser(ctx).parse_args(list(args))[2]).items():
-            if count > 1 and isinstance(flag, TyperOption) and not (flag.multiple or flag.is_flag):
+        parser = self.make_parser(ctx)
+        single = [one for one in self.params if isinstance(one, TyperOption) and not (one.multiple or one.is_flag)]
+        for gathering in map(copy, single):
+            gathering.multiple = True
+            gathering.add_to_parser(parser, ctx)
+        given = parser.parse_args(list(args))[0]
+        for flag in single:
+            if len(set(values := given.get(str(flag.name), ()))) > 1:
                 remedy = _INSTEAD_OF_REPEATING.get(str(flag.name), "Give it once.")
-                raise InputError(f"{flag.opts[0]} is given {count} times, but takes one value. {remedy}")
+                raise InputError(f"{flag.opts[0]} is given {len(values)} times, but takes one value. {remedy}")
         return super().parse_args(ctx, args)
 
 

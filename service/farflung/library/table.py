@@ -80,6 +80,8 @@ class Table:
         """The columns that are `apart` have another use, and so are no coordinates."""
         self._metric, self._reading = metric, {name: one for name, one in reading.items() if _is_set(one)}
         self._are_bits = isinstance(vectors, Bits) or is_rdkit(vectors)
+        self._notes: list[str] = []
+        """Held back, since a frame is read on another thread, and a warning must be of the caller's line."""
         self.frame: Frame | None = None
         self.file: PointFile | None = None
         self.names: Sequence[str] = ()
@@ -120,7 +122,8 @@ class Table:
             lines = list(self.source.named.warnings()) if self.source.named else []
         else:
             lines = list(self.source.census.lines())[1:]
-        for line in lines:
+        notes, self._notes = self._notes, []
+        for line in [*notes, *lines]:
             warn(line)
 
     def fitted(self, request: RequestResolver) -> RequestResolver:
@@ -196,7 +199,7 @@ class Table:
 
         def say(line: str) -> None:
             if not line.startswith("Columns: ") or not (wanted or makes_vectors or frame is None):
-                warn(line)
+                self._notes.append(line)
 
         file = PointFile(FrameOrigin(place, columns, length, options, Roles(vector=wanted * are_exact)), options, say)
         self.names = file.layout.vector if frame is not None else ()
