@@ -25,7 +25,7 @@ def through_a_window(task, expired):
     count = len(task.vectors) - round((1 - expired) * quarter / 8)
     window = ff.WindowedCoreset(K, task.metric, task.matroid, window_s=quarter)
     window.update(task.vectors[:count], categories=task.categories[:count], times=np.arange(count))
-    answer = window.solve()
+    answer = window.solve(objective="sum")
     return lift(task.rows(np.arange(count - 1 - quarter, count)), answer), answer.kept
 
 

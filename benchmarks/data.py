@@ -29,11 +29,12 @@ class Task:
     def rows(self, order):
         return replace(self, vectors=self.vectors[order], categories=[self.categories[row] for row in order])
 
-    def select(self, k, **options):
+    def select(self, k, objective="sum", **options):
+        options["objective"] = objective
         return ff.select(self.vectors, k, self.metric, categories=self.categories, matroid=self.matroid, **options)
 
     def summary(self, k, first_id=0, **settings):
-        summary = ff.StreamCoreset(k, self.metric, self.matroid, **settings)
+        summary = ff.StreamCoreset(k, self.metric, self.matroid, objective="sum", **settings)
         summary.update(self.vectors, first_id + np.arange(len(self.vectors)), self.categories)
         return summary
 

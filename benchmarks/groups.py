@@ -41,7 +41,7 @@ def library():
     for name, (vectors, metric) in (sets | {"Cities": (cities, "haversine")}).items():
         keys, lone, groups = zipf(len(vectors)), ff.StreamCoreset(K, metric), ff.GroupedCoreset(K, metric)
         for count in (3 * K, 9000):  # loads the kernels of small searches and of large ones
-            ff.select(vectors[:count], K, metric, method="stream")
+            ff.select(vectors[:count], K, metric, objective="sum", method="stream")
         ratio = timed(lone.update, vectors)[1] / timed(groups.update, vectors, groups={"g": keys})[1]
         largest = max(one["kept"] for one in groups.groups())
         print(

@@ -13,7 +13,7 @@ from tests.support.service import Instance
 
 COUNT, ROUNDS, PATIENCE = 30_000, 80, 90
 UPDATES, SECONDS = 200, 40
-PROBLEM = ["--k", K, "--dim", 384, "--metric", "cosine", "--cap", 1, "--push-seconds", 3600]
+PROBLEM = ["--k", K, "--dim", 384, "--metric", "cosine", "--cap", 1, "--objective", "sum", "--push-seconds", 3600]
 
 
 def run():

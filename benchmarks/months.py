@@ -107,7 +107,7 @@ class Instance(MemoryCluster):
         self._start(self.service.run)
 
     def reply(self):
-        return self.service._answerer.reply(Request())
+        return self.service._answerer.reply(Request(objective="sum"))
 
     def kill(self):
         self.clock.kill(self.process)
@@ -127,7 +127,9 @@ def measure(stream, reply):
     if not np.isclose(pdist(picks).sum(), reply.value):
         raise SystemExit("The answer holds an old version of a point.")
     chance = pdist(vectors[vectors[:, 0] != 0][:: len(vectors) // 500]).mean() * K * (K - 1) / 2
-    return (reply.value - chance) / (ff.select(vectors, K, outliers=OUTLIERS).value - chance), (picks[:, 0] == 0).sum()
+    return (reply.value - chance) / (ff.select(vectors, K, objective="sum", outliers=OUTLIERS).value - chance), (
+        picks[:, 0] == 0
+    ).sum()
 
 
 def lives():

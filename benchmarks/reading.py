@@ -33,6 +33,7 @@ def write_csv(file, count):
 def select_on(allowed, file):
     """The answer, and the seconds, on these cores."""
     line = [sys.executable, "-m", "farflung", "select", file, "--k", "25", "--metric", "cosine", "--cap", "1"]
+    line += ["--objective", "sum"]
     options = {
         "stderr": subprocess.DEVNULL,
         "env": environment(),

@@ -36,7 +36,7 @@ def mmr(vectors, scores, relevance, k=K):
 
 
 def ours(vectors, scores, relevance):
-    return ff.select(vectors, K, "cosine", scores=scores, relevance=relevance).ids
+    return ff.select(vectors, K, "cosine", objective="sum", scores=scores, relevance=relevance).ids
 
 
 def value(vectors, scores, relevance, rows):

@@ -28,7 +28,7 @@ from farflung.kafka.cluster import Cluster
 from farflung.messages.record import Outgoing
 from tests.support.https import serving
 from tests.support.registry import ImitatedRegistry, array, record
-from tests.support.service import Instance, Rig, until
+from tests.support.service import Instance, Rig, overridden, until
 
 COUNT = 1_000_000
 ARROW_COUNT = 10 * COUNT
@@ -109,16 +109,17 @@ class Bench(ExitStack):
                 read += sum(1 for records in consumer.poll(1000).values() for _ in records)
             return count / (time.perf_counter() - began)
 
-    def launch(self, rig, topic, name, *flags):
+    def launch(self, rig, topic, name, *flags, objective="sum"):
         folder = self.folder / f"{rig.connection.name}-{name}"
-        instance = Instance([*rig.flags, *streams.PROBLEM, "--points-topic", topic, *flags], folder)
+        usual = [*rig.flags, *streams.PROBLEM, "--objective", objective, "--points-topic", topic]
+        instance = Instance(overridden(usual, flags), folder)
         self.callback(instance.kill)
         return instance
 
-    def consume(self, topic, *flags, instances=1, ask_every=None):
+    def consume(self, topic, *flags, instances=1, ask_every=None, **options):
         """A new service reads the topic from its start. Sampling ends when an instance runs out of messages."""
         rig, done = self.rig(), threading.Event()
-        run = Run([self.launch(rig, topic, n, *flags) for n in range(instances)])
+        run = Run([self.launch(rig, topic, n, *flags, **options) for n in range(instances)])
         processes = [psutil.Process(instance.ready().process.pid) for instance in run.instances]
         until(lambda: all(instance.metric("farflung_points_total", "accepted") for instance in run.instances))
         asker = threading.Thread(target=ask, args=(rig.connection, ask_every, done, run))
@@ -190,6 +191,16 @@ def intake(bench, topic):
     table(f"Peak MB at {COUNT // 10:,} points", f"At {COUNT:,}", "Ratio")(round(early), round(late), late / early)
 
 
+def pushing(bench, topic):
+    for client in ("kafka-python", "confluent"):
+        flags = ["--client", client, "--checkpoint-seconds", 3600, "--push-seconds"]
+        turns = [
+            [bench.consume(topic, *flags, every, objective="min").rate for every in (1, 3600)] for _ in range(TURNS)
+        ]
+        ratio = np.median([pushed / quiet for pushed, quiet in turns])
+        at_least(f"Intake while pushing solutions for `min`, {client}", "intake without", ratio, 0.9)
+
+
 def avro(bench):
     """The same float32 vectors as Avro and as JSON."""
     vectors = jittered(streams.AT_ONCE, WIDE, 0)[0].astype(np.float32).astype(float)
@@ -255,7 +266,7 @@ def project(stored, per_core):
 
     def answer(summaries):
         view = CoresetView.union([summary.view for summary in summaries])
-        return solve(summaries[0].settings.problem, view, Query(), time.monotonic)
+        return solve(summaries[0].settings.problem, view, Query(objective="sum"), time.monotonic)
 
     answer(read())  # loads the kernels
     summaries, reading = timed(read)
@@ -301,6 +312,7 @@ def run():
     with Bench() as bench:
         one = bench.json_topic(1, COUNT)
         intake(bench, one)
+        pushing(bench, one)
         avro(bench)
         stored = latency(bench, {1: one, MANY_PARTITIONS: bench.json_topic(MANY_PARTITIONS, COUNT * 3 // 5)})
         project(stored, scaling(bench, bench.json_topic(2, COUNT)))

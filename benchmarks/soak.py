@@ -9,7 +9,7 @@ from pathlib import Path
 from benchmarks import streams
 from benchmarks.report import table
 from farflung.broker.local import any_kafka
-from tests.support.service import Instance, Rig, until
+from tests.support.service import Instance, Rig, overridden, until
 
 COUNT, KILLS, PARTITIONS = 5_000_000, 50, 6
 
@@ -26,7 +26,7 @@ def outcome(rig, instances):
 
 def launch(rig, name, topic, *flags):
     flags = ["--points-topic", topic, "--instance-id", name, "--checkpoint-seconds", 1, *flags]
-    instance = Instance([*rig.flags, *streams.PROBLEM, *flags], rig.folder / name)
+    instance = Instance(overridden([*rig.flags, *streams.PROBLEM], flags), rig.folder / name)
     rig.callback(instance.kill)
     return instance
 

@@ -29,7 +29,11 @@ def lifts():
     with session("local[*]") as spark:
         for reference in (one for one in references() if one.objective == "sum"):
             task, frame = load(reference.data), read_parquet(spark, str(folder() / f"{reference.data}.parquet"))
-            options = {"matroid": task.matroid, "category": "country" if task.name == "cities" else None}
+            options = {
+                "objective": "sum",
+                "matroid": task.matroid,
+                "category": "country" if task.name == "cities" else None,
+            }
             answers = (select(frame, reference.k, task.metric, partitions=count, **options) for count in PARTITIONS)
             row(task.name, *(reference.lift(answer.value) for answer in answers))
 

@@ -22,7 +22,7 @@ def bags():
 
 def measure(method):
     vectors, genres = bags()
-    problem = {"matroid": ff.Partition(cap=2), "method": method}
+    problem = {"objective": "sum", "matroid": ff.Partition(cap=2), "method": method}
     ff.select(vectors[:10_000], 22, "cosine", categories=genres[:10_000], **problem)  # loads the kernels
     answer, seconds = timed(ff.select, vectors, 22, "cosine", categories=genres, **problem)
     landmarks = vectors[:LANDMARKS].T.toarray()

@@ -69,7 +69,7 @@ def test_the_readme_and_the_quick_start_print_what_they_show_and_leave_nothing_i
             else:
                 output = run(*command, cwd=clone, env=env)
                 assert step.matches(output), f"$ {step.command}\n{output}"
-        with DIRECT.open("http://127.0.0.1:9464/?objective=min") as page:
+        with DIRECT.open("http://127.0.0.1:9464/") as page:
             assert b"<title>" in page.read()
     assert run("git", "status", "--porcelain", "--ignored", cwd=clone) == ""
 

@@ -22,7 +22,7 @@ from farflung.kafka.tokens import TokenSource
 from farflung.messages.record import Outgoing
 from tests.support.https import basic, self_signed, serving
 from tests.support.programs import needs
-from tests.support.service import Rig, farflung, until
+from tests.support.service import Rig, farflung, overridden, until
 
 PASSWORD = "correct-horse-battery"
 READ, WRITE = ACLOperation.READ, ACLOperation.WRITE
@@ -97,9 +97,11 @@ def test_every_command_works_with_each_mechanism_and_only_the_documented_rights(
 
         for topic, operation in [(topics.points, WRITE), (topics.control, WRITE), (topics.replies, READ)]:
             grant(rig, ResourceType.TOPIC, topic, operation)
-        published = farflung("publish", tmp_path / "points.jsonl", *rig.flags, *flags, "--sasl", "PLAIN", env=secret)
+        published = farflung(
+            "publish", tmp_path / "points.jsonl", *overridden(rig.flags, flags), "--sasl", "PLAIN", env=secret
+        )
         assert published.returncode == 0, published.stderr
-        queried = farflung("query", "--json", *rig.flags, *flags, "--sasl", "SCRAM-SHA-256", env=secret)
+        queried = farflung("query", "--json", *overridden(rig.flags, flags), "--sasl", "SCRAM-SHA-256", env=secret)
         assert json.loads(queried.stdout)["seen"] == 11
         assert service.stop() == 0
         assert PASSWORD not in denied.log + service.log + published.stderr + queried.stderr

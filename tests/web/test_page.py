@@ -82,7 +82,7 @@ def test_the_keyboard_alone_changes_k_and_the_objective_and_pins_and_bans(servic
 
     press()
     assert len(press("Tab", "ArrowLeft", "ArrowLeft")) == 4
-    pinned, *_ = press("Tab", "Tab", "ArrowLeft")
+    pinned, *_ = press("Tab", "Tab", "ArrowRight")
     expect(page.get_by_role("radio", name="sum")).to_be_checked()
     press(*["Tab"] * 6, "Enter")
     expect(page.locator("tr.pinned button:focus")).to_have_attribute("aria-pressed", "true")

@@ -32,8 +32,8 @@ def test_it_makes_its_topics_answers_reports_and_stops_cleanly(rig):
     until(
         lambda: (
             0
-            < service.metric("farflung_solution_value", "sum")
-            < service.metric("farflung_solution_upper_bound", "sum")
+            < service.metric("farflung_solution_value", "min")
+            < service.metric("farflung_solution_upper_bound", "min")
         )
     )
 

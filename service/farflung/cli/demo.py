@@ -64,7 +64,7 @@ def demo(
         if keep:
             say(f"More cities are arriving. To ask from another terminal: farflung query {' '.join(flags)}")
             with suppress(KeyboardInterrupt):
-                print(f"The page is at http://{http}/?objective=min (Ctrl-C stops everything)", flush=True)
+                print(f"The page is at http://{http}/ (Ctrl-C stops everything)", flush=True)
                 while True:
                     send(_CITIES_PER_STEP)
                     time.sleep(_PAUSE_SECONDS)
@@ -74,7 +74,7 @@ def demo(
 
 def _show(connection: ClientOptions, http: str) -> None:
     say("The 25 cities that lie farthest apart, at most one a country. min is the closest pair's distance, in km.")
-    query(QueryOptions(objective="min"), connection)
+    query(QueryOptions(), connection)
     print("Cities from GeoNames (geonames.org), CC BY 4.0.\n\nFrom /metrics:")
     metrics = [f"  {line}" for line in _get(http, "/metrics").splitlines() if line.startswith(_SHOWN)]
     print(*metrics, sep="\n", flush=True)

@@ -3,12 +3,12 @@
 import { element, find, showList } from "./dom.js";
 
 export const MEANINGS = {
+  min: "the closest pair",
   sum: "all pairwise distances",
   star: "distances from the most central point",
   tree: "the minimum spanning tree",
   cycle: "the shortest round trip",
   bipartition: "the lightest cut into halves",
-  min: "the closest pair",
 };
 
 export class Controls {
