@@ -21,7 +21,7 @@ from farflung.spark.session import session
 
 PARTITIONS = (1, 2, 4, 16, 256)
 FEW, MANY, ROWS_PER_FILE = 2_000_000, 20_000_000, 500_000
-FLAGS = ["--k", "25", "--metric", "cosine", "--cap", "1", "--json"]
+FLAGS = ["--k", "25", "--objective", "sum", "--metric", "cosine", "--cap", "1", "--json"]
 
 
 def lifts():

@@ -1,6 +1,7 @@
 """An account of a reading: what became of the rows, and which of the user's names they lack."""
 
 import tempfile
+import weakref
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
@@ -29,6 +30,7 @@ class Repeats:
         """With `per_group`, a row replaces only those of its own group."""
         self._per_group = per_group
         self._file = tempfile.SpooledTemporaryFile(8 * _IDS_AT_ONCE)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)  # a reading may fail, or never start
         self._only_rise, self._highest = True, -(2**63)
         self._replaced = NO_ROWS
         """The hash of each row that a later one replaces."""
