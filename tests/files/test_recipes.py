@@ -12,12 +12,12 @@ import pytest
 from scipy.spatial import KDTree
 
 from farflung.cli import make_app
+from tests.support.service import overridden
 from tests.support.transcripts import steps
 
 ROOT = Path(__file__).parent.parent.parent
 SAME_STORY = [{"n01", "n02", "n03"}, {"n04", "n05"}, {"n06", "n07"}, {"n08", "n09"}]
 SAME_COMPLAINT = [{"T01", "T02", "T03", "T04"}, {"T08", "T09", "T10"}, {"T13", "T14", "T15"}, {"T18", "T19"}]
-from tests.support.service import overridden
 
 
 def guide(name):
