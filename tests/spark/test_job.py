@@ -126,6 +126,8 @@ def test_a_row_that_another_partition_replaces_is_not_chosen(frame):
     answer = select(rows, 2, id="id", vector="x", clusters=2, block_size=20, contenders=1)
     assert (len(answer.ids), answer.seen) == (2, 400)
     assert answer.vectors.max() <= 1
+    with pytest.raises(ff.InputError, match=r'id="none".*id="id"'):
+        select(rows, 2, vector="x")
 
 
 @pytest.mark.parametrize(("vector", "kind", "cause"), [([1.0], "a", "has 1 number"), ([0.0, 0.0], None, "category")])

@@ -1,0 +1,33 @@
+"""What a service measures and maximizes when a request does not say."""
+
+import json
+
+import pytest
+
+from tests.support.service import until
+
+FIJI = [(179.9, -16.8), (-179.9, -16.8)]  # 21 km apart
+
+
+@pytest.mark.parametrize("vector", ["lon,lat", "geometry.coordinates"])
+def test_places_are_on_the_globe_and_a_checkpoint_made_on_the_plane_stops_with_both_remedies(rig, vector):
+    problem = ["--k", 2, "--vector", vector]
+    plane = rig.serve("--metric", "euclidean", "--dim", 2, problem=problem)
+    places = ({"id": str(lon), "lon": lon, "lat": lat, "geometry": {"coordinates": [lon, lat]}} for lon, lat in FIJI)
+    rig.send(rig.topics.points, *places)
+    assert rig.query().value == pytest.approx(359.8)
+    assert plane.stop() == 0
+
+    refusal = rig.launch(problem=problem).refusal()
+    assert ("--metric euclidean" in refusal, "--rebuild" in refusal) == (True, True)
+    rig.serve("--rebuild", problem=problem)
+    assert rig.query().value == pytest.approx(21.3, abs=0.1)
+
+
+@pytest.mark.parametrize(("flags", "objective", "value"), [([], "min", 3), (["--objective", "sum"], "sum", 40)])
+def test_the_objective_of_the_service_is_that_of_requests_http_and_solutions(rig, flags, objective, value):
+    service = rig.serve(*flags, problem=["--k", 4, "--dim", 1])
+    rig.send(rig.topics.points, *({"id": n, "vector": [x]} for n, x in enumerate([0, 0, 10, 10, 3, 5, 7])))
+    assert (rig.query().objective, rig.query().value, service.solution()["value"]) == (objective, value, value)
+    assert (rig.query(objective="min").value, rig.query(objective="sum").value) == (3, 40)
+    until(lambda: value in [json.loads(record.value).get("value") for record in rig.read(rig.topics.solutions)[0]])
