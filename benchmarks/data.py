@@ -30,8 +30,8 @@ class Task:
         return replace(self, vectors=self.vectors[order], categories=[self.categories[row] for row in order])
 
     def select(self, k, objective="sum", **options):
-        options["objective"] = objective
-        return ff.select(self.vectors, k, self.metric, categories=self.categories, matroid=self.matroid, **options)
+        quotas = {"categories": self.categories, "matroid": self.matroid}
+        return ff.select(self.vectors, k, self.metric, objective=objective, **quotas, **options)
 
     def summary(self, k, first_id=0, **settings):
         summary = ff.StreamCoreset(k, self.metric, self.matroid, objective="sum", **settings)

@@ -127,9 +127,8 @@ def measure(stream, reply):
     if not np.isclose(pdist(picks).sum(), reply.value):
         raise SystemExit("The answer holds an old version of a point.")
     chance = pdist(vectors[vectors[:, 0] != 0][:: len(vectors) // 500]).mean() * K * (K - 1) / 2
-    return (reply.value - chance) / (ff.select(vectors, K, objective="sum", outliers=OUTLIERS).value - chance), (
-        picks[:, 0] == 0
-    ).sum()
+    best = ff.select(vectors, K, objective="sum", outliers=OUTLIERS).value
+    return (reply.value - chance) / (best - chance), (picks[:, 0] == 0).sum()
 
 
 def lives():

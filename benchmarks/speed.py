@@ -117,11 +117,8 @@ def write_parquet(file, count):
 
 
 def commands(folder):
-    small, large, flags = (
-        folder / "small.parquet",
-        folder / "large.parquet",
-        ["--metric", "cosine", "--cap", 1, "--objective", "sum"],
-    )
+    small, large = folder / "small.parquet", folder / "large.parquet"
+    flags = ["--metric", "cosine", "--cap", 1, "--objective", "sum"]
     write_parquet(small, 1000)
     write_parquet(large, PAPER_POINTS)
     cache = {"NUMBA_CACHE_DIR": str(folder / "kernels")}

@@ -84,21 +84,8 @@ def test_the_command_runs_on_a_remote_session_and_refuses_a_missing_file_in_one_
 def test_the_command_filters_and_groups_on_a_remote_session(remote, tmp_path):
     path, shops = tmp_path / "shops.parquet", np.arange(30) % 3
     pq.write_table(pa.table({"vector": VECTORS.tolist(), "shop": shops, "n": range(30)}), path)
-    done = farflung(
-        "spark",
-        path,
-        "--master",
-        remote,
-        "--k",
-        3,
-        "--objective",
-        "sum",
-        "--where",
-        "shop!=1",
-        "--group-by",
-        "shop",
-        "--json",
-    )
+    flags = ["--k", 3, "--objective", "sum", "--where", "shop!=1", "--group-by", "shop", "--json"]
+    done = farflung("spark", path, "--master", remote, *flags)
     for shop, reply in zip((0, 2), json.loads(done.stdout)["groups"], strict=True):
         best = max(combinations(range(shop, 30, 3), 3), key=lambda rows: pdist(VECTORS[list(rows)]).sum())
         assert [(point["id"], point["payload"]) for point in reply["points"]] == [(n, {"n": n}) for n in best]

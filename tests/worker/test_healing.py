@@ -86,11 +86,8 @@ class Partition:
 
     def lift(self, summary=None):
         vectors = np.array(list(self.live.values()))
-        answer, best, chance = (
-            self.answer(summary),
-            ff.select(vectors, 5, objective="sum").value,
-            10 * pdist(vectors[:300]).mean(),
-        )
+        answer, best = self.answer(summary), ff.select(vectors, 5, objective="sum").value
+        chance = 10 * pdist(vectors[:300]).mean()
         assert answer.upper_bound is None or answer.upper_bound >= best
         return (answer.value - chance) / (best - chance)
 

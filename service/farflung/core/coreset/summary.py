@@ -28,7 +28,7 @@ from farflung.core.errors import InputError
 from farflung.core.matroids.caps import count_categories
 from farflung.core.objectives import SURROGATES, Surrogate
 from farflung.core.search.ball import Ball
-from farflung.core.search.view import MAX_WEAR_FOR_SCORES, Balls, CoresetView
+from farflung.core.search.view import Balls, CoresetView
 
 _MAX_PENDING_PARTS = 64  # single points are joined into one batch now and then, not at every update
 _MAX_AT_ONCE = 2**16  # bounds the memory of one pass of the prefilter
@@ -217,9 +217,9 @@ class Summary:
         current = self._current
         if not current.lost:
             return False
-        has_scores = current.clustering.delegates.score_column().any()
-        most = wear.MAX_WEAR_OF_NET if self.net else MAX_WEAR_FOR_SCORES if has_scores else wear.MAX_WEAR
-        return current.wear >= most or self._decline > wear.MAX_DECLINE
+        has_scores = bool(current.clustering.delegates.score_column().any())
+        limit = wear.wear_to_heal(has_net=bool(self.net), has_scores=has_scores)
+        return current.wear >= limit or self._decline > wear.DECLINE_TO_HEAL
 
     @cached_property
     def _decline(self) -> float:
@@ -271,6 +271,7 @@ class Summary:
             is_spared = current.outliers.spared(count_categories([points]), latest := current.outliers.latest)
             points, outliers = Points.concat([points, latest.where(is_spared)]).latest(), latest.where(~is_spared)
         lossy, net = clustering.dropped > 0, current.net
+        wear_limit, decline_limit = wear.limits_of_answers(has_net=bool(self.net))
         return CoresetView(
             points=points,
             outliers=outliers,
@@ -281,8 +282,8 @@ class Summary:
             dropped=clustering.dropped[lossy],
             intact=not current.clustering.worn,
             covered=not clustering.uncovered,
-            wear=self._current.wear,
-            worn_out=wear.spoils_answers(self._current.wear, lambda: self._decline, has_net=bool(self.net)),
+            worn_out=self._current.wear >= wear_limit and self._decline > decline_limit,
+            scores_worn_out=self._current.wear >= wear.MAX_WEAR_WITH_SCORES,
             ball=self.ball,
             nets=(Balls(net.points.vectors, net.radii, np.full(len(net.radii), self.seen)),)
             if net and lossy.any()

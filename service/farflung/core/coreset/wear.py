@@ -4,7 +4,7 @@ Wear alone does not tell: deleting half of the points at random costs next to no
 So a summary notes its incumbents' values when they first lose a member, and a new search is compared with those peaks.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,12 +16,10 @@ from farflung.core.objectives import SURROGATES, Surrogate
 from farflung.core.problem import Problem
 from farflung.core.search.candidates import Candidates
 
-MAX_WEAR = 0.5  # whatever the peaks say: they know nothing of rare categories or a stream that has drifted
-MAX_WEAR_OF_NET = 0.05  # a net has no incumbent to compare, and each point that it loses leaves a hole
-MAX_DECLINE = 0.025
-_DECLINE_TO_REPORT = 0.12  # the promise is 0.15, and a decline is measured on only one k and two objectives
-_LEAST_WEAR_TO_REPORT = 0.2  # below it, the next best points are still at hand, and the live optimum has declined too
-_LEAST_WEAR_OF_NET_TO_REPORT = 0.02
+_MAX_WEAR = 0.5  # whatever the peaks say: they know nothing of rare categories or a stream that has drifted
+_MAX_WEAR_OF_NET = 0.05  # a net has no incumbent to compare, and each point that it loses leaves a hole
+MAX_WEAR_WITH_SCORES = 0.2  # no incumbent tells what the best scores have lost; at 0.3 it can be 0.15 of the lift
+DECLINE_TO_HEAL = 0.025
 _RANDOM_SETS = 8
 
 
@@ -55,10 +53,19 @@ def decline(
     return worst
 
 
-def spoils_answers(wear: float, declined: Callable[[], float], *, has_net: bool) -> bool:
-    """Whether an answer may have lost more than 0.15 of its lift. The decline takes a search, so it is asked last."""
-    least = _LEAST_WEAR_OF_NET_TO_REPORT if has_net else _LEAST_WEAR_TO_REPORT
-    return wear >= least and declined() > _DECLINE_TO_REPORT
+def wear_to_heal(*, has_net: bool, has_scores: bool) -> float:
+    if has_net:
+        return _MAX_WEAR_OF_NET
+    return MAX_WEAR_WITH_SCORES if has_scores else _MAX_WEAR
+
+
+def limits_of_answers(*, has_net: bool) -> tuple[float, float]:
+    """The wear and the decline that, together, may cost an answer more than 0.15 of its lift.
+
+    With less wear the next best points are still at hand, so the live optimum has declined too. The decline is under
+    0.15 because it is measured for only one k and two objectives.
+    """
+    return (0.02, 0.12) if has_net else (0.2, 0.12)
 
 
 def _value(problem: Problem, surrogate: Surrogate, points: Points) -> float:

@@ -23,7 +23,7 @@ from farflung.core.search.picking import ranked
 from farflung.core.search.query import Query
 from farflung.core.search.steering import Conditions, Steering
 from farflung.core.search.strategy import Clock, Strategy, measure_if_few
-from farflung.core.search.view import MAX_WEAR_FOR_SCORES, CoresetView
+from farflung.core.search.view import CoresetView
 
 NEAR_COPY = 0.05  # points this close, as a share of the mean distance in the answer, look the same to a reader
 _BYTES_PER_PAIR = 64  # of members
@@ -83,7 +83,7 @@ def solve(
     ]
     bound = None if None in bounds else max(one or 0.0 for one in bounds)
     remarks = [why_partial(candidates, chosen, view, len(unsteered))] if len(members) < problem.k else []
-    is_worn_out = view.worn_out or bool(query.relevance and view.wear >= MAX_WEAR_FOR_SCORES)
+    is_worn_out = view.worn_out or (query.relevance > 0 and view.scores_worn_out)
     if is_worn_out and len(members) == problem.k:
         remarks.append(_WORN_OUT)
     if query.exact and not proven:

@@ -11,8 +11,6 @@ from farflung.core.data.points import Points, shared_ids
 from farflung.core.errors import InputError
 from farflung.core.search.ball import Ball
 
-MAX_WEAR_FOR_SCORES = 0.2  # no incumbent tells what the best scores have lost; at 0.3 it can be 0.15 of the lift
-
 
 class Balls(NamedTuple):
     centers: Vectors
@@ -36,10 +34,10 @@ class CoresetView:
     """Every dropped point still has a stand-in among its cluster's delegates."""
     covered: bool = True
     """Every dropped point is within one of the radii."""
-    wear: float = 0.0
-    """The share of the points it ever kept that were deleted or replaced. Of a union, that of its most worn part."""
     worn_out: bool = False
     """So many of the best points were deleted that dropped ones might now give a much better answer."""
+    scores_worn_out: bool = False
+    """The same, for an answer that weighs the scores."""
     ball: Ball | None = None
     """Around every dropped point."""
     nets: tuple[Balls, ...] = ()
@@ -71,8 +69,8 @@ class CoresetView:
             dropped=np.concatenate([np.empty(0, np.int64), *(part.dropped for part in parts)]),
             intact=all(part.intact for part in parts),
             covered=all(part.covered for part in parts),
-            wear=max((part.wear for part in parts), default=0.0),
             worn_out=any(part.worn_out for part in parts),
+            scores_worn_out=any(part.scores_worn_out for part in parts),
             ball=Ball.around_all([part.ball for part in parts if len(part.centers)]),
             nets=tuple(balls for part in parts for balls in part.covers[-1]) if any(p.nets for p in parts) else (),
             outliers=Points.concat(part.outliers for part in parts),

@@ -1,6 +1,6 @@
 """A spreadsheet runs a cell of CSV that starts like a formula, unless an apostrophe comes first.
 
-A cell that is such a one but for its own apostrophes gets one more, so that taking one off always undoes it.
+A cell that already has apostrophes there, as '=A1 does, gets one more. So reading can always take one off.
 """
 
 import re
