@@ -127,7 +127,7 @@ def test_merged_parts_answer_as_the_whole_does():
     ("call", "words"),
     [
         (lambda one: one.solve(where={"colour": 1}), "'colour', which is no group field. Those are g.*--group-by"),
-        (lambda one: one.solve(where=1), "where"),
+        (lambda one: one.solve(where=1), "where must map"),
         (lambda one: one.solve(window_s=5), "made with window_s"),
         (lambda one: one.update([[1], [2]], groups={"g": [1, None]}), 'row 1: the point has no "g"'),
         (lambda one: one.update([[1]], groups={"g": [[1, 2]]}), 'row 0: the point has no "g"'),

@@ -62,8 +62,10 @@ def test_any_mix_of_conditions_gives_the_best_set_that_meets_them(kind, objectiv
         best = brute.values(objective, lengths, largest).max()
         assert brute.value(objective, lengths, answer.ids) == pytest.approx(best)
         assert answer.value == pytest.approx(brute.value(objective, matrix, answer.ids))
-        bound = np.inf if kind == "oracle" and answer.upper_bound is None else answer.upper_bound
-        assert bound >= max(answer.value, brute.values(objective, matrix, plain).max())
+        if kind == "oracle" and len(answer.ids) < k:  # unless it is a matroid, a larger set may be feasible
+            assert answer.upper_bound is None
+        else:
+            assert answer.upper_bound >= max(answer.value, brute.values(objective, matrix, plain).max())
         assert answer.status == ("ok" if len(answer.ids) == k else "partial")
         partial += len(answer.ids) < len(plain[0])
     assert partial

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from farflung.files.formats.formulas import guarded
 from farflung.messages.conditions import wanted_groups
 
 
@@ -52,6 +53,11 @@ def test_saved_rows_read_back_with_the_same_ids_and_values(select, suffix):
         assert not [
             cell for row in csv.reader(Path("out.csv").read_text().splitlines()) for cell in row if cell[0] in "=+-@"
         ]
+
+
+def test_a_formula_is_guarded_behind_any_kind_of_space():
+    cells = [f"{space}=A1" for space in map(chr, range(0x10000)) if space.isspace()]
+    assert list(map(guarded, cells)) == [f"'{cell}" for cell in cells]
 
 
 def test_a_score_that_leaves_the_vector_is_named(select):

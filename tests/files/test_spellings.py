@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 import unicodedata
 
 import numpy as np
@@ -59,7 +60,7 @@ def test_a_csv_reads_the_same_however_it_was_saved(read, form):
 
 
 # An apostrophe before a tab or a return guards a formula, and is taken off.
-NOTES = st.text("ab ,;|\t\"\n\r'é", min_size=1).map(str.strip).filter(lambda note: note.lstrip("'")[:1] not in "\t\r")
+NOTES = st.text("ab ,;|\t\"\n\r'é", min_size=1).map(str.strip).filter(lambda note: not re.match("'+[\t\r]", note))
 
 
 @settings(max_examples=60)

@@ -270,7 +270,7 @@ def test_the_command_takes_bits_and_ranks(command, tmp_path, method):
     ones = np.random.default_rng(0).random((200, 64)) < 0.3
     ids = [*range(199), 0]  # the last row replaces the first
     pq.write_table(pa.table({"id": ids, "fp": list(map(bytes, np.packbits(ones, axis=1)))}), tmp_path / "bits.parquet")
-    reply, _ = command(tmp_path / "bits.parquet", "--bits", "--id", "id", "--k", 10, "--ranked", "--method", method)
+    reply, _ = command(tmp_path / "bits.parquet", "--bits", "--id", "id", "--k", "5%", "--ranked", "--method", method)
     picked = ones[[point["id"] or 199 for point in reply["points"]]]
     assert (len(picked), reply["value"]) == (10, pytest.approx(pdist(picked, "jaccard").min()))
     assert reply["points"][1]["gap"] == pytest.approx(pdist(picked[:2], "jaccard")[0])

@@ -10,7 +10,8 @@ import pyarrow.compute as pc
 
 from farflung.files.chunk import Chunk, Column
 
-_FORMULA = "'*(?:[ \t-\r\xa0\u3000]*[-=+@\uff0d\uff1d\uff0b\uff20]|[\t\r])"  # Python and RE2 read it alike
+_SPACE = "[\t-\r\x1c- \x85\xa0\u1680\u2000-\u200a\u2028\u2029\u202f\u205f\u3000]"  # Arrow's \s is only ASCII
+_FORMULA = f"'*(?:{_SPACE}*[-=+@\uff0d\uff1d\uff0b\uff20]|[\t\r])"
 _GUARDED = f"^'({_FORMULA})"
 
 
