@@ -100,6 +100,20 @@ def test_a_worn_answer_is_partial_until_the_summary_is_healed(objective, dim, la
     assert lift(answer) > 0.9
 
 
+def test_wear_is_reported_in_time_on_sorted_places():
+    random = np.random.default_rng(107)
+    points, live = random.uniform(size=(30_000, 2)).astype(np.float32), np.ones(30_000, bool)
+    points = points[points[:, 0].argsort()]
+    summary = ff.StreamCoreset(k=5)
+    summary.update(points)
+    while (answer := summary.solve()).status == "ok":
+        last_ok, rows = answer, points[live]
+        summary.remove(answer.ids)
+        live[answer.ids] = False
+    chance = np.mean([pdist(random.choice(rows, 5, replace=False)).min() for _ in range(50)])
+    assert (last_ok.value - chance) / (ff.select(rows, 5).value - chance) > 0.85
+
+
 def test_deleting_a_third_at_random_leaves_the_answer_ok():
     random, summary = np.random.default_rng(0), ff.StreamCoreset(k=10)
     summary.update(random.normal(size=(20_000, 32)))

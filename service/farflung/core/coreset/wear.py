@@ -63,9 +63,9 @@ def limits_of_answers(*, has_net: bool) -> tuple[float, float]:
     """The wear and the decline that, together, may cost an answer more than 0.15 of its lift.
 
     With less wear the next best points are still at hand, so the live optimum has declined too. The decline is under
-    0.15 because it is measured for only one k and two objectives.
+    0.15 because it is measured for only one k and two objectives, or beside a net for `sum` alone.
     """
-    return (0.02, 0.12) if has_net else (0.2, 0.12)
+    return (0.02, 0.07) if has_net else (0.2, 0.12)
 
 
 def _value(problem: Problem, surrogate: Surrogate, points: Points) -> float:
