@@ -16,8 +16,8 @@ from farflung.core.objectives import SURROGATES, Surrogate
 from farflung.core.problem import Problem
 from farflung.core.search.candidates import Candidates
 
-_MAX_WEAR = 0.5  # whatever the peaks say: they know nothing of rare categories or a stream that has drifted
-_MAX_WEAR_OF_NET = 0.05  # a net has no incumbent to compare, and each point that it loses leaves a hole
+MAX_WEAR = 0.5  # whatever the peaks say: they know nothing of rare categories or a stream that has drifted
+MAX_WEAR_OF_NET = 0.05  # a net has no incumbent to compare, and each point that it loses leaves a hole
 MAX_WEAR_WITH_SCORES = 0.2  # no incumbent tells what the best scores have lost; at 0.3 it can be 0.15 of the lift
 DECLINE_TO_HEAL = 0.025
 _RANDOM_SETS = 8
@@ -55,8 +55,8 @@ def decline(
 
 def wear_to_heal(*, has_net: bool, has_scores: bool) -> float:
     if has_net:
-        return _MAX_WEAR_OF_NET
-    return MAX_WEAR_WITH_SCORES if has_scores else _MAX_WEAR
+        return MAX_WEAR_OF_NET
+    return MAX_WEAR_WITH_SCORES if has_scores else MAX_WEAR
 
 
 def limits_of_answers(*, has_net: bool) -> tuple[float, float]:
