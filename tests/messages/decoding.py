@@ -32,11 +32,18 @@ def _decoder(fast, windowed, **fields):
 
 
 def story(decoded):
-    """All that was decoded, as plain values: a dict for each point, and an id for each delete."""
+    """All that was decoded, as plain values: a dict for each point, and an id for each tombstone."""
     told = []
-    for change in decoded.changes:
-        told += map(_told(change), range(len(change))) if isinstance(change, Points) else change.ids.tolist()
+    for change, origin in zip(decoded.changes, decoded.origins, strict=True):
+        if isinstance(change, Points):
+            told += map(_told(change), range(len(change)))
+        elif origin.is_tombstones:
+            told += change.ids.tolist()
     return told
+
+
+def accepted(decoded):
+    return Points.concat(change for change in decoded.changes if isinstance(change, Points))
 
 
 def reasons(decoded):

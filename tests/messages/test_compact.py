@@ -22,7 +22,7 @@ from farflung.messages.points.decoder import PointDecoder
 from farflung.messages.points.encoder import encode_batches, encode_points
 from farflung.messages.points.rules import PointRules
 from farflung.messages.record import ARROW, Incoming, Outgoing
-from tests.messages.decoding import GOOD, PROBLEM, as_bytes, decode, reasons, story
+from tests.messages.decoding import GOOD, PROBLEM, accepted, as_bytes, decode, reasons, story
 
 MARKED = [("content-type", ARROW.encode())]
 
@@ -116,7 +116,7 @@ def test_a_bad_row_is_rejected_alone_and_named(column, cell, says):
     decoded = decode(GOOD, arrow(columns), latest=2)
     ((record, reason),) = decoded.rejects
     assert [point["id"] for point in story(decoded)] == ["4:0", "p", "r"]
-    assert Points.concat(decoded.changes).times.tolist() == [1.5] * 3
+    assert accepted(decoded).times.tolist() == [1.5] * 3
     assert (record.offset, record.row, json.loads(record.value)["id"]) == (1, 1, columns["id"][1])
     assert reason.startswith("row 1: ")
     assert says in reason

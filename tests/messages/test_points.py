@@ -9,14 +9,13 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 import farflung as ff
-from farflung.core.data.points import Points
 from farflung.core.storage.encoding import to_bytes
 from farflung.messages.fields import Fields
 from farflung.messages.models import Request, explain
 from farflung.messages.points.decoder import PointDecoder
 from farflung.messages.points.rules import PointRules
 from farflung.messages.record import Incoming as Record
-from tests.messages.decoding import GOOD, PROBLEM, decode
+from tests.messages.decoding import GOOD, PROBLEM, accepted, decode
 
 
 @pytest.mark.parametrize(
@@ -52,7 +51,7 @@ from tests.messages.decoding import GOOD, PROBLEM, decode
 def test_a_bad_message_is_rejected_alone_with_its_reason(message, says):
     decoded = decode(GOOD, message, GOOD)
     ((record, reason),) = decoded.rejects
-    assert (record.offset, Points.concat(decoded.changes).ids.tolist()) == (1, ["4:0", "4:2"])
+    assert (record.offset, accepted(decoded).ids.tolist()) == (1, ["4:0", "4:2"])
     assert says in reason
 
 
@@ -82,7 +81,7 @@ def test_under_a_window_a_point_needs_a_time_that_has_come_but_a_delete_does_not
     decoded = decoder.decode(0, [*records, Record(3, b"gone", None, 9_000)], now=1)
     assert (decoded.changes[0].times.tolist(), decoded.deleted) == ([1.5], 1)
     assert ["future" in decoded.rejects[0][1], "no timestamp" in decoded.rejects[1][1]] == [True, True]
-    assert PointDecoder(PROBLEM, PointRules(2, 10_000), Fields()).decode(0, records, now=1).changes[0].times is None
+    assert not PointDecoder(PROBLEM, PointRules(2, 10_000), Fields()).decode(0, records, now=1).rejects
 
 
 def test_a_payload_keeps_its_value():
@@ -101,7 +100,7 @@ def test_named_fields_replace_the_usual_ones():
 def test_named_fields_still_take_what_publish_writes(vector):
     published = {"id": 7, "vector": [1, 2], "categories": ["a"]}
     decoded = decode(published, published | {"vector": [1, 2, 3]}, vector=vector, id="sku", category="land")
-    (points,), ((_, reason),) = decoded.changes, decoded.rejects
+    points, ((_, reason),) = accepted(decoded), decoded.rejects
     assert (points.vectors.tolist(), points.ids.tolist(), points.categories.lists()) == ([[1, 2]], [7], [["a"]])
     assert "has 3 numbers" in reason
 

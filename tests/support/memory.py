@@ -5,10 +5,11 @@ old one has heard of it.
 """
 
 import itertools
+import math
 import threading
 from bisect import bisect_left
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from farflung.kafka.admin import Topic
 from farflung.kafka.consumer import POLL_RECORDS, Consumer, Polled
@@ -17,6 +18,13 @@ from farflung.kafka.producer import Producer, partition_of
 from farflung.messages.record import Incoming, LeaderEpochs
 from farflung.timing import SYSTEM_CLOCK
 
+_DEFAULTS = {
+    "cleanup.policy": "delete",
+    "delete.retention.ms": "86400000",
+    "retention.ms": "604800000",
+    "retention.bytes": "-1",
+}
+
 
 @dataclass
 class Log:
@@ -24,6 +32,12 @@ class Log:
     start: int = 0
     end: int = 0
     epoch_starts: list = field(default_factory=lambda: [0])
+    open_at: int | None = None
+    """The first offset of a transaction that is still open."""
+
+    @property
+    def stable_end(self):
+        return self.end if self.open_at is None else self.open_at
 
     @property
     def epoch(self):
@@ -43,6 +57,10 @@ class Log:
         last = {record.key: record for record in self.records}
         self.records = [record for record in self.records if last[record.key] is record]
 
+    def expire_tombstones(self):
+        self.compact()
+        self.records = [record for record in self.records if record.value is not None]
+
 
 @dataclass
 class Membership:
@@ -61,10 +79,18 @@ class MemoryBroker:
         self.topics, self.logs, self.settings = {}, {}, {}
         self.groups, self.appended = defaultdict(Membership), defaultdict(threading.Event)
         self._turns, self.count = itertools.count(), 1
+        self.allows_configs = True
+        """Whether clients have the rights DescribeConfigs and AlterConfigs."""
 
     def create(self, name, new):
         self.topics[name] = Topic(name, f"id-{next(self._turns)}", new.partitions, new.replicas or 1)
         self.logs[name], self.settings[name] = [Log() for _ in range(new.partitions)], {**new.settings, **new.tuning}
+
+    def add_partition(self, name):
+        self.logs[name].append(Log())
+        self.topics[name] = replace(self.topics[name], partitions=len(self.logs[name]))
+        for membership in self.groups.values():
+            membership.generation += 1
 
     def append(self, topic, message, *, aborted=False):
         key, value, headers, partition, timestamp = message
@@ -126,7 +152,12 @@ class MemoryCluster:
         return self.describe(name)
 
     def settings(self, name):
-        return self._ask(lambda: {"cleanup.policy": "delete"} | self.broker.settings[name])
+        return self._ask(lambda: _DEFAULTS | self.broker.settings[name] if self.broker.allows_configs else {})
+
+    def try_to_set(self, name, settings):
+        if allowed := self._ask(lambda: self.broker.allows_configs):
+            self.broker.settings[name] |= settings
+        return allowed
 
     def broker_count(self):
         return self._ask(lambda: self.broker.count)
@@ -141,7 +172,14 @@ class MemoryCluster:
         return self._ask(lambda: {at: log.start for at, log in enumerate(self.broker.logs[topic.name])})
 
     def ends(self, topic, *, committed=True):
-        return self._ask(lambda: {at: log.end for at, log in enumerate(self.broker.logs[topic.name])})
+        logs = self.broker.logs[topic.name]
+        return self._ask(lambda: {at: log.stable_end if committed else log.end for at, log in enumerate(logs)})
+
+    def first_times(self, topic):
+        def of(log):
+            return next((record.timestamp / 1000 for record in log.records if record.offset >= log.start), math.inf)
+
+        return self._ask(lambda: dict(enumerate(map(of, self.broker.logs[topic.name]))))
 
     def close(self):
         pass
@@ -216,17 +254,19 @@ class _Consumer(Consumer):
             self._owned, self._positions = assignment, {}
             return Polled(assignment=assignment)
         logs = self._broker.logs[self._topic]
-        if self._paused or all(logs[partition].end == position for partition, position in self._positions.items()):
+        if self._paused or all(
+            logs[partition].stable_end == position for partition, position in self._positions.items()
+        ):
             self._clock.wait(self._broker.appended[self._topic], seconds)
         records, room = {}, 0 if self._paused else self._max_records
         for partition, position in self._positions.items():
             log = logs[partition]
             if not log.start <= position <= log.end:
                 raise OutOfRangeError(f"{position} is not in the log")
-            if room and position < log.end:
+            if room and position < log.stable_end:
                 first = bisect_left(log.records, position, key=lambda record: record.offset)
-                found = log.records[first : first + room + 1]
-                self._positions[partition] = found[room].offset if len(found) > room else log.end
+                found = [one for one in log.records[first : first + room + 1] if one.offset < log.stable_end]
+                self._positions[partition] = found[room].offset if len(found) > room else log.stable_end
                 records |= {partition: found[:room]} if found else {}
                 room -= len(found[:room])
         return Polled(records, dict(self._positions))

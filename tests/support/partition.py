@@ -3,7 +3,12 @@
 from bisect import bisect_left
 from dataclasses import replace
 
+import pytest
+
 import farflung as ff
+from farflung.core.coreset.groups import Groups
+from farflung.core.data.points import Points
+from farflung.core.storage import encoding, pieces
 from farflung.messages.fields import Fields
 from farflung.messages.points.decoder import PointDecoder
 from farflung.messages.points.rules import PointRules
@@ -92,3 +97,10 @@ def replay(plan, recovery, decoder, records, start=0, poll=100):
 
 def _records(messages, first):
     return [Incoming(at, as_bytes(key), as_bytes(value), 500) for at, (key, value) in enumerate(messages, first)]
+
+
+def without_times(summary):
+    """Its bytes, as those of the library, which keeps no times."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Points, "times", property(lambda points: None, lambda points, times: None))
+        return (pieces if isinstance(summary, Groups) else encoding).to_bytes(summary)

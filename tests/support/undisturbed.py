@@ -41,5 +41,7 @@ def assert_undisturbed(rig, instances, numbers, partitions):
 
 
 def _without_payloads(stored):
-    """The library takes no payloads. They were checked in the reply."""
-    return to_bytes(stored.decode(None).summary.with_each_batch(lambda points: replace(points, payloads=None)))
+    """The library takes no payloads, and keeps no times. The payloads were checked in the reply."""
+    return to_bytes(
+        stored.decode(None).summary.with_each_batch(lambda points: replace(points, payloads=None, times=None))
+    )

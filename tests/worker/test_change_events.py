@@ -98,7 +98,7 @@ def test_a_vector_that_is_known_to_have_been_set_to_null_deletes_its_point():
     assert Partition().send((KEY, ROW), (KEY, change("u", ROW, ROW | {"vector": None}))).points == {}
 
 
-def test_a_truncate_deletes_all_before_it_also_of_a_backfill_unless_there_are_several_partitions():
+def test_a_truncate_deletes_all_before_it_also_of_a_backfill():
     history = ff.StreamCoreset(2)
     history.update([[0, 0]], ids=["old"])
     messages = [(KEY, ROW), (None, change("t")), (None, ROW | {"id": 8})]
@@ -109,4 +109,22 @@ def test_a_truncate_deletes_all_before_it_also_of_a_backfill_unless_there_are_se
         ("old",),
     )
     several = Partition(partitions=2).send(*messages)
-    assert (list(several.points), "one partition" in several.rejects[0]) == (["7", "8"], True)
+    assert (list(several.points), several.rejects) == (["8"], [])
+
+
+@pytest.mark.parametrize("bulk", [False, True])
+@pytest.mark.parametrize(
+    ("key", "update"),
+    [
+        (None, ROW | {"vector": [1, 2, 3]}),
+        (None, ROW | {"vector": [1, "NaN"]}),
+        (None, ROW | {"vector": None}),
+        (None, ROW | {"score": "high", "category": 1.5}),
+        (b"7", b"junk"),
+        (KEY, change("u", ROW | {"vector": "none"})),
+    ],
+)
+def test_a_rejected_update_takes_the_old_version_away_and_no_other_point_under_its_key(bulk, key, update):
+    partition = Partition(bulk=bulk).send((key, ROW), (key, ROW | {"id": 8})).send((key, update))
+    assert (list(partition.points), len(partition.rejects)) == (["8"], 1)
+    assert list(partition.rebuild((key, ROW), (key, update), (key, ROW)).points) == ["7"]

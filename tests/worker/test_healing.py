@@ -15,11 +15,11 @@ from farflung.messages.points.decoder import PointDecoder
 from farflung.messages.points.rules import PointRules
 from farflung.messages.record import Incoming
 from farflung.worker import startup
-from farflung.worker.partition import dead_ids, events
+from farflung.worker.partition import events
 from farflung.worker.partition.backfill import Backfill
 from farflung.worker.partition.machine import PartitionMachine
 from farflung.worker.partition.recovery import CannotResumeError, Recovery
-from tests.support.partition import replay, stored
+from tests.support.partition import replay, stored, without_times
 from tests.support.service import until
 
 SETTINGS = {"clusters": 8, "block_size": 64, "contenders": 2}
@@ -102,7 +102,7 @@ def test_a_quiet_partition_heals_into_the_summary_of_its_live_points():
     partition.machine.handle(partition.replayed())
     fresh = ff.StreamCoreset(5, **SETTINGS)
     fresh.update(list(partition.live.values()), list(partition.live))
-    assert to_bytes(partition.checkpoint.summary) == to_bytes(replace(fresh._state, seen=COUNT + 50))
+    assert without_times(partition.checkpoint.summary) == to_bytes(replace(fresh._state, seen=COUNT + 50))
     assert (partition.checkpoint.header.rank, partition.checkpoint.summary.needs_healing) == ((0, COUNT + 90, 1), False)
 
 
@@ -134,13 +134,10 @@ def test_only_changes_that_cost_quality_call_for_healing():
 
 
 def test_a_replay_is_right_even_if_it_has_room_for_few_dead_ids(monkeypatch):
-    monkeypatch.setattr(dead_ids, "MAX_REMEMBERED", 16)
+    monkeypatch.setattr("farflung.worker.partition.replay.MAX_REMEMBERED", 16)
     partition = filled().send(range(900), range(COUNT, COUNT + 900)).send(range(600, 1500))
     held = partition.replayed().checkpoint.summary.held()
     assert [partition.live[point] for point in held.ids.tolist()] == held.vectors.tolist()
-    offsets = dead_ids.OffsetMap()
-    offsets.put(range(100), range(100))
-    assert np.flatnonzero(offsets.has_later(range(100), np.zeros(100))).tolist() == list(range(84, 100))
 
 
 @pytest.mark.parametrize("kind", KINDS)

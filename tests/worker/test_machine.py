@@ -52,9 +52,9 @@ def test_rejects_come_before_the_checkpoint_that_passes_them():
     partition = machine()
     assert assign(partition, start=3)[-1] == events.Seek(3)
     effects = fetch(partition, "a!bA ", first=3)
-    assert kinds(effects) == ["Reject", "Count", "Publish", "Save"]
+    assert kinds(effects) == ["Reject", "Count", "Remember", "Publish", "Save"]
     assert effects[1] == events.Count(accepted=2, deleted=1)
-    assert (effects[3].checkpoint.header.offset, effects[3].checkpoint.summary.held_keys) == (8, {"b"})
+    assert (effects[4].checkpoint.header.offset, effects[4].checkpoint.summary.held_keys) == (8, {"b"})
     assert fetch(partition, "", first=8) == []
 
 
@@ -212,11 +212,24 @@ def on_compacted_topic(*, skip_gaps=False):
     return partition
 
 
-def test_a_gap_that_may_have_held_an_expired_tombstone_is_refused_or_warned_of():
+def test_a_gap_that_may_have_held_an_expired_tombstone_is_mended_or_refused_or_warned_of():
+    def after_gap(log_start):
+        partition = on_compacted_topic()
+        assert kinds(fetch(partition, "c d", first=4, written=1050, now=1200)) == ["Log", "Load"]
+        partition.handle(events.Loaded(events.Found(), events.LogOffsets(log_start, 7, 7), now=1200))
+        return partition.state
+
+    assert isinstance(after_gap(log_start=0), Rebuilding)
     with pytest.raises(CannotResumeError, match=r"lacks offset 5, .* may have removed unread tombstones"):
-        fetch(on_compacted_topic(), "c d", first=4, written=1050, now=1200)
+        after_gap(log_start=1)
     skipping = on_compacted_topic(skip_gaps=True)
-    assert kinds(fetch(skipping, "c d", first=4, written=1050, now=1200)) == ["Log", "Count", "Publish", "Save"]
+    assert kinds(fetch(skipping, "c d", first=4, written=1050, now=1200)) == [
+        "Log",
+        "Count",
+        "Remember",
+        "Publish",
+        "Save",
+    ]
 
 
 @pytest.mark.parametrize(

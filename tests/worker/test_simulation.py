@@ -4,6 +4,10 @@ Each seed is one story of messages, requests, rebalances, freezes, outages, elec
 disks. Every checkpoint that is written, every reply and the final state are compared with an undisturbed run of the
 library. A summary that was healed must hold only live points instead. Some stories have groups, whose checkpoints come
 in pieces. Some end with the broker losing messages, which must stop the service.
+
+In a `Scattered` story, ids wander between partitions and keys, and the topic is compacted, expires and grows. Whenever
+an instance shows no lag, it must hold only the latest versions of live points.
+
 FARFLUNG_TEST_STORIES sets how many are told.
 """
 
@@ -11,6 +15,7 @@ import json
 import logging
 import os
 import shutil
+import zlib
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
@@ -22,23 +27,25 @@ from greenlet import GreenletExit
 
 import farflung as ff
 from farflung.core.coreset import wear
-from farflung.core.storage import pieces
 from farflung.kafka.admin import NewTopic
 from farflung.kafka.connection import Connection
 from farflung.kafka.errors import UnavailableError
+from farflung.kafka.producer import partition_of
 from farflung.messages.fields import Fields
+from farflung.messages.models import Request
 from farflung.messages.points import json as json_codec
 from farflung.messages.record import Outgoing, header
 from farflung.state import snapshots
 from farflung.state.checkpoint import StoredCheckpoint
 from farflung.state.store import Store
 from farflung.worker import service, startup
-from farflung.worker.partition import dead_ids
+from farflung.worker.partition import bloom
 from farflung.worker.partition.recovery import CannotResumeError
 from farflung.worker.settings import WorkerSettings
 from farflung.worker.threads import healer
 from tests.support.memory import MemoryBroker, MemoryCluster
 from tests.support.partition import stored as as_stored
+from tests.support.partition import without_times
 from tests.support.simulation import Process, Scheduler
 
 STORIES, BATCHES = int(os.environ.get("FARFLUNG_TEST_STORIES", 2000)), 5
@@ -71,13 +78,15 @@ def undisturbed(variant, partition, grouped):
         summary._state = replace(summary._state, fields=("g",))
     result = Undisturbed([], [summary.to_bytes()], [0], [{}], set())
     for offset in range(MESSAGES):
-        key, kind = f"{partition}-{random.randrange(12 if variant % 4 < 2 else 7)}", random.random()
+        key, kind = f"{partition}:{random.randrange(12 if variant % 4 < 2 else 7)}", random.random()
         own = f"id of {key}" if variant >= 8 else key
         if kind < 0.1:
             message = None
         elif kind < 0.2:
-            message = Outgoing(key.encode(), b"junk", partition=partition)
+            message = Outgoing(key.encode(), json.dumps({"id": own, "vector": "junk"}).encode(), partition=partition)
             result.junk.add(offset)
+            summary.remove([own])
+            live.pop(own, None)
         elif kind < 0.35 and variant % 2:
             message = Outgoing(key.encode(), None, partition=partition)
             summary.remove([own])
@@ -106,9 +115,10 @@ class Instance(MemoryCluster):
             push_seconds=86_400,
             session_seconds=1,
             rebuild=story.rebuilds and story.random.random() < 0.5,
+            **story.flags,
         )
         self.service = service.Service(
-            blank()._state.settings, FIELDS[story.is_grouped], settings, self, float, self._start_thread
+            story.coreset, FIELDS[story.is_grouped], settings, self, float, self._start_thread
         )
         story.start(self.process, self._run)
 
@@ -144,7 +154,7 @@ class Story(Scheduler):
         self.folder, self.broker, self.outage_ends = folder, MemoryBroker(self), 0
         self.is_grouped, self.had_snapshots, self.heals = seed % 7 == 0, set(), 0
         self.expected = [undisturbed(seed % 16, partition, self.is_grouped) for partition in range(PARTITIONS)]
-        self.rebuilds = seed % 4 == 0
+        self.rebuilds, self.coreset, self.flags = seed % 4 == 0, blank()._state.settings, {}
         self.instances, self.asked, self.is_writing = {}, [], None
         self.broker.create(TOPICS.points, NewTopic(PARTITIONS))
         self.broker.create(TOPICS.control, NewTopic(PARTITIONS))
@@ -165,9 +175,12 @@ class Story(Scheduler):
             if self.random.random() < 0.2 and not self.rebuilds:  # a pending rebuild rightly reads the new log
                 self.lose_messages()
         finally:
-            for instance in self.instances.values():
-                instance.kill()
-            shutil.rmtree(self.folder)
+            self.end()
+
+    def end(self):
+        for instance in self.instances.values():
+            instance.kill()
+        shutil.rmtree(self.folder)
 
     def publish(self, count):
         for log, expected in zip(self.logs, self.expected, strict=True):
@@ -243,18 +256,20 @@ class Story(Scheduler):
         """Retention removes all that the state topic has a snapshot of, so a lost snapshot would stop a service."""
         if not self.rebuilds:
             for stored in self.snapshots():
-                # After an election the offsets behind the last message are read again, so retention must leave them.
-                last = stored.header.last_message
-                self.broker.trim(TOPICS.points, stored.header.partition, last[0] + 1 if last else stored.header.offset)
+                self.broker.trim(TOPICS.points, stored.header.partition, stored.header.offset)
 
-    def settle(self):
-        """With the faults over, every instance comes to hold the undisturbed summaries, and each request a reply."""
+    def revive(self):
+        """The instances that run, at least one."""
         for name, instance in self.instances.items():
             if instance.process.is_frozen:
                 self.freeze(name)
-        if not (live := [one for one in self.instances.values() if not one.process.is_dead]):
+        if all(one.process.is_dead for one in self.instances.values()):
             self.restart("a")
-            live = [self.instances["a"]]
+        return [one for one in self.instances.values() if not one.process.is_dead]
+
+    def settle(self):
+        """With the faults over, every instance comes to hold the undisturbed summaries, and each request a reply."""
+        live = self.revive()
         self.publish(MESSAGES)
         ends = dict.fromkeys(range(PARTITIONS), MESSAGES)
 
@@ -280,8 +295,7 @@ class Story(Scheduler):
                 for one, row in zip(held.keys(), held.vectors.tolist(), strict=True)
             )
         else:
-            body = pieces.to_bytes(stored.decode(None).summary) if self.is_grouped else bytes(stored.body)
-            assert body == expected.summaries[offset]
+            assert without_times(stored.decode(None).summary) == expected.summaries[offset]
         rejected = {
             int(header(record, "farflung.offset"))
             for record in self.records(TOPICS.rejects)
@@ -309,6 +323,137 @@ class Story(Scheduler):
         return [stored for record in self.records(TOPICS.state) if (stored := assembler.take(record.key, record.value))]
 
 
+PARTITIONERS = [
+    partition_of,
+    lambda key, count: zlib.crc32(key) % count,
+    lambda key, count: 0,
+    lambda key, count: None,  # at random
+]
+IDS = [f"p{number}" for number in range(8)]
+
+
+class Scattered(Story):
+    def __init__(self, seed, folder):
+        super().__init__(seed, folder)
+        chance = self.random.random
+        self.is_roomy, self.is_compacted, self.rebuilds = chance() < 0.5, chance() < 0.5, chance() < 0.5
+        self.coreset = ff.StreamCoreset(2)._state.settings if self.is_roomy else self.coreset
+        self.partitioner, self.key_styles = (
+            self.random.choice(PARTITIONERS),
+            self.random.choice(["i", "j", "ik", "ikn"]),
+        )
+        self.live, self.keys, self.last_time, self.checks, self.has_expired = {}, {}, 0, 0, False
+        if self.is_compacted:
+            self.broker.settings[TOPICS.points] = {"cleanup.policy": "compact"}
+        if not self.is_grouped and chance() < 0.3:
+            self.start_from(IDS[:2])
+
+    def start_from(self, ids):
+        history = ff.StreamCoreset(2) if self.is_roomy else blank()
+        self.live = {one: [self.random.random(), 0] for one in ids}
+        history.update(list(self.live.values()), ids)
+        self.folder.mkdir()
+        self.flags = {"start_from": self.folder / "history"}
+        self.flags["start_from"].write_bytes(history.to_bytes())
+
+    def tell(self):
+        try:
+            self.restart("a")
+            faults = [self.crash, self.stop, self.freeze, self.cut_network, self.elect, self.restart, self.restart]
+            changes = [self.add_partition, self.change_producer, self.hold_transaction, self.expire, self.expire]
+            for _ in range(7):
+                self.publish(self.random.randrange(7))
+                self.watch(self.random.choice([0.01, 0.1, 0.6]))
+                self.random.choice(faults + changes)(self.random.choice("ab"))
+                self.watch(self.random.choice([0, 0.3, 1.2]))
+            self.settle()
+        finally:
+            self.end()
+
+    def publish(self, count):
+        for _ in range(count):
+            point, kind, style = self.random.choice(IDS), self.random.random(), self.random.choice(self.key_styles)
+            keys = {"i": point.encode(), "j": b'{"id":"%b"}' % point.encode(), "k": b"key of " + point.encode()}
+            key, vector = keys.get(style, keys["i"] if self.is_compacted else None), [self.random.random(), kind]
+            if kind < 0.03 and not self.is_compacted:
+                self.live, key, value = {}, None, {"op": "t", "source": {}}
+            elif kind < 0.3:  # under the key of its latest version, or by its id
+                is_known = point in self.live and (self.is_roomy or len(set(self.key_styles)) == 1)
+                key, value = (is_known and self.random.random() < 0.5 and self.keys.get(point)) or keys["i"], None
+                self.live.pop(point, None)
+            elif kind < 0.4:
+                value = {"id": point, "vector": None}
+                self.live.pop(point, None)
+            else:
+                value = {"id": point, "vector": vector, "g": self.random.choice("ab")}
+                self.live[point], self.keys[point] = vector, key
+            partition = self.partitioner(key, len(self.logs)) if key else None
+            partition = self.random.randrange(len(self.logs)) if partition is None else partition
+            self.last_time = max(self.last_time + 1, int(1000 * self.now()))
+            self.broker.append(
+                TOPICS.points, Outgoing(key, value and json.dumps(value).encode(), None, partition, self.last_time)
+            )
+
+    def add_partition(self, _):
+        self.broker.add_partition(TOPICS.points)
+
+    def change_producer(self, _):
+        self.partitioner = self.random.choice(PARTITIONERS)
+
+    def hold_transaction(self, _):
+        """It is aborted in the end. Until then, the messages behind it cannot be read."""
+        log = self.logs[partition := self.random.randrange(len(self.logs))]
+        log.open_at = log.end if log.open_at is None else None
+        self.broker.append(TOPICS.points, Outgoing(None, None, partition=partition), aborted=True)
+
+    def expire(self, _):
+        """Compaction or retention removes what the service has dealt with, as it does days later."""
+        self.settle()
+        self.run(0.6)
+        self.has_expired = True
+        for partition, log in enumerate(self.logs):
+            if self.is_compacted:
+                log.expire_tombstones()
+            elif self.random.random() < 0.5 and not self.rebuilds:
+                self.broker.trim(TOPICS.points, partition, log.end)
+
+    def watch(self, seconds):
+        for _ in range(3):
+            self.run(seconds / 3)
+            for instance in self.instances.values():
+                if not instance.process.is_dead and self.shows_no_lag(instance):
+                    self.check_answers(instance)
+
+    def shows_no_lag(self, instance):
+        """As it would after looking up the end offsets, as each request does."""
+        view = replace(instance.service._runtime.view, ends={at: log.end for at, log in enumerate(self.logs)})
+        return not any(view.lags.values())
+
+    def check_answers(self, instance):
+        self.checks += 1
+        for where in [None, {"g": "a"}, {"g": "b"}] if self.is_grouped else [None]:
+            points = instance.service.view(Request(where=where)).points
+            held = dict(zip(points.keys(), points.vectors.tolist(), strict=True))
+            assert held == {one: self.live.get(one) for one in held}
+            assert held == self.live or where or not self.is_roomy
+
+    def settle(self):
+        for log in self.logs:
+            log.open_at = None
+        running = self.revive()
+
+        def is_settled():
+            return all(self.shows_no_lag(one) and not one.service.status().replaying for one in running)
+
+        assert any(self.run(0.3) or is_settled() for _ in range(100))
+        for instance in running:
+            self.check_answers(instance)
+
+    def check(self, stored):
+        """Only answers can be checked: one partition's checkpoint does not know what the others have deleted."""
+        self.heals += bool(stored.header.heals or stored.header.rebuilt)
+
+
 @pytest.fixture
 def tell(monkeypatch, tmp_path):
     story, save, rename = None, Store.save, Path.replace
@@ -320,9 +465,9 @@ def tell(monkeypatch, tmp_path):
         save(store, encoded)
         story.is_writing = None
 
-    def tell(seed):
+    def tell(seed, kind=Story):
         nonlocal story
-        story = Story(seed, tmp_path / str(seed))
+        story = kind(seed, tmp_path / str(seed))
         try:
             story.tell()
         except Exception as error:
@@ -339,7 +484,7 @@ def tell(monkeypatch, tmp_path):
     monkeypatch.setattr(startup, "load_kernels", lambda distance, dim: None)
     parsers = {fields.group_by: json_codec._parser_for(fields) for fields in FIELDS}
     monkeypatch.setattr(json_codec, "_parser_for", lambda fields: parsers[fields.group_by])
-    monkeypatch.setattr(dead_ids, "_FILTER_BITS", 2**10)
+    monkeypatch.setattr(bloom, "_FILTER_BITS", 2**10)
     # So that stories this short have heals.
     monkeypatch.setattr(healer, "_LOOK_SECONDS", 0.2)
     monkeypatch.setattr(healer, "_TIME_SHARE", 0.9)
@@ -352,3 +497,9 @@ def tell(monkeypatch, tmp_path):
 @pytest.mark.parametrize("batch", range(BATCHES))
 def test_whatever_the_faults_and_their_timing_the_outcome_is_that_of_an_undisturbed_run(tell, batch):
     assert sum(tell(seed).heals for seed in range(batch, STORIES, BATCHES))
+
+
+@pytest.mark.parametrize("batch", range(BATCHES))
+def test_whatever_the_producers_do_an_answer_without_lag_holds_only_the_latest_versions_of_live_points(tell, batch):
+    stories = [tell(seed, Scattered) for seed in range(batch, STORIES // 5, BATCHES)]
+    assert sum(story.heals for story in stories)

@@ -14,6 +14,7 @@ def compile() -> None:
     """
     from farflung.core.distances import DISTANCES
     from farflung.core.warm_up import warm_up, warm_up_large
+    from farflung.messages import hashing
     from farflung.messages.points.json_vectors import VectorCutter
 
     with announcing_compilation(say):
@@ -23,6 +24,7 @@ def compile() -> None:
                 warm_up(distance, sparse=True)
                 warm_up_large(distance)
         VectorCutter("vector", 1)
+        hashing.warm_up()
     say("The kernels are compiled.")
 
 

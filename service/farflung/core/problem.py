@@ -45,13 +45,6 @@ class Problem:
         if faults := self.faults(points):
             raise BadPointError(*min(faults.items()))
 
-    def split_by_faults(self, points: Points) -> tuple[Points, dict[int, str]]:
-        """The usable points, and the faults of the others."""
-        faults = self.faults(points)
-        usable = np.ones(len(points), bool)
-        usable[list(faults)] = False
-        return points.where(usable), faults
-
     def compact(self, points: Points) -> Points:
         """With bits packed, if the distance measures them so."""
         return replace(points, vectors=self.distance.compact(points.vectors))

@@ -1,6 +1,7 @@
 """Topics: whether they exist, and where their logs start and end."""
 
 import logging
+import math
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -107,6 +108,13 @@ class Admin:
             return {setting: str(entry["value"]) for setting, entry in found.items()}
         return {}
 
+    def try_to_set(self, name: str, settings: Mapping[str, str]) -> bool:
+        """Whether Kafka has changed these of a topic's settings."""
+        with translated(self._connection), suppress(errors.AuthorizationError, *_REFUSED, *_UNSUPPORTED):
+            asked = ConfigResource(ConfigResourceType.TOPIC, name, dict(settings))
+            return bool(self._client.alter_configs([asked], raise_on_unknown=False)["topic"][name] == "OK")
+        return False
+
     def leader_epochs(self, topic: Topic, asked: Mapping[int, Collection[int]]) -> dict[int, LeaderEpochs]:
         """Of these partitions, with the ends of these epochs."""
         with translated(self._connection):
@@ -118,11 +126,16 @@ class Admin:
             self._client.delete_topics(names, raise_errors=False)
 
     def starts(self, topic: Topic) -> dict[int, int]:
-        return self._offsets(topic, OffsetSpec.EARLIEST)
+        return {partition: found.offset for partition, found in self._offsets(topic, OffsetSpec.EARLIEST).items()}
 
     def ends(self, topic: Topic, *, committed: bool = True) -> dict[int, int]:
         """By partition, the offset after the last message; if `committed`, that of the first open transaction."""
-        return self._offsets(topic, OffsetSpec.LATEST, committed)
+        return {at: found.offset for at, found in self._offsets(topic, OffsetSpec.LATEST, committed).items()}
+
+    def first_times(self, topic: Topic) -> dict[int, float]:
+        """Of each partition's first message, in seconds since 1970. Infinite if it has none."""
+        found = self._offsets(topic, 0)
+        return {at: first.timestamp / 1000 if first.offset >= 0 else math.inf for at, first in found.items()}
 
     def close(self) -> None:
         self._client.close()
@@ -168,9 +181,10 @@ class Admin:
             raise failure(place.topic)
         return int(found.end_offset)
 
-    def _offsets(self, topic: Topic, which: OffsetSpec, committed: bool = False) -> dict[int, int]:
+    def _offsets(self, topic: Topic, which: int, committed: bool = False) -> dict[int, Any]:
+        """`which` is an `OffsetSpec`, or a time in milliseconds."""
         asked = {TopicPartition(topic.name, partition): which for partition in range(topic.partitions)}
         isolation = IsolationLevel.READ_COMMITTED if committed else IsolationLevel.READ_UNCOMMITTED
         with translated(self._connection):
             found = self._client.list_partition_offsets(asked, isolation, TIMEOUT_MS)
-        return {place.partition: entry.offset for place, entry in found.items()}
+        return {place.partition: entry for place, entry in found.items()}

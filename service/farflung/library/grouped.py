@@ -114,7 +114,7 @@ class GroupedCoreset(MutableCoreset[Groups | Window[Groups]]):
         fields = self.fields or (list(where) if isinstance(where, Mapping) else [])
         wanted = Where.of(where, fields, "Pass it among the groups of update, as --group-by does for the service.")
         view = CoresetView.union(state.views(None if now is None else as_time(now), window_s, wanted))
-        answer = self._solve(view if wanted else replace(view, seen=state.seen), k, objective, options)
+        answer = self._solve(view.of_own_topic() if wanted else replace(view, seen=state.seen), k, objective, options)
         return for_filter(answer) if wanted else answer
 
     @property

@@ -66,7 +66,7 @@ class MutableCoreset(ABC, Generic[State]):
                 f"The batches lack {len(replay._awaited):,} points that the summary holds, such as "
                 f"{min(replay._awaited)!r}. Those stay. If other live points are missing too, it is still worn."
             )
-            self._state = self._state.healed(replay._state, lambda points: points)
+            self._state = self._state.healed(replay._state, lambda points: points, is_whole=False)
         else:
             self._state = superseded(self._state, replay._state)
         self._extras = replay._extras

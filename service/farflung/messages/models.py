@@ -177,7 +177,7 @@ class Reply(BaseModel):
     near_copies: int | None = Field(None, description="Under sum, how many points nearly coincide with another.")
     seen: int | None = Field(None, description="Points accepted.")
     kept: int | None = Field(None, description="Points held.")
-    lag: int | None = Field(None, description="Messages that are not yet in this answer.")
+    lag: int | None = Field(None, description="Messages that are not yet in this answer. Null while Kafka is away.")
     offsets: dict[str, int] | None = Field(None, description="By partition, the first offset not in this answer.")
     skipped: int | None = Field(None, description="Offsets lost to retention and passed over by --on-gap skip.")
 

@@ -16,11 +16,20 @@ from farflung.core.matroids import Matroid
 from farflung.core.storage import encoding
 from farflung.core.storage.envelope import Envelope
 from farflung.core.storage.pieces import Encode, Joiner, Splitter, digests_in, table_from_bytes, table_to_bytes
+from farflung.state.mentions import NEVER, Ledger, Mentions
 
 # Its version also rises with the summary's. So an older release stops, and does not take the body for damaged.
-_ENVELOPE = Envelope(b"FFCHECKP", version=4, what="checkpoint")
+_ENVELOPE = Envelope(b"FFCHECKP", version=5, what="checkpoint")
 
 Rank = tuple[int, int, int]
+
+
+class Stretch(NamedTuple):
+    """The messages from an offset up to the next stretch, and the range of their times in seconds since 1970."""
+
+    offset: int
+    earliest: float
+    latest: float
 
 
 class Header(BaseModel):
@@ -48,15 +57,24 @@ class Header(BaseModel):
 
     heals: int = Field(0, ge=0)
     """How often it was healed. A heal is no new generation, or an earlier owner's could outrank later offsets."""
-    truncated: int | None = None
-    """The offset of the last truncation that was applied. A replay applies it too, even if partitions were added."""
+    unhealed: int = Field(0, ge=0)
+    """How many lost points the last heal could not make up for. Until that changes, another would be in vain."""
     rebuilt: int = Field(0, ge=0)
     """The number of the last `--rebuild` that it has been through."""
+    passed: int = Field(0, ge=0)
+    """The offset from which an election moved it back. There was no message in between."""
+
+    placed: dict[str, int | None] | None = None
+    """Rules of placing ids, each with the offset up to which all messages followed it, or None if all still do."""
+    timeline: tuple[Stretch, ...] = ()
+    audited: dict[int, int] = {}
+    """By partition, an offset. No message before these outdates a point from before its own partition's."""
+    audits: int = Field(0, ge=0)
 
     @property
     def rank(self) -> Rank:
         """Of two checkpoints of a partition, the higher is the one to use."""
-        return self.generation, self.offset, self.heals
+        return self.generation, self.offset, self.heals + self.audits
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +104,14 @@ class Checkpoint:
     summary: Coreset
     older_keys: tuple[KeyLayer, ...] = ()
     """The oldest first. A later entry for an id hides an earlier one."""
+    deletes: Ledger = field(default_factory=Ledger)
+    """Of a compacted topic, where a point under another key or in another partition can outlast its tombstone."""
+    lineage: object = field(default_factory=object, compare=False)
+    """Shared by those that one process has made from each other."""
+
+    @property
+    def lost(self) -> int:
+        return sum(summary.lost for summary in self.summary.summaries)
 
     def with_header(self, **fields: object) -> "Checkpoint":
         return replace(self, header=self.header.model_copy(update=fields))
@@ -93,11 +119,13 @@ class Checkpoint:
     def encoded(self, splitter: Splitter | None = None) -> Encoded:
         """A lone summary is written whole. Of anything larger, the body is an outline that names pieces."""
         header, splitter = self.header.model_dump_json().encode(), splitter or Splitter()
-        if isinstance(self.summary, Summary) and not self.older_keys:
+        if isinstance(self.summary, Summary) and not self.older_keys and not self.deletes.layers:
             return Encoded(self.header, _ENVELOPE.seal(header, encoding.to_bytes(self.summary)), {})
         older_keys = [splitter.piece(layer, partial(table_to_bytes, layer.names)) for layer in self.older_keys]
+        deletes = [splitter.piece(layer, layer.to_bytes) for layer in self.deletes.layers]
         outline, pieces = splitter.split(self.summary)
-        body = json.dumps({"outline": outline, "older_keys": older_keys}, separators=(",", ":"))
+        parts = {"outline": outline, "older_keys": older_keys, "deletes": deletes, "forgotten": self.deletes.forgotten}
+        body = json.dumps(parts, separators=(",", ":"))
         return Encoded(self.header, _ENVELOPE.seal(header, body.encode()), pieces)
 
 
@@ -123,7 +151,11 @@ class StoredCheckpoint:
         if self._outline is None:
             return []
         with encoding.as_format_error():
-            return [*self._outline["older_keys"], *digests_in(self._outline["outline"])]
+            return [
+                *self._outline["older_keys"],
+                *self._outline.get("deletes", ()),
+                *digests_in(self._outline["outline"]),
+            ]
 
     def decode(self, matroid: Matroid, joiner: Joiner | None = None) -> Checkpoint:
         """`matroid` is used only if the summary was built with an oracle."""
@@ -133,7 +165,14 @@ class StoredCheckpoint:
         joiner = joiner or Joiner(None, matroid)
         with encoding.as_format_error():
             layers = tuple(joiner.part(name, partial(self._key_layer, name)) for name in self._outline["older_keys"])
-            return Checkpoint(self.header, joiner.join(self._outline["outline"], self.pieces), layers)
+            deletes = self.deletes(joiner)
+            return Checkpoint(self.header, joiner.join(self._outline["outline"], self.pieces), layers, deletes)
+
+    def deletes(self, joiner: Joiner | None = None) -> Ledger:
+        outline, joiner = self._outline or {}, joiner or Joiner(None, None)
+        with encoding.as_format_error():
+            layers = tuple(joiner.part(name, partial(self._mentions, name)) for name in outline.get("deletes", ()))
+            return Ledger(layers, int(outline.get("forgotten", NEVER)))
 
     @cached_property
     def _outline(self) -> Any:
@@ -142,3 +181,6 @@ class StoredCheckpoint:
 
     def _key_layer(self, digest: str) -> KeyLayer:
         return KeyLayer(table_from_bytes(self.pieces[digest]))
+
+    def _mentions(self, digest: str) -> Mentions:
+        return Mentions.from_bytes(self.pieces[digest])

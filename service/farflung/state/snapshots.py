@@ -37,8 +37,8 @@ class Name(NamedTuple):
     digest: str
 
     def key(self, part: str) -> bytes:
-        generation, offset, heals = self.rank
-        return f"{generation}/{self.partition}/{offset}{f'.{heals}' * bool(heals)}/{self.digest}/{part}".encode()
+        generation, offset, revision = self.rank
+        return f"{generation}/{self.partition}/{offset}{f'.{revision}' * bool(revision)}/{self.digest}/{part}".encode()
 
     def chunks(self, data: bytes, prefix: str = "") -> list[Message]:
         starts = enumerate(range(0, len(data), CHUNK_BYTES))

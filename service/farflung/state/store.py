@@ -160,4 +160,8 @@ def _entry(store: Store, file: Path) -> dict[str, Any]:
         "delegates": sum(len(clustering.delegates) for clustering in clusterings),
         "bytes": size,
     }
-    return {"file": file.name, "status": "ok"} | checkpoint.header.model_dump(exclude={"withdrawn", "keys"}) | counts
+    return (
+        {"file": file.name, "status": "ok"}
+        | checkpoint.header.model_dump(exclude={"withdrawn", "keys", "timeline"})
+        | counts
+    )

@@ -79,7 +79,7 @@ class Answerer:
         except InputError as error:
             return Reply.error(str(error), request.request_id)
         await_ends()
-        view = replace(view, ends=self._runtime.view.ends)
+        view = replace(view, ends=self._runtime.view.ends, ends_at=self._runtime.view.ends_at)
         skipped = sum(checkpoint.header.skipped for checkpoint in view.checkpoints.values())
         gap = {"skipped": skipped, "message": f"Retention removed {skipped:,} messages before they were read."}
         if view.recent_rejects and not any(one.summary.seen for one in view.checkpoints.values()) and not answer.ids:
@@ -88,7 +88,7 @@ class Answerer:
                 answer, message=f"No point was accepted, and {view.rejected:,} were rejected. The last: {latest}"
             )
         offsets = {str(partition): offset for partition, offset in view.offsets.items()}
-        lag = sum(view.lags.values())
+        lag = sum(view.lags.values()) if view.reaches_broker(self._runtime.clock.now()) else None
         return Reply.of(answer, request_id=request.request_id, lag=lag, offsets=offsets, **(gap if skipped else {}))
 
     def publish_value(self, request: Request, reply: Reply) -> None:
@@ -131,6 +131,7 @@ class Answerer:
         if not union or union.version != version:
             history = self._backfill.view(one.header for one in checkpoints)
             whole = CoresetView.union([history, *views()])
-            seen = whole.seen if where else history.seen + sum(one.summary.seen for one in checkpoints)
-            self._latest[bool(where)] = union = _Union(version, replace(whole, seen=seen))
+            seen = history.seen + sum(one.summary.seen for one in checkpoints)
+            union = _Union(version, whole.of_own_topic() if where else replace(whole, seen=seen))
+            self._latest[bool(where)] = union
         return union

@@ -1,4 +1,4 @@
-"""What the two threads that read the topic of points, for intake and for replays, do alike."""
+"""What the threads that read the topic of points, for intake, replays and audits, do alike."""
 
 import logging
 from collections.abc import Callable

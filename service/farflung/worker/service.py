@@ -3,7 +3,7 @@
 import logging
 import threading
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 from farflung.core.coreset.groups import GroupCounts
 from farflung.core.coreset.settings import CoresetSettings
@@ -24,13 +24,14 @@ from farflung.worker import startup
 from farflung.worker.answers import Answerer
 from farflung.worker.group_solutions import GroupSolutions, read_solutions
 from farflung.worker.partition.admission import GroupLimits
-from farflung.worker.partition.machine import PartitionMachine
 from farflung.worker.partition.recovery import Recovery, generation_at
 from farflung.worker.reading import Reading, Reporter
 from farflung.worker.rejects import Rejects
 from farflung.worker.replies import Replies
 from farflung.worker.runtime import RECHECK_SECONDS, Runtime
+from farflung.worker.scanning import RecentMentions, Scanner
 from farflung.worker.settings import WorkerSettings
+from farflung.worker.threads.auditor import Auditor
 from farflung.worker.threads.checkpoints import Checkpointer
 from farflung.worker.threads.end_offsets import EndOffsetMonitor
 from farflung.worker.threads.healer import Healer
@@ -157,27 +158,25 @@ class Service:
         points, control, state = retry.call(
             lambda: startup.ensure_topics(admin, topics, settings.partitions, settings.replication_factor)
         )
+        retry.call(lambda: startup.ensure_compacted(admin, self._cluster.producer, state.name))
         log.info("Connected to %s; %s has %d partitions.", connection.brokers, points.name, points.partitions)
 
         runtime.shared.set(phase="restoring")
-        skip_gaps = settings.on_gap == "skip"
-        tombstone_seconds = retry.call(lambda: startup.tombstone_seconds(admin, points, settings.window))
-        limits = GroupLimits(settings.max_groups, settings.summary_mb) if self.group_fields else None
         recovery = Recovery(
             self._blank,
             self._backfill,
             self._stream_settings,
             points.name,
             points.id,
-            skip_gaps,
-            tombstone_seconds,
-            limits,
+            skip_gaps=settings.on_gap == "skip",
+            group_limits=GroupLimits(settings.max_groups, settings.summary_mb) if self.group_fields else None,
+            **retry.call(lambda: startup.retention_of(admin, points, settings.window)),
         )
         self._monitor = monitor = EndOffsetMonitor(admin, points, runtime)
         state_topic = StateTopicConsumer(self._consumer(state), admin, state, recovery, runtime)
         reporter = Reporter(Rejects(producer, topics, runtime), runtime)
-        new_machine = partial(PartitionMachine, recovery=recovery, decoder=self._reading.decoder)
-        intake = PointConsumer(new_machine, self._store, state_topic, monitor, self._reading, reporter, runtime)
+        recent = RecentMentions()
+        intake = PointConsumer(recovery, self._store, state_topic, monitor, self._reading, reporter, recent, runtime)
         self._spawn("end offsets", monitor.run)
         self._spawn("state topic", state_topic.run)
         if rebuild := intake.restore_all(points.partitions, generation_at(runtime.clock.now()) * settings.rebuild):
@@ -193,8 +192,10 @@ class Service:
         self._spawn("checkpoints", lambda: self._checkpoint(checkpointer), then=of_points.close)
         self._spawn("requests", requests.run, then=of_requests.close)
         of_replays = partial(self._consumer, points, give_way=runtime.priority.give_way)
-        healer = Healer(of_replays, self._new_reading, recovery, monitor, reporter, intake.post, runtime)
+        healer = Healer(of_replays, self._new_reading, recovery, monitor, reporter, recent, intake.post, runtime)
         self._spawn("healer", lambda: healer.run(heals=not settings.no_heal))
+        scanner = Scanner(cache(of_replays), cache(self._new_reading), recent, monitor, runtime)
+        self._spawn("auditor", Auditor(scanner, intake.post, runtime).run)
         of_groups = None
         if self.group_fields:
             pushed = partial(read_solutions, self._cluster, admin, retry)

@@ -3,6 +3,8 @@
 import gc
 import hashlib
 import logging
+from collections.abc import Callable
+from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,8 +21,11 @@ from farflung.core.storage import encoding
 from farflung.core.storage.extras import Extras
 from farflung.core.warm_up import warm_up
 from farflung.kafka.admin import Admin, NewTopic, Topic
-from farflung.messages import limits
+from farflung.kafka.errors import InvalidRecordError
+from farflung.kafka.producer import Producer
+from farflung.messages import hashing, limits
 from farflung.messages.fields import Fields
+from farflung.messages.record import Outgoing
 from farflung.messages.topics import Topics
 from farflung.worker.partition.backfill import Backfill
 
@@ -28,6 +33,7 @@ log = logging.getLogger(__name__)
 
 _MIN_EXTRA_BYTES = 256  # room for an id and a few categories
 _ROOM_FOR_HEADERS = {"max.message.bytes": str(2 * limits.MESSAGE_BYTES)}
+_WORST_TOMBSTONE_SECONDS = 5  # with less, the markers of transactions would look like lost tombstones at any time
 _COMPACTED = {"cleanup.policy": "compact"}
 # Only closed segments are compacted, so they are kept small.
 _COMPACTED_SOON = {
@@ -107,6 +113,7 @@ def load_backfill(file: Path | None, settings: CoresetSettings, dim: int) -> Bac
 def load_kernels(distance: Distance, dim: int) -> None:
     log.info("Loading kernels. The first start on a machine compiles them, which takes half a minute.")
     warm_up(distance, sparse=dim > limits.DENSE_DIMENSIONS)
+    hashing.warm_up()
     gc.freeze()  # the garbage collector need not walk numba's objects again
     gc.set_threshold(50_000)  # polls make objects by the million, but few cycles
 
@@ -122,8 +129,6 @@ def ensure_topics(admin: Admin, topics: Topics, partitions: int, replicas: int |
         topics.state: NewTopic(points.partitions, _COMPACTED, _COMPACTED_SOON),
     }
     found = {name: admin.ensure(name, replace(new, replicas=replicas)) for name, new in others.items()}
-    if admin.settings(topics.state).get("cleanup.policy", "compact") != "compact":
-        log.warning("Retention may remove the checkpoints in %s. Set its cleanup.policy to compact.", topics.state)
     single = [topic.name for topic in (points, *found.values()) if topic.replicas == 1]
     if single and admin.broker_count() > 1:
         log.warning(
@@ -134,12 +139,39 @@ def ensure_topics(admin: Admin, topics: Topics, partitions: int, replicas: int |
     return points, found[topics.control], found[topics.state]
 
 
-def tombstone_seconds(admin: Admin, points: Topic, window: float | None) -> float | None:
-    """How long compaction keeps a tombstone. None if losing one does no harm, or if Kafka does not tell."""
+def ensure_compacted(admin: Admin, producer: Callable[[], Producer], name: str) -> None:
+    """Under any other policy, retention would remove the checkpoint of a quiet partition."""
+    if not (settings := admin.settings(name)):
+        # Kafka does not tell, but only a compacted topic refuses a message without a key.
+        with suppress(InvalidRecordError), closing(producer()) as probe:
+            probe.write(name, [Outgoing(None, b"")])
+            settings = {"cleanup.policy": "delete"}
+    if (policy := settings.get("cleanup.policy", "compact")) == "compact":
+        return
+    if not admin.try_to_set(name, _COMPACTED):
+        raise InputError(
+            f"The topic {name} has cleanup.policy={policy}, so retention would remove its checkpoints, and Kafka "
+            "does not let the service change that. Set its cleanup.policy to compact."
+        )
+    admin.try_to_set(name, _COMPACTED_SOON)
+    log.info("Changed the cleanup.policy of %s from %s to compact, so that its checkpoints stay.", name, policy)
+
+
+def retention_of(admin: Admin, points: Topic, window: float | None) -> dict[str, Any]:
+    """How long the topic keeps tombstones and messages, as `Recovery` takes it."""
     settings = admin.settings(points.name)
-    if not settings:
-        log.info("If %s is compacted, grant DescribeConfigs on it, so that expired tombstones show.", points.name)
-    if "compact" not in settings.get("cleanup.policy", "") or "delete.retention.ms" not in settings:
-        return None
-    seconds = int(settings["delete.retention.ms"]) / 1000
-    return None if window and window <= seconds else seconds
+    policy, is_guess = settings.get("cleanup.policy", "compact"), "delete.retention.ms" not in settings
+    tombstones = _WORST_TOMBSTONE_SECONDS if is_guess else int(settings["delete.retention.ms"]) / 1000
+    may_lose_one = "compact" in policy and not (window and window <= tombstones)
+    if may_lose_one and is_guess:
+        log.warning(
+            "Kafka does not tell how long %s keeps tombstones, so any missing offset that waited for %g s counts as a "
+            "lost one. Grant DescribeConfigs on the topic.",
+            *(points.name, tombstones),
+        )
+    kept = int(settings.get("retention.ms", -1)) if settings.get("retention.bytes") == "-1" else -1
+    return {
+        "tombstone_seconds": tombstones if may_lose_one else None,
+        "retention_seconds": kept / 1000 if kept > 0 else None,
+        "is_guess": is_guess,
+    }

@@ -3,15 +3,19 @@
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 from farflung.core.coreset.window import live_groups
 from farflung.messages.status import PartitionStatus, RecentReject, Status
 from farflung.state.checkpoint import Checkpoint, Header
+from farflung.state.mentions import Ledger
 from farflung.worker.partition.events import ReplayPlan
+from farflung.worker.partition.placement import audited_offsets
 
 _UNREACHABLE_SECONDS = 10  # the end offsets are looked up every second, and a lookup may take five
 _REJECTS_SHOWN = 10  # on the page
+_BEHIND = 1000  # messages
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,10 @@ class ServiceView:
     on_disk: Mapping[int, Header] = field(default_factory=dict)
     last_checkpoint: float = 0.0
     checkpoint_failures: int = 0
+    stable_ends: Mapping[int, int] = field(default_factory=dict)
+    """Where committed messages ended a moment ago: at the first open transaction, or else at the log's end."""
+    former_deletes: Mapping[int, Ledger] = field(default_factory=dict)
+    """Those of the checkpoints that this instance's `--rebuild` found, which may have had other settings."""
 
     # These come from several threads, through the methods below, which say how updates combine.
     checkpoints: Mapping[int, Checkpoint] = field(default_factory=dict)
@@ -40,6 +48,7 @@ class ServiceView:
     rebuild: int = 0
     """The number of the latest `--rebuild` of any instance."""
     ends: Mapping[int, int] = field(default_factory=dict)
+    """The high watermarks, which open transactions do not hold back."""
     ends_lookup: int = -1
     ends_at: float = 0.0
     """When the lookup of `ends` began, in seconds since 1970."""
@@ -90,13 +99,32 @@ class ServiceView:
         known = {partition: checkpoint.header.offset for partition, checkpoint in self.checkpoints.items()}
         return dict(sorted((dict.fromkeys(self.ends, 0) | known).items()))
 
+    @cached_property
+    def audited(self) -> dict[int, dict[int, int]]:
+        """Empty while no id can be in two partitions."""
+        return audited_offsets(self.checkpoints)
+
+    @cached_property
+    def settled(self) -> dict[int, int]:
+        """The offsets before which every message has had its effect, also on the points of other partitions."""
+        audits = self.audited.values()
+        return {one: min([read, *(own.get(one, read) for own in audits)]) for one, read in self.offsets.items()}
+
     @property
     def lags(self) -> dict[int, int]:
-        return {partition: max(0, self.ends.get(partition, 0) - offset) for partition, offset in self.offsets.items()}
+        read = self.offsets  # which may be ahead of the last lookup
+        return {one: max(self.ends.get(one, 0), read[one]) - offset for one, offset in self.settled.items()}
+
+    @property
+    def is_intake_behind(self) -> bool:
+        read = self.offsets
+        return sum(self.stable_ends.get(one, 0) - read.get(one, 0) for one in self.owned or ()) > _BEHIND
 
     def reaches(self, targets: Mapping[int, int]) -> bool:
-        offsets = self.offsets
-        return all(offsets.get(partition, 0) >= target for partition, target in targets.items())
+        return all(self.settled.get(partition, 0) >= target for partition, target in targets.items())
+
+    def reaches_broker(self, now: float) -> bool:
+        return now - self.ends_at < _UNREACHABLE_SECONDS
 
     def status(self, now: float) -> Status:
         lags, coresets = self.lags, [checkpoint.summary for checkpoint in self.checkpoints.values()]
@@ -115,7 +143,7 @@ class ServiceView:
             checkpoint_failures=self.checkpoint_failures,
             recent_rejects=self.recent_rejects,
             waits_for_registry=self.waits_for_registry,
-            broker_reachable=now - self.ends_at < _UNREACHABLE_SECONDS,
+            broker_reachable=self.reaches_broker(now),
         )
 
     def _partition_status(self, partition: int, lag: int) -> PartitionStatus:

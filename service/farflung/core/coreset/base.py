@@ -1,7 +1,7 @@
 """What a stream is made of, and what every coreset of one offers."""
 
 from collections import deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.data.arrays import is_sparse
 from farflung.core.data.group_keys import Where
-from farflung.core.data.points import Points, objects
+from farflung.core.data.points import Points, as_keys, objects
 from farflung.core.search.view import CoresetView
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ class Delete:
         return len(self.ids)
 
     def keys(self) -> list[str]:
-        return list(map(str, self.ids.tolist()))
+        return as_keys(self.ids)
 
 
 Change = Points | Delete
@@ -58,6 +58,9 @@ class Coreset(Protocol):
     def held(self) -> Points:
         """The latest version of every point that it holds."""
 
+    def servable(self) -> Iterator[Points]:
+        """Every point that some answer might hold, outliers too. An id may come more than once."""
+
     def holding(self, keys: Collection[str]) -> set[str]:
         """Those of these ids of which it keeps anything."""
 
@@ -72,8 +75,11 @@ class Coreset(Protocol):
 
     def merged(self, other: Self) -> Self: ...
 
-    def healed(self, replayed: Self, current: Callable[[Points], Points]) -> Self:
-        """With what a replay of the same stream has kept. `current` leaves out the points that have changed since."""
+    def healed(self, replayed: Self, current: Callable[[Points], Points], *, is_whole: bool) -> Self:
+        """With what a replay of the same stream has kept. `current` leaves out the points that have changed since.
+
+        Unless the replay `is_whole`, the wear that it had too few points to mend remains.
+        """
 
     def rebuilt_from(self, old: Self) -> Self:
         """This blank one, with the points of one that has other settings, and covering those that it has dropped."""
@@ -92,7 +98,7 @@ def superseded(worn: _Kind, replayed: _Kind) -> _Kind:
 
     Wear that the replay could not avoid is written off, or a quiet stream would be healed again and again.
     """
-    healed = replayed.healed(replayed, lambda points: points)
+    healed = replayed.healed(replayed, lambda points: points, is_whole=True)
     return healed.having_seen(worn.seen - healed.seen)
 
 

@@ -6,7 +6,7 @@ outgrows its limit, and from then on its loose points are that summary's unfinis
 """
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -122,7 +122,7 @@ class Groups:
 
     @cached_property
     def counts(self) -> dict[str, GroupCounts]:
-        """For each group that holds a point."""
+        """For each group that holds a point, or has dropped one that may be live."""
         current, pending, prints = self._current, self._pending, defaultdict[str, list[int]](list)
         columns = fingerprints(pending.vectors).tolist(), pending.payload_column(), pending.score_column().tolist()
         rows = zip(pending.keys(), *columns, map(tuple, pending.categories.lists()), strict=True)
@@ -134,7 +134,7 @@ class Groups:
         for key, own in _split(self._usable_pending, overfull).items():  # as a query would find them
             kept[key] = current._summary_with(key, Points.concat([current.loose.of_groups([key]), own])).kept
         counts, points, last_blocks = {}, current.absorbed.points, current.absorbed.last_blocks
-        for key, count in (+kept).items():
+        for key, count in kept.items():
             waiting = prints.get(key, ())
             counts[key] = GroupCounts(points[key] + len(waiting), count, hash((last_blocks.get(key), count, *waiting)))
         return counts
@@ -155,6 +155,13 @@ class Groups:
         current = self._current
         of_large = (_in_group(key, summary.held()) for key, summary in sorted(current.large.items()))
         return Points.concat([*of_large, in_order_of_groups(current.loose.points()), self._usable_pending])
+
+    def servable(self) -> Iterator[Points]:
+        for summary in self.summaries:
+            yield from summary.servable()
+        for run in self.loose.runs:
+            yield from run.live
+        yield from self.pending
 
     def holding(self, keys: Collection[str]) -> set[str]:
         ids = objects(keys)
@@ -221,7 +228,7 @@ class Groups:
             )
         self.overall.check_mergeable(other.overall)
 
-    def healed(self, replayed: Self, current: Callable[[Points], Points]) -> Self:
+    def healed(self, replayed: Self, current: Callable[[Points], Points], *, is_whole: bool) -> Self:
         groups, healed = self._current, {}
 
         def again(points: Points) -> Points:
@@ -232,11 +239,15 @@ class Groups:
             if summary.lost:
                 points = again(replayed._current._held_by(key, replayed._usable_pending))
                 points = points.where(~shared_ids([points], groups.loose.of_groups([key]).ids)[0])
-                healed[key] = summary.reinsert(groups._usual(points, summary))
+                healed[key] = summary.reinsert(
+                    groups._usual(points, summary), are_enough=is_whole or key in replayed.large
+                )
         # The replay may have found room for groups that intake rejected.
         strangers = [replayed._held_by(key, replayed._pending).ids for key in replayed.keys.keys() - self.keys.keys()]
         ids = np.concatenate([NO_ROWS, *strangers])
-        overall = groups.overall.healed(replayed._overall_now, lambda own: again(own.where(~shared_ids([own], ids)[0])))
+        overall = groups.overall.healed(
+            replayed._overall_now, lambda own: again(own.where(~shared_ids([own], ids)[0])), is_whole=is_whole
+        )
         return replace(groups, overall=overall, large={**groups.large, **healed}, known_ids=None)
 
     def rebuilt_from(self, old: Self) -> Self:

@@ -5,7 +5,7 @@ done, and a search or a checkpoint can work on one while the stream goes on.
 """
 
 from collections import deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any, Self
@@ -151,13 +151,16 @@ class Summary:
         peaks, outliers = tuple(map(max, self.peaks, other.peaks)), both.outliers or other.outliers
         return replace(both, lost=self.lost + other.lost, peaks=peaks, outliers=outliers).extended(theirs)
 
-    def healed(self, replayed: Self, current: Callable[[Points], Points]) -> Self:
-        return self.reinsert(current(replayed.held())) if self._current.lost else self
+    def healed(self, replayed: Self, current: Callable[[Points], Points], *, is_whole: bool) -> Self:
+        if not self._current.lost:
+            return self
+        return self.reinsert(current(replayed.held()), are_enough=is_whole or replayed._has_dropped)
 
-    def reinsert(self, points: Points) -> Self:
-        """With these live points of its stream, which it may have dropped, offered again; and as if never worn.
+    def reinsert(self, points: Points, *, are_enough: bool) -> Self:
+        """With these live points of its stream, which it may have dropped, offered again.
 
-        Each then counts twice among its cluster's points, which leaves every bound valid.
+        If they `are_enough` it is as if never worn, and otherwise each makes up for one that was lost. Each then counts
+        twice among its cluster's points, which leaves every bound valid.
         """
         current = self._current
         (is_held,) = shared_ids([points], current.held().ids)
@@ -171,7 +174,8 @@ class Summary:
         entrants = [*(pool.points for pool in current.pools), points]
         if len(summary.clustering.delegates):
             summary = summary._reoptimized(summary.clustering.delegates, entrants, [summary, current])
-        return replace(summary, lost=0, peaks=Summary.peaks)
+        lost = 0 if are_enough else max(0, current.lost - len(points))
+        return replace(summary, lost=lost, peaks=current.peaks if lost else Summary.peaks)
 
     def rebuilt_from(self, old: Self) -> Self:
         return replace(self.extended(old.held()).flushed().covering(old.view), seen=old.seen)
@@ -237,6 +241,9 @@ class Summary:
 
     def held(self) -> Points:
         return Points.concat([*self._current._kept_batches, self._eligible_pending]).latest()
+
+    def servable(self) -> Iterator[Points]:
+        yield from (*self._kept_batches, *self.pending, *([self.outliers.latest] if self.outliers else []))
 
     def holding(self, keys: Collection[str]) -> set[str]:
         return set(self.held_keys.intersection(keys))

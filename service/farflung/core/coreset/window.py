@@ -70,14 +70,21 @@ class Window(Generic[Pane]):
     def held(self) -> Points:
         return Points.concat(pane.held() for _, pane in sorted(self.panes.items()))
 
+    def servable(self) -> Iterator[Points]:
+        for pane in self.panes.values():
+            yield from pane.servable()
+
     def holding(self, keys: Collection[str]) -> set[str]:
         return set[str]().union(*(pane.holding(keys) for pane in self.panes.values()))
 
     def point(self, key: str) -> Points:
         return Points.concat(pane.point(key) for pane in self.panes.values())
 
-    def healed(self, replayed: Self, current: Callable[[Points], Points]) -> Self:
-        panes = {at: pane.healed(replayed.panes.get(at, self.blank), current) for at, pane in self.panes.items()}
+    def healed(self, replayed: Self, current: Callable[[Points], Points], *, is_whole: bool) -> Self:
+        panes = {
+            at: pane.healed(replayed.panes.get(at, self.blank), current, is_whole=is_whole)
+            for at, pane in self.panes.items()
+        }
         return replace(self, panes=panes)
 
     def rebuilt_from(self, old: Self) -> Self:

@@ -26,7 +26,7 @@ def objects(values: Collection[Any]) -> NDArray[Any]:
     return np.fromiter(values, object, len(values))
 
 
-def _as_keys(ids: NDArray[Any]) -> list[str]:
+def as_keys(ids: NDArray[Any]) -> list[str]:
     given: list[Any] = ids.tolist()
     try:
         "".join(given)  # the quickest test that all are text already
@@ -44,7 +44,7 @@ def id_codes(ids: NDArray[Any]) -> Ints:
     """Equal ids get equal numbers: their own, or else a hash, which differs from process to process."""
     if ids.dtype != object:
         return ids
-    keys = _as_keys(ids)
+    keys = as_keys(ids)
     codes = np.fromiter(map(hash, keys), np.int64, len(keys))
     for row in compress(range(len(keys)), map(_WHOLE_NUMBER, keys)):  # passes over other text without a Python call
         if (number := as_int64(keys[row])) is not None:
@@ -81,7 +81,7 @@ class Points:
     scores: Floats | None = None
     """NaN where a point has none."""
     times: Floats | None = None
-    """In seconds since 1970. Only a window needs them."""
+    """In seconds since 1970. A window needs them, and the service, to tell the latest version of an id."""
     groups: NDArray[Any] | None = None
     """Each point's group, as the text that `group_key` gives."""
 
@@ -147,7 +147,7 @@ class Points:
 
     def keys(self) -> list[str]:
         """The ids in the form in which they are compared."""
-        return _as_keys(self.ids)
+        return as_keys(self.ids)
 
     def latest(self) -> Self:
         """Of the points that share an id, only the last."""
@@ -188,10 +188,10 @@ def shared_ids(batches: Sequence[Points], ids: NDArray[Any]) -> list[Mask]:
     """For each batch, which of its points have one of these ids."""
     if all(points.ids.dtype != object for points in batches):
         if ids.dtype == object:  # as the keys of tombstones are
-            ids = np.array([number for number in map(as_int64, _as_keys(ids)) if number is not None], np.int64)
+            ids = np.array([number for number in map(as_int64, as_keys(ids)) if number is not None], np.int64)
         in_order = ids if (ids[1:] > ids[:-1]).all() else np.sort(ids)
         return [_is_among(points.ids, in_order) for points in batches]
-    keys, of_batches = _as_keys(ids), [points.keys() for points in batches]
+    keys, of_batches = as_keys(ids), [points.keys() for points in batches]
     # Making a set takes longer than looking in one, so it is made of the fewer.
     is_longer = len(keys) > sum(map(len, of_batches))
     known = set().union(*of_batches).intersection(keys) if is_longer else set(keys)

@@ -168,12 +168,10 @@ def why_partial(candidates: Candidates, chosen: Points, view: CoresetView, unste
             "A summary rebuilt from the live points may find more."
         )
     reason = candidates.problem.matroid.shortfall(chosen, k)
-    if reason is None:
-        reason = (
-            "there are no more points"
-            if found == len(candidates) and not len(view.dropped)
-            else "no other live point has a place in the quotas"
-        )
+    if reason is None and (found < len(candidates) or len(view.dropped)):
+        reason = "no other live point has a place in the quotas"
+    elif reason is None:
+        reason = "the others are left out as outliers" if len(view.outliers) else "there are no more points"
     return f"Only {found} of {k} points can be chosen: {reason}."
 
 

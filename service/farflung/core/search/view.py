@@ -84,6 +84,15 @@ class CoresetView:
         intact = self.intact and (points is self.points or not len(self.dropped))
         return replace(self, points=points, outliers=outliers, intact=intact)
 
+    def of_own_topic(self) -> Self:
+        """For what a filter chose: if most of it is isolated in the whole stream, that is no reason to leave it out.
+
+        Groups judge their own points, but a small one may have a single point in each partition or pane.
+        """
+        if len(self.outliers) <= len(self.points):
+            return self
+        return replace(self, points=Points.concat([self.points, self.outliers]).latest(), outliers=Points.empty())
+
     def check_disjoint(self, other: Self) -> None:
         (shared,) = shared_ids([self.points], other.points.ids)
         if shared.any():

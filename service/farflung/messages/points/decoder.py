@@ -1,21 +1,25 @@
 """The messages of one poll, as changes to a summary."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cache
-from itertools import compress, groupby
+from functools import cache, cached_property
+from itertools import groupby
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+from numpy.typing import NDArray
+from pydantic_core import to_json
 
 from farflung.core.coreset.base import Change, Delete
 from farflung.core.coreset.window import latest_allowed
-from farflung.core.data.arrays import Mask, is_sparse, unpacked
+from farflung.core.data.arrays import Floats, Ints, is_sparse, unpacked
 from farflung.core.data.points import Id, Points, objects
 from farflung.core.problem import Problem
 from farflung.messages.fields import Fields
 from farflung.messages.models import SparseVector
+from farflung.messages.points import envelopes
 from farflung.messages.points.arrow import ARROW_START, ArrowCodec
 from farflung.messages.points.codec import (
     Batch,
@@ -34,7 +38,7 @@ from farflung.messages.points.json_vectors import VectorCutter
 from farflung.messages.points.keys import KeyReader
 from farflung.messages.points.rules import PointRules, check_length, check_times
 from farflung.messages.points.schemas import Schemas
-from farflung.messages.record import Incoming, Part, Record, column
+from farflung.messages.record import Incoming, Record, column
 
 if TYPE_CHECKING:
     from farflung.messages.points.json_bulk import BulkParser
@@ -45,7 +49,7 @@ _PARSED_AT_ONCE, _NUMBERS_AT_ONCE = 1024, 2**16  # so few stay in the processor'
 
 @dataclass(frozen=True)
 class Truncation:
-    record: Record
+    """It deletes every point before it."""
 
 
 @dataclass(frozen=True)
@@ -56,24 +60,34 @@ class PartialUpdate:
     id: Id
     point: ParsedPoint
 
+    @property
+    def ids(self) -> NDArray[Any]:
+        return objects([self.id])
+
+    def keys(self) -> list[str]:
+        return [str(self.id)]
+
 
 @dataclass(frozen=True)
 class Origin:
     """The messages from which a change's points or deletes came, row by row. All but the keys are seldom needed."""
 
-    keys: Sequence[bytes | None] = ()
-    offsets: Callable[[], Sequence[int]] = tuple
-    rejects: Callable[[dict[int, str]], list[tuple[Record, str]]] = lambda _: []
+    keys: Sequence[bytes | None]
+    offsets: Callable[[], Sequence[int]]
+    rejects: Callable[[dict[int, str]], list[tuple[Record, str]]]
     """From reasons by row."""
+    is_tombstones: bool = False
+    """The messages ask for deletes, by key as well as by id. Other deletes only take an outdated version away."""
 
-    def where(self, keep: Mask) -> "Origin":
-        if keep.all():
+    def take(self, rows: Ints) -> "Origin":
+        """Of these rows, which are in order."""
+        if len(rows) == len(self.keys):
             return self
-        rows = np.flatnonzero(keep).tolist()
+        own = rows.tolist()
         return Origin(
-            list(compress(self.keys, keep)),
-            lambda: list(compress(self.offsets(), keep)),
-            lambda reasons: self.rejects({rows[row]: why for row, why in reasons.items()}),
+            list(map(self.keys.__getitem__, own)),
+            lambda: list(map(self.offsets().__getitem__, own)),
+            lambda reasons: self.rejects({own[row]: why for row, why in reasons.items()}),
         )
 
 
@@ -84,14 +98,25 @@ class Decoded:
     origins: list[Origin] = field(default_factory=list)
     """One for each change."""
     rejects: list[tuple[Record, str]] = field(default_factory=list)
+    times: Floats = field(default_factory=lambda: np.empty(0))
+    """Of all the messages, in seconds since 1970."""
+    offsets: Callable[[], Sequence[int]] = tuple
+    """Of all the messages."""
 
     @property
     def deleted(self) -> int:
-        return sum(len(change) for change in self.changes if isinstance(change, Delete))
+        return sum(len(origin.keys) for origin in self.origins if origin.is_tombstones)
 
-    def add(self, change: Change | Truncation | PartialUpdate, origin: Origin | None = None) -> None:
+    def times_at(self, offsets: Ints) -> Floats:
+        return self.times[self._offsets.searchsorted(offsets)]
+
+    @cached_property
+    def _offsets(self) -> Ints:
+        return np.array(self.offsets(), np.int64)
+
+    def add(self, change: Change | Truncation | PartialUpdate, origin: Origin) -> None:
         self.changes.append(change)
-        self.origins.append(origin or Origin())
+        self.origins.append(origin)
 
 
 class PointDecoder:
@@ -112,7 +137,7 @@ class PointDecoder:
         With a registry, `schemas` must have an entry for every frame that is to be decoded.
         """
         self.problem, self.rules, self.give_way = problem, rules, give_way
-        self.keys = KeyReader(fields, schemas)
+        self.keys, self._schemas = KeyReader(fields, schemas), schemas
         self._json = JsonCodec(fields, self.keys)
         self._framed = FramedCodec(schemas, self._json) if schemas else None
         self.codecs: list[Codec] = [ArrowCodec(fields, rules), *filter(None, [self._framed]), self._json]
@@ -146,6 +171,21 @@ class PointDecoder:
             return parsed, [vector or point.vector for vector, point in zip(vectors, parsed, strict=True)], others
         return parsed, vectors, others
 
+    def id_of_rejected(self, record: Record) -> Id | None:
+        """The id that its point would have had, as far as that can be told."""
+        if self.codecs[0].recognizes(record):  # a batch's key is no id
+            return None
+        value = record.value or b""
+        with suppress(UnusableError):
+            if self._schemas and (schema := self._schemas.of(value)):
+                value = to_json(schema.read(value))
+        for _ in range(envelopes.MAX_LAYERS):
+            value = inner if isinstance(inner := envelopes.unwrap(value), bytes) else value
+        given = self.keys.id_in(envelopes.parsed(value))
+        with suppress(UnusableError):
+            return self.keys.id_for(given, record.key) if record.key else given
+        return None
+
     def _poll(self, partition: int, records: Sequence[Record], now: float) -> "_Poll":
         window = self.rules.window_seconds
         return _Poll(self, partition, records, latest_allowed(now, window) if window else None)
@@ -164,12 +204,15 @@ class _Poll:
 
     def __init__(self, decoder: PointDecoder, partition: int, records: Sequence[Record], latest: float | None) -> None:
         self._decoder, self._partition, self._records, self._latest = decoder, partition, records, latest
-        self._columns: dict[Part, list[Any]] = {}
-        self._values = column(records, "value")
-        self._result, self._offsets = Decoded(), cache(lambda: column(records, "offset"))
+        self._values, self._keys = column(records, "value"), column(records, "key")
+        self._timestamps, self._offsets = column(records, "timestamp"), cache(lambda: column(records, "offset"))
+        self._result = Decoded(
+            times=np.fromiter(self._timestamps, np.int64, len(records)) / 1000, offsets=self._offsets
+        )
         # The current run of points or of deletes, which `_flush` turns into a change. One of them is empty.
         self._points: list[Columns] = []
         self._deletes: list[tuple[Id, int]] = []
+        self._are_tombstones = False
 
     def decoded(self) -> Decoded:
         step = min(_PARSED_AT_ONCE, max(64, _NUMBERS_AT_ONCE // self._decoder.rules.dim))
@@ -221,13 +264,13 @@ class _Poll:
             check_length(longest)
             columns = Columns.of(places, parsed, vectors, self._ids(places, parsed), self._decoder.rules, longest)
             if self._latest is not None:
-                check_times(self._column("timestamp")[places.start : places.stop], self._latest)
+                check_times(self._timestamps[places.start : places.stop], self._latest)
         except UnusableError as error:
             if half := len(places) // 2:
                 for part in (slice(half), slice(half, None)):
                     self._add_run(places[part], parsed[part], vectors[part])
             else:
-                self._result.rejects.append((self._records[places[0]], str(error)))
+                self._reject(places[0], error)
             return
         if self._deletes or (self._points and self._points[0].form is not columns.form):
             self._flush()
@@ -235,7 +278,7 @@ class _Poll:
 
     def _ids(self, places: range, parsed: list[ParsedPoint]) -> list[Any]:
         ids, reader = list(map(attrgetter("id"), parsed)), self._decoder.keys
-        keys = self._column("key")[places.start : places.stop]
+        keys = self._keys[places.start : places.stop]
         if None not in ids and not reader.may_change_ids(keys):
             return ids
         offsets = self._offsets()
@@ -253,17 +296,28 @@ class _Poll:
                 case Batch():
                     self._add_batch(record, other)
                 case Tombstone(point_id):
-                    if self._points:
-                        self._flush()
-                    self._deletes.append((point_id, place))
+                    self._add_delete(point_id, place, is_tombstone=True)
                 case Truncate():
                     self._flush()
-                    self._result.add(Truncation(record))
+                    self._result.add(Truncation(), self._origin([place]))
                 case WithoutVector(point):
                     self._flush()
-                    self._result.add(PartialUpdate(record, self._ids(range(place, place + 1), [point])[0], point))
+                    (point_id,) = self._ids(range(place, place + 1), [point])
+                    self._result.add(PartialUpdate(record, point_id, point), self._origin([place]))
         except UnusableError as error:
-            self._result.rejects.append((record, str(error)))
+            self._reject(place, error)
+
+    def _reject(self, place: int, error: UnusableError) -> None:
+        """A rejected update still takes the older version away, which is out of date."""
+        self._result.rejects.append((record := self._records[place], str(error)))
+        if (point_id := self._decoder.id_of_rejected(record)) is not None:
+            self._add_delete(point_id, place, is_tombstone=False)
+
+    def _add_delete(self, point_id: Id, place: int, *, is_tombstone: bool) -> None:
+        if self._points or is_tombstone != self._are_tombstones:
+            self._flush()
+        self._deletes.append((point_id, place))
+        self._are_tombstones = is_tombstone
 
     def _add_batch(self, record: Record, batch: Batch) -> None:
         if self._latest is not None:
@@ -271,7 +325,7 @@ class _Poll:
         self._flush()
         prefix = f"{self._partition}:{record.offset}"
         if (points := batch.points(prefix)) is not None:
-            count, times = len(points), None if self._latest is None else np.full(len(points), record.timestamp / 1000)
+            count, times = len(points), np.full(len(points), record.timestamp / 1000)
 
             def rejects(reasons: dict[int, str]) -> list[tuple[Record, str]]:
                 return _of_rows(zip(batch.rows(list(reasons)), reasons.values(), strict=True))
@@ -290,38 +344,30 @@ class _Poll:
     def _flush(self) -> None:
         if self._deletes:
             ids, places = zip(*self._deletes, strict=True)
-            self._result.add(Delete(objects(ids)), self._origin(places))
+            self._result.add(Delete(objects(ids)), replace(self._origin(places), is_tombstones=self._are_tombstones))
         if self._points:
             columns = Columns.joined(self._points)
-            points = columns.points(self._decoder.rules)
-            if self._latest is not None:
-                points = replace(points, times=np.array(self._at(columns.places, "timestamp")) / 1000)
-            self._add_usable(points, self._origin(columns.places))
+            times = self._result.times[np.fromiter(columns.places, np.int64, len(columns.places))]
+            self._add_usable(replace(columns.points(self._decoder.rules), times=times), self._origin(columns.places))
         self._points, self._deletes = [], []
 
     def _add_usable(self, points: Points, origin: Origin) -> None:
-        usable, faults = self._decoder.problem.split_by_faults(points)
-        if faults:
-            self._result.rejects.extend(origin.rejects(faults))
-            origin = origin.where(~np.isin(np.arange(len(points)), list(faults)))
-        self._result.add(usable, origin)
+        if not (faults := self._decoder.problem.faults(points)):
+            self._result.add(points, origin)
+            return
+        self._result.rejects.extend(origin.rejects(faults))
+        for is_faulty, run in groupby(range(len(points)), faults.__contains__):
+            own = points.take(rows := np.fromiter(run, np.int64))
+            self._result.add(Delete(own.ids) if is_faulty else own, origin.take(rows))
 
     def _origin(self, places: Sequence[int]) -> Origin:
         # Nothing here may refer to the poll itself, or each one would stay in memory until a collection of cycles.
         records, offsets = self._records, self._offsets
         return Origin(
-            self._at(places, "key"),
-            lambda: list(map(offsets().__getitem__, places)),
+            list(map(self._keys.__getitem__, places)),
+            cache(lambda: list(map(offsets().__getitem__, places))),
             lambda reasons: [(records[places[row]], why) for row, why in reasons.items()],
         )
-
-    def _at(self, places: Sequence[int], part: Part) -> list[Any]:
-        return list(map(self._column(part).__getitem__, places))
-
-    def _column(self, part: Part) -> list[Any]:
-        if part not in self._columns:
-            self._columns[part] = column(self._records, part)
-        return self._columns[part]
 
 
 def _of_rows(rejects: Iterable[tuple[Record, str]]) -> list[tuple[Record, str]]:
@@ -331,4 +377,4 @@ def _of_rows(rejects: Iterable[tuple[Record, str]]) -> list[tuple[Record, str]]:
 
 def _in_batch(origin: Origin) -> Origin:
     """The rows of a batch have no keys."""
-    return Origin([None] * len(origin.keys), origin.offsets, lambda reasons: _of_rows(origin.rejects(reasons)))
+    return replace(origin, keys=[None] * len(origin.keys), rejects=lambda reasons: _of_rows(origin.rejects(reasons)))

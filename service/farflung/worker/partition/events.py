@@ -1,10 +1,12 @@
 """What a partition's state machine is told (events), and what it asks to have done (effects)."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from farflung.messages.record import LeaderEpochs, Record
 from farflung.state.checkpoint import Checkpoint, Header, StoredCheckpoint
+from farflung.state.mentions import Mentions
 
 
 @dataclass(frozen=True)
@@ -22,8 +24,14 @@ class Found:
         return [*self.on_disk, *self.on_topic]
 
     @property
+    def ranked(self) -> list[Checkpoint | StoredCheckpoint]:
+        """The best first."""
+        everywhere: list[Checkpoint | StoredCheckpoint] = [*filter(None, [self.in_memory]), *self.stored]
+        return sorted(everywhere, key=lambda one: one.header.rank, reverse=True)
+
+    @property
     def headers(self) -> list[Header]:
-        return [one.header for one in (*self.stored, self.in_memory) if one]
+        return [one.header for one in self.ranked]
 
     @property
     def leader_epochs(self) -> set[int]:
@@ -38,6 +46,8 @@ class LogOffsets:
     end: int
     epochs: LeaderEpochs = field(default_factory=LeaderEpochs)
     """With the ends of the epochs that the partition's checkpoints name."""
+    first_time: float = math.inf
+    """That of its oldest message, in seconds since 1970."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +55,7 @@ class ReplayPlan:
     blank: Checkpoint
     end: int
     """Both passes stop exactly here, since a later message may bring a deleted id back."""
-    is_only_partition: bool
+    partitions: int
     rebuild: int = 0
     """The number of the `--rebuild` that asked for it, if one did. Its result then replaces the summary."""
     inherited: Callable[[], Checkpoint | None] = lambda: None
@@ -92,6 +102,9 @@ class Fetched:
             return self
         return Fetched([record for record in self.records if record.offset < end], end, self.now)
 
+    def since(self, start: int) -> "Fetched":
+        return replace(self, records=[record for record in self.records if record.offset >= start])
+
 
 @dataclass(frozen=True)
 class GenerationSeen:
@@ -134,7 +147,30 @@ class ReplayFailed:
     reason: str
 
 
-Event = Started | Assigned | Loaded | Fetched | GenerationSeen | Revoked | Worn | RebuildAsked | Replayed | ReplayFailed
+@dataclass(frozen=True)
+class Audited:
+    checkpoint: Checkpoint
+    offsets: Mapping[int, int]
+    """For `Header.audited`."""
+    outdated: Mapping[str, float]
+    """By id, the times of its points that other partitions have since replaced or deleted."""
+    lost: int = 0
+    """How many of their offsets retention removed before they were looked at."""
+
+
+Event = (
+    Started
+    | Assigned
+    | Loaded
+    | Fetched
+    | GenerationSeen
+    | Revoked
+    | Worn
+    | RebuildAsked
+    | Replayed
+    | ReplayFailed
+    | Audited
+)
 
 
 @dataclass(frozen=True)
@@ -163,6 +199,15 @@ class Count:
 
 
 @dataclass(frozen=True)
+class Remember:
+    """Keep what the messages between these offsets mention, if audits need it."""
+
+    start: int
+    end: int
+    mentions: Callable[[], Mentions]
+
+
+@dataclass(frozen=True)
 class Publish:
     """Answer from this checkpoint, unless a higher one is known."""
 
@@ -182,4 +227,4 @@ class Log:
     text: str
 
 
-Effect = Load | Seek | Reject | Count | Publish | Save | Log
+Effect = Load | Seek | Reject | Count | Remember | Publish | Save | Log

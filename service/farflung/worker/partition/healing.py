@@ -7,15 +7,15 @@ before the log's start and from after the replay's end, and is offered the repla
 
 from dataclasses import dataclass, field, replace
 
-from farflung.core.coreset.base import Delete, superseded
-from farflung.core.data.arrays import Mask
+from farflung.core.coreset.base import superseded
 from farflung.core.data.points import Points
-from farflung.messages.points.decoder import Decoded, PartialUpdate, Truncation
+from farflung.messages.points.decoder import Decoded, Truncation
 from farflung.messages.points.keys import KeyReader
 from farflung.state.checkpoint import Checkpoint
-from farflung.worker.partition.dead_ids import BloomFilter
+from farflung.worker.partition.bloom import BloomFilter
 from farflung.worker.partition.events import Replayed, ReplayPlan
-from farflung.worker.partition.key_index import KeyIndex, names_deleted_by
+from farflung.worker.partition.key_index import KeyIndex
+from farflung.worker.partition.names import mentions_in, names_of
 
 
 @dataclass(eq=False)
@@ -24,38 +24,36 @@ class Healing:
 
     plan: ReplayPlan
     keys: KeyReader
-    changed_ids: BloomFilter = field(default_factory=BloomFilter)
-    """All that messages have named since the replay's end: ids, and the names of the keys of tombstones."""
+    mentioned: BloomFilter = field(default_factory=BloomFilter)
+    """The names in all the messages since the replay's end."""
     is_truncated: bool = False
 
     def note(self, decoded: Decoded) -> None:
-        named: list[str] = []
-        for change, origin in zip(decoded.changes, decoded.origins, strict=True):
-            if isinstance(change, Truncation):
-                self.is_truncated |= self.plan.is_only_partition
-            else:
-                named += [str(change.id)] if isinstance(change, PartialUpdate) else change.keys()
-            if isinstance(change, Delete):
-                named += (name for key in filter(None, origin.keys) for name in names_deleted_by(self.keys, key))
-        self.changed_ids.add(named)
+        self.mentioned.add(mentions_in(decoded, self.keys).hashes)
+        self.is_truncated |= any(isinstance(change, Truncation) for change in decoded.changes)
 
     def healed(self, live: Checkpoint, replayed: Replayed) -> Checkpoint:
         header, new = live.header, replayed.checkpoint
         if replayed.is_whole and header.offset == self.plan.end:
-            summary = superseded(live.summary, new.summary)
-            return Checkpoint(header, summary, new.older_keys).with_header(keys=new.header.keys, heals=header.heals + 1)
-        if self.is_truncated:
-            return live.with_header(heals=header.heals + 1)
-        replayed_keys, live_keys = KeyIndex.of(new, self.keys), KeyIndex.of(live, self.keys)
+            healed = replace(live, summary=superseded(live.summary, new.summary), older_keys=new.older_keys)
+            healed = healed.with_header(keys=new.header.keys)
+        else:
+            healed = live if self.is_truncated else self._offered(live, replayed)
+        # Its points were audited as far as both were. The replay's own offset does not count, as it has no later ones.
+        theirs = new.header.audited and new.header.audited | {header.partition: header.offset}
+        audited = {one: min(offset, theirs[one]) for one, offset in header.audited.items() if one in theirs}
+        return healed.with_header(heals=header.heals + 1, unhealed=healed.lost, audited=audited)
+
+    def _offered(self, live: Checkpoint, replayed: Replayed) -> Checkpoint:
+        replayed_keys, live_keys = KeyIndex.of(replayed.checkpoint, self.keys), KeyIndex.of(live, self.keys)
 
         def current(points: Points) -> Points:
-            ids = points.keys()
-            names = [replayed_keys.name_of(point) for point in ids]
-            is_changed: Mask = self.changed_ids.may_have(ids)
-            is_changed |= self.changed_ids.may_have([name or point for name, point in zip(names, ids, strict=True)])
+            names = replayed_keys.names_of(ids := points.keys())
+            by_id, by_key, _ = self.mentioned.may_have(names_of(ids, names))
+            is_changed = by_id | by_key
             live_keys.adopt({one: name for one, name, gone in zip(ids, names, is_changed, strict=True) if not gone})
             return points.where(~is_changed)
 
-        summary = live.summary.healed(new.summary, current)
+        summary = live.summary.healed(replayed.checkpoint.summary, current, is_whole=replayed.is_whole)
         keys, older_keys = live_keys.entries(summary.holding)
-        return replace(live, summary=summary, older_keys=older_keys).with_header(keys=keys, heals=header.heals + 1)
+        return replace(live, summary=summary, older_keys=older_keys).with_header(keys=keys)

@@ -79,17 +79,18 @@ class KeyIndex:
         name = next((names[point] for names in layers if point in names), None)
         return None if name == point else name
 
+    def names_of(self, ids: Sequence[str]) -> list[str | None]:
+        return [None] * len(ids) if self.is_empty else list(map(self.name_of, ids))
+
     def _read(self, ids: Collection[str]) -> None:
         for point in list(ids):
-            key = self._unread.pop(point)
-            name = self._reader.read(key).name if key and key != point.encode() else point
-            self._set(point, None if name == point else _short(name))
+            self._set(point, _entry(point, self._unread.pop(point), self._reader))
 
     def _delete(self, named: Id, key: bytes | None) -> list[str]:
         found = {str(named)}
         if key:
             said = self._reader.read(key)
-            name = _short(said.name)
+            name = shortened(said.name)
             found.add(said.name)
             if not said.is_text:  # it means a key, not an id, so it spares a point that came under another key
                 found = {point for point in found if self.name_of(point) in (None, name, UNRECORDED)}
@@ -134,10 +135,16 @@ class KeyIndex:
         return ids
 
 
-def names_deleted_by(reader: KeyReader, key: bytes) -> list[str]:
-    """Every id, and every name of a key, that a tombstone with this key may concern."""
-    said = reader.read(key)
-    return [said.name, _short(said.name), *said.guesses]
+def key_names(points: Points, keys: Keys, reader: KeyReader) -> list[str | None]:
+    """The entries that an index would have for points that came under these keys."""
+    if not any(keys) or _are_ids(keys, points):
+        return [None] * len(points)
+    return [_entry(point, key, reader) for point, key in zip(points.keys(), keys, strict=True)]
+
+
+def _entry(point: str, key: bytes | None, reader: KeyReader) -> str | None:
+    name = reader.read(key).name if key and key != point.encode() else point
+    return None if name == point else shortened(name)
 
 
 def _are_ids(keys: Keys, points: Points) -> bool:
@@ -145,5 +152,5 @@ def _are_ids(keys: Keys, points: Points) -> bool:
     return None not in keys and b"\0".join(filter(None, keys)) == "\0".join(points.keys()).encode()
 
 
-def _short(name: str) -> str:
+def shortened(name: str) -> str:
     return name if 0 < len(name) <= _LONGEST_NAME else digest(name.encode())

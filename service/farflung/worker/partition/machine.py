@@ -15,7 +15,8 @@ The caller carries out effects in order, and stops at the first that fails. Two 
 - A summary and its offset move together, as one `Checkpoint`, so each point counts exactly once.
 
 `Worn` and `RebuildAsked` plan a replay, which another thread runs while the partition goes on consuming. It is
-Rebuilding, and waits, only if `--rebuild` finds no checkpoint that it can go on from.
+Rebuilding, and waits, only if it has no checkpoint that it can go on from: `--rebuild` finds none, or tombstones may
+have expired unread. `Audited` takes out the points that other partitions have outdated.
 """
 
 from collections.abc import Sequence
@@ -26,8 +27,10 @@ from logging import INFO, WARNING
 from farflung.core.coreset.window import outlier_counts
 from farflung.messages.points.decoder import Decoded, PointDecoder
 from farflung.state.checkpoint import Checkpoint, StoredCheckpoint
+from farflung.worker.partition.audit import after_audit
 from farflung.worker.partition.events import (
     Assigned,
+    Audited,
     Count,
     Effect,
     Event,
@@ -40,6 +43,7 @@ from farflung.worker.partition.events import (
     Publish,
     RebuildAsked,
     Reject,
+    Remember,
     Replayed,
     ReplayFailed,
     ReplayPlan,
@@ -50,7 +54,8 @@ from farflung.worker.partition.events import (
     Worn,
 )
 from farflung.worker.partition.healing import Healing
-from farflung.worker.partition.recovery import CannotResumeError, Recovery
+from farflung.worker.partition.names import mentions_in
+from farflung.worker.partition.recovery import CannotResumeError, LostTombstonesError, Recovery, generation_at
 from farflung.worker.partition.update import Update
 
 
@@ -96,7 +101,11 @@ class PartitionMachine:
         self.state: State = Standby()
         self._partition, self._recovery, self._decoder, self._rebuild = partition, recovery, decoder, rebuild
         self._damage_logged: set[str] = set()
-        self._checked_epoch, self._is_only_partition, self._is_stuck = -1, False, False
+        self._checked_epoch, self._partitions, self._is_stuck = -1, 1, False
+        self._lost_tombstones: LostTombstonesError | None = None
+        """What the last poll found, until the partition has been loaded again."""
+        self._has_just_mended = False
+        """It has rebuilt itself for that, and not caught up since. Another try might be followed by another."""
 
     def handle(self, event: Event) -> list[Effect]:
         """Raises CannotResumeError where going on would be silently wrong."""
@@ -112,6 +121,7 @@ class PartitionMachine:
                 transition = self._resume(paused, loaded)
             case Consuming(checkpoint) as state, Fetched(_, position, _, at) if position <= checkpoint.header.offset:
                 caught_up_at = at if position == checkpoint.header.offset else 0.0
+                self._has_just_mended &= not caught_up_at
                 transition = replace(state, checkpoint=_still_caught_up(checkpoint, caught_up_at)), []
             case Consuming() | CatchingUp(), Fetched(records) if (
                 records and records[-1].leader_epoch > self._checked_epoch
@@ -134,6 +144,10 @@ class PartitionMachine:
                 transition = self._rebuilding_if_asked(state) if isinstance(state, Consuming) else (state, [])
             case Consuming(checkpoint, None), Worn(heals) if heals == checkpoint.header.heals:
                 transition = self._start_replay(checkpoint, 0)
+            case Consuming(checkpoint) as state, Audited(of) as audited if _follows(checkpoint, of):
+                transition = self._take_audit(state, audited)
+            case Consuming(checkpoint), Audited(of) if of.header.rank >= checkpoint.header.rank:
+                return self.handle(Assigned())  # answers come from an earlier owner's checkpoint, so go on from that
             case Consuming(checkpoint, Healing(plan) as healing), Replayed() as replayed if replayed.plan is plan:
                 if plan.rebuild:
                     transition = self._replace(checkpoint, replayed)
@@ -147,7 +161,7 @@ class PartitionMachine:
                 transition = Consuming(checkpoint), [self._log(WARNING, f"keeping the summary as it is. {reason}")]
             case Rebuilding(plan), ReplayFailed(failed, reason) if failed is plan:
                 raise CannotResumeError(reason)
-            case (Rebuilding() | CatchingUp(), Fetched()) | (_, Worn() | Replayed() | ReplayFailed()):
+            case (Rebuilding() | CatchingUp(), Fetched()) | (_, Worn() | Replayed() | ReplayFailed() | Audited()):
                 return []  # of no use any more
             case state, _:
                 raise AssertionError(f"A partition that is {type(state).__name__} got {type(event).__name__}.")
@@ -189,7 +203,14 @@ class PartitionMachine:
 
     def _resume(self, paused: Consuming | Rebuilding | None, loaded: Loaded) -> Transition:
         self._checked_epoch = max(self._checked_epoch, loaded.log.epochs.current)
-        self._is_only_partition = loaded.partitions == 1
+        self._partitions = loaded.partitions
+        error, self._lost_tombstones = self._lost_tombstones, None
+        if error and not self._is_to_rebuild(loaded.found):
+            # A rebuild makes up for them, and loses nothing, if all the points come from a log that is whole.
+            if loaded.log.start or self._recovery.backfill.summary.seen or self._has_just_mended:
+                raise error
+            earlier = max((header.rebuilt for header in loaded.found.headers), default=0)
+            self._rebuild, self._has_just_mended = max(earlier + 1, generation_at(loaded.now)), True
         is_to_rebuild = self._is_to_rebuild(loaded.found)
         if is_to_rebuild and (self._is_stuck or not loaded.found.headers):
             return self._start_rebuild(paused, loaded)
@@ -199,6 +220,8 @@ class PartitionMachine:
             if not is_to_rebuild:
                 raise
             return self._start_rebuild(paused, loaded)
+        if is_to_rebuild and self._recovery.is_overdue(checkpoint.header.caught_up_at, loaded.now):
+            return self._start_rebuild(paused, loaded)  # only a replay up to the end tells what it may inherit
         # A heal goes on only if it has been told of every message since it began.
         healing = None
         if isinstance(paused, Consuming) and paused.checkpoint.header.rank == checkpoint.header.rank:
@@ -225,9 +248,11 @@ class PartitionMachine:
             return paused, []
         # Without any checkpoint nothing was ever read, so what retention has removed is no gap.
         offset = 0 if found.headers or found.damage else log.start
-        blank = self._recovery.fresh(self._partition, offset, generation).with_header(rebuilt=self._rebuild)
+        blank = self._recovery.blank_for_replay(found, self._partition, offset, generation)
         inherited = cache(partial(self._recovery.inherited, found))
-        plan = ReplayPlan(blank, log.stable_end, self._is_only_partition, self._rebuild, inherited)
+        plan = ReplayPlan(
+            blank.with_header(rebuilt=self._rebuild), log.stable_end, self._partitions, self._rebuild, inherited
+        )
         return Rebuilding(plan, log.epochs.current), [self._log(INFO, "rebuilding from the start of the topic.")]
 
     def _rebuilding_if_asked(self, state: Consuming) -> Transition:
@@ -237,11 +262,10 @@ class PartitionMachine:
         return state, []
 
     def _start_replay(self, checkpoint: Checkpoint, rebuild: int) -> Transition:
-        header = checkpoint.header
-        blank = self._recovery.fresh(self._partition, 0, max(rebuild, header.generation + 1))
-        blank = blank.with_header(rebuilt=rebuild, truncated=header.truncated)
-        inherited = cache(partial(self._recovery.inherited, Found(in_memory=checkpoint)))
-        plan = ReplayPlan(blank, header.offset, self._is_only_partition, rebuild, inherited)
+        header, found = checkpoint.header, Found(in_memory=checkpoint)
+        blank = self._recovery.blank_for_replay(found, self._partition, 0, max(rebuild, header.generation + 1))
+        inherited = cache(partial(self._recovery.inherited, found))
+        plan = ReplayPlan(blank.with_header(rebuilt=rebuild), header.offset, self._partitions, rebuild, inherited)
         what = "rebuilding from the start of the topic" if rebuild else "healing, since deletes or updates have worn it"
         log = self._log(INFO, f"{what}. Intake goes on while the log is replayed up to offset {header.offset:,}.")
         return Consuming(checkpoint, Healing(plan, self._decoder.keys)), [log]
@@ -257,8 +281,9 @@ class PartitionMachine:
     def _catch_up(self, state: CatchingUp, fetched: Fetched) -> Transition:
         """Intake has reported the messages before `until`, and reads those after it again."""
         fetched, before = fetched.up_to(state.until), state.checkpoint
-        update = self._update(before, self._decoder.decode(self._partition, fetched.records, fetched.now), fetched.now)
-        after, warnings = self._recovery.having_read(before, update.checkpoint(), fetched)
+        decoded = self._decoder.decode(self._partition, fetched.records, fetched.now)
+        after = self._update(before, decoded, fetched.now).checkpoint(decoded, self._partitions)
+        after, warnings = self._recovery.for_replays.having_read(before, after, fetched)
         if after.header.offset < state.until:
             return CatchingUp(after, state.until), [*warnings]
         consuming, effects = self._switch_over(after, "rebuilt")
@@ -284,25 +309,37 @@ class PartitionMachine:
         before, decoded = state.checkpoint, self._decoder.decode(self._partition, fetched.records, fetched.now)
         update = self._update(before, decoded, fetched.now)
         try:
-            after, warnings = self._recovery.having_read(before, update.checkpoint(), fetched)
-        except CannotResumeError:
-            if self._rebuild <= before.header.rebuilt:
-                raise
-            self._is_stuck = True
-            return Restoring(None), [Load()]
+            after, warnings = self._recovery.having_read(before, update.checkpoint(decoded, self._partitions), fetched)
+        except LostTombstonesError as error:
+            self._lost_tombstones, self._is_stuck = error, True
+            return Restoring(None), [Log(WARNING, f"{error.gap}."), Load()]
+        self._has_just_mended &= not fetched.was_end_at
         if state.healing:
             state.healing.note(decoded)
         count = Count(after.summary.seen - before.summary.seen, decoded.deleted, _new_outliers(before, after))
         rejects = [Reject(update.sorted_rejects)] if update.rejects else []
-        return replace(state, checkpoint=after), [*warnings, *rejects, count, Publish(after), Save(after)]
+        remember = Remember(before.header.offset, fetched.position, partial(mentions_in, decoded, self._decoder.keys))
+        return replace(state, checkpoint=after), [*warnings, *rejects, count, remember, Publish(after), Save(after)]
+
+    def _take_audit(self, state: Consuming, audited: Audited) -> Transition:
+        after = after_audit(state.checkpoint, audited)
+        lost = f"retention removed {audited.lost:,} messages of other partitions, which may have outdated its points."
+        warnings = [self._log(WARNING, lost)] if audited.lost else []
+        return replace(state, checkpoint=after), [*warnings, Publish(after), Save(after)]
 
     def _update(self, checkpoint: Checkpoint, decoded: Decoded, now: float) -> Update:
-        update = Update(checkpoint, self._recovery, self._decoder, is_only_partition=self._is_only_partition, now=now)
+        update = Update(checkpoint, self._recovery, self._decoder, now)
         update.take(decoded)
         return update
 
     def _log(self, level: int, text: str) -> Effect:
         return Log(level, f"Partition {self._partition}: {text}")
+
+
+def _follows(checkpoint: Checkpoint, earlier: Checkpoint) -> bool:
+    """Whether every point that it has gained since came from a new message."""
+    ours, theirs = ((one.lineage, one.header.generation, one.header.heals) for one in (checkpoint, earlier))
+    return ours == theirs
 
 
 def _rebuilt(replayed: Replayed) -> Checkpoint:

@@ -1,8 +1,10 @@
 """Which checkpoint a partition goes on from, and when going on would be wrong."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from logging import WARNING
+from functools import cached_property
+from logging import INFO, WARNING
 from typing import Any
 
 from farflung.core.coreset.base import Coreset
@@ -10,6 +12,7 @@ from farflung.core.coreset.settings import first_difference
 from farflung.core.errors import FormatError, InputError
 from farflung.core.storage.pieces import Joiner
 from farflung.state.checkpoint import Checkpoint, Header, StoredCheckpoint
+from farflung.state.mentions import Ledger
 from farflung.worker.partition.admission import GroupLimits
 from farflung.worker.partition.backfill import Backfill
 from farflung.worker.partition.events import Fetched, Found, Log, LogOffsets
@@ -22,6 +25,17 @@ _NO_TOPIC_ID = ("", "None")  # checkpoints before format 3 have the second
 
 class CannotResumeError(InputError):
     """The stored state does not fit the topic or the settings."""
+
+
+class LostTombstonesError(CannotResumeError):
+    """Compaction may have removed tombstones before they were read."""
+
+    def __init__(self, gap: str) -> None:
+        super().__init__(
+            f"{gap}. To drop their points, and any that retention has removed, {_REBUILD}; to keep them, pass "
+            "--on-gap skip."
+        )
+        self.gap = gap
 
 
 @dataclass(frozen=True)
@@ -37,6 +51,15 @@ class Recovery:
     tombstone_seconds: float | None = None
     """How long the topic keeps a tombstone, if it is compacted."""
     group_limits: GroupLimits | None = None
+    retention_seconds: float | None = None
+    """How long the topic keeps a message at least, if it removes them by age alone."""
+    is_guess: bool = False
+    """Kafka does not tell the topic's settings, so `tombstone_seconds` assumes the worst."""
+
+    @cached_property
+    def for_replays(self) -> "Recovery":
+        """No replay could meet a guess. Nor need it: the first pass met the tombstones of what the second one meets."""
+        return replace(self, tombstone_seconds=None) if self.is_guess else self
 
     def mismatch(self, header: Header) -> str | None:
         """Why this checkpoint is not of this service's stream, if it is not."""
@@ -87,8 +110,7 @@ class Recovery:
 
     def inherited(self, found: Found) -> Checkpoint | None:
         """For a rebuild after retention: the best checkpoint under today's settings, if its points can be used so."""
-        candidates: list[Checkpoint | StoredCheckpoint] = [*filter(None, [found.in_memory]), *found.stored]
-        for one in sorted(candidates, key=lambda one: one.header.rank, reverse=True):
+        for one in found.ranked:
             # It fits if it would with today's values of the adjustable settings.
             stored = {name: value for name, value in one.header.settings.items() if name not in _ADJUSTABLE}
             settings = {name: value for name, value in self.settings.items() if name in _ADJUSTABLE} | stored
@@ -100,6 +122,19 @@ class Recovery:
                     return None
                 return replace(old, summary=self.blank.rebuilt_from(old.summary)).with_header(settings=self.settings)
         return None
+
+    def deleted(self, found: Found) -> tuple[tuple[str, ...], Ledger]:
+        """`withdrawn` and `deletes` of the best checkpoint of this topic, whatever its settings."""
+        for one in found.ranked:
+            if one.header.topic == self.topic and may_be_same_topic(one.header.topic_id, self.topic_id):
+                with suppress(FormatError):
+                    return one.header.withdrawn, one.deletes if isinstance(one, Checkpoint) else one.deletes()
+        return (), Ledger()
+
+    def blank_for_replay(self, found: Found, partition: int, offset: int, generation: int) -> Checkpoint:
+        """It knows what was deleted, since the log may no longer say so."""
+        withdrawn, deletes = self.deleted(found)
+        return replace(self.fresh(partition, offset, generation), deletes=deletes).with_header(withdrawn=withdrawn)
 
     def fresh(self, partition: int, offset: int = 0, generation: int = 0) -> Checkpoint:
         header = Header(
@@ -127,19 +162,37 @@ class Recovery:
             )
         if header.caught_up_at is not None and header.offset >= log.stable_end:
             checkpoint = checkpoint.with_header(caught_up_at=now)
-        return self.past_gap(checkpoint, start, now)
+        return self.past_gap(checkpoint, start, now, log.first_time)
 
-    def past_gap(self, checkpoint: Checkpoint, start: int, now: float) -> tuple[Checkpoint, list[Log]]:
-        """For a log that starts here. Raises if the checkpoint has not read up to there, unless gaps are skipped."""
+    def past_gap(
+        self, checkpoint: Checkpoint, start: int, now: float, first_time: float = math.inf
+    ) -> tuple[Checkpoint, list[Log]]:
+        """For a log that starts here. Raises if it lacks unread messages that may matter, unless gaps are skipped."""
         header = checkpoint.header
-        place, lost = f"Partition {header.partition} of {self.topic}", start - header.offset
-        if lost <= 0:
+        if start <= header.offset:
             return checkpoint, []
+        if (lost := start - max(header.offset, header.passed)) <= 0:
+            return _moved(checkpoint, start, now), []
+        place = f"Partition {header.partition} of {self.topic}"
         gap = f"{place} now starts at offset {start:,}, so retention removed {lost:,} that its summary has not read"
+        if self._is_outside_window(header, now, first_time):
+            return _moved(checkpoint, start, now), [Log(INFO, f"{gap}. They were older than the window.")]
         if not self.skip_gaps:
             raise CannotResumeError(f"{gap}. Pass --on-gap skip to go on without them, or restore a later checkpoint.")
         skipped = _moved(checkpoint, start, now).with_header(skipped=header.skipped + lost)
         return skipped, [Log(WARNING, f"{gap}. Skipping them, as --on-gap says.")]
+
+    def _is_outside_window(self, header: Header, now: float, first_time: float) -> bool:
+        """Whether the unread messages that retention removed had expired: they precede one that has, or grew old."""
+        window, kept = self.settings.get("window"), self.retention_seconds
+        if not window:
+            return False
+        return bool(first_time <= now - window or (kept and window <= kept <= now - (header.caught_up_at or 0)))
+
+    def is_overdue(self, caught_up_at: float | None, now: float) -> bool:
+        """Whether the log has gone unread for so long that a tombstone may have expired."""
+        limit = self.tombstone_seconds
+        return caught_up_at is not None and limit is not None and caught_up_at < now - limit
 
     def having_read(self, before: Checkpoint, after: Checkpoint, fetched: Fetched) -> tuple[Checkpoint, list[Log]]:
         """`after`, with a header that has moved past these messages, and a warning if it had to skip a gap."""
@@ -169,7 +222,9 @@ class Recovery:
             )
         # The offsets after the last message held nothing to read. If a later leader has them, now they may.
         unsure = max(diverges, log.start)
-        return _moved(checkpoint, unsure, now) if unsure < header.offset else checkpoint
+        if unsure >= header.offset:
+            return checkpoint
+        return _moved(checkpoint, unsure, now).with_header(passed=max(header.passed, header.offset))
 
     def _check_tombstones(self, checkpoint: Checkpoint, fetched: Fetched) -> tuple[float, list[Log]]:
         """Raise if a missing offset may have been a tombstone that expired unread. Returns the new `caught_up_at`.
@@ -181,20 +236,21 @@ class Recovery:
         if header.caught_up_at is None:
             return fetched.now, []
         since, expected = header.caught_up_at, header.offset
-        if self.tombstone_seconds is None or since >= (expired := fetched.now - self.tombstone_seconds):
+        if not self.is_overdue(since, fetched.now):
             return since, []
         for record in fetched.records:
             if record.offset > expected:
                 break
             since, expected = max(since, min(record.timestamp / 1000, fetched.now)), expected + 1
-        if expected == fetched.position or since >= expired:
+        if expected == fetched.position or not self.is_overdue(since, fetched.now):
             return since, []
+        limit = "what is assumed without the right DescribeConfigs," if self.is_guess else "its delete.retention.ms of"
         gap = (
             f"Partition {header.partition} of {self.topic} lacks offset {expected:,}, and went unread for longer than "
-            f"its delete.retention.ms of {self.tombstone_seconds:g} s, so compaction may have removed unread tombstones"
+            f"{limit} {self.tombstone_seconds:g} s, so compaction may have removed unread tombstones"
         )
         if not self.skip_gaps:
-            raise CannotResumeError(f"{gap}. To drop their points, {_REBUILD}; to keep them, pass --on-gap skip.")
+            raise LostTombstonesError(gap)
         return fetched.now, [Log(WARNING, f"{gap}. Their points stay, as --on-gap says.")]
 
 

@@ -1,43 +1,40 @@
 """One poll's changes, made to a checkpoint. The outcome does not depend on where the polls were cut."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from farflung.core.coreset.base import Change, Delete
 from farflung.core.data.arrays import Mask
-from farflung.core.data.points import Points, objects
+from farflung.core.data.points import Points
 from farflung.messages.points.decoder import Decoded, Origin, PartialUpdate, PointDecoder, Truncation
 from farflung.messages.record import Record
 from farflung.state.checkpoint import Checkpoint
+from farflung.state.mentions import Mentions
+from farflung.worker.partition import timeline
 from farflung.worker.partition.admission import Admission
 from farflung.worker.partition.key_index import KeyIndex
+from farflung.worker.partition.names import deletes_of, mentions_in
+from farflung.worker.partition.placement import placed_after
 from farflung.worker.partition.recovery import Recovery
 
 _NO_VECTOR = (
     "the row has no vector, and the summary does not hold its point. Unless the column is null, PostgreSQL has left it "
     "out of an update that did not change it: give the table REPLICA IDENTITY FULL."
 )
-_UNORDERED_TRUNCATION = (
-    "Debezium reports that the table was truncated, but with several partitions it is not known which rows came "
-    "before that. Its points remain: delete them by id, or give the topic one partition."
-)
+MAX_DELETES = 2**18  # remembered by a checkpoint, in 6 MB
 
 
 class Update:
-    def __init__(
-        self,
-        checkpoint: Checkpoint,
-        recovery: Recovery,
-        decoder: PointDecoder,
-        *,
-        is_only_partition: bool,
-        now: float,
-    ) -> None:
-        self._header, self._summary, self._recovery = checkpoint.header, checkpoint.summary, recovery
-        self._decoder, self._is_only_partition, self._now = decoder, is_only_partition, now
+    def __init__(self, checkpoint: Checkpoint, recovery: Recovery, decoder: PointDecoder, now: float) -> None:
+        self._before, self._header, self._summary = checkpoint, checkpoint.header, checkpoint.summary
+        self._recovery, self._decoder, self._now = recovery, decoder, now
         self._index = KeyIndex.of(checkpoint, decoder.keys)
         self._admission = recovery.group_limits and Admission(recovery.group_limits, self._summary, now)
         self._waiting: list[Change] = []
         """Changes are much quicker made together, so they wait until the summary is needed."""
+        self._found_by_key: dict[str, int] = {}
+        """The ids that tombstones have deleted without naming them, and the offsets."""
         self.rejects: list[tuple[Record, str]] = []
         self.has_refused = False
         """Some points were rejected for want of room, and not for what they are."""
@@ -46,11 +43,13 @@ class Update:
         self.rejects += decoded.rejects
         for change, origin in zip(decoded.changes, decoded.origins, strict=True):
             if isinstance(change, Truncation):
-                self._truncate(change.record)
+                self._truncate()
             elif isinstance(change, PartialUpdate):
                 self._take_partial(change)
             elif isinstance(change, Points) and self._admission:
                 self._take_grouped(change, origin, self._admission)
+            elif isinstance(change, Delete):
+                self._take_deletes(change, origin)
             else:
                 self._waiting += self._index.resolve(change, origin.keys)
 
@@ -58,20 +57,38 @@ class Update:
     def sorted_rejects(self) -> list[tuple[Record, str]]:
         return sorted(self.rejects, key=lambda reject: reject[0].offset)
 
-    def checkpoint(self) -> Checkpoint:
-        """Still with the offset that it had."""
+    def checkpoint(self, decoded: Decoded, partitions: int) -> Checkpoint:
+        """Once it has taken these messages, or those of them that are live. Still with the offset that it had."""
         self._apply()
+        before, keys = self._before, self._decoder.keys
         names, older = ({}, ()) if self._index.is_empty else self._index.entries(self._summary.holding)
-        return Checkpoint(self._header.model_copy(update={"keys": names}), self._summary, older)
+        after = replace(before, header=self._header, summary=self._summary, older_keys=older).with_header(keys=names)
+        if not decoded.changes:
+            return after
+        if self._recovery.tombstone_seconds is not None:
+            mentions = [mentions_in(decoded, keys, only_deletes=True), deletes_of(self._found_by_key, decoded)]
+            after = replace(after, deletes=before.deletes.extended(Mentions.joined(mentions), MAX_DELETES))
+        # Points from an earlier release or from before retention are older than any message.
+        times = np.append(decoded.times, 0) if before.summary.seen and not before.header.timeline else decoded.times
+        return after.with_header(
+            placed=placed_after(before, decoded, keys, partitions),
+            timeline=timeline.extended(before.header, times, self._now),
+        )
+
+    def _take_deletes(self, change: Delete, origin: Origin) -> None:
+        (resolved,) = self._index.resolve(change, origin.keys if origin.is_tombstones else [None] * len(change))
+        self._waiting.append(resolved)
+        if others := set(resolved.keys()).difference(change.keys()):
+            self._found_by_key |= dict.fromkeys(sorted(others), origin.offsets()[-1])
 
     def _take_grouped(self, points: Points, origin: Origin, admission: Admission) -> None:
         """A point that finds no room still takes its older version away, which is out of date."""
         if refusals := admission.refusals(points):
             self.rejects += origin.rejects(refusals)
             self.has_refused = True
-            gone, stays = as_deleted(points, np.isin(np.arange(len(points)), list(refusals)))
-            self._waiting += self._index.resolve(gone, [None] * len(gone))
-            points, origin = points.where(stays), origin.where(stays)
+            is_refused = np.isin(np.arange(len(points)), list(refusals))
+            deletes, (points, origin) = as_deleted(points, origin, is_refused)
+            self._take_deletes(*deletes)
         self._waiting += self._index.resolve(points, origin.keys)
 
     def _apply(self) -> None:
@@ -83,12 +100,8 @@ class Update:
         """The header lists the points of --start-from that this partition has deleted or replaced."""
         self._header = self._header.model_copy(update={"withdrawn": ids})
 
-    def _truncate(self, record: Record) -> None:
-        if not self._is_only_partition and record.offset != self._header.truncated:
-            self.rejects.append((record, _UNORDERED_TRUNCATION))
-            return
+    def _truncate(self) -> None:
         self._apply()
-        self._header = self._header.model_copy(update={"truncated": record.offset})
         self._summary, self._index = (
             self._recovery.blank.having_seen(self._summary.seen),
             KeyIndex({}, self._decoder.keys),
@@ -102,12 +115,12 @@ class Update:
             self.take(self._decoder.complete(self._header.partition, self._now, update, held))
         else:
             self.rejects.append((update.record, _NO_VECTOR))
+            self._waiting += self._index.resolve(Delete(update.ids), [None])  # it may be among the outliers
 
 
-def as_deleted(points: Points, is_gone: Mask) -> tuple[Delete, Mask]:
-    """A delete, and the rows to add after it, that have the effect of the batch with deletes in place of these rows."""
-    if not is_gone.any():
-        return Delete(points.ids[:0]), ~is_gone
-    ids = points.keys()
-    last_gone = {ids[row]: row for row in np.flatnonzero(is_gone).tolist()}
-    return Delete(objects(last_gone.keys())), np.array([row > last_gone.get(one, -1) for row, one in enumerate(ids)])
+def as_deleted(points: Points, origin: Origin, is_gone: Mask) -> tuple[tuple[Delete, Origin], tuple[Points, Origin]]:
+    """A delete, and points to add after it, that have the effect of the batch with deletes in place of these rows."""
+    ids, gone = points.keys(), np.flatnonzero(is_gone)
+    last_gone = {ids[row]: row for row in gone.tolist()}
+    stays = np.flatnonzero([row > last_gone.get(one, -1) for row, one in enumerate(ids)])
+    return (Delete(points.ids[gone]), origin.take(gone)), (points.take(stays), origin.take(stays))

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import math
 import threading
 from collections import deque
 from collections.abc import Callable, Collection, Mapping
@@ -18,6 +19,7 @@ from farflung.worker.view import ServiceView
 log = logging.getLogger(__name__)
 
 _LOOKUP_SECONDS = 1  # keeps the lag in the metrics fresher than any scrape
+_OPEN_SECONDS = 5  # after which a transaction is worth a line in the log
 
 Ends = Callable[[], Mapping[int, int]]
 """Waits for a lookup, and gives the end offsets by partition."""
@@ -29,6 +31,9 @@ class EndOffsetMonitor:
     def __init__(self, admin: Admin, topic: Topic, runtime: Runtime) -> None:
         self._admin, self._topic, self._runtime = admin, topic, runtime
         self._lookups, self._asked, self._is_asked = itertools.count(), deque[threading.Event](), threading.Event()
+        self._next_watch = 0.0
+        self._open_since: dict[tuple[int, int], float] = {}
+        """For each open transaction, by its partition and offset. Infinite once it has been logged."""
 
     def run(self) -> None:
         while True:
@@ -37,6 +42,8 @@ class EndOffsetMonitor:
             self.refresh()
             for done in asked:
                 done.set()
+            if self._runtime.clock.monotonic() >= self._next_watch:
+                self._watch_transactions()
             self._runtime.clock.wait(self._is_asked, _LOOKUP_SECONDS)
             self._runtime.raise_if_stopping()
 
@@ -70,12 +77,30 @@ class EndOffsetMonitor:
             self.refresh()
         return self._runtime.retry.call(lambda: self._admin.starts(self._topic))
 
-    def high_watermarks(self) -> dict[int, int]:
-        """Where the logs end now. Unlike the view's ends, these count open transactions."""
-        return self._runtime.retry.call(lambda: self._admin.ends(self._topic, committed=False))
+    def ends(self, *, committed: bool) -> dict[int, int]:
+        """Where the logs end now; if `committed`, at their first open transaction."""
+        return self._runtime.retry.call(lambda: self._admin.ends(self._topic, committed=committed))
+
+    def first_times(self) -> dict[int, float]:
+        return self._runtime.retry.call(lambda: self._admin.first_times(self._topic))
 
     def leader_epochs(self, asked: Mapping[int, Collection[int]]) -> dict[int, LeaderEpochs]:
         return self._runtime.retry.call(lambda: self._admin.leader_epochs(self._topic, asked))
+
+    def _watch_transactions(self) -> None:
+        ends, stable, now = self._runtime.view.ends, self.ends(committed=True), self._runtime.clock.monotonic()
+        self._runtime.shared.set(stable_ends=stable)
+        self._next_watch = now + _LOOKUP_SECONDS / 2
+        still_open = [(partition, offset) for partition, offset in stable.items() if offset < ends.get(partition, 0)]
+        self._open_since = {one: self._open_since.get(one, now) for one in still_open}
+        for partition, offset in still_open:
+            if self._open_since[partition, offset] <= now - _OPEN_SECONDS:
+                self._open_since[partition, offset] = math.inf
+                log.warning(
+                    "Partition %d of %s: a transaction is still open at offset %d, and holds back all the messages "
+                    "from there on. They count as lag. `kafka-transactions.sh describe-producers` shows whose it is.",
+                    *(partition, self._topic.name, offset),
+                )
 
     def _look_up(self) -> None:
         lookup, began = next(self._lookups), self._runtime.clock.now()
@@ -88,8 +113,6 @@ class EndOffsetMonitor:
                 "Restart with --rebuild."
             )
         if topic.partitions > self._topic.partitions:
-            log.warning(
-                "%s now has %d partitions. A known id may now land in another one.", topic.name, topic.partitions
-            )
+            log.info("%s now has %d partitions.", topic.name, topic.partitions)
             self._topic = topic
-        self._runtime.shared.update(ServiceView.with_ends, self._admin.ends(topic), lookup, began)
+        self._runtime.shared.update(ServiceView.with_ends, self._admin.ends(topic, committed=False), lookup, began)

@@ -2,8 +2,8 @@
 
 import logging
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
-from functools import cache
+from collections.abc import Iterable, Mapping
+from functools import cache, partial
 
 from farflung.kafka.consumer import Consumer, Polled
 from farflung.kafka.errors import OutOfRangeError, UnavailableError
@@ -11,8 +11,10 @@ from farflung.state.store import Store
 from farflung.worker.partition import events
 from farflung.worker.partition.events import Effect, Event
 from farflung.worker.partition.machine import PartitionMachine
+from farflung.worker.partition.recovery import Recovery
 from farflung.worker.reading import Reading, Reporter
 from farflung.worker.runtime import POLL_SECONDS, Runtime
+from farflung.worker.scanning import RecentMentions, Scanned
 from farflung.worker.threads.end_offsets import EndOffsetMonitor
 from farflung.worker.threads.state_topic import StateTopicConsumer
 from farflung.worker.view import ServiceView
@@ -26,15 +28,17 @@ _COMMIT_SECONDS = 2  # often enough for a lag monitor
 class PointConsumer:
     def __init__(
         self,
-        new_machine: Callable[[int], PartitionMachine],
+        recovery: Recovery,
         store: Store,
         state_topic: StateTopicConsumer,
         monitor: EndOffsetMonitor,
         reading: Reading,
         reporter: Reporter,
+        recent: RecentMentions,
         runtime: Runtime,
     ) -> None:
-        self._machine = cache(new_machine)
+        self._machine = cache(partial(PartitionMachine, recovery=recovery, decoder=reading.decoder))
+        self._recovery, self._recent = recovery, recent
         self._store, self._state_topic, self._monitor = store, state_topic, monitor
         self._reading, self._reporter, self._runtime = reading, reporter, runtime
         self._next_commit, self._inbox = 0.0, deque[tuple[int, Event]]()
@@ -54,6 +58,7 @@ class PointConsumer:
             earlier = [header.rebuilt for one in found.values() for header in one.headers]
             rebuild = max(rebuild, 1 + max([self._runtime.view.rebuild, *earlier]))
             self._runtime.shared.update(ServiceView.with_rebuild, rebuild)
+            self._runtime.shared.set(former_deletes={at: self._recovery.deleted(one)[1] for at, one in found.items()})
         self._tell_of_rebuild(range(partitions), None)
         self._tell({partition: events.Started(one) for partition, one in found.items()}, None)
         return rebuild
@@ -131,6 +136,9 @@ class PointConsumer:
             case events.Seek(offset):
                 assert consumer is not None
                 consumer.seek(partition, offset)
+            case events.Remember(start, end, mentions):
+                if self._runtime.view.audited:
+                    self._recent.add(Scanned(partition, start, end, mentions()))
             case events.Publish(checkpoint):
                 self._runtime.shared.update(ServiceView.with_checkpoint, checkpoint)
             case events.Save(checkpoint):
@@ -148,11 +156,13 @@ class PointConsumer:
     def _load(self, partitions: list[int]) -> dict[int, Event]:
         """An earlier owner may still be saving, so the order matters: no sound checkpoint may seem outside its log."""
         starts = self._monitor.starts(max(partitions) + 1)
+        times = self._monitor.first_times()
         self._state_topic.catch_up()
         found = {partition: self._find(partition) for partition in partitions}
-        ends, stable_ends, now = self._monitor.high_watermarks(), self._runtime.view.ends, self._runtime.clock.now()
+        stable, ends = self._monitor.ends(committed=True), self._monitor.ends(committed=False)
         epochs = self._monitor.leader_epochs({one: found[one].leader_epochs for one in partitions})
-        logs = {one: events.LogOffsets(starts[one], stable_ends[one], ends[one], epochs[one]) for one in partitions}
+        logs = {at: events.LogOffsets(starts[at], stable[at], ends[at], epochs[at], times[at]) for at in partitions}
+        now = self._runtime.clock.now()
         return {one: events.Loaded(found[one], logs[one], now, len(ends)) for one in partitions}
 
     def _find(self, partition: int) -> events.Found:

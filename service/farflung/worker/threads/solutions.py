@@ -12,7 +12,6 @@ from farflung.worker.runtime import Runtime
 _METRICS_SECONDS = 5  # more often than Prometheus usually scrapes
 _CATCH_UP_SECONDS = 60  # after a take-over, the longest that a push waits for the backlog to be read
 _TIME_SHARE, _MAX_DELAY_SECONDS = 0.1, 60  # searching that nobody asked for must leave intake most of the time
-_BEHIND = 1000  # messages
 
 
 class SolutionPublisher:
@@ -41,7 +40,7 @@ class SolutionPublisher:
             if not (self._groups and self._groups.queue and 0 in (runtime.view.owned or ())):
                 return runtime.sleep(left)
             if not self._throttle_of_groups.delay:
-                with self._throttle_of_groups.running(weight=sum(runtime.view.lags.values()) > _BEHIND):
+                with self._throttle_of_groups.running(weight=runtime.view.is_intake_behind):
                     self._groups.push_next()
             runtime.sleep(min(left, self._throttle_of_groups.delay))
         return None
@@ -54,7 +53,7 @@ class SolutionPublisher:
                 self._groups.forget()
             return
         # A restored checkpoint may still hold a deleted point that an earlier push had already dropped.
-        ends, deadline = self._backlog = self._backlog or (view.ends, now + _CATCH_UP_SECONDS)
+        ends, deadline = self._backlog = self._backlog or (view.stable_ends, now + _CATCH_UP_SECONDS)
         if not view.reaches(ends) and now < deadline:
             return
         reply = self._answerer.reply(request := Request())
