@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import farflung as ff
 from farflung.core.errors import FormatError
+from farflung.core.storage.pieces import digest_of
 from farflung.state import snapshots
 from farflung.state.checkpoint import Checkpoint, Encoded, Header, StoredCheckpoint
 from farflung.state.snapshots import Assembler, Snapshot
@@ -116,6 +117,58 @@ def test_a_draft_is_synced_before_it_is_renamed_and_the_folder_after(tmp_path, m
     save(store, 3, b"newer")
     assert steps == [5, ".previous", ".checkpoint", "folder"]
     assert [file.read_bytes() for file in store.files(3)] == [b"newer", b"old"]
+
+
+def started_and_saved(folder, *contents):
+    """Gives the modes of the folder and of all in it, by suffix."""
+    store = Store(folder)
+    store.lock()
+    for data in contents:
+        store.save(Encoded(checkpoint(0).header, data, {digest_of(data): lambda data=data: data}))
+    os.close(store._lock)
+    return {(path.suffix, path.stat().st_mode & 0o777) for path in (folder, *folder.rglob("*"))}
+
+
+PRIVATE_FILES = {("", 0o600), (".checkpoint", 0o600), (".previous", 0o600), (".pieces", 0o700)}
+
+
+def test_a_state_folder_is_its_owners_alone_also_if_it_was_open_before(tmp_path):
+    folder = tmp_path / "state"
+    assert started_and_saved(folder, b"old", b"new") == PRIVATE_FILES | {("", 0o700)}
+    (folder / "partition-3.draft").touch()
+    for path in (folder, *folder.rglob("*")):
+        path.chmod(0o775 if path.is_dir() else 0o664)
+    assert started_and_saved(folder) == PRIVATE_FILES | {("", 0o700), (".draft", 0o600)}
+
+
+@pytest.mark.parametrize(("mode", "others"), [(0o755, ["notes.txt"]), (0o1777, [])])
+def test_a_folder_that_serves_others_too_stays_open_but_its_checkpoints_do_not(tmp_path, mode, others):
+    tmp_path.chmod(mode)
+    for name in others:
+        (tmp_path / name).touch()
+        (tmp_path / name).chmod(0o644)
+    untouched = {("", mode & 0o777), *((".txt", 0o644) for _ in others)}
+    assert started_and_saved(tmp_path, b"old", b"new") == PRIVATE_FILES | untouched
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can act as another user")
+def test_a_volume_whose_root_belongs_to_another_user_works_and_its_checkpoints_are_private(
+    tmp_path, monkeypatch, caplog
+):
+    """As under Kubernetes' fsGroup, where we may write only as a member of the group."""
+    checkpoint(0)  # while the modules that this needs can still be read
+    (tmp_path / "lost+found").mkdir(0o700)
+    (tmp_path / "partition-9.previous").touch()
+    (tmp_path / "partition-9.previous").chmod(0o660)
+    tmp_path.chmod(0o2770)
+    monkeypatch.chdir(tmp_path)
+    os.seteuid(10001)
+    try:
+        modes = started_and_saved(Path(), b"old", b"new")
+    finally:
+        os.seteuid(0)
+    assert modes == PRIVATE_FILES | {("", 0o770), ("", 0o700), (".previous", 0o660)}
+    assert caplog.messages == ["Other users may read partition-9.previous. Make this user its owner, and restart."]
 
 
 def test_a_file_of_another_partition_is_not_taken_and_inspect_shows_damage(tmp_path):

@@ -1,6 +1,7 @@
 """`farflung inspect`"""
 
 import json
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -22,6 +23,8 @@ def inspect(
 
     if not state_dir.is_dir():
         raise InputError(f"{state_dir} is not a folder. Give the --state-dir of a service.")
+    if not os.access(state_dir, os.R_OK | os.X_OK):
+        raise InputError(f"{state_dir} is closed to this user. Run the command as the user who runs the service.")
     entries = inventory(state_dir)
     if as_json:
         print(json.dumps({"checkpoints": entries}))

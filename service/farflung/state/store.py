@@ -1,11 +1,14 @@
 """Checkpoints on disk: for each partition the current one, the one before, and the pieces that they name."""
 
 import fcntl
+import logging
 import os
 import re
+import stat
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +17,11 @@ from farflung.core.matroids import Oracle
 from farflung.core.storage.pieces import digest_of
 from farflung.state.checkpoint import Encoded, StoredCheckpoint
 
+log = logging.getLogger(__name__)
+
 _FILE_NAME = re.compile(r"partition-(\d+)\.(checkpoint|previous)")
+_OWN_NAME = re.compile(r"lock|partition-\d+\.(checkpoint|previous|draft|pieces)")
+_FILE_MODE, _FOLDER_MODE = 0o600, 0o700  # checkpoints hold payloads
 
 
 class Store:
@@ -25,11 +32,12 @@ class Store:
         """The pieces that this process has written. Any other may be damaged, and is written again."""
 
     def lock(self) -> None:
-        """Claim the folder for as long as this process lives."""
+        """Claim the folder for as long as this process lives, and close it to other users."""
         try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            self._lock = os.open(self.folder / "lock", os.O_CREAT | os.O_RDWR, 0o644)
+            self.folder.mkdir(_FOLDER_MODE, parents=True, exist_ok=True)
+            self._lock = os.open(self.folder / "lock", os.O_CREAT | os.O_RDWR, _FILE_MODE)
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self._close_to_others()
         except BlockingIOError:
             raise InputError(
                 f"Another process is using the state folder {self.folder}. Give each instance its own --state-dir."
@@ -43,7 +51,7 @@ class Store:
         # 1. Write the pieces that are new. No checkpoint names them yet.
         pieces = self._pieces(partition)
         if new := [digest for digest in checkpoint.pieces if pieces / digest not in self._sound]:
-            pieces.mkdir(exist_ok=True)
+            pieces.mkdir(_FOLDER_MODE, exist_ok=True)
             for digest in new:
                 _drafted(pieces / digest, checkpoint.pieces[digest]()).replace(pieces / digest)
             _sync(pieces)
@@ -93,6 +101,17 @@ class Store:
     def files(self, partition: int) -> tuple[Path, Path]:
         return self.folder / f"partition-{partition}.checkpoint", self.folder / f"partition-{partition}.previous"
 
+    def _close_to_others(self) -> None:
+        """At every start, since Kubernetes opens a volume's files to their group whenever it mounts the volume."""
+        entries = [entry for entry in self.folder.iterdir() if entry.name != "lost+found"]
+        own = [entry for entry in entries if _OWN_NAME.fullmatch(entry.name) and not entry.is_symlink()]
+        paths = [*own, *(piece for entry in own for piece in entry.glob("*") if not piece.is_symlink())]
+        if still_open := [path for path in paths if not _make_private(path)]:
+            log.warning("Other users may read %s. Make this user its owner, and restart.", still_open[0])
+        # A folder that serves others too, such as /tmp, stays as it is. So does a volume's root that is not ours.
+        if own == entries and not self.folder.stat().st_mode & stat.S_ISVTX:
+            _make_private(self.folder)
+
     def _pieces(self, partition: int) -> Path:
         return self.folder / f"partition-{partition}.pieces"
 
@@ -119,10 +138,17 @@ class _PieceFiles(Mapping[str, bytes]):
         return sum(1 for _ in self)
 
 
+def _make_private(path: Path) -> bool:
+    """Whether only its owner can use it now."""
+    with suppress(OSError):  # it belongs to another user, or its file system has no modes
+        path.chmod(path.stat().st_mode & ~0o077)
+    return not path.stat().st_mode & 0o077
+
+
 def _drafted(target: Path, data: bytes) -> Path:
     draft = target.with_suffix(".draft")
     try:
-        with draft.open("wb") as file:
+        with open(draft, "wb", opener=partial(os.open, mode=_FILE_MODE)) as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
