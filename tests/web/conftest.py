@@ -1,7 +1,10 @@
+from contextlib import ExitStack
+
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.support.programs import needs
+from tests.support.web import stand_in
 
 NO_OTHER_HOST = [
     "--disable-background-networking",
@@ -11,6 +14,12 @@ NO_OTHER_HOST = [
     "--disable-sync",
     "--no-first-run",
 ]
+
+
+@pytest.fixture
+def serve():
+    with ExitStack() as stack:
+        yield lambda *status, **options: stack.enter_context(stand_in(*status, **options))
 
 
 @pytest.fixture(scope="module")

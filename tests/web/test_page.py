@@ -5,6 +5,7 @@ import re
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from urllib.parse import urlencode, urlsplit
 
 import numpy as np
@@ -13,8 +14,11 @@ import pytest
 from playwright.sync_api import expect
 from pyarrow.parquet import read_table
 
+from farflung.messages.models import Reply
+from farflung.messages.status import PartitionStatus
 from farflung.web.cities import CITIES
 from tests.support.service import Rig, environment
+from tests.support.web import READY
 
 MARKUP = "<img src=x onerror=alert(1)><b>&amp;</b>"
 ODD = {"id": f'["{MARKUP}", b', "vector": [1, 1, 1, 1], "category": MARKUP, "payload": {MARKUP: MARKUP, "n": 2**70 + 1}}
@@ -169,6 +173,27 @@ def test_it_asks_for_the_token_then_follows_the_service_from_empty_to_lost_and_b
         service.process.send_signal(signal.SIGCONT)
         expect(page.locator("#state")).to_have_text("Live")
         expect(page.get_by_role("alert")).to_be_hidden()
+
+
+def test_it_tells_what_the_service_waits_for_and_shows_no_lag_that_is_unknown(serve, visit):
+    behind = replace(READY, partitions={0: PartitionStatus(7, 0, 0, 0, 0, 0)})
+    statuses = [replace(behind, broker_reachable=False)]
+    page = visit(serve(lambda: statuses[-1], answer=lambda _: Reply.error("Still answering.")))
+    expect(page.locator("#message")).to_have_text("Still answering.")
+    expect(page.locator("#message")).to_be_visible()
+    colours = []
+    for status, state, notice, lag in [
+        (statuses[0], "Waiting for Kafka", "cannot reach Kafka", "\N{EN DASH}"),
+        (replace(behind, waits_for_registry=True), "Waiting for the registry", "no schema from the registry", "7"),
+        (replace(READY, not_ready="restoring"), "Not ready", "restoring", "\N{EN DASH}"),
+        (behind, "Live", "^$", "7"),
+    ]:
+        statuses.append(status)
+        expect(page.locator("#state")).to_have_text(state)
+        expect(page.locator("#outage")).to_have_text(re.compile(notice))
+        expect(page.locator("#lag")).to_have_text(lag)
+        colours.append(page.locator("#state").evaluate("node => getComputedStyle(node).color"))
+    assert colours[-1] not in colours[:-1]
 
 
 def assert_markers_lie_as_their_cities_do(page):

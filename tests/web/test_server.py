@@ -6,47 +6,11 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
-from types import SimpleNamespace
 
-import pytest
-
-from farflung.cli.problem import ProblemOptions
-from farflung.core.data.points import Points
-from farflung.core.search.view import CoresetView
 from farflung.messages import limits
 from farflung.messages.models import Reply
-from farflung.messages.status import Status
-from farflung.web.metrics import request_durations
-from farflung.web.routes import Routes
-from farflung.web.server import WebServer
 from tests.support.service import http_get, until
-
-SETTINGS = ProblemOptions(k=5).request().for_stream()
-READY = Status(None, 0, 0, 0, {}, {}, 0, 0, [])
-
-
-@pytest.fixture
-def serve():
-    def start(status=READY, token=None, on_loopback=True, answer=None):
-        def echo(request):
-            return Reply(status="ok", k=request.k, objective=request.objective, best_on_summary=request.exact)
-
-        service = SimpleNamespace(
-            objective="min",
-            status=lambda: status,
-            answer=answer or echo,
-            view=lambda _: CoresetView(Points.empty(), 0),
-            group_fields=(),
-        )
-        server = WebServer(
-            "127.0.0.1", 0, Routes(SETTINGS, service, request_durations(), token=token, on_loopback=on_loopback)
-        )
-        stack.enter_context(server).start()
-        stack.callback(server.shutdown)
-        return f"127.0.0.1:{server.server_address[1]}"
-
-    with ExitStack() as stack:
-        yield start
+from tests.support.web import READY
 
 
 def test_request_fields_come_as_query_parameters(serve):

@@ -34,6 +34,7 @@ class Views:
     def pulse(self) -> dict[str, Any]:
         """Cheap, so a page may ask every second."""
         problem, status = self._problem, self._service.status()
+        knows_lag = status.broker_reachable and not status.not_ready
         return {
             "service": {
                 "version": __version__,
@@ -47,6 +48,8 @@ class Views:
             },
             "time": time.time(),
             "not_ready": status.not_ready,
+            "broker_reachable": status.broker_reachable,
+            "waits_for_registry": status.waits_for_registry,
             "accepted": status.accepted,
             "rejected": status.rejected,
             "deleted": status.deleted,
@@ -55,7 +58,7 @@ class Views:
             "replaying": status.replaying,
             "groups": status.groups,
             "partitions": len(status.partitions),
-            "lag": sum(partition.lag for partition in status.partitions.values()),
+            "lag": sum(partition.lag for partition in status.partitions.values()) if knows_lag else None,
             "wear": max((partition.wear for partition in status.partitions.values()), default=0),
             "rejects": [asdict(reject) for reject in status.recent_rejects],
         }

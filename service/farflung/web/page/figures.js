@@ -19,10 +19,10 @@ export function showPulse(pulse) {
 
   write("#rate", since ? (rate < 10 ? measure(Math.round(10 * rate) / 10) : whole(rate)) : "–");
   write("#intake", `${whole(pulse.accepted)} accepted${pulse.deleted ? `, ${whole(pulse.deleted)} deleted` : ""}`);
-  write("#lag", whole(pulse.lag));
+  write("#lag", pulse.lag === null ? "–" : whole(pulse.lag));
   write("#partitions", pulse.partitions ? `on ${counted(pulse.partitions, "partition")}` : "on no partition");
   showTrend("#rate-trend", pulses.map((one) => one.rate).filter((one) => one !== undefined));
-  showTrend("#lag-trend", pulses.map((one) => one.lag));
+  showTrend("#lag-trend", pulse.lag === null ? [] : pulses.map((one) => one.lag).filter((one) => one !== null));
   showRejects(pulse);
 }
 

@@ -10,7 +10,18 @@ import { Question } from "./question.js";
 import { NeedsToken, getPulse, getSelection, hasToken, keepToken, repeat } from "./service.js";
 import { showTable } from "./table.js";
 
-const STATES = { live: "Live", starting: "Not ready", lost: "No connection", locked: "Locked" };
+const STATES = {
+  live: "Live",
+  "waiting-for-kafka": "Waiting for Kafka",
+  "waiting-for-registry": "Waiting for the registry",
+  starting: "Not ready",
+  lost: "No connection",
+  locked: "Locked",
+};
+const NO_KAFKA =
+  "The service cannot reach Kafka. The selection may be out of date, and the lag is unknown. The service's log says why.";
+const NO_REGISTRY =
+  "The service gets no schema from the registry, so newer messages wait. The service's log says why.";
 const NO_SELECTION = {
   rows: [],
   quotas: [],
@@ -59,7 +70,10 @@ async function takePulse() {
   controls.fitTo(service);
   picker.fitTo(service);
   showPulse(pulse);
-  enter(reason ? "starting" : "live", reason && `The service is not ready: ${reason}.`);
+  if (reason) enter("starting", `The service is not ready: ${reason}.`);
+  else if (!pulse.broker_reachable) enter("waiting-for-kafka", NO_KAFKA);
+  else if (pulse.waits_for_registry) enter("waiting-for-registry", NO_REGISTRY);
+  else enter("live");
 }
 
 function enter(state, outage) {
@@ -75,7 +89,7 @@ function enter(state, outage) {
 }
 
 async function takeSelection() {
-  if (document.body.dataset.state !== "live") return;
+  if (!/^(live|waiting)/.test(document.body.dataset.state)) return; // a service that waits still answers
   const asked = question.query;
   const answer = await getSelection(asked).catch(() => undefined); // if the service is gone, the pulse says so
   if (asked !== question.query) return;
