@@ -37,6 +37,8 @@ services:
       FARFLUNG_K: 25
       FARFLUNG_METRIC: haversine
       FARFLUNG_CAP: 1
+      # No token, since the port is published on loopback only. Set FARFLUNG_HTTP_TOKEN before you publish it further.
+      FARFLUNG_HTTP_OPEN_HOSTS: localhost,127.0.0.1
     volumes:
       - checkpoints:/state
     read_only: true

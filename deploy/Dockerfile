@@ -24,6 +24,7 @@ RUN useradd --uid 10001 --no-create-home farflung && install --directory --owner
 # It writes only to /state and /tmp, so the root can be read-only.
 USER 10001
 WORKDIR /state
+# On all interfaces, for the probes and /metrics. The data stays closed until there is a FARFLUNG_HTTP_TOKEN.
 ENV FARFLUNG_STATE_DIR=/state FARFLUNG_HTTP=0.0.0.0:9464
 # With an arena for each thread, as glibc has by default, the peak of memory is half as high again.
 ENV MALLOC_ARENA_MAX=2

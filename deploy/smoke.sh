@@ -30,6 +30,12 @@ within_minutes curl --fail --silent http://127.0.0.1:9464/readyz
 cities=$(compose exec -T farflung python -c 'from farflung.web.cities import CITIES; print(CITIES)')
 compose exec -T farflung farflung publish "$cities" --vector lat,lon --category country
 compose exec -T farflung farflung query --objective min
+curl --fail --silent --show-error --output /dev/null http://127.0.0.1:9464/solution
+foreign=$(curl --silent --output /dev/null --write-out '%{http_code}' --header 'Host: other.example' http://127.0.0.1:9464/solution)
+if [ "$foreign" != 403 ]; then
+  echo "The service answered $foreign, and not 403, under another host's name." >&2
+  exit 1
+fi
 within_minutes prometheus_has_counted_them
 within_minutes curl --fail --silent http://127.0.0.1:3000/api/dashboards/uid/farflung
 echo "The stack works."

@@ -38,6 +38,7 @@ def test_the_compose_file_fits_its_schema_stays_on_loopback_and_names_real_setti
     services = load(file)["services"]
     assert all(port.startswith("127.0.0.1:") for service in services.values() for port in service["ports"])
     assert settings(services["farflung"]["environment"]).metric == "haversine"
+    assert settings(services["farflung"]["environment"]).open_hosts == {"localhost", "127.0.0.1"}
     mounted = [volume.split(":")[0] for service in services.values() for volume in service["volumes"]]
     assert [source for source in mounted if source.startswith(".") and not (ROOT / source).exists()] == []
 
@@ -57,6 +58,7 @@ def test_a_pod_gets_real_settings_its_own_name_and_the_port_that_its_probes_ask(
     image = dict(re.findall(r"(FARFLUNG_\w+)=(\S+)", (ROOT / "deploy" / "Dockerfile").read_text()))
     options = settings(image | load(KUBERNETES / "settings.yaml")["data"] | own)
     assert options.instance_id == "metadata.name"
+    assert options.open_hosts == set()
     assert options.http == f"0.0.0.0:{container['ports'][0]['containerPort']}"
     assert {"name": "state", "mountPath": str(options.state_dir)} in container["volumeMounts"]
 

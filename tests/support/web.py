@@ -11,6 +11,7 @@ from farflung.messages.status import Status
 from farflung.web.metrics import request_durations
 from farflung.web.routes import Routes
 from farflung.web.server import WebServer
+from farflung.web.settings import WebSettings
 
 SETTINGS = ProblemOptions(k=5).request().for_stream()
 READY = Status(None, 0, 0, 0, {}, {}, 0, 0, [])
@@ -21,7 +22,7 @@ def _echo(request):
 
 
 @contextmanager
-def stand_in(status=READY, token=None, on_loopback=True, answer=_echo):
+def stand_in(status=READY, token=None, on_loopback=True, answer=_echo, open_hosts=""):
     """Gives its address. `status` may be a function."""
     service = SimpleNamespace(
         objective="min",
@@ -30,7 +31,8 @@ def stand_in(status=READY, token=None, on_loopback=True, answer=_echo):
         view=lambda _: CoresetView(Points.empty(), 0),
         group_fields=(),
     )
-    routes = Routes(SETTINGS, service, request_durations(), token=token, on_loopback=on_loopback)
+    hosts = WebSettings(http_open_hosts=open_hosts).open_hosts
+    routes = Routes(SETTINGS, service, request_durations(), token=token, on_loopback=on_loopback, open_hosts=hosts)
     with WebServer("127.0.0.1", 0, routes) as server:
         server.start()
         try:

@@ -196,6 +196,13 @@ def test_it_tells_what_the_service_waits_for_and_shows_no_lag_that_is_unknown(se
     assert colours[-1] not in colours[:-1]
 
 
+def test_a_service_that_is_closed_for_want_of_a_token_says_how_to_open_it(serve, visit):
+    page = visit(serve(on_loopback=False))
+    expect(page.locator("#state")).to_have_text("Closed")
+    expect(page.get_by_role("alert")).to_contain_text("--http-token-file")
+    expect(page.get_by_label("Token")).to_be_hidden()
+
+
 def assert_markers_lie_as_their_cities_do(page):
     cities = {str(city["id"]): (city["lon"], city["lat"]) for city in read_table(CITIES).to_pylist()}
     markers = page.locator(".marker").evaluate_all("all => all.map(m => [m.dataset.id, m.style.left, m.style.top])")

@@ -7,6 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 
+import pytest
+
 from farflung.messages import limits
 from farflung.messages.models import Reply
 from tests.support.service import http_get, until
@@ -61,10 +63,44 @@ def test_on_loopback_a_foreign_host_header_is_refused(serve):
     assert [http_get(address, "/solution", {"Host": host})[0] for host in hosts] == [200] * 3 + [421] * 3
 
 
-def test_beyond_loopback_any_host_is_served_with_a_warning_unless_there_is_a_token(serve, caplog):
-    serve(on_loopback=False, token="t")
-    assert "Anyone" not in caplog.text
-    assert http_get(serve(on_loopback=False), "/solution", {"Host": "farflung.internal"})[0] == 200
+def test_on_loopback_a_proxy_may_pass_on_a_host_that_is_listed(serve):
+    address = serve(open_hosts="proxy.example")
+    hosts = ["proxy.example", "localhost", "evil.example"]
+    assert [http_get(address, "/solution", {"Host": host})[0] for host in hosts] == [200, 200, 421]
+
+
+def test_beyond_loopback_without_a_token_only_the_probes_the_metrics_and_the_pages_files_are_served(serve, caplog):
+    address = serve(on_loopback=False)
+    paths = (
+        "/livez",
+        "/readyz",
+        "/metrics",
+        "/",
+        "/solution",
+        "/groups",
+        "/outliers",
+        "/page/pulse",
+        "/page/selection",
+    )
+    for host in ("localhost", "farflung.internal", ""):
+        assert [http_get(address, path, {"Host": host})[0] for path in paths] == [200] * 4 + [403] * 5
+    assert "--http-token-file" in http_get(address, "/solution")[1]
+    assert "only with a token" in caplog.text
+
+
+def test_beyond_loopback_a_token_is_needed_under_any_host_even_an_open_one(serve, caplog):
+    address, host = serve(on_loopback=False, token="t", open_hosts="open.example"), {"Host": "farflung.internal"}
+    assert http_get(address, "/solution", host | {"Authorization": "Bearer t"})[0] == 200
+    assert {http_get(address, "/solution", header)[0] for header in (host, {"Host": "open.example"})} == {401}
+    assert "token" not in caplog.text
+
+
+@pytest.mark.parametrize(("open_hosts", "foreign"), [("LocalHost, ::1", 403), ("*", 200)])
+def test_beyond_loopback_the_open_hosts_need_no_token_and_the_log_warns(serve, caplog, open_hosts, foreign):
+    address = serve(on_loopback=False, open_hosts=open_hosts)
+    hosts = ["localhost:1", "[::1]:1", "evil.example", "localhost.evil.example"]
+    assert [http_get(address, "/solution", {"Host": host})[0] for host in hosts] == [200, 200, foreign, foreign]
+    assert http_get(address, "/metrics", {"Host": "farflung:9464"})[0] == 200
     assert "Anyone who can reach" in caplog.text
 
 

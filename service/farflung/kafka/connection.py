@@ -1,5 +1,6 @@
 """How to reach a cluster, and which service on it is meant."""
 
+import ipaddress
 import re
 from pathlib import Path
 from typing import Any, Literal
@@ -96,6 +97,13 @@ class RegistrySettings(BaseModel):
     registry_ca: FilePath | None = Field(None, description="PEM certificates to trust there, instead of the system's.")
     registry_cert: FilePath | None = Field(None, description="This client's PEM certificate for the registry.")
     registry_key: FilePath | None = Field(None, description="Its PEM key.")
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return host == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
 
 
 def pairs(flag: str, text: str | None) -> list[tuple[str, str]]:

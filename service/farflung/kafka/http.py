@@ -9,10 +9,9 @@ from typing import Any
 from urllib import request
 from urllib.parse import urlsplit
 
-from farflung.kafka.connection import TIMEOUT_MS
+from farflung.kafka.connection import TIMEOUT_MS, is_loopback
 
 _MAX_REPLY_BYTES = 2**24  # far more than any schema or token
-_LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
 
 def request_json(
@@ -23,7 +22,7 @@ def request_json(
     Redirects are not followed, so that the credentials go nowhere else.
     """
     opener = request.OpenerDirector()
-    proxies: dict[str, str] | None = {} if urlsplit(url).hostname in _LOOPBACK else None
+    proxies: dict[str, str] | None = {} if is_loopback(urlsplit(url).hostname or "") else None
     for handler in (request.ProxyHandler(proxies), request.HTTPHandler(), request.HTTPSHandler(context=tls)):
         opener.add_handler(handler)
     headers = {"Accept": "application/json"}

@@ -1,9 +1,8 @@
 """What each path answers. Nothing here touches a socket."""
 
 import hmac
-import ipaddress
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cache
 from http import HTTPStatus
 from pathlib import Path
@@ -17,6 +16,7 @@ from pydantic_core import to_json
 
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.errors import InputError
+from farflung.kafka.connection import is_loopback
 from farflung.messages import limits
 from farflung.messages.conditions import wanted_groups
 from farflung.messages.models import Reply, Request, explain
@@ -29,6 +29,10 @@ from farflung.web.refresh import Refresher
 from farflung.web.view import Views
 
 _NO_EXTRA_EFFORT = {"request_id": None, "wait_s": 0, "search_s": 0, "exact": False}
+CLOSED = (
+    "Beyond loopback, the service shows its data only with a token. Start it with --http-token-file or "
+    "FARFLUNG_HTTP_TOKEN, or open it to everyone by giving its host name in --http-open-hosts."
+)
 _TYPES = {
     ".css": "text/css; charset=utf-8",
     ".html": "text/html; charset=utf-8",
@@ -81,13 +85,6 @@ def _land() -> bytes:
     return bytes(np.rint(100 * np.column_stack([cities["lon"], cities["lat"]])).astype("<i2").tobytes())
 
 
-def is_loopback(host: str) -> bool:
-    try:
-        return host == "localhost" or ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return False
-
-
 class Routes:
     def __init__(
         self,
@@ -97,8 +94,9 @@ class Routes:
         *,
         token: str | None,
         on_loopback: bool,
+        open_hosts: Collection[str],
     ) -> None:
-        self.token, self.on_loopback = token, on_loopback
+        self.token, self.on_loopback, self.open_hosts = token, on_loopback, open_hosts
         self._service, self._metrics = service, Metrics(service.status, durations)
         self._views, self._refresher = Views(settings, service), Refresher[Response]()
         # Fewer than the connections, so that slow searches never shut out the probes.
@@ -106,13 +104,18 @@ class Routes:
 
     def get(self, target: str, headers: Mapping[str, str]) -> Response:
         path, _, query = target.partition("?")
-        # A page in a browser could reach a loopback port under its own name, by DNS rebinding.
-        if self.on_loopback and not _names_loopback(headers.get("host", "localhost")):
+        # A page in a browser could reach a private port under its own name, by DNS rebinding.
+        host = _host_name(headers.get("host", "localhost"))
+        is_open = host in self.open_hosts or "*" in self.open_hosts or (self.on_loopback and is_loopback(host))
+        if self.on_loopback and not is_open:
             return Response.text(
-                HTTPStatus.MISDIRECTED_REQUEST, "This server answers only to localhost or a loopback address."
+                HTTPStatus.MISDIRECTED_REQUEST,
+                "This server answers only to localhost, a loopback address, or a name in --http-open-hosts.",
             )
         if response := self._without_token(path):
             return response
+        if not (self.token or is_open or path == "/metrics"):
+            return Response.text(HTTPStatus.FORBIDDEN, CLOSED)
         if not self._is_authorized(headers.get("authorization", "")):
             return Response.text(
                 HTTPStatus.UNAUTHORIZED, "Send the service's token, as the header Authorization: Bearer TOKEN."
@@ -211,8 +214,8 @@ def _ask_again(reason: str, request: Request) -> Response:
     return Response.reply(HTTPStatus.SERVICE_UNAVAILABLE, Reply.error(f"{reason} Ask again.", request.request_id))
 
 
-def _names_loopback(host_header: str) -> bool:
+def _host_name(host_header: str) -> str:
     try:
-        return is_loopback(urlsplit(f"//{host_header}").hostname or "")
+        return urlsplit(f"//{host_header}").hostname or ""
     except ValueError:
-        return False
+        return ""

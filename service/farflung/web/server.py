@@ -14,14 +14,15 @@ from prometheus_client import Histogram
 
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.errors import InputError
-from farflung.kafka.connection import read_secret
+from farflung.kafka.connection import is_loopback, read_secret
 from farflung.messages import limits
 from farflung.messages.status import Answering
-from farflung.web.routes import Routes, is_loopback
+from farflung.web.routes import CLOSED, Routes
 from farflung.web.settings import WebSettings
 
 log = logging.getLogger(__name__)
 
+_OPEN = "Anyone who can reach this address can read the points. Set --http-token-file to stop that."
 _BUSY = b"HTTP/1.0 503 Service Unavailable\r\nRetry-After: 1\r\n\r\nToo many connections. Try again.\n"
 # The page loads its own files and nothing else, and the browser refuses to take any text for markup or code.
 _CONTENT_POLICY = (
@@ -59,7 +60,7 @@ class WebServer(ThreadingTCPServer):
         threading.Thread(target=self.serve_forever, name="http", daemon=True).start()
         log.info("HTTP on %s:%s.", *self.server_address[:2])
         if not self.routes.on_loopback and not self.routes.token:
-            log.warning("Anyone who can reach this address can read the points. Set --http-token-file to stop that.")
+            log.warning(_OPEN if self.routes.open_hosts else CLOSED)
 
     def process_request(self, request: Any, client_address: Any) -> None:
         if self._connections.acquire(blocking=False):
@@ -110,5 +111,7 @@ def serve_http(
     """Listen on a thread of its own, for as long as the process lives."""
     host, port = split_address(settings.http)
     token = read_secret(settings.http_token, settings.http_token_file)
-    routes = Routes(coreset_settings, service, durations, token=token, on_loopback=is_loopback(host))
+    routes = Routes(
+        coreset_settings, service, durations, token=token, on_loopback=is_loopback(host), open_hosts=settings.open_hosts
+    )
     WebServer(host, port, routes).start()

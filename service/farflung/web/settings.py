@@ -2,8 +2,19 @@
 
 from pydantic import BaseModel, Field, FilePath, SecretStr
 
+_HOST = r"([\w.-]+|[\da-fA-F]*(:[\da-fA-F]*){2,})"  # a name or an IP address
+
 
 class WebSettings(BaseModel):
     http: str = Field("127.0.0.1:9464", pattern=r"^.*:\d{1,5}$", description="The address for HTTP, as host:port.")
     http_token: SecretStr | None = None
     http_token_file: FilePath | None = Field(None, description="Holds a bearer token; or FARFLUNG_HTTP_TOKEN.")
+    http_open_hosts: str = Field(
+        "",
+        pattern=rf"^(\*|{_HOST}(, ?{_HOST})*)?$",
+        description="Show the data without a token beyond loopback, under these host names: a,b without ports, or *.",
+    )
+
+    @property
+    def open_hosts(self) -> set[str]:
+        return set(self.http_open_hosts.lower().replace(",", " ").split())

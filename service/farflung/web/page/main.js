@@ -7,7 +7,7 @@ import { clock, counted } from "./format.js";
 import { Picker } from "./picker.js";
 import { Picture } from "./picture.js";
 import { Question } from "./question.js";
-import { NeedsToken, getPulse, getSelection, hasToken, keepToken, repeat } from "./service.js";
+import { Closed, NeedsToken, getPulse, getSelection, hasToken, keepToken, repeat } from "./service.js";
 import { showTable } from "./table.js";
 
 const STATES = {
@@ -17,6 +17,7 @@ const STATES = {
   starting: "Not ready",
   lost: "No connection",
   locked: "Locked",
+  closed: "Closed",
 };
 const NO_KAFKA =
   "The service cannot reach Kafka. The selection may be out of date, and the lag is unknown. The service's log says why.";
@@ -60,6 +61,7 @@ async function takePulse() {
     pulse = await getPulse();
   } catch (error) {
     if (error instanceof NeedsToken) return enter("locked");
+    if (error instanceof Closed) return enter("closed", error.message);
     const since = pulse ? ` What you see is from ${clock(pulse.time)}.` : "";
     return enter("lost", `Lost the service.${since} Trying again every second.`);
   }

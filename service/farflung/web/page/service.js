@@ -4,6 +4,9 @@ const TOKEN = "farflung.token";
 
 export class NeedsToken extends Error {}
 
+/** The service has no token, and shows nothing without one. The message gives the remedy. */
+export class Closed extends Error {}
+
 export const hasToken = () => sessionStorage.getItem(TOKEN) !== null;
 
 export function keepToken(token) {
@@ -15,6 +18,7 @@ async function get(path, seconds) {
   const headers = hasToken() ? { Authorization: `Bearer ${sessionStorage.getItem(TOKEN)}` } : {};
   const response = await fetch(path, { headers, signal: AbortSignal.timeout(1000 * seconds) });
   if (response.status === 401) throw new NeedsToken();
+  if (response.status === 403) throw new Closed(await response.text());
   if (!response.ok && response.status !== 400) throw new Error(`HTTP ${response.status}`);
   return response;
 }
