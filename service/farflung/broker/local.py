@@ -14,7 +14,7 @@ from typing import Any, Self
 
 from farflung.broker.java import find_java, kafka_jars
 from farflung.kafka.admin import Admin
-from farflung.kafka.connection import Connection
+from farflung.kafka.connection import Connection, is_loopback
 from farflung.kafka.errors import BrokerError, UnavailableError
 
 _START_SECONDS, _STOP_SECONDS = 120, 20  # generous, for a busy machine
@@ -146,7 +146,7 @@ class LocalBroker:
 
 @contextmanager
 def any_kafka(address: str | None, say: Callable[[str], object]) -> Iterator[str]:
-    """The address if there is one; else that of a container, where Docker runs; else that of a local broker."""
+    """The address if there is one; else that of a container, where Docker runs here; else that of a local broker."""
     if address:
         yield address
     elif container := _container():
@@ -174,6 +174,12 @@ def _container() -> Any:
     try:
         with closing(import_module("docker").from_env(timeout=5)) as engine:
             engine.ping()
-        return import_module("testcontainers.community.kafka").KafkaContainer().with_kraft()
-    except Exception:  # no such package, or no engine
+        container = import_module("testcontainers.community.kafka").KafkaContainer().with_kraft()
+        if not is_loopback(container.get_container_host_ip()):
+            return None
+    except Exception:  # no such package, no engine, or none whose loopback is ours
         return None
+    # Docker would publish Kafka on every interface, and so too the port of the helper that removes stray containers.
+    container.ports = dict.fromkeys(container.ports, ("127.0.0.1", None))
+    import_module("testcontainers.core.config").testcontainers_config.ryuk_disabled = True
+    return container
