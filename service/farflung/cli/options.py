@@ -93,6 +93,8 @@ def _build(model: type[BaseModel], passed: dict[str, Any]) -> BaseModel:
         return model(**values)
     except ValidationError as error:
         problem = error.errors()[0]
+        if not problem["loc"]:  # a check of several settings, which has its own words
+            raise problem["ctx"]["error"] from None
         name = str(problem["loc"][0])
         if problem["type"] == "missing":
             raise InputError(f"{_spelled(name)} is required. {model.model_fields[name].description}") from None

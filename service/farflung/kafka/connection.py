@@ -3,9 +3,10 @@
 import ipaddress
 import re
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
+from urllib.parse import urlsplit
 
-from pydantic import BaseModel, Field, FilePath, SecretStr
+from pydantic import BaseModel, Field, FilePath, SecretStr, model_validator
 
 from farflung.core.errors import InputError
 from farflung.messages.topics import TOPIC_PATTERN, Topics
@@ -14,7 +15,19 @@ TIMEOUT_MS = 5_000  # for one call to a broker; callers retry, so an outage is n
 URL_PATTERN = r"^https?://[^\s@?#]+$"  # without a password, which would be logged
 
 
-class Connection(BaseModel):
+class _Login(BaseModel):
+    login_without_tls: bool = Field(False, description="Let a password or token go to another host unencrypted.")
+
+    def _check_route(self, flag: str, url: str, remedy: str) -> None:
+        """Raises if a password or token would cross the network to this URL unencrypted."""
+        if not (self.login_without_tls or url.startswith("https:") or is_loopback(host_of(url))):
+            raise InputError(
+                f"{flag} names another host, to which the login would go unencrypted. "
+                f"{remedy}, or pass --login-without-tls if you trust the network."
+            )
+
+
+class Connection(_Login):
     brokers: str = Field(
         "localhost:9092", pattern=r"^[^\s,/]+(, ?[^\s,/]+)*$", description="Kafka brokers, as host:port,host:port."
     )
@@ -70,7 +83,7 @@ class Connection(BaseModel):
         return ("SASL_" if self.credentials() or self.sasl else "") + ("SSL" if self.uses_tls else "PLAINTEXT")
 
     def credentials(self) -> tuple[str, str] | None:
-        """Raises if the mechanism lacks anything that it needs."""
+        """Raises if the mechanism lacks anything that it needs, or if the login would not be safe."""
         if self.sasl == "AWS_MSK_IAM":
             if not self.aws_region:
                 raise InputError("--sasl AWS_MSK_IAM needs --aws-region.")
@@ -82,10 +95,14 @@ class Connection(BaseModel):
             return None
         if not (self.sasl and self.sasl_user and password):
             raise InputError("SASL needs --sasl, --sasl-user, and --sasl-password-file or FARFLUNG_SASL_PASSWORD.")
+        for address in () if self.uses_tls else self.addresses:
+            self._check_route("--brokers", f"//{address}", "Pass --tls")
+        if self.oauth_token_url:
+            self._check_route("--oauth-token-url", self.oauth_token_url, "Use https")
         return self.sasl_user, password
 
 
-class RegistrySettings(BaseModel):
+class RegistrySettings(_Login):
     schema_registry: str | None = Field(
         None, pattern=URL_PATTERN, description="A schema registry's URL, to read Avro and Protobuf."
     )
@@ -97,6 +114,20 @@ class RegistrySettings(BaseModel):
     registry_ca: FilePath | None = Field(None, description="PEM certificates to trust there, instead of the system's.")
     registry_cert: FilePath | None = Field(None, description="This client's PEM certificate for the registry.")
     registry_key: FilePath | None = Field(None, description="Its PEM key.")
+
+    @model_validator(mode="after")
+    def _check_login(self) -> Self:
+        if self.schema_registry and self.registry_user:
+            self._check_route("--schema-registry", self.schema_registry, "Use https")
+        return self
+
+
+def host_of(url: str) -> str:
+    """In lower case. Empty if there is none."""
+    try:
+        return urlsplit(url).hostname or ""
+    except ValueError:
+        return ""
 
 
 def is_loopback(host: str) -> bool:

@@ -7,9 +7,8 @@ from contextlib import closing
 from http.client import HTTPException
 from typing import Any
 from urllib import request
-from urllib.parse import urlsplit
 
-from farflung.kafka.connection import TIMEOUT_MS, is_loopback
+from farflung.kafka.connection import TIMEOUT_MS, host_of, is_loopback
 
 _MAX_REPLY_BYTES = 2**24  # far more than any schema or token
 
@@ -22,7 +21,7 @@ def request_json(
     Redirects are not followed, so that the credentials go nowhere else.
     """
     opener = request.OpenerDirector()
-    proxies: dict[str, str] | None = {} if is_loopback(urlsplit(url).hostname or "") else None
+    proxies: dict[str, str] | None = {} if is_loopback(host_of(url)) else None
     for handler in (request.ProxyHandler(proxies), request.HTTPHandler(), request.HTTPSHandler(context=tls)):
         opener.add_handler(handler)
     headers = {"Accept": "application/json"}

@@ -7,7 +7,7 @@ from functools import cache
 from http import HTTPStatus
 from pathlib import Path
 from typing import Any, NamedTuple, Self
-from urllib.parse import parse_qs, urlsplit
+from urllib.parse import parse_qs
 
 import numpy as np
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, Histogram, generate_latest
@@ -16,7 +16,7 @@ from pydantic_core import to_json
 
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.errors import InputError
-from farflung.kafka.connection import is_loopback
+from farflung.kafka.connection import host_of, is_loopback
 from farflung.messages import limits
 from farflung.messages.conditions import wanted_groups
 from farflung.messages.models import Reply, Request, explain
@@ -105,7 +105,7 @@ class Routes:
     def get(self, target: str, headers: Mapping[str, str]) -> Response:
         path, _, query = target.partition("?")
         # A page in a browser could reach a private port under its own name, by DNS rebinding.
-        host = _host_name(headers.get("host", "localhost"))
+        host = host_of("//" + headers.get("host", "localhost"))
         is_open = host in self.open_hosts or "*" in self.open_hosts or (self.on_loopback and is_loopback(host))
         if self.on_loopback and not is_open:
             return Response.text(
@@ -212,10 +212,3 @@ def _request(query: str) -> Request:
 
 def _ask_again(reason: str, request: Request) -> Response:
     return Response.reply(HTTPStatus.SERVICE_UNAVAILABLE, Reply.error(f"{reason} Ask again.", request.request_id))
-
-
-def _host_name(host_header: str) -> str:
-    try:
-        return urlsplit(f"//{host_header}").hostname or ""
-    except ValueError:
-        return ""
