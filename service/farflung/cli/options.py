@@ -29,7 +29,10 @@ class StrictCommand(TyperCommand):
         for gathering in map(copy, single):
             gathering.multiple = True
             gathering.add_to_parser(parser, ctx)
-        given = parser.parse_args(list(args))[0]
+        given, stray, _ = parser.parse_args(list(args))
+        # Click would quote them, and they may be the rest of a value that holds a secret.
+        if stray and given.keys() & {"client_settings", "oauth_extensions"}:
+            raise InputError("Some words belong to no flag. Put quotes around a value that holds spaces.")
         for flag in single:
             if len(set(values := given.get(str(flag.name), ()))) > 1:
                 remedy = _INSTEAD_OF_REPEATING.get(str(flag.name), "Give it once.")
@@ -96,7 +99,8 @@ def _build(model: type[BaseModel], passed: dict[str, Any]) -> BaseModel:
         if not problem["loc"]:  # a check of several settings, which has its own words
             raise problem["ctx"]["error"] from None
         name = str(problem["loc"][0])
+        field = model.model_fields[name]
         if problem["type"] == "missing":
-            raise InputError(f"{_spelled(name)} is required. {model.model_fields[name].description}") from None
-        shown = "" if SecretStr in get_args(model.model_fields[name].annotation) else f" {problem['input']!r}"
-        raise InputError(f"{_spelled(name)}{shown}: {problem['msg']}. {model.model_fields[name].description}") from None
+            raise InputError(f"{_spelled(name)} is required. {field.description}") from None
+        shown = f" {problem['input']!r}" if field.repr else ""  # the others may hold a secret
+        raise InputError(f"{_spelled(name)}{shown}: {problem['msg']}. {field.description or ''}".strip()) from None

@@ -1,21 +1,56 @@
-"""How to reach a cluster, and which service on it is meant."""
+"""How to reach a cluster, and which service on it is meant.
+
+No message may show a secret. A setting that could be given one, if only by mistake, has `repr=False`, so its refusal
+does not quote it. One that messages go on to name, such as an address, also refuses whatever could be a secret.
+"""
 
 import ipaddress
+import os
 import re
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, LiteralString, Self
 from urllib.parse import urlsplit
 
-from pydantic import BaseModel, Field, FilePath, SecretStr, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, FilePath, SecretStr, model_validator
+from pydantic_core import PydanticCustomError
 
 from farflung.core.errors import InputError
 from farflung.messages.topics import TOPIC_PATTERN, Topics
 
 TIMEOUT_MS = 5_000  # for one call to a broker; callers retry, so an outage is noticed early
-URL_PATTERN = r"^https?://[^\s@?#]+$"  # without a password, which would be logged
+
+
+def _checked(is_valid: Callable[[Any], object], demand: LiteralString) -> AfterValidator:
+    def check(value: object) -> object:
+        if not is_valid(value):
+            raise PydanticCustomError("refused", demand)
+        return value
+
+    return AfterValidator(check)
+
+
+_Brokers = Annotated[
+    str,
+    _checked(
+        re.compile(r"[^\s,/@=]+(, ?[^\s,/@=]+)*").fullmatch, "Give no scheme or login here; SASL has its own flags"
+    ),
+]
+_Url = Annotated[
+    str,
+    _checked(
+        re.compile(r"https?://[^\s@?#]+").fullmatch,
+        "Give an http or https URL with no query and no login, which has its own flags",
+    ),
+]
+# Unlike FilePath, it raises no OSError, which would quote a secret that is too long for a name.
+SecretFile = Annotated[Path, _checked(os.path.isfile, "No such file was found. Give its path, and not its contents")]
 
 
 class _Login(BaseModel):
+    model_config = ConfigDict(hide_input_in_errors=True)
+
     login_without_tls: bool = Field(False, description="Let a password or token go to another host unencrypted.")
 
     def _check_route(self, flag: str, url: str, remedy: str) -> None:
@@ -28,9 +63,7 @@ class _Login(BaseModel):
 
 
 class Connection(_Login):
-    brokers: str = Field(
-        "localhost:9092", pattern=r"^[^\s,/]+(, ?[^\s,/]+)*$", description="Kafka brokers, as host:port,host:port."
-    )
+    brokers: _Brokers = Field("localhost:9092", repr=False, description="Kafka brokers, as host:port,host:port.")
     name: str = Field(
         "farflung", pattern=TOPIC_PATTERN, max_length=200, description="Prefixes the topics and names the group."
     )
@@ -40,18 +73,20 @@ class Connection(_Login):
     )
     tls: bool = Field(False, description="Connect over TLS. Any --tls-* file implies it.")
     tls_ca: FilePath | None = Field(None, description="PEM certificates to trust, instead of the system's.")
-    tls_cert: FilePath | None = Field(None, description="This client's PEM certificate.")
-    tls_key: FilePath | None = Field(None, description="This client's PEM key.")
+    tls_cert: SecretFile | None = Field(None, repr=False, description="This client's PEM certificate.")
+    tls_key: SecretFile | None = Field(None, repr=False, description="This client's PEM key.")
     sasl: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER", "AWS_MSK_IAM"] | None = Field(
         None, description="The SASL mechanism."
     )
     sasl_user: str | None = Field(None, description="The SASL user name, or OAuth's client id.")
-    sasl_password: SecretStr | None = None
-    sasl_password_file: FilePath | None = Field(None, description="Holds the password; or FARFLUNG_SASL_PASSWORD.")
-    oauth_token_url: str | None = Field(None, pattern=URL_PATTERN, description="Where OAUTHBEARER gets its tokens.")
+    sasl_password: SecretStr | None = Field(None, repr=False)
+    sasl_password_file: SecretFile | None = Field(
+        None, repr=False, description="Holds the password; or FARFLUNG_SASL_PASSWORD."
+    )
+    oauth_token_url: _Url | None = Field(None, repr=False, description="Where OAUTHBEARER gets its tokens.")
     oauth_scope: str | None = Field(None, description="The scope to ask for.")
     oauth_ca: FilePath | None = Field(None, description="PEM certificates to trust there, instead of the system's.")
-    oauth_extensions: str | None = Field(None, description="SASL extensions, as name=value,name=value.")
+    oauth_extensions: str | None = Field(None, repr=False, description="SASL extensions, as name=value,name=value.")
     aws_region: str | None = Field(None, description="The cluster's region, for AWS_MSK_IAM.")
     client_settings: str | None = Field(
         None, repr=False, description="Other settings of the Kafka library, as name=value,name=value."
@@ -103,17 +138,19 @@ class Connection(_Login):
 
 
 class RegistrySettings(_Login):
-    schema_registry: str | None = Field(
-        None, pattern=URL_PATTERN, description="A schema registry's URL, to read Avro and Protobuf."
+    schema_registry: _Url | None = Field(
+        None, repr=False, description="A schema registry's URL, to read Avro and Protobuf."
     )
     registry_user: str | None = Field(None, description="The user name or API key there.")
-    registry_password: SecretStr | None = None
-    registry_password_file: FilePath | None = Field(
-        None, description="Holds its password; or FARFLUNG_REGISTRY_PASSWORD."
+    registry_password: SecretStr | None = Field(None, repr=False)
+    registry_password_file: SecretFile | None = Field(
+        None, repr=False, description="Holds its password; or FARFLUNG_REGISTRY_PASSWORD."
     )
     registry_ca: FilePath | None = Field(None, description="PEM certificates to trust there, instead of the system's.")
-    registry_cert: FilePath | None = Field(None, description="This client's PEM certificate for the registry.")
-    registry_key: FilePath | None = Field(None, description="Its PEM key.")
+    registry_cert: SecretFile | None = Field(
+        None, repr=False, description="This client's PEM certificate for the registry."
+    )
+    registry_key: SecretFile | None = Field(None, repr=False, description="Its PEM key.")
 
     @model_validator(mode="after")
     def _check_login(self) -> Self:
@@ -149,6 +186,7 @@ def read_secret(given: SecretStr | None, file: Path | None) -> str | None:
     """Secrets come from the environment or a file, never from a flag, which any user of the machine could see."""
     if file is None:
         return given.get_secret_value() if given else None
-    if secret := file.read_text().rstrip("\r\n"):
-        return secret
-    raise InputError(f"{file} is empty. Write the secret into it.")
+    with suppress(UnicodeError):  # which would carry the file's bytes
+        if secret := file.read_text().rstrip("\r\n"):
+            return secret
+    raise InputError(f"{file} is empty, or is not text. Write the secret into it.")

@@ -4,7 +4,7 @@ import json
 import ssl
 from base64 import b64encode
 from contextlib import closing
-from http.client import HTTPException
+from http.client import HTTPException, InvalidURL
 from typing import Any
 from urllib import request
 
@@ -30,7 +30,9 @@ def request_json(
     try:
         with closing(opener.open(request.Request(url, form, headers), timeout=TIMEOUT_MS / 1000)) as reply:
             status, body = reply.status, reply.read(_MAX_REPLY_BYTES)
-    except (HTTPException, ValueError) as error:
+    except (InvalidURL, ValueError):  # their words may quote a proxy's password
+        raise OSError("its address, or that of the proxy, is malformed") from None
+    except HTTPException as error:
         raise OSError(str(error)) from error
     try:
         document = json.loads(body)

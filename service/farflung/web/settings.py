@@ -1,14 +1,18 @@
 """Where the HTTP server listens, and who may ask it."""
 
-from pydantic import BaseModel, Field, FilePath, SecretStr
+from pydantic import BaseModel, Field, SecretStr
+
+from farflung.kafka.connection import SecretFile
 
 _HOST = r"([\w.-]+|[\da-fA-F]*(:[\da-fA-F]*){2,})"  # a name or an IP address
 
 
 class WebSettings(BaseModel):
     http: str = Field("127.0.0.1:9464", pattern=r"^.*:\d{1,5}$", description="The address for HTTP, as host:port.")
-    http_token: SecretStr | None = None
-    http_token_file: FilePath | None = Field(None, description="Holds a bearer token; or FARFLUNG_HTTP_TOKEN.")
+    http_token: SecretStr | None = Field(None, repr=False)
+    http_token_file: SecretFile | None = Field(
+        None, repr=False, description="Holds a bearer token; or FARFLUNG_HTTP_TOKEN."
+    )
     http_open_hosts: str = Field(
         "",
         pattern=rf"^(\*|{_HOST}(, ?{_HOST})*)?$",

@@ -1,6 +1,7 @@
 """The user's --client-settings, as each client library takes them."""
 
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,11 +19,14 @@ _RESERVED = frozenset(
         *("isolation.level", "allow.auto.create.topics"),
     }
 )
+_SECRET_NAME = r"[._](password|passphrase|secret|pem|config)"
 
 
 def for_librdkafka(connection: Connection) -> dict[str, str]:
     """By their dotted names. It checks names and values itself."""
-    given = {name.replace("_", "."): text for name, text in pairs("--client-settings", connection.client_settings)}
+    entries = [(name.replace("_", "."), text) for name, text in pairs("--client-settings", connection.client_settings)]
+    _refuse_stray_secrets(entries)
+    given = dict(entries)
     if reserved := min(_RESERVED.intersection(given), default=None):
         raise InputError(f"--client-settings cannot set {reserved}, on which farflung's promises rest. Leave it out.")
     return given
@@ -36,6 +40,25 @@ def for_kafka_python(connection: Connection, client: Any) -> dict[str, Any]:
         raise InputError(f"--client-settings: kafka-python has no setting {min(unknown)}. Check its name.")
     defaults: Mapping[str, Any] = client.DEFAULT_CONFIG
     return {name: _typed(name, text, defaults[name]) for name, text in given.items() if name in defaults}
+
+
+def _refuse_stray_secrets(entries: list[tuple[str, str]]) -> None:
+    """The libraries quote a name or value that they refuse, unless it is a secret in its proper place."""
+    follows_secret = False
+    for place, (name, text) in enumerate(entries, 1):
+        is_secret = bool(re.search(f"{_SECRET_NAME}$", name))
+        if not re.fullmatch(r"[a-z][a-z\d.]*", name):
+            fault = "does not begin with a setting's name. Write name=value, with the name in lower case"
+        elif follows_secret and "." not in name:
+            fault = "may be the rest of the secret before it. If it is a setting, put it first"
+        elif not is_secret and re.search(rf"{_SECRET_NAME}[\s=:]", text):
+            fault = "runs on into another setting. Separate the settings by commas"
+        elif "proxy" in name and "@" in text and not re.fullmatch(r"\w+://[\w.~%:!$&'()*+,;=-]+@[^@]+", text, re.ASCII):
+            fault = "is no proxy's URL. Write scheme://user:password@host:port, and percent-encode the password"
+        else:
+            follows_secret = is_secret
+            continue
+        raise InputError(f"--client-settings: entry {place} {fault}.")
 
 
 def _typed(name: str, text: str, default: object) -> Any:
