@@ -103,6 +103,11 @@ def test_a_refused_setting_that_may_hold_a_secret_is_named_but_not_shown(app, tm
         assert "hunter2" not in told(raised)
 
 
+def test_the_demo_refuses_brokers_with_a_password_in_one_line():
+    done = farflung("demo", "--brokers", "app:hunter2@127.0.0.1:1")
+    assert (done.returncode, done.stderr.count("\n"), "hunter2" in done.stderr) == (2, 1, False)
+
+
 def test_the_rest_of_an_unquoted_value_is_not_shown(app):
     with pytest.raises(ff.InputError, match="Put quotes around") as raised:
         app(["query", "--client-settings", "client.rack=a,", "sasl.password=hunter2"])

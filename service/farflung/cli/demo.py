@@ -14,10 +14,12 @@ from typing import Annotated
 import typer
 
 from farflung.cli.configuration import ClientOptions
+from farflung.cli.options import build
 from farflung.cli.publish import publish
 from farflung.cli.query import QueryOptions, query
 from farflung.cli.reading import FileOptions
 from farflung.cli.terminal import interrupt_on_termination, say
+from farflung.kafka.connection import Connection
 from farflung.kafka.errors import BrokerError
 from farflung.web.cities import CITIES
 
@@ -48,7 +50,8 @@ def demo(
     interrupt_on_termination()
     with ExitStack() as stack:
         address = stack.enter_context(any_kafka(brokers, say))
-        connection = ClientOptions(brokers=address, name=f"farflung-demo-{uuid.uuid4().hex[:8]}", points_topic=None)
+        name = f"farflung-demo-{uuid.uuid4().hex[:8]}"
+        connection = ClientOptions(**build(Connection, {"brokers": address, "name": name}).client_arguments)
         if brokers:
             stack.callback(_delete_topics, connection)
         say(f"Starting `farflung {' '.join(_SERVE)}`. The first time, it compiles its kernels...")

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from copy import copy
 from functools import wraps
-from typing import Any, Literal, get_args, get_origin
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
 import typer
 from pydantic import BaseModel, SecretStr, ValidationError
@@ -13,6 +13,8 @@ from typer.core import TyperCommand, TyperOption
 
 from farflung.core.errors import InputError
 from farflung.messages.typed import LIST_FIELDS, entries
+
+Model = TypeVar("Model", bound=BaseModel)
 
 _INSTEAD_OF_REPEATING = {
     "category": "Quotas go by one column.",
@@ -52,7 +54,7 @@ def with_options(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def with_models(**given: Any) -> None:
         passed = {name: value for name in flags if (value := given.pop(name)) is not None}
-        command(**given, **{name: _build(model, passed) for name, model in models.items()})
+        command(**given, **{name: build(model, passed) for name, model in models.items()})
 
     plain = [one.replace(kind=one.KEYWORD_ONLY) for name, one in parameters.items() if name not in models]
     signature = inspect.Signature([*(_flag(name, field) for name, field in flags.items()), *plain])
@@ -87,11 +89,12 @@ def _flag(name: str, field: FieldInfo) -> inspect.Parameter:
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=option, annotation=annotation)
 
 
-def _build(model: type[BaseModel], passed: dict[str, Any]) -> BaseModel:
+def build(model: type[Model], passed: dict[str, Any]) -> Model:
+    """From the flags that were passed. A refusal is one line that names the flag."""
     values = {name: value for name, value in passed.items() if name in model.model_fields}
     values |= {name: entries(name, values[name]) for name in LIST_FIELDS if name in values}
-    if hasattr(model, "with_environment_and_file"):  # importing `Configurable` would slow every command's start
-        values = model.with_environment_and_file(values)
+    if complete := getattr(model, "with_environment_and_file", None):  # importing `Configurable` would slow every start
+        values = complete(values)
     try:
         return model(**values)
     except ValidationError as error:

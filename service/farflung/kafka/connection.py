@@ -22,7 +22,9 @@ from farflung.messages.topics import TOPIC_PATTERN, Topics
 TIMEOUT_MS = 5_000  # for one call to a broker; callers retry, so an outage is noticed early
 
 
-def _checked(is_valid: Callable[[Any], object], demand: LiteralString) -> AfterValidator:
+def checked(is_valid: Callable[[Any], object], demand: LiteralString) -> AfterValidator:
+    """Refuses with `demand` as the whole message."""
+
     def check(value: object) -> object:
         if not is_valid(value):
             raise PydanticCustomError("refused", demand)
@@ -33,19 +35,19 @@ def _checked(is_valid: Callable[[Any], object], demand: LiteralString) -> AfterV
 
 _Brokers = Annotated[
     str,
-    _checked(
+    checked(
         re.compile(r"[^\s,/@=]+(, ?[^\s,/@=]+)*").fullmatch, "Give no scheme or login here; SASL has its own flags"
     ),
 ]
 _Url = Annotated[
     str,
-    _checked(
+    checked(
         re.compile(r"https?://[^\s@?#]+").fullmatch,
         "Give an http or https URL with no query and no login, which has its own flags",
     ),
 ]
 # Unlike FilePath, it raises no OSError, which would quote a secret that is too long for a name.
-SecretFile = Annotated[Path, _checked(os.path.isfile, "No such file was found. Give its path, and not its contents")]
+SecretFile = Annotated[Path, checked(os.path.isfile, "No such file was found. Give its path, and not its contents")]
 
 
 class _Login(BaseModel):

@@ -1,10 +1,16 @@
 """Where the HTTP server listens, and who may ask it."""
 
+import re
+from typing import Annotated
+
 from pydantic import BaseModel, Field, SecretStr
 
-from farflung.kafka.connection import SecretFile
+from farflung.kafka.connection import SecretFile, checked
 
 _HOST = r"([\w.-]+|[\da-fA-F]*(:[\da-fA-F]*){2,})"  # a name or an IP address
+_Hosts = Annotated[
+    str, checked(re.compile(rf"(\*|{_HOST}(, ?{_HOST})*)?").fullmatch, "Give names without a scheme or port")
+]
 
 
 class WebSettings(BaseModel):
@@ -13,10 +19,9 @@ class WebSettings(BaseModel):
     http_token_file: SecretFile | None = Field(
         None, repr=False, description="Holds a bearer token; or FARFLUNG_HTTP_TOKEN."
     )
-    http_open_hosts: str = Field(
+    http_open_hosts: _Hosts = Field(
         "",
-        pattern=rf"^(\*|{_HOST}(, ?{_HOST})*)?$",
-        description="Show the data without a token beyond loopback, under these host names: a,b without ports, or *.",
+        description="Show the data without a token beyond loopback, under these host names: a,b, or * for any.",
     )
 
     @property
