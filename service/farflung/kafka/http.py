@@ -4,15 +4,13 @@ import json
 import ssl
 from base64 import b64encode
 from contextlib import closing
-from http.client import HTTPException
+from http.client import HTTPException, InvalidURL
 from typing import Any
 from urllib import request
-from urllib.parse import urlsplit
 
-from farflung.kafka.connection import TIMEOUT_MS
+from farflung.kafka.connection import TIMEOUT_MS, host_of, is_loopback
 
 _MAX_REPLY_BYTES = 2**24  # far more than any schema or token
-_LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
 
 def request_json(
@@ -23,7 +21,7 @@ def request_json(
     Redirects are not followed, so that the credentials go nowhere else.
     """
     opener = request.OpenerDirector()
-    proxies: dict[str, str] | None = {} if urlsplit(url).hostname in _LOOPBACK else None
+    proxies: dict[str, str] | None = {} if is_loopback(host_of(url)) else None
     for handler in (request.ProxyHandler(proxies), request.HTTPHandler(), request.HTTPSHandler(context=tls)):
         opener.add_handler(handler)
     headers = {"Accept": "application/json"}
@@ -32,7 +30,9 @@ def request_json(
     try:
         with closing(opener.open(request.Request(url, form, headers), timeout=TIMEOUT_MS / 1000)) as reply:
             status, body = reply.status, reply.read(_MAX_REPLY_BYTES)
-    except (HTTPException, ValueError) as error:
+    except (InvalidURL, ValueError):  # their words may quote a proxy's password
+        raise OSError("its address, or that of the proxy, is malformed") from None
+    except HTTPException as error:
         raise OSError(str(error)) from error
     try:
         document = json.loads(body)
