@@ -167,7 +167,11 @@ def test_a_checkpoint_of_format_4_and_a_snapshot_of_format_2_open_whole():
     *_, from_topic = [assembler.take(key.encode(), bytes.fromhex(value)) for key, value in map(str.split, lines)]
     for one in (from_topic, *Store(folder / "checkpoint-4").load(0)[0]):
         opened = one.decode(None)
-        assert (opened.header.rank, opened.header.rebuilt, opened.older_keys[0].names) == ((0, 43, 2), 9, {"41": "k"})
+        assert (opened.header.rank, opened.header.rebuilt, opened.older_keys[0].names) == (
+            (0, 43, 2, 0),
+            9,
+            {"41": "k"},
+        )
         assert (opened.summary.seen, opened.summary.point("42").group_keys()) == (43, ['{"g":"é"}'])
 
 

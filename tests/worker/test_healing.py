@@ -103,7 +103,10 @@ def test_a_quiet_partition_heals_into_the_summary_of_its_live_points():
     fresh = ff.StreamCoreset(5, **SETTINGS)
     fresh.update(list(partition.live.values()), list(partition.live))
     assert without_times(partition.checkpoint.summary) == to_bytes(replace(fresh._state, seen=COUNT + 50))
-    assert (partition.checkpoint.header.rank, partition.checkpoint.summary.needs_healing) == ((0, COUNT + 90, 1), False)
+    assert (partition.checkpoint.header.rank, partition.checkpoint.summary.needs_healing) == (
+        (0, COUNT + 90, 1, 0),
+        False,
+    )
 
 
 @pytest.mark.parametrize("start", [0, 300])

@@ -168,7 +168,7 @@ def test_a_rebuild_beside_intake_stays_unseen_until_it_has_caught_up():
     assert (partition.handle(replay.result), fetch(partition, "A", first=2)) == ([events.Seek(2)], [])
     published, *_, seek = fetch(partition, "cd", first=3)
     assert (published.checkpoint.summary.held_keys, seek) == ({"b", "c"}, events.Seek(4))
-    assert (published.checkpoint.header.rank, partition.handle(events.RebuildAsked(7))) == ((7, 4, 0), [])
+    assert (published.checkpoint.header.rank, partition.handle(events.RebuildAsked(7))) == ((7, 4, 0, 0), [])
 
 
 def read_under_epoch_3(keys):

@@ -21,7 +21,7 @@ from farflung.state.mentions import NEVER, Ledger, Mentions
 # Its version also rises with the summary's. So an older release stops, and does not take the body for damaged.
 _ENVELOPE = Envelope(b"FFCHECKP", version=5, what="checkpoint")
 
-Rank = tuple[int, int, int]
+Rank = tuple[int, int, int, int]
 
 
 class Stretch(NamedTuple):
@@ -73,8 +73,11 @@ class Header(BaseModel):
 
     @property
     def rank(self) -> Rank:
-        """Of two checkpoints of a partition, the higher is the one to use."""
-        return self.generation, self.offset, self.heals + self.audits
+        """Of two checkpoints of a partition, the higher is the one to use.
+
+        Two owners may have made equally many audits. The last number then keeps all instances from waiting for one.
+        """
+        return self.generation, self.offset, self.heals + self.audits, sum(self.audited.values())
 
 
 @dataclass(frozen=True, eq=False)

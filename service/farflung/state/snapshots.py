@@ -23,7 +23,9 @@ from farflung.state.checkpoint import Encoded, Header, Rank, StoredCheckpoint
 
 CHUNK_BYTES = 2**19  # half of a broker's default limit on a message
 _MANIFEST, _OF_PIECE = "manifest", "piece-"
-_KEY = re.compile(rb"(\d{1,19})/(\d{1,9})/(\d{1,19})(?:\.(\d{1,19}))?/([0-9a-f]{16})/((?:piece-)?\d{1,9}|manifest)")
+_KEY = re.compile(
+    rb"(\d{1,19})/(\d{1,9})/(\d{1,19})(?:\.(\d{1,19}))?(?:\+(\d{1,29}))?/([0-9a-f]{16})/((?:piece-)?\d{1,9}|manifest)"
+)
 _BESTS_REMEMBERED = 256  # a chain that has not been read back after so many links starts again
 
 Message = tuple[bytes, bytes]
@@ -37,8 +39,9 @@ class Name(NamedTuple):
     digest: str
 
     def key(self, part: str) -> bytes:
-        generation, offset, revision = self.rank
-        return f"{generation}/{self.partition}/{offset}{f'.{revision}' * bool(revision)}/{self.digest}/{part}".encode()
+        generation, offset, revision, audited = self.rank
+        place = f"{offset}{f'.{revision}' * bool(revision)}{f'+{audited}' * bool(audited)}"
+        return f"{generation}/{self.partition}/{place}/{self.digest}/{part}".encode()
 
     def chunks(self, data: bytes, prefix: str = "") -> list[Message]:
         starts = enumerate(range(0, len(data), CHUNK_BYTES))
@@ -105,8 +108,8 @@ class Assembler:
         """Take the topic's next message. Returns the snapshot that it completes, if that is its partition's best."""
         if not (parsed := _KEY.fullmatch(key or b"")):
             return None
-        rank, part = (int(parsed[1]), int(parsed[3]), int(parsed[4] or 0)), parsed[6].decode()
-        name = Name(int(parsed[2]), rank, parsed[5].decode())
+        generation, partition, offset, revision, audited = (int(number or 0) for number in parsed.groups()[:5])
+        name, part = Name(partition, (generation, offset, revision, audited), parsed[6].decode()), parsed[7].decode()
         with self._lock:
             known = self._partitions[name.partition]
             if value is None:

@@ -188,9 +188,9 @@ class PartitionMachine:
         checkpoint, _, effects = self._restore(found)
         if checkpoint:
             effects.append(Publish(checkpoint))
-            # A crash may have left a new generation on this disk alone. Save it, so that the partition's owner adopts
-            # it. Otherwise it would outrank the owner's checkpoints here for ever.
-            if checkpoint.header.generation > max((one.header.generation for one in found.on_topic), default=0):
+            # A crash may have left it on this disk alone. Save it, so that the partition's owner learns of it.
+            # Otherwise it might outrank the owner's checkpoints here for ever.
+            if any(rank := checkpoint.header.rank) and all(rank > one.header.rank for one in found.on_topic):
                 effects.append(Save(checkpoint))
         return effects
 
