@@ -144,3 +144,19 @@ def test_a_broken_point_that_was_sent_again_mended_stays():
     summary.update([[1e6], *np.linspace(0.01, 1, 15)[:, None]], np.arange(16))
     summary.update([[0], *np.linspace(0.005, 0.995, 63)[:, None]], [0, *range(16, 79)])
     assert (sorted(summary.solve().ids), summary.solve().upper_bound >= 1) == ([0, 15], True)
+
+
+@pytest.mark.parametrize("window", [{}, {"window_s": 80}])
+def test_a_small_group_far_from_the_rest_is_served_and_a_lone_outlier_is_named(window):
+    summary = ff.GroupedCoreset(3, outliers=0.02, **window)
+    usual = np.random.default_rng(0).normal(size=(3000, 2))
+    for time in (1, 21, 41):
+        vectors = [[100 + time, 0], [200, time], usual[time], *usual]
+        groups = ["far", "mixed" if time == 1 else f"alone {time}", "mixed", *["all"] * len(usual)]
+        ids = 10**4 * time + np.arange(len(vectors))
+        summary.update(vectors, ids, groups={"g": groups}, **({"times": time} if window else {}))
+    assert [len(summary.solve(where={"g": name}).ids) for name in ("far", "alone 21")] == [3, 1]
+    mixed = summary.solve(3, where={"g": "mixed"})
+    assert (mixed.ids, mixed.outliers) == ([10_002, 210_002, 410_002], [10_001])
+    summary.remove([410_002])
+    assert "left out as outliers" in summary.solve(where={"g": "mixed"}).message

@@ -90,7 +90,13 @@ def test_every_command_works_with_each_mechanism_and_only_the_documented_rights(
             grant(rig, ResourceType.TOPIC, topic, *needs.get(topic, [WRITE]))
         for group in (topics.points_group, topics.control_group):
             grant(rig, ResourceType.GROUP, group, READ)
+        assert "Set its cleanup.policy to compact" in rig.launch(*flags, "--sasl", "PLAIN", env=secret).refusal()
+        assert rig.admin.try_to_set(topics.state, {"cleanup.policy": "compact"})
+        if client == "confluent":  # without the right, the service assumes the worst
+            for topic in (topics.points, topics.state):
+                grant(rig, ResourceType.TOPIC, topic, ACLOperation.DESCRIBE_CONFIGS)
         service = rig.serve(*flags, "--sasl", "SCRAM-SHA-512", "--sasl-password-file", tmp_path / "password")
+        assert ("Grant DescribeConfigs" in service.log) == (client != "confluent")
         rig.publish(10)
         assert rig.query().seen == 10
         until(lambda: rig.read(topics.state)[0])
@@ -169,7 +175,7 @@ def test_oauth_tokens_are_renewed_also_after_their_source_was_away(secured, tmp_
     tokens, (certificate, key) = Tokens(), self_signed(tmp_path, "tokens")
     with Rig(secured[0], tmp_path) as rig, serving(tokens, certificate, key) as url:
         for topic in rig.topics.all:
-            grant(rig, ResourceType.TOPIC, rig.create(topic).name, READ, WRITE)
+            grant(rig, ResourceType.TOPIC, rig.create(topic).name, ACLOperation.ALL)
         for group in (rig.topics.points_group, rig.topics.control_group):
             grant(rig, ResourceType.GROUP, group, READ)
         flags = [*secured[1], "--client", client, "--sasl", "OAUTHBEARER", "--oauth-token-url", url]

@@ -27,7 +27,9 @@ ROOMY = ff.StreamCoreset(2)._state
 class Partition:
     """It is restored from the bytes of its checkpoint after every poll."""
 
-    def __init__(self, blank=ROOMY, *, partitions=1, registry=None, backfill=ROOMY, bulk=True, limits=None, **fields):
+    def __init__(
+        self, blank=ROOMY, *, partitions=1, number=0, registry=None, backfill=ROOMY, bulk=True, limits=None, **fields
+    ):
         rules = PointRules(2, 10_000, getattr(blank, "seconds", None), Fields(**fields).group_fields)
         schemas = registry and registry.schemas
         self.decoder = PointDecoder(blank.settings.problem, rules, Fields(**fields), schemas=schemas, bulk=bulk)
@@ -35,7 +37,7 @@ class Partition:
             blank, Backfill(backfill), {"window": rules.window_seconds}, "points", "id", group_limits=limits
         )
         self._partitions, self._registry = partitions, registry
-        self.checkpoint, self.rejects = self.recovery.fresh(0), []
+        self.checkpoint, self.rejects = self.recovery.fresh(number), []
 
     def send(self, *messages):
         """Each is a key and a value, as bytes or as what JSON they hold."""
@@ -56,7 +58,7 @@ class Partition:
     def _run(self, records, end, rebuild_as):
         if self._registry:
             assert self._registry.prepare(records) == len(records)
-        machine = PartitionMachine(0, self.recovery, self.decoder, rebuild_as)
+        machine = PartitionMachine(self.checkpoint.header.partition, self.recovery, self.decoder, rebuild_as)
         machine.handle(events.Assigned())
         machine.handle(
             events.Loaded(

@@ -9,6 +9,7 @@ import pytest
 
 import farflung as ff
 from farflung.messages.record import Outgoing
+from tests.support.partition import without_times
 from tests.support.service import farflung, until
 
 STATIC = ["--instance-id", "only"]
@@ -60,7 +61,7 @@ def test_sigkill_in_mid_stream_with_deletes_and_updates(rig, window):
         assert (reply["seen"], reply["kept"]) == (expected.seen, answer.kept)
     assert service.metric("farflung_wear_ratio", "0") == expected.wear > 0
     if not window:
-        until(lambda: bytes(service.checkpoints()[0].body) == expected.to_bytes())
+        until(lambda: without_times(service.checkpoints()[0].decode(None).summary) == expected.to_bytes())
 
 
 def test_points_expire_on_a_quiet_stream_and_the_solutions_topic_follows(rig):

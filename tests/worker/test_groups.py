@@ -54,13 +54,13 @@ def test_a_point_past_max_groups_is_rejected_until_a_group_has_emptied():
     assert groups_in(partition.send((b"3", {"vector": [1, 2], "g": "c"})))["3"] == "c"
 
 
-def test_a_large_group_that_holds_nothing_gives_up_its_place():
+def test_a_large_group_that_holds_nothing_stays_listed_but_gives_up_its_place():
     tiny = Groups(ff.StreamCoreset(2, clusters=1, block_size=4, contenders=0)._state, ("g",))
     partition = Partition(tiny, group_by="g", limits=GroupLimits(1, 100))
     partition.send(*((b"%d" % n, {"vector": [n, 0], "g": "a"}) for n in range(40))).send(
         *((b"%d" % n, None) for n in range(40))
     )
-    assert partition.checkpoint.summary.counts == {}
+    assert [own[:2] for own in partition.checkpoint.summary.counts.values()] == [(40, 0)]
     assert groups_in(partition.send((b"x", {"vector": [1, 2], "g": "b"}))) == {"x": "b"}
 
 

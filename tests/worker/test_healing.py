@@ -31,12 +31,19 @@ KINDS = {"lone": {}, "window": {"window": 3600}, "groups": {"group_by": "g"}}
 class Partition:
     """A state machine and its log. Points are sent under keys that are not their ids."""
 
-    def __init__(self, window=None, group_by=None, *, after=None, start=0, **settings):
+    def __init__(self, window=None, group_by=None, *, after=None, start=0, tombstone_seconds=None, **settings):
         self.settings, fields = ff.StreamCoreset(5, **SETTINGS | settings)._state.settings, Fields(group_by=group_by)
         self.decoder = PointDecoder(self.settings.problem, PointRules(DIM, 9999, window, fields.group_fields), fields)
         history = Backfill(ff.StreamCoreset(5)._state)
         described = self.settings.describe() | {"window": window}
-        self.recovery = Recovery(startup.blank(self.settings, fields, window), history, described, "points", "id")
+        self.recovery = Recovery(
+            startup.blank(self.settings, fields, window),
+            history,
+            described,
+            "points",
+            "id",
+            tombstone_seconds=tombstone_seconds,
+        )
         self.machine = PartitionMachine(0, self.recovery, self.decoder, 7 if after else 0)
         self.log, self.live = (after.log, after.live) if after else ([], {})
         self.machine.handle(events.Assigned())
@@ -197,3 +204,25 @@ def test_a_service_heals_by_itself_and_one_instance_rebuilds_the_partitions_of_a
     until(lambda: len(first.partitions) == len(second.partitions) == 1)
     reply = rig.query()
     assert (reply.seen, reply.value > 0.97 * best) == (len(vectors), True)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_heal_that_recovers_nothing_leaves_the_wear_and_is_not_tried_again(kind):
+    partition = filled(**KINDS[kind]).use_answers(8)
+    worn = partition.checkpoint
+    partition.machine.handle(partition.replayed(start=COUNT))
+    assert partition.checkpoint.summary.wear == worn.summary.wear
+    assert (worn.needs_healing, partition.checkpoint.needs_healing) == (True, False)
+    assert partition.use_answers(1).checkpoint.needs_healing
+
+
+def test_a_point_that_may_be_older_than_a_forgotten_delete_comes_back_only_if_it_is_still_held(monkeypatch):
+    monkeypatch.setattr("farflung.worker.partition.update.MAX_DELETES", 16)
+    partition = Partition(tombstone_seconds=10**6).send(range(COUNT), range(COUNT))
+    for first in range(0, 900, 5):
+        partition.send(range(first, first + 5))
+    assert sum(map(len, stored(partition.checkpoint).decode(None).deletes.layers)) <= 16
+    del partition.log[COUNT:]  # the tombstones expire, and the points stay, as if they had had other keys
+    partition.machine.handle(partition.replayed())
+    assert set(partition.checkpoint.summary.held().ids.tolist()) <= partition.live.keys()
+    assert len(partition.answer().ids) == 5

@@ -3,6 +3,7 @@
 import os
 import signal
 import struct
+import time
 import zlib
 from contextlib import ExitStack
 
@@ -10,7 +11,8 @@ import pytest
 from kafka import TopicPartition
 
 from farflung.broker.local import LocalBroker, free_port
-from tests.support.service import Rig, until
+from farflung.messages.record import Outgoing
+from tests.support.service import Rig, point_messages, until
 from tests.support.undisturbed import assert_undisturbed
 
 
@@ -40,6 +42,19 @@ def test_retention_passed_our_offset(rig):
     rig.serve(name="empty-disk")
     reply = rig.query()
     assert (reply.skipped, reply.message) == (500, "Retention removed 500 messages before they were read.")
+
+
+def test_retention_passed_only_points_outside_the_window_and_the_state_topic_would_have_expired(rig):
+    rig.create(rig.topics.state)
+    assert rig.serve("--window", "1h").stop() == 0
+    assert rig.admin.settings(rig.topics.state)["cleanup.policy"] == "compact"
+    long_ago = int(1000 * (time.time() - 7200))
+    rig.producer.write(rig.topics.points, [one._replace(timestamp=long_ago) for one in point_messages(10)])
+    rig.publish(2, 10)
+    trim(rig, 5)
+    assert "older than the window" in rig.serve("--window", "1h").log
+    reply = rig.query()
+    assert (sorted(point.id for point in reply.points), reply.skipped) == ([10, 11], None)
 
 
 def test_retention_passed_a_partition_that_was_empty_and_whose_settings_were_free_to_change(rig):
@@ -149,21 +164,27 @@ def test_the_broker_lost_the_tail_of_a_log_and_new_messages_took_its_offsets(tmp
 
 
 @pytest.mark.external
-def test_compaction_removed_a_tombstone_while_the_service_was_stopped(tmp_path):
+def test_no_point_returns_when_compaction_removes_tombstones_read_or_unread(tmp_path):
     with (
         LocalBroker(tmp_path / "kafka", free_port(), properties={"log.cleaner.backoff.ms": "100"}) as broker,
         Rig(broker.address, tmp_path) as rig,
     ):
         points = rig.topics.points
         rig.create(points, cleanup_policy="compact", delete_retention_ms=100, segment_ms=1, min_cleanable_dirty_ratio=0)
-        consumed_and_stopped(rig, 3)
+        service = rig.serve()
+        rig.publish(3)
+        rig.producer.write(points, [Outgoing(b"another key", b'{"id": 9, "vector": [9, 9, 9, 9], "category": "z"}')])
+        rig.client.delete([9])
+        assert sorted(point.id for point in rig.query().points) == [0, 1, 2]
+        assert service.stop() == 0
         rig.client.delete([1])
 
-        def is_gone():
+        def are_gone():
             rig.publish(1, 3)  # only closed segments are compacted
-            return b"1" not in [record.key for record in rig.read(points)[0]]
+            return {b"1", b"9"}.isdisjoint(record.key for record in rig.read(points)[0])
 
-        until(is_gone)
-        assert "compaction may have removed unread tombstones" in rig.launch().refusal()
-        rig.serve("--rebuild", "--on-gap", "skip")  # with so short a retention, even a replay may be too slow
-        until(lambda: sorted(point.id for point in rig.query().points) == [0, 2, 3])
+        until(are_gone)
+        service = rig.serve()
+        assert sorted(point.id for point in rig.query().points) == [0, 2, 3]
+        assert "compaction may have removed unread tombstones" in service.log
+        assert b"another key" in [record.key for record in rig.read(points)[0]]

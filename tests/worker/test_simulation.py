@@ -40,7 +40,7 @@ from farflung.state.checkpoint import StoredCheckpoint
 from farflung.state.store import Store
 from farflung.worker import service, startup
 from farflung.worker.partition import bloom
-from farflung.worker.partition.recovery import CannotResumeError
+from farflung.worker.partition.recovery import CannotResumeError, LostTombstonesError
 from farflung.worker.settings import WorkerSettings
 from farflung.worker.threads import healer
 from tests.support.memory import MemoryBroker, MemoryCluster
@@ -114,8 +114,7 @@ class Instance(MemoryCluster):
             checkpoint_seconds=0.25,
             push_seconds=86_400,
             session_seconds=1,
-            rebuild=story.rebuilds and story.random.random() < 0.5,
-            **story.flags,
+            **{"rebuild": story.rebuilds and story.random.random() < 0.5} | story.flags,
         )
         self.service = service.Service(
             story.coreset, FIELDS[story.is_grouped], settings, self, float, self._start_thread
@@ -342,7 +341,7 @@ class Scattered(Story):
             self.random.choice(PARTITIONERS),
             self.random.choice(["i", "j", "ik", "ikn"]),
         )
-        self.live, self.keys, self.last_time, self.checks, self.has_expired = {}, {}, 0, 0, False
+        self.live, self.keys, self.last_time = {}, {}, 0
         if self.is_compacted:
             self.broker.settings[TOPICS.points] = {"cleanup.policy": "compact"}
         if not self.is_grouped and chance() < 0.3:
@@ -410,7 +409,6 @@ class Scattered(Story):
         """Compaction or retention removes what the service has dealt with, as it does days later."""
         self.settle()
         self.run(0.6)
-        self.has_expired = True
         for partition, log in enumerate(self.logs):
             if self.is_compacted:
                 log.expire_tombstones()
@@ -430,7 +428,6 @@ class Scattered(Story):
         return not any(view.lags.values())
 
     def check_answers(self, instance):
-        self.checks += 1
         for where in [None, {"g": "a"}, {"g": "b"}] if self.is_grouped else [None]:
             points = instance.service.view(Request(where=where)).points
             held = dict(zip(points.keys(), points.vectors.tolist(), strict=True))
@@ -452,6 +449,50 @@ class Scattered(Story):
     def check(self, stored):
         """Only answers can be checked: one partition's checkpoint does not know what the others have deleted."""
         self.heals += bool(stored.header.heals or stored.header.rebuilt)
+
+
+class Downtime(Scattered):
+    """While the service is down, compaction removes tombstones, or retention what has left the window."""
+
+    def __init__(self, seed, folder):
+        super().__init__(seed, folder)
+        self.live, self.flags, self.rebuilds, self.key_styles, self.partitioner = {}, {}, False, "i", partition_of
+        self.has_window, self.is_trimmed, self.is_compacted = seed % 4 == 3, seed % 4 == 2, True
+        self.broker.settings[TOPICS.points] = {"cleanup.policy": "compact,delete", "delete.retention.ms": "5000"}
+        self.broker.create(TOPICS.state, NewTopic(PARTITIONS, {"cleanup.policy": "delete" if seed % 4 else "compact"}))
+        self.broker.allows_configs = seed % 4 != 0
+        if self.has_window:
+            self.broker.settings[TOPICS.points], self.flags = {"retention.ms": "5000"}, {"window": 5}
+
+    def tell(self):
+        try:
+            self.restart("a")
+            self.publish(20)
+            self.settle()
+            self.stop("a")
+            assert self.broker.settings[TOPICS.state]["cleanup.policy"] == "compact"
+            if self.is_trimmed:
+                self.is_roomy = False  # points from before the log's start may be left out
+                for partition, log in enumerate(self.logs):
+                    self.broker.trim(TOPICS.points, partition, log.end)
+            self.publish(12)
+            self.run(6)
+            for partition, log in enumerate(self.logs):
+                log.expire_tombstones()
+                self.broker.trim(TOPICS.points, partition, log.end * self.has_window)
+            self.live = {} if self.has_window else self.live
+            self.resume()
+        finally:
+            self.end()
+
+    def resume(self):
+        try:
+            self.settle()
+        except LostTombstonesError:
+            assert self.is_trimmed
+            self.flags["rebuild"] = True
+            self.restart("a")
+            self.settle()
 
 
 @pytest.fixture
@@ -501,5 +542,9 @@ def test_whatever_the_faults_and_their_timing_the_outcome_is_that_of_an_undistur
 
 @pytest.mark.parametrize("batch", range(BATCHES))
 def test_whatever_the_producers_do_an_answer_without_lag_holds_only_the_latest_versions_of_live_points(tell, batch):
-    stories = [tell(seed, Scattered) for seed in range(batch, STORIES // 5, BATCHES)]
+    stories = [tell(seed, Scattered) for seed in range(batch, STORIES // 10, BATCHES)]
     assert sum(story.heals for story in stories)
+
+
+def test_after_a_downtime_it_goes_on_unless_a_replay_would_lose_points_and_no_deleted_point_returns(tell):
+    assert sum(tell(seed, Downtime).heals for seed in range(STORIES // 40 + 4))

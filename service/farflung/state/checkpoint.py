@@ -116,6 +116,10 @@ class Checkpoint:
     def lost(self) -> int:
         return sum(summary.lost for summary in self.summary.summaries)
 
+    @property
+    def needs_healing(self) -> bool:
+        return not 0 < self.header.unhealed == self.lost and self.summary.needs_healing
+
     def with_header(self, **fields: object) -> "Checkpoint":
         return replace(self, header=self.header.model_copy(update=fields))
 

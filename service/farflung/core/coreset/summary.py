@@ -167,6 +167,8 @@ class Summary:
         points = points.where(~is_held).with_layout(sparse=self.sparse)
         if self.outliers:
             points = points.where(~self.outliers.screen.isolated(points.vectors))
+        if not (len(points) or are_enough):
+            return self
         summary = current.absorb_eligible(points)
         if outliers := summary.outliers:
             latest = outliers.latest.where(~shared_ids([outliers.latest], points.ids)[0])

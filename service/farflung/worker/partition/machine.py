@@ -283,7 +283,7 @@ class PartitionMachine:
         fetched, before = fetched.up_to(state.until), state.checkpoint
         decoded = self._decoder.decode(self._partition, fetched.records, fetched.now)
         after = self._update(before, decoded, fetched.now).checkpoint(decoded, self._partitions)
-        after, warnings = self._recovery.for_replays.having_read(before, after, fetched)
+        after, warnings = self._recovery.having_read(before, after, fetched)
         if after.header.offset < state.until:
             return CatchingUp(after, state.until), [*warnings]
         consuming, effects = self._switch_over(after, "rebuilt")

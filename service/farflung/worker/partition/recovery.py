@@ -3,7 +3,6 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 from logging import INFO, WARNING
 from typing import Any
 
@@ -55,11 +54,6 @@ class Recovery:
     """How long the topic keeps a message at least, if it removes them by age alone."""
     is_guess: bool = False
     """Kafka does not tell the topic's settings, so `tombstone_seconds` assumes the worst."""
-
-    @cached_property
-    def for_replays(self) -> "Recovery":
-        """No replay could meet a guess. Nor need it: the first pass met the tombstones of what the second one meets."""
-        return replace(self, tombstone_seconds=None) if self.is_guess else self
 
     def mismatch(self, header: Header) -> str | None:
         """Why this checkpoint is not of this service's stream, if it is not."""

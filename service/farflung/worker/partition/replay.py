@@ -148,7 +148,9 @@ class Replay:
         is_counted = fetched.position <= self._inherited_up_to
         more = before.summary.seen - after.summary.seen if is_counted else left_out
         after = replace(after, summary=after.summary.having_seen(more))
-        self._checkpoint, warnings = self._recovery.for_replays.having_read(before, after, fetched)
+        # A tombstone expires only after its point is gone, so the scan has met those of all the points that are left.
+        recovery = self._recovery if self._later.forgotten > NEVER else replace(self._recovery, tombstone_seconds=None)
+        self._checkpoint, warnings = recovery.having_read(before, after, fetched)
         self._has_refused |= update.has_refused
         doubts: list[Effect] = [self._warning(_DOUBTING)] if self._has_doubted and not had_doubted else []
         if not self.plan.rebuild or fetched.position <= self._reported:

@@ -67,7 +67,7 @@ class Healer:
         owned = sorted((view.checkpoints.keys() & (view.owned or ())) - view.replays.keys())
         for partition in sorted(owned, key=lambda partition: partition <= self._last_looked_at):
             checkpoint = view.checkpoints[partition]
-            if not 0 < checkpoint.header.unhealed == checkpoint.lost and checkpoint.summary.needs_healing:
+            if checkpoint.needs_healing:
                 self._last_looked_at = partition
                 self._tell(partition, events.Worn(checkpoint.header.heals))
                 return True
