@@ -83,13 +83,13 @@ class Bench(ExitStack):
         rig.callback(rig.admin.delete, rig.topics.all)
         return rig
 
-    def json_topic(self, partitions, count):
+    def json_topic(self, partitions, count, placed="modulo"):
         rig = self.rig()
         topic = rig.create(rig.topics.points, partitions).name
         with closing(
             Cluster(rig.connection.model_copy(update={"client": "confluent"})).producer(in_order=True)
         ) as producer:
-            streams.publish(producer, topic, 0, count, partitions)
+            streams.publish(producer, topic, 0, count, partitions, placed)
         return topic
 
     def arrow_topic(self):
@@ -258,6 +258,18 @@ def scaling(bench, topic):
     return run.cpu_rate
 
 
+def placement(bench):
+    """One partition needs no check of where its ids lie, so it is the baseline."""
+    one = bench.json_topic(1, COUNT, "keyed")
+    topics = {"Keys are ids": bench.json_topic(4, COUNT, "keyed"), "No keys": bench.json_topic(4, COUNT, "anywhere")}
+    row = table("4 partitions", "Client", "Points/s", "Ratio to one partition, in each turn")
+    for client in ("kafka-python", "confluent"):
+        turns = [[bench.consume(own, "--client", client).rate for own in (one, *topics.values())] for _ in range(TURNS)]
+        base, *others = np.transpose(turns)
+        for name, rates in zip(topics, others, strict=True):
+            row(name, client, f"{np.median(rates):,.0f}", ", ".join(f"{ratio:.2f}" for ratio in rates / base))
+
+
 def project(stored, per_core):
     """From the measured cost of one partition's summary, to a fleet with a partition and a core for each instance."""
 
@@ -316,5 +328,6 @@ def run():
         avro(bench)
         stored = latency(bench, {1: one, MANY_PARTITIONS: bench.json_topic(MANY_PARTITIONS, COUNT * 3 // 5)})
         project(stored, scaling(bench, bench.json_topic(2, COUNT)))
+        placement(bench)
         query_command(bench)
         hand_over(bench)

@@ -11,7 +11,7 @@ PROBLEM = ["--k", 25, "--dim", 25, "--metric", "cosine", "--cap", 1]
 AT_ONCE = 20_000
 
 
-def publish(writer, topic, first, count, partitions=1):
+def publish(writer, topic, first, count, partitions=1, placed="modulo"):
     """The same messages for the same numbers. `first` and `count` are multiples of AT_ONCE."""
     task = load("glosses")
     projected = task.vectors @ np.random.default_rng(0).normal(size=(task.vectors.shape[1], 25))
@@ -23,6 +23,11 @@ def publish(writer, topic, first, count, partitions=1):
             {"id": start + n, "vector": vector, "category": task.categories[row]}
             for n, (row, vector) in enumerate(zip(rows, vectors, strict=True))
         )
-        writer.write(
-            topic, [Outgoing(None, json.dumps(point).encode(), partition=point["id"] % partitions) for point in points]
-        )
+        writer.write(topic, [_placed(point, partitions, placed) for point in points])
+
+
+def _placed(point, partitions, how):
+    value = json.dumps(point).encode()
+    if how == "keyed":
+        return Outgoing(b"%d" % point["id"], value)
+    return Outgoing(None, value, partition=(point["id"] if how == "modulo" else point["id"] // 100) % partitions)

@@ -213,7 +213,7 @@ def test_a_heal_that_recovers_nothing_leaves_the_wear_and_is_not_tried_again(kin
     partition.machine.handle(partition.replayed(start=COUNT))
     assert partition.checkpoint.summary.wear == worn.summary.wear
     assert (worn.needs_healing, partition.checkpoint.needs_healing) == (True, False)
-    assert partition.use_answers(1).checkpoint.needs_healing
+    assert partition.send(worn.summary.held().ids.tolist()).checkpoint.needs_healing
 
 
 def test_a_point_that_may_be_older_than_a_forgotten_delete_comes_back_only_if_it_is_still_held(monkeypatch):

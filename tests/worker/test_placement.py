@@ -52,7 +52,9 @@ def test_a_topic_needs_no_audits_until_one_id_can_be_in_two_partitions(spell, pa
 def test_points_without_keys_need_none_if_they_have_no_ids_or_are_placed_by_them():
     assert not needs_audits([(None, None, at) for at in range(3)])
     assert not needs_audits([(None, one, at) for _, one, at in keyed(SPELLINGS["text"])], keyed(SPELLINGS["text"]))
-    assert needs_audits([(None, one, one % 3) for one in range(30)])
+    assert not needs_audits([(None, one, one % 3) for one in range(30)], [(None, "7", 1)])
+    assert needs_audits([(None, one, one % 3) for one in range(30)], [(None, "seven", 1)])
+    assert needs_audits([(None, one, one // 10) for one in range(30)])
 
 
 def test_the_hashes_are_those_of_kafka_and_of_fnv():

@@ -6,12 +6,15 @@ which of its points that partition has deleted or replaced.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 from farflung.core.coreset.base import Change
 from farflung.core.coreset.summary import Summary
 from farflung.core.data.points import objects
 from farflung.core.search.view import CoresetView
 from farflung.state.checkpoint import Header
+from farflung.state.mentions import NEVER, Ledger
+from farflung.worker.partition.names import names_of
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,11 @@ class Backfill:
         if not (held := self.summary.held_keys):
             return ()
         return tuple(sorted(set(header.withdrawn).union(*(held.intersection(change.keys()) for change in changes))))
+
+    def deleted_in(self, deletes: Ledger) -> Iterable[str]:
+        """Those may have come before the service was given this backfill."""
+        ids = list(self.summary.held_keys)
+        return compress(ids, deletes.latest(names_of(ids, [None] * len(ids)))[0] > NEVER)
 
     def view(self, headers: Iterable[Header]) -> CoresetView:
         return self.summary.removed(objects(sorted({key for header in headers for key in header.withdrawn}))).view

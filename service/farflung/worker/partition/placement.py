@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farflung.core.data.arrays import NO_ROWS
-from farflung.core.data.points import as_keys
+from farflung.core.data.points import as_int64, as_keys
 from farflung.messages import hashing
 from farflung.messages.points.decoder import Decoded, Truncation
 from farflung.messages.points.envelopes import FRAME_BYTES, is_framed
@@ -23,7 +23,7 @@ from farflung.worker.partition import timeline
 
 _FIRST = "first"  # all go to partition 0
 _POSITION = "position"  # an id starts with the number of its partition, as that of a message without id and key does
-_HASHES = ("murmur2", "crc32")  # of the key, as in Java's producer and in librdkafka's
+_HASHES = ("murmur2", "crc32", "itself")  # Java's of the key, librdkafka's of the key, and a number that is the id
 
 
 def placed_after(before: Checkpoint, decoded: Decoded, reader: KeyReader, partitions: int) -> dict[str, int | None]:
@@ -90,7 +90,12 @@ class _Messages:
         name, partitions, spelling = rule.split()
         if spelling != self._spelling:
             return False
-        if name == "crc32":
+        if name == "itself":
+            numbers = list(map(as_int64, as_keys(ids))) if ids.dtype == object else ids
+            if ids.dtype == object and None in numbers:
+                return False
+            hashes = np.asarray(numbers, np.int64)
+        elif name == "crc32":
             hashes = np.fromiter(map(zlib.crc32, self._keys_of(ids)), np.int64)
         else:
             is_plain = self._affixes == ("", "")

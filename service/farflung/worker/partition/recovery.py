@@ -128,7 +128,8 @@ class Recovery:
     def blank_for_replay(self, found: Found, partition: int, offset: int, generation: int) -> Checkpoint:
         """It knows what was deleted, since the log may no longer say so."""
         withdrawn, deletes = self.deleted(found)
-        return replace(self.fresh(partition, offset, generation), deletes=deletes).with_header(withdrawn=withdrawn)
+        blank = replace(self.fresh(partition, offset, generation), deletes=deletes)
+        return blank.with_header(withdrawn=tuple(sorted({*withdrawn, *self.backfill.deleted_in(deletes)})))
 
     def fresh(self, partition: int, offset: int = 0, generation: int = 0) -> Checkpoint:
         header = Header(
