@@ -44,7 +44,7 @@ def server():
     server = ImitatedRegistry()
     with serving(server) as url:
         server.clock = SteppedClock()
-        server.registry = Registry(RegistrySettings(schema_registry=url), "vector", 2, server.clock)
+        server.registry = Registry(RegistrySettings(schema_registry=url), "points", "vector", 2, server.clock)
         yield server
 
 
@@ -89,19 +89,22 @@ def test_avro_that_refers_to_other_schemas_in_debeziums_envelope_with_avro_keys(
     sparse = register("shared/sparse", record("pg.Sparse", dimensions="int", vector=entries))
     row = register("row", record("shop.Row", sku="string", vector=["null", "pg.Sparse"]), sparse)
     event = server.avro(record("Event", before=["null", "shop.Row"], after=["null", "shop.Row"], op="string"), [row])
-    key, vector = server.avro(record("Key", id="long")), {"dimensions": 2, "vector": [{"key": 2, "value": 3.0}]}
+    key, vector = (
+        server.avro(record("Key", id="long"), is_key=True),
+        {"dimensions": 2, "vector": [{"key": 2, "value": 3.0}]},
+    )
     partition = Partition(registry=server.registry, id="sku").send(
         *((key({"id": n}), event({"op": "c", "after": {"sku": f"s{n}", "vector": vector}})) for n in (1, 2, 10_000)),
         (key({"id": 1}), event({"op": "u", "after": {"sku": "s1", "vector": None}})),
     )
-    evolved_key = server.avro(record("Key", id="int"))
+    evolved_key = server.avro(record("Key", id="int"), is_key=True)
     partition.send((evolved_key({"id": 2}), None), (key({"id": 10_000}), event({"op": "d"})))
     assert (partition.points, partition.rejects) == ({"s1": [0, 3]}, [])
 
 
 def test_an_avro_key_is_an_id_and_a_java_long_is_not_taken_for_one(server):
     key, value, long = (
-        server.avro({"type": "string"}),
+        server.avro({"type": "string"}, is_key=True),
         server.avro(record("V", vector=array("float"))),
         struct.pack(">q", 2**40),
     )
@@ -109,6 +112,49 @@ def test_an_avro_key_is_an_id_and_a_java_long_is_not_taken_for_one(server):
         *((one, value({"vector": [1, 2]})) for one in (key("a"), long))
     )
     assert (len(partition.points), list(partition.send((long, None)).points)) == (2, ["a"])
+
+
+def test_a_frame_with_an_id_that_no_registry_can_have_is_not_looked_up(server):
+    key = b"\0\x80" + bytes(range(14))
+    partition = Partition(registry=server.registry).send((key, {"id": 1, "vector": [1, 2]}), (None, key))
+    assert (list(partition.points), partition.send((key, None)).points, server.asked) == (["1"], {}, [])
+    assert "no registry has" in partition.rejects[0]
+
+
+@pytest.mark.parametrize(
+    ("kind", "misread", "as_point"), [("avro", 25198593, 8192), ("json", 0x01223722, 7), ("unknown", 0x09223722, 7)]
+)
+def test_a_java_long_that_fits_the_schema_of_another_topic_is_still_a_long(server, kind, misread, as_point):
+    server.topic = "orders"
+    (server.json(is_key=True) if kind == "json" else server.avro({"type": "long"}, is_key=True))(1)
+    server.topic = "points"
+    value, keys = server.avro(ITEM), {n: struct.pack(">q", n) for n in (misread, as_point)}
+    partition = Partition(registry=server.registry).send(*((keys[n], value({"id": n, "vector": [1, 2]})) for n in keys))
+    assert list(partition.send((keys[misread], None)).points) == [str(as_point)]
+
+
+@pytest.mark.parametrize("written_to", ["points", "the-source-of-a-mirror"])
+def test_an_avro_key_of_eight_bytes_is_no_java_long(server, written_to):
+    server.topic = written_to
+    key, value = server.avro({"type": "long"}, is_key=True)(8192), server.avro(record("V", vector=array("float")))
+    assert (len(key), list(Partition(registry=server.registry).send((key, value({"vector": [1, 2]}))).points)) == (
+        8,
+        ["8192"],
+    )
+
+
+def test_schemas_and_their_references_are_found_in_another_context_where_ids_repeat(server):
+    def register(**fields):
+        server.client.register_schema("row", Schema(json.dumps(record("Row", **fields)), "AVRO"))
+
+    register(other="string")
+    key = server.avro(record("Key", id="string"), is_key=True)({"id": "k"})
+    server.client = server.contexts[":.eu:"]
+    register(vector=array("float"))
+    event = server.avro(record("Event", after="Row", op="string"), [SchemaReference("Row", "row", 1)])
+    value = event({"op": "c", "after": {"vector": [1, 2]}})
+    assert key[:5] == value[:5]
+    assert Partition(registry=server.registry).send((key, value)).points == {"k": [1, 2]}
 
 
 def test_an_array_in_several_blocks_or_of_another_length(server):
@@ -187,7 +233,10 @@ def test_protobuf_with_message_indexes_imports_and_defaults(server, message):
 
 
 def test_a_protobuf_key(server, message):
-    key, value = server.protobuf(message("Outer.Site", id="k")), server.protobuf(message("First", id=7, vector=[1, 2]))
+    key, value = (
+        server.protobuf(message("Outer.Site", id="k"), is_key=True),
+        server.protobuf(message("First", id=7, vector=[1, 2])),
+    )
     partition = Partition(registry=server.registry).send((key, value))
     assert (len(partition.points), partition.send((key, None)).points) == (1, {})
 
@@ -220,7 +269,7 @@ def test_unknown_ids_are_rejects_and_are_asked_for_slowly_and_once_in_a_while(se
     assert ready < 50
     server.clock.time += 60
     decode(server, *same)
-    assert (len(server.asked), list(server.registry.schemas.by_id)) == (ready + 2, [256])
+    assert (len(server.asked), list(server.registry.schemas.by_id)) == (ready + 2, [(256, False)])
 
 
 @pytest.mark.parametrize(
@@ -237,7 +286,9 @@ def test_no_other_failure_of_the_registry_rejects_a_message(server, caplog, fail
 
 def test_half_a_login_is_refused():
     with pytest.raises(ff.InputError, match="FARFLUNG_REGISTRY_PASSWORD"):
-        Registry(RegistrySettings(schema_registry="http://127.0.0.1", registry_user="app"), "vector", 2, Clock())
+        Registry(
+            RegistrySettings(schema_registry="http://127.0.0.1", registry_user="app"), "points", "vector", 2, Clock()
+        )
 
 
 @on_both_clients

@@ -13,7 +13,7 @@ from farflung.kafka.errors import UnavailableError
 from farflung.kafka.http import request_json
 from farflung.kafka.tls import tls_context
 from farflung.messages.points.envelopes import FRAME_BYTES
-from farflung.messages.points.schemas import Schema, Schemas, schema_id
+from farflung.messages.points.schemas import MAX_ID, Schema, Schemas, schema_id
 from farflung.messages.record import Record, column
 from farflung.timing import Clock
 
@@ -36,6 +36,7 @@ class _Registered(BaseModel):
     text: str = Field(alias="schema")
     kind: str | None = Field(None, alias="schemaType")
     references: list[_Reference] | None = None
+    subject: str | None = None
 
 
 class _UnknownError(Exception):
@@ -45,7 +46,7 @@ class _UnknownError(Exception):
 class Registry:
     """For the thread that consumes points."""
 
-    def __init__(self, settings: RegistrySettings, vector: str, dim: int, clock: Clock) -> None:
+    def __init__(self, settings: RegistrySettings, topic: str, vector: str, dim: int, clock: Clock) -> None:
         """`vector` and `dim` tell where the vector is to be expected, which changes only the speed."""
         try:
             from farflung.messages.points.avro import AvroSchema
@@ -55,6 +56,7 @@ class Registry:
                 "--schema-registry needs the registry extra. Run `pip install '.[registry]'` in farflung's folder."
             ) from None
         self._avro, self._protobuf = AvroSchema, ProtobufSchema
+        self._key_subject, self._value_subject = f"{topic}-key", f"{topic}-value"
         self._url, self._vector, self._dim, self._clock = str(settings.schema_registry).rstrip("/"), vector, dim, clock
         self._tls = tls_context("--registry", settings.registry_ca, settings.registry_cert, settings.registry_key)
         user, password = (
@@ -66,7 +68,7 @@ class Registry:
                 "Give both --registry-user, and --registry-password-file or FARFLUNG_REGISTRY_PASSWORD, or neither."
             )
         self._credentials = (user, password) if user and password else None
-        self._unknown_until: dict[int, float] = {}  # the soonest first
+        self._unknown_until: dict[tuple[int, bool], float] = {}  # the soonest first
         self._next_try = 0.0
         self.schemas, self.is_away = Schemas(), False
 
@@ -74,37 +76,40 @@ class Registry:
         """Fetch what these messages need. Returns how many, from the first, can now be decoded."""
         self._forget_unknown()
         keys, values = column(records, "key"), column(records, "value")
-        frames = {data[:FRAME_BYTES] for data in (*keys, *values) if data and not data[0]}
-        if all(self._has(schema_id(frame)) for frame in frames):
+        if self._has_all(keys, is_key=True) and self._has_all(values, is_key=False):
             return len(records)
         deadline = self._clock.monotonic() + _FETCH_SECONDS
         for place, parts in enumerate(zip(keys, values, strict=True)):
-            for number in map(schema_id, parts):
-                if not self._has(number) and not (self._clock.monotonic() < deadline and self._try_to_fetch(number)):
+            for wanted in zip(map(schema_id, parts), (True, False), strict=True):
+                if not self._has(*wanted) and not (self._clock.monotonic() < deadline and self._try_to_fetch(*wanted)):
                     return place
         return len(records)
 
-    def _has(self, number: int) -> bool:
-        return not number or number in self.schemas.by_id
+    def _has_all(self, parts: list[bytes | None], *, is_key: bool) -> bool:
+        frames = {data[:FRAME_BYTES] for data in parts if data and not data[0]}
+        return all(self._has(schema_id(frame), is_key) for frame in frames)
+
+    def _has(self, number: int, is_key: bool) -> bool:
+        return not 0 < number <= MAX_ID or (number, is_key) in self.schemas.by_id
 
     def _forget_unknown(self) -> None:
         while self._unknown_until:
-            number, until = next(iter(self._unknown_until.items()))
+            wanted, until = next(iter(self._unknown_until.items()))
             if until > self._clock.monotonic():
                 return
-            del self._unknown_until[number], self.schemas.by_id[number]
+            del self._unknown_until[wanted], self.schemas.by_id[wanted]
 
-    def _try_to_fetch(self, number: int) -> bool:
+    def _try_to_fetch(self, number: int, is_key: bool) -> bool:
         if self._clock.monotonic() < self._next_try:
             return False
         try:
-            self.schemas.by_id[number] = self._fetch(number)
+            self.schemas.by_id[number, is_key] = self._fetch(number, is_key)
         except _UnknownError as error:
-            self.schemas.by_id[number] = (
+            self.schemas.by_id[number, is_key] = (
                 f"the registry does not know {error}. Check who wrote it, and to which registry."
             )
             self._clock.sleep(_SECONDS_PER_MISS)
-            self._unknown_until[number] = self._clock.monotonic() + _UNKNOWN_SECONDS
+            self._unknown_until[number, is_key] = self._clock.monotonic() + _UNKNOWN_SECONDS
         except UnavailableError as error:
             if not self.is_away:
                 log.warning("Intake waits for schema %d. %s Still trying.", number, error)
@@ -115,13 +120,18 @@ class Registry:
         self.is_away = False
         return True
 
-    def _fetch(self, number: int) -> Schema | str | None:
-        path, what = f"schemas/ids/{number}", f"the message's schema, {number}"
+    def _fetch(self, number: int, is_key: bool) -> Schema | str | None:
+        # Given the subject, the registry looks for it in every context.
+        path = f"schemas/ids/{number}?subject={self._key_subject if is_key else self._value_subject}"
+        what = f"the message's schema, {number}"
         found = self._get(path, what)
+        # Without a subject for values, the topic is a mirror, or its subjects have other names. Then nothing is known.
+        if is_key and not self._exists(self._key_subject) and self._exists(self._value_subject):
+            self.schemas.of_other_topics.add(number)
         if found.kind == "JSON":
             return None
         query = "format=serialized" * (found.kind == "PROTOBUF")
-        found, references = self._get(f"{path}?{query}", what) if query else found, dict[str, str]()
+        found, references = self._get(f"{path}&{query}", what) if query else found, dict[str, str]()
         self._add_references(found, query, references, set())
         try:
             if query:
@@ -130,12 +140,20 @@ class Registry:
         except Exception as error:  # the libraries raise whatever a bad schema leads to
             return f"{what}, cannot be used ({error!s:.200})."
 
+    def _exists(self, subject: str) -> bool:
+        try:
+            self._get(f"subjects/{subject}/versions/latest", subject)
+        except _UnknownError:
+            return False
+        return True
+
     def _add_references(self, found: _Registered, query: str, texts: dict[str, str], begun: set[str]) -> None:
         """By name, each after those that it refers to."""
         for one in found.references or ():
             if one.name not in begun:
                 begun.add(one.name)
-                path = f"subjects/{quote(one.subject, safe='')}/versions/{one.version}?deleted=true&{query}"
+                subject = one.subject if _context(one.subject) else _context(found.subject or "") + one.subject
+                path = f"subjects/{quote(subject, safe='')}/versions/{one.version}?deleted=true&{query}"
                 what = f"version {one.version} of {one.subject}, to which the message's schema refers"
                 referred = self._get(path.rstrip("&"), what)
                 self._add_references(referred, query, texts, begun)
@@ -156,3 +174,8 @@ class Registry:
         except ValidationError:
             remedy = "--registry-user, its password and its rights" if status in (401, 403) else "--schema-registry"
             raise UnavailableError(f"{self._url} gave no schema (HTTP {status}). Check {remedy}.") from None
+
+
+def _context(subject: str) -> str:
+    """Such as :.staging:, with which a subject starts unless it is in the default context."""
+    return subject[: subject.find(":", 1) + 1] if subject.startswith(":.") else ""

@@ -205,7 +205,9 @@ class Service:
     def _new_reading(self) -> Reading:
         settings, fields, rules, runtime = self._settings, self._fields, self._rules, self._runtime
         registry = (
-            Registry(settings, fields.vector or "vector", rules.dim, runtime.clock)
+            Registry(
+                settings, self._cluster.connection.topics.points, fields.vector or "vector", rules.dim, runtime.clock
+            )
             if settings.schema_registry
             else None
         )

@@ -96,11 +96,14 @@ class KeyReader:
 
     def _structure(self, key: bytes) -> Any:
         """What a converter or a schema says that the key holds; None for any other key."""
+        return None if self._schemas and self._schemas.is_java_long(key) else self._unframed(key)
+
+    def _unframed(self, key: bytes) -> Any:
         if self._schemas is not None:
             try:
-                if schema := self._schemas.of(key):
+                if schema := self._schemas.of(key, is_key=True):
                     return schema.read(key)
-            except UnusableError:  # bytes that only look like a frame, such as a Java long
+            except UnusableError:  # bytes that only look like a frame, such as a binary UUID
                 pass
         return envelopes.key_content(key)
 

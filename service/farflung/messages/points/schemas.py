@@ -6,6 +6,9 @@ from typing import Any, Protocol
 from farflung.messages.points.codec import UnusableError
 from farflung.messages.points.envelopes import FRAME_BYTES
 
+MAX_ID = 2**31 - 1  # a registry's ids are Java integers
+_JAVA_LONG_BYTES = 8
+
 
 class Schema(Protocol):
     def read(self, framed: bytes) -> Any:
@@ -17,16 +20,29 @@ class Schema(Protocol):
 
 @dataclass
 class Schemas:
-    by_id: dict[int, Schema | str | None] = field(default_factory=dict)
-    """None for a JSON Schema, whose messages say all by themselves. Text is the reason why an id is of no use."""
+    by_id: dict[tuple[int, bool], Schema | str | None] = field(default_factory=dict)
+    """By the id and by whether a key has it, since ids are unique only within one of a registry's contexts.
 
-    def of(self, data: bytes | None) -> Schema | None:
+    None for a JSON Schema, whose messages say all by themselves. Text is the reason why an id is of no use.
+    """
+    of_other_topics: set[int] = field(default_factory=set)
+    """Ids that keys seemed to have, although the topic has registered no schema for its keys."""
+
+    def of(self, data: bytes | None, *, is_key: bool = False) -> Schema | None:
         """That of a key or a value, if it needs one."""
         if not (number := schema_id(data)):
             return None
-        if isinstance(found := self.by_id[number], str):
+        if number > MAX_ID:
+            raise UnusableError(f"no registry has the message's schema, {number}. Check who wrote it.")
+        if isinstance(found := self.by_id[number, is_key], str):
             raise UnusableError(found)
         return found
+
+    def is_java_long(self, key: bytes) -> bool:
+        """A long of 2^24 or more starts like a frame, and its last three bytes may even fit the schema."""
+        if len(key) != _JAVA_LONG_BYTES:
+            return False
+        return (number := schema_id(key)) in self.of_other_topics or isinstance(self.by_id.get((number, True)), str)
 
 
 def schema_id(data: bytes | None) -> int:
