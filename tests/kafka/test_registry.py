@@ -157,6 +157,35 @@ def test_schemas_and_their_references_are_found_in_another_context_where_ids_rep
     assert Partition(registry=server.registry).send((key, value)).points == {"k": [1, 2]}
 
 
+@pytest.mark.parametrize(
+    ("kind", "logical", "given", "read"),
+    [
+        ("long", "timestamp-millis", 2**63 - 1, 2**63 - 1),
+        ("long", "local-timestamp-micros", -(2**63), -(2**63)),
+        ("int", "date", -800_000, -800_000),
+        ("int", "date", 1, "1970-01-02"),
+        ("int", "time-millis", 86_400_000, 86_400_000),
+        ("string", "uuid", "", ""),
+        ("bytes", "decimal", b"\7", "Bw=="),  # it lacks its precision
+    ],
+)
+@pytest.mark.parametrize("more", [{}, {"next": ["null", "Item"]}], ids=["compiled reader", "recursive"])
+def test_a_value_that_its_logical_type_cannot_hold_is_read_as_it_was_written(server, kind, logical, given, read, more):
+    def item(payload):
+        return record("Item", id="long", vector=array("float"), payload=payload, **more)
+
+    body = server.avro(item(kind))({"id": 1, "vector": [1, 2], "payload": given})[5:]
+    (point,) = story(decode(server, server.frame(item({"type": kind, "logicalType": logical})) + body))
+    assert json.loads(point["payload"]) == read
+
+
+def test_a_default_that_does_not_fit_its_type_is_ignored(server):
+    schema = record("Item", id="string", vector=array("float"))
+    body = server.avro(schema)({"id": "a", "vector": [1, 2]})[5:]
+    schema["fields"][0]["default"] = None
+    assert story(decode(server, server.frame(schema) + body))[0]["id"] == "a"
+
+
 def test_an_array_in_several_blocks_or_of_another_length(server):
     frame, (one, two) = server.avro(ITEM)({"id": 1, "vector": []})[:6], (struct.pack("<f", n) for n in (1, 2))
     blocks, sized = frame + b"\x02" + one + b"\x02" + two + b"\0", frame + b"\x03\x10" + one + two + b"\0"

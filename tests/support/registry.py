@@ -35,6 +35,10 @@ class ImitatedRegistry:
         schema = Schema(to_json(schema).decode(), "AVRO", list(references))
         return self._writer(AvroSerializer(self.client, schema), is_key)
 
+    def frame(self, schema):
+        """For an Avro schema that only Java's serializer would take."""
+        return b"\0" + self.client.register_schema(f"{self.topic}-value", Schema(to_json(schema).decode())).to_bytes(4)
+
     def json(self, *, is_key=False):
         return self._writer(JSONSerializer('{"title": "Any"}', self.client), is_key)
 

@@ -1,13 +1,15 @@
 """Avro, read by the schema that it was written with. Fields are found by name, so schemas may evolve freely."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from io import BytesIO
 from typing import Any
 
 import numpy as np
 from fastavro import _read_py, parse_schema, schemaless_reader
+from fastavro.read import LOGICAL_READERS
 
 from farflung.messages.points.codec import UnusableError
 from farflung.messages.points.envelopes import FRAME_BYTES
@@ -16,6 +18,18 @@ from farflung.messages.points.schemas import schema_id
 
 _NUMBERS: dict[str, np.dtype[Any]] = {"float": np.dtype("<f4"), "double": np.dtype("<f8")}
 _UNCHANGED_BY_JSON_TYPES = frozenset([int, float, str, bool, type(None)])
+_LENIENT = "-or-plain"  # ends our names of logical types, so that other users of fastavro keep its own readers
+
+
+def _or_plain(convert: Callable[..., Any], value: Any, *schemas: Any) -> Any:
+    """Avro allows values that Python's types do not, such as a date before the year 1."""
+    try:
+        return convert(value, *schemas)
+    except (ArithmeticError, ValueError, TypeError, KeyError):
+        return value
+
+
+LOGICAL_READERS.update({name + _LENIENT: partial(_or_plain, convert) for name, convert in LOGICAL_READERS.items()})
 
 
 class AvroSchema:
@@ -23,8 +37,8 @@ class AvroSchema:
         """`references` are the schemas that it uses, each after those that it uses itself."""
         named: dict[str, Any] = {}
         for reference in references:
-            parse_schema(json.loads(reference), named)
-        schema = json.loads(text)
+            parse_schema(json.loads(reference, object_hook=_lenient), named)
+        schema = json.loads(text, object_hook=_lenient)
         self._vector, self._dim, self._numbers = vector, dim, _NUMBERS["double"]
         self._flat = parse_schema(flat, dict(named)) if (flat := self._with_vector_as_bytes(schema)) else None
         self._schema = parse_schema(schema, named)
@@ -81,6 +95,14 @@ class AvroSchema:
             cause = str(error)[:100] or type(error).__name__
             raise UnusableError(f"the message does not fit its Avro schema, {schema_id(framed)} ({cause}).") from None
         return value
+
+
+def _lenient(part: dict[str, Any]) -> dict[str, Any]:
+    """A part of a schema. Reading needs no defaults, and a registry accepts some that fastavro would refuse."""
+    part.pop("default", None)
+    if "logicalType" in part:
+        part["logicalType"] = f"{part['logicalType']}{_LENIENT}"
+    return part
 
 
 def _is_recursive(named: dict[str, Any]) -> bool:
