@@ -8,8 +8,17 @@ from random import Random
 
 import pytest
 from confluent_kafka.schema_registry import Schema, SchemaReference
+from confluent_kafka.schema_registry.confluent.type import variant_pb2
 from confluent_kafka.schema_registry.confluent.types import decimal_pb2
-from google.protobuf import descriptor_pb2, descriptor_pool, message_factory, text_format, timestamp_pb2, wrappers_pb2
+from google.protobuf import (
+    descriptor_pb2,
+    descriptor_pool,
+    message_factory,
+    struct_pb2,
+    text_format,
+    timestamp_pb2,
+    wrappers_pb2,
+)
 
 import farflung as ff
 from farflung.kafka.connection import RegistrySettings
@@ -214,7 +223,8 @@ message_type { name: "Place" field { name: "lat" number: 1 type: TYPE_DOUBLE }
 """
 ITEMS = """
 name: "items.proto" package: "shop" syntax: "proto3"
-dependency: ["shop/place.proto", "google/protobuf/timestamp.proto", "google/protobuf/wrappers.proto"]
+dependency: ["shop/place.proto", "google/protobuf/timestamp.proto", "google/protobuf/wrappers.proto",
+             "google/protobuf/struct.proto", "confluent/type/variant.proto"]
 enum_type { name: "Outlet" value { name: "NEWS" number: 0 } value { name: "ARTS" number: 1 } }
 message_type { name: "First" field { name: "id" number: 1 type: TYPE_INT64 }
                field { name: "vector" number: 2 type: TYPE_FLOAT label: LABEL_REPEATED } }
@@ -225,6 +235,10 @@ message_type { name: "Outer" nested_type { name: "Unused" } nested_type {
     field { name: "category" number: 3 type_name: ".shop.Outlet" }
     field { name: "score" number: 4 type_name: ".google.protobuf.DoubleValue" }
     field { name: "payload" number: 5 type_name: ".google.protobuf.Timestamp" } } }
+message_type { name: "Loose" field { name: "payload" number: 1 type_name: ".google.protobuf.Struct" }
+               field { name: "vector" number: 2 type_name: ".google.protobuf.ListValue" }
+               field { name: "id" number: 3 type_name: ".google.protobuf.Value" }
+               field { name: "extra" number: 4 type_name: ".confluent.type.Variant" } }
 """
 
 
@@ -238,7 +252,7 @@ def message():
             add(imported)
         pool.AddSerializedFile(file.serialized_pb)
 
-    for module in (decimal_pb2, timestamp_pb2, wrappers_pb2):
+    for module in (decimal_pb2, struct_pb2, timestamp_pb2, variant_pb2, wrappers_pb2):
         add(module.DESCRIPTOR)
     for text in (SHARED, ITEMS):
         pool.Add(text_format.Parse(text, descriptor_pb2.FileDescriptorProto()))
@@ -259,6 +273,16 @@ def test_protobuf_with_message_indexes_imports_and_defaults(server, message):
         {"id": "0:2", "vector": [0, -12.5], "categories": ["NEWS"]},
     ]
     assert "no such message" in reasons(decoded)[0]
+
+
+def test_a_protobuf_struct_is_its_json_and_a_variant_does_no_harm(server, message):
+    payload = {"empty": {}, "list": [0, 0.5, None, True, "", []], "topic": "arts"}
+    loose = message("Loose", id={"number_value": 7}, extra={"metadata": b"\1\0\0", "value": b"\0"})
+    loose.payload.update(payload)
+    loose.vector.extend([1, 0.5])
+    (point,) = story(decode(server, server.protobuf(loose), category="payload.topic"))
+    assert json.loads(point.pop("payload")) == payload
+    assert point == {"id": 7, "vector": [1, 0.5], "categories": ["arts"]}
 
 
 def test_a_protobuf_key(server, message):

@@ -18,8 +18,12 @@ from farflung.messages.points.schemas import schema_id
 
 # A registry knows these files by itself, so they are not among a schema's references.
 _OF_GOOGLE = re.compile(r"google/(protobuf|type)/\w+\.proto")
-_WRAPPERS = "google/protobuf/wrappers.proto"
-_DECIMAL, _ONLY_OPTIONS = "confluent/type/decimal.proto", "confluent/meta.proto"
+_OF_CONFLUENT = {
+    "confluent/type/decimal.proto": ("Decimal", {"value": "BYTES", "precision": "UINT32", "scale": "INT32"}),
+    "confluent/type/variant.proto": ("Variant", {"metadata": "BYTES", "value": "BYTES"}),
+}
+_ONLY_OPTIONS = "confluent/meta.proto"
+_WRAPPERS, _STRUCT = "google/protobuf/wrappers.proto", "google/protobuf/struct.proto"
 
 
 class ProtobufSchema:
@@ -72,12 +76,12 @@ def _descriptor(text: str) -> FileDescriptorProto:
 
 
 def _built_in(path: str) -> FileDescriptorProto:
-    if path == _DECIMAL:
+    if path in _OF_CONFLUENT:
         file, field = FileDescriptorProto(package="confluent.type", syntax="proto3"), FieldDescriptorProto
-        decimal = file.message_type.add(name="Decimal")
-        kinds = {"value": field.TYPE_BYTES, "precision": field.TYPE_UINT32, "scale": field.TYPE_INT32}
+        title, kinds = _OF_CONFLUENT[path]
+        message = file.message_type.add(name=title)
         for number, (name, kind) in enumerate(kinds.items(), 1):
-            decimal.field.add(name=name, number=number, type=kind, label=field.LABEL_OPTIONAL)
+            message.field.add(name=name, number=number, type=f"TYPE_{kind}", label=field.LABEL_OPTIONAL)
         return file
     if not _OF_GOOGLE.fullmatch(path):
         raise ValueError(f"it imports {path}, which is not among its references")
@@ -96,9 +100,24 @@ def _message_indexes(framed: bytes) -> tuple[tuple[int, ...], int]:
 
 
 def _of_message(message: Any) -> Any:
-    if message.DESCRIPTOR.file.name == _WRAPPERS:
+    if (file := message.DESCRIPTOR.file.name) == _STRUCT:
+        return _of_struct(message)
+    if file == _WRAPPERS:
         return _of_value(message.DESCRIPTOR.fields[0], message.value)
     return {field.name: _of_field(message, field) for field in message.DESCRIPTOR.fields}
+
+
+def _of_struct(message: Any) -> Any:
+    """The JSON that a Struct, a ListValue or a Value stands for."""
+    if message.DESCRIPTOR.name == "Struct":
+        return {name: _of_struct(message.fields[name]) for name in sorted(message.fields)}
+    if message.DESCRIPTOR.name == "ListValue":
+        return list(map(_of_struct, message.values))
+    if (kind := message.WhichOneof("kind")) in (None, "null_value"):
+        return None
+    if isinstance(value := getattr(message, kind), float):  # its only kind of number, also for ids and categories
+        return int(value) if value.is_integer() and abs(value) <= 2**53 else value
+    return value if isinstance(value, str | bool) else _of_struct(value)
 
 
 def _of_field(message: Any, field: Any) -> Any:
