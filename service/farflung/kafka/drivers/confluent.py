@@ -121,6 +121,7 @@ class ConfluentConsumer(Consumer):
         self._rebalanced = self._paused = self._must_assign = False
         settings: dict[str, Any] = {
             "group.id": group.name if group else self._connection.name,  # needed, but without a group never joined
+            "group.protocol": "classic",  # the default is to change, and the other refuses session.timeout.ms
             "enable.auto.commit": False,
             "enable.auto.offset.store": False,
             "auto.offset.reset": "error",
