@@ -152,6 +152,14 @@ def test_an_avro_key_of_eight_bytes_is_no_java_long(server, written_to):
     )
 
 
+def test_a_url_that_names_a_context_finds_schemas_under_any_subject(server):
+    server.client, server.topic = server.contexts[":.eu:"], "another"
+    with serving(server) as url:
+        registry = Registry(RegistrySettings(schema_registry=f"{url}/contexts/.eu"), "points", "vector", 2, Clock())
+        partition = Partition(registry=registry).send((None, server.avro(ITEM)({"id": 1, "vector": [1, 2]})))
+    assert partition.points == {"1": [1, 2]}
+
+
 def test_schemas_and_their_references_are_found_in_another_context_where_ids_repeat(server):
     def register(**fields):
         server.client.register_schema("row", Schema(json.dumps(record("Row", **fields)), "AVRO"))

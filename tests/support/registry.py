@@ -11,6 +11,8 @@ from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 from pydantic_core import to_json
 
+_SUBJECT = re.compile(r"(:\.[^:]*:)?(.*)")
+
 
 def record(name, **fields):
     """An Avro schema."""
@@ -56,6 +58,8 @@ class ImitatedRegistry:
         if headers["Authorization"] != self._authorization:
             return 401, {"error_code": 401}
         path, query = urlsplit(address).path, parse_qs(urlsplit(address).query)
+        if route := re.fullmatch(r"/contexts/(\.[^/]+)(/schemas/.*)", path):
+            path, query["subject"] = route[2], [f":{route[1]}:{query.get('subject', [''])[0]}"]
         # An id that is no Java integer matches no route.
         if (route := re.fullmatch(r"/schemas/ids/(\d+)", path)) and int(route[1]) < 2**31:
             found, error = self._with_id(int(route[1]), query.get("subject", [None])[0]), 40403
@@ -79,13 +83,16 @@ class ImitatedRegistry:
         return 200, reply if schema.schema_type == "AVRO" else reply | {"schemaType": schema.schema_type}
 
     def _with_id(self, number, subject):
-        """Under that subject in any context, or else under any subject in the default context."""
-        names = [*filter(None, [subject]), *(f":.:{name}" for name in self.contexts[""].get_subjects())]
+        """Under that subject in any context, or else under any in the default context. A named context is the only one."""
+        context, name = _SUBJECT.fullmatch(subject or "").groups()
+        names = [subject] if name else []
+        if not (context and name):
+            names += [(context or ":.:") + one for one in self.contexts[context or ""].get_subjects()]
         return [pair for name in names for pair in self._versions(name) if pair[1].schema_id == number]
 
     def _versions(self, subject):
         """Each with its context. A subject that names no context is looked for in all, the default one first."""
-        context, name = re.fullmatch(r"(:\.[^:]*:)?(.*)", subject).groups()
+        context, name = _SUBJECT.fullmatch(subject).groups()
         return [
             (own, client.get_version(name, version))
             for own, client in self.contexts.items()

@@ -121,9 +121,9 @@ class Registry:
         return True
 
     def _fetch(self, number: int, is_key: bool) -> Schema | str | None:
-        # Given the subject, the registry looks for it in every context.
-        path = f"schemas/ids/{number}?subject={self._key_subject if is_key else self._value_subject}"
-        what = f"the message's schema, {number}"
+        # Given a subject, the registry looks in every context. In a URL's own context, a subject would only hide others.
+        subject = "" if "/contexts/" in self._url else self._key_subject if is_key else self._value_subject
+        path, what = f"schemas/ids/{number}?subject={subject}", f"the message's schema, {number}"
         found = self._get(path, what)
         # Without a subject for values, the topic is a mirror, or its subjects have other names. Then nothing is known.
         if is_key and not self._exists(self._key_subject) and self._exists(self._value_subject):
