@@ -86,7 +86,7 @@ class Table:
 def test_the_recipe_follows_every_kind_of_change(database, rig):
     guide = (DOCS / "guides" / "debezium.md").read_text()
     create, identity = re.findall(r"^(?:CREATE|ALTER) TABLE.*?;", guide, re.M | re.S)
-    database.run(f"{create} INSERT INTO articles SELECT n, n % 3, numbers() FROM generate_series(1, 12) n")
+    database.run(f"{create} {identity} INSERT INTO articles SELECT n, n % 3, numbers() FROM generate_series(1, 12) n")
     table = Table(database, rig, "articles")
     service = table.serve("--dim", DIM, "--vector", "embedding")
 
@@ -98,28 +98,28 @@ def test_the_recipe_follows_every_kind_of_change(database, rig):
     first, *_ = after("INSERT INTO articles SELECT n, n % 3, numbers() FROM generate_series(13, 18) n")
     first, *_ = after(f"UPDATE articles SET embedding = array_fill(0.5, ARRAY[{DIM}]) WHERE id = {first}")
     first, *_ = after(f"UPDATE articles SET outlet = 'moved' WHERE id = {first}")
-    assert json.loads(rig.read(table.topic)[0][-1].value)["payload"]["after"]["embedding"] is None
     assert service.stop() == 0
     service = table.serve("--dim", DIM, "--vector", "embedding")
     after(f"DELETE FROM articles WHERE id = {first}")
     assert after("TRUNCATE articles") == []
     first, *_ = after("INSERT INTO articles SELECT n, n % 3, numbers() FROM generate_series(1, 6) n")
-    after(f"{identity} UPDATE articles SET outlet = 'full' WHERE id = {first}")
+    after(f"UPDATE articles SET outlet = 'full' WHERE id = {first}")
     first, *_ = after(f"UPDATE articles SET id = 99 WHERE id = {first}")
     database.run(f"UPDATE articles SET embedding = NULL WHERE id = {first}")
     until(lambda: service.solution()["kept"] == 5)
     assert table.rejects() == []
 
 
-def test_an_update_without_its_vector_of_a_point_that_is_not_held(database, rig):
+def test_an_update_that_leaves_its_vector_out_is_rejected(database, rig):
     database.run("""
         CREATE TABLE unseen (id int PRIMARY KEY, outlet text, embedding vector);
-        INSERT INTO unseen VALUES (1, 'a', numbers()), (2, 'a', numbers(2));
+        INSERT INTO unseen VALUES (1, 'a', numbers());
     """)
     table = Table(database, rig, "unseen")
-    table.serve("--dim", 2, "--vector", "embedding")  # so that the first row is rejected, and not held
+    table.serve("--dim", DIM, "--vector", "embedding")
     database.run("UPDATE unseen SET outlet = 'b' WHERE id = 1")
     until(lambda: "REPLICA IDENTITY FULL" in "".join(table.rejects()))
+    assert json.loads(rig.read(table.topic)[0][-1].value)["payload"]["after"]["embedding"] is None
 
 
 @pytest.mark.parametrize(
@@ -146,6 +146,7 @@ def test_other_columns(database, rig, name, columns, values, as_array, flags):
 def test_flattened_rows_with_a_primary_key_of_two_columns(database, rig):
     database.run("""
         CREATE TABLE flat (tenant int, id int, outlet text, embedding vector, PRIMARY KEY (tenant, id));
+        ALTER TABLE flat REPLICA IDENTITY FULL;
         INSERT INTO flat SELECT n % 2, n / 2, n % 3, numbers() FROM generate_series(0, 11) n;
     """)
     table = Table(database, rig, "flat", **FLATTENED)

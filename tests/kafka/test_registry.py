@@ -96,7 +96,7 @@ def test_avro_that_refers_to_other_schemas_in_debeziums_envelope_with_avro_keys(
 
     entries = array(record("Entry", key="int", value="double"))
     sparse = register("shared/sparse", record("pg.Sparse", dimensions="int", vector=entries))
-    row = register("row", record("shop.Row", sku="string", vector=["null", "pg.Sparse"]), sparse)
+    row = register("row", record("shop.Row", sku="string", vector=["null", "pg.Sparse", "string"]), sparse)
     event = server.avro(record("Event", before=["null", "shop.Row"], after=["null", "shop.Row"], op="string"), [row])
     key, vector = (
         server.avro(record("Key", id="long"), is_key=True),
@@ -104,7 +104,7 @@ def test_avro_that_refers_to_other_schemas_in_debeziums_envelope_with_avro_keys(
     )
     partition = Partition(registry=server.registry, id="sku").send(
         *((key({"id": n}), event({"op": "c", "after": {"sku": f"s{n}", "vector": vector}})) for n in (1, 2, 10_000)),
-        (key({"id": 1}), event({"op": "u", "after": {"sku": "s1", "vector": None}})),
+        (key({"id": 1}), event({"op": "u", "after": {"sku": "s1", "vector": "__debezium_unavailable_value"}})),
     )
     evolved_key = server.avro(record("Key", id="int"), is_key=True)
     partition.send((evolved_key({"id": 2}), None), (key({"id": 10_000}), event({"op": "d"})))

@@ -80,10 +80,10 @@ def test_mongodbs_object_id_is_an_id():
 @pytest.mark.parametrize(
     "update",
     [
-        lambda row: change("u", after=row | {"vector": None}),
+        lambda row: change("u", after=row | {"vector": UNAVAILABLE}),
         lambda row: connect(change("u", after=row | {"vector": UNAVAILABLE})),
         lambda row: row | {"vector": UNAVAILABLE},
-        lambda row: row | {"vector": None, "__deleted": "false"},
+        lambda row: row | {"vector": UNAVAILABLE, "__deleted": "false"},
     ],
 )
 def test_an_update_without_its_vector_keeps_a_held_one_or_is_rejected(blank, first, update):
@@ -96,6 +96,26 @@ def test_an_update_without_its_vector_keeps_a_held_one_or_is_rejected(blank, fir
 
 def test_a_vector_that_is_known_to_have_been_set_to_null_deletes_its_point():
     assert Partition().send((KEY, ROW), (KEY, change("u", ROW, ROW | {"vector": None}))).points == {}
+
+
+@pytest.mark.parametrize(
+    "update",
+    [lambda row: change("u", after=row), lambda row: change("c", after=row), lambda row: row | {"__deleted": "false"}],
+)
+def test_a_null_vector_that_may_also_be_unchanged_is_rejected(update):
+    (reason,) = Partition().send((KEY, ROW), (KEY, update(ROW | {"vector": None}))).rejects
+    assert "REPLICA IDENTITY FULL" in reason
+
+
+@pytest.mark.parametrize("update", [lambda row: connect(change("u", after=row)), lambda row: row | {"__op": "u"}])
+@pytest.mark.parametrize(
+    ("vector", "null"), [("x,y", {"x": None, "y": None}), ("x,y", {"y": None}), ("at.x,at.y", {"at": None})]
+)
+def test_a_place_that_is_set_to_null_deletes_its_point(update, vector, null):
+    row = {"id": 7, "x": 1, "y": 2, "at": {"x": 1, "y": 2}}
+    partition = Partition(vector=vector).send((KEY, update(row)))
+    assert (list(partition.points), partition.send((KEY, update(row | null))).points) == (["7"], {})
+    assert partition.rejects == []
 
 
 def test_a_truncate_deletes_all_before_it_also_of_a_backfill_unless_there_are_several_partitions():

@@ -132,7 +132,7 @@ def test_where_polls_are_cut_changes_nothing_and_no_deleted_point_is_held(seed):
         elif kind < 0.21:
             value, live = change("t"), {}
         elif kind < 0.35 and live.get(point) == key:
-            value = change("u", after={"id": point, "vector": None})
+            value = change("u", after={"id": point, "vector": "__debezium_unavailable_value"})
         else:
             value, live[point] = {"id": point, "vector": [random.random(), random.random()]}, key
         messages.append((struct.pack(">i", key), value))

@@ -52,10 +52,13 @@ class _Message:
             self._layers.append(document["payload"])
         if envelopes.is_change_event(event := self._layers[-1]):
             self._event = event
-            if isinstance(event.get("after"), str):  # MongoDB's documents come as text
-                event["after"] = parsed(event["after"].encode())
+            for side in ("before", "after"):
+                if isinstance(event.get(side), str):  # MongoDB's documents come as text
+                    event[side] = parsed(event[side].encode())
             self._layers += [event["after"]] if isinstance(event.get("after"), dict) else []
         self._is_flattened = DELETED in self._layers[-1] or "__op" in self._layers[-1]
+        self._is_wrapped = len(self._layers) > 1 or self._is_flattened
+        self._before = before if isinstance(before := self._event.get("before"), dict) else {}
 
     def rewritten(self, fields: Fields) -> Rewritten | DeletedRow:
         row = self._layers[-1]
@@ -63,20 +66,22 @@ class _Message:
             return DeletedRow(row)
         for holder, place in self._slots(*fields.id_fields or ["id"]):
             holder[place] = mongo_id(holder[place]) if isinstance(holder[place], dict) else holder[place]
-        coordinates = fields.vector_fields if fields.is_spread else []
-        for holder, place in self._slots(*coordinates, *filter(None, [fields.score])):
+        if fields.is_spread:
+            slots = list(self._slots(*fields.vector_fields))
+        else:
+            slots = list(self._slots(fields.vector or "vector", "vector"))[:1]
+        # A plain point may have fields that look like an envelope's. Its own fields are then no columns.
+        is_row = self._is_wrapped and not any(holder is layer for holder, _ in slots for layer in self._layers[:-1])
+        for holder, place in slots:
+            if is_row and holder[place] is None and self._is_set_to_null(place, is_coordinate=fields.is_spread):
+                return DeletedRow(self._before or row)
+        for holder, place in self._slots(*filter(None, [fields.score])):
             holder[place] = self._number(holder[place], place)
-        slot = None if fields.is_spread else next(self._slots(fields.vector or "vector", "vector"), None)
-        if slot is None:
-            return Rewritten(to_json(self._layers[0]))
-        holder, place = slot
-        # A plain point may have fields that look like an envelope's. Its null is then no column's.
-        is_null = holder[place] is None and all(holder is not envelope for envelope in self._layers[:-1])
-        if is_null and holder is self._event.get("after") and self._had_vector(place):
-            return DeletedRow(row)
-        is_left_out = holder[place] == _UNAVAILABLE or (is_null and self._may_leave_out())
-        holder[place] = [] if is_left_out else self._vector(holder[place], place)
-        return Rewritten(to_json(self._layers[0]), is_left_out)
+        lacks_vector = any(holder[place] == _UNAVAILABLE for holder, place in slots) and not fields.is_spread
+        read = self._number if fields.is_spread else self._vector
+        for holder, place in slots:
+            holder[place] = [] if lacks_vector else read(holder[place], place)
+        return Rewritten(to_json(self._layers[0]), lacks_vector)
 
     def _slots(self, *names: str) -> Iterator[_Slot]:
         """Where the fields of these names are, each in the outermost layer that has it."""
@@ -85,15 +90,19 @@ class _Message:
             if slot := next(filter(None, found), None):
                 yield slot
 
-    def _had_vector(self, name: str | int) -> bool:
-        """Then the event has the whole old row, so a null is what the column was set to."""
-        before = self._event.get("before")
-        return isinstance(before, dict) and before.get(name) is not None
-
-    def _may_leave_out(self) -> bool:
-        """An update may. One that changes the primary key comes as a delete and an insert, so an insert may too."""
+    def _is_set_to_null(self, name: str | int, *, is_coordinate: bool) -> bool:
+        """Whether an update did that to this null column. Raises if it may only have left the column out."""
         operation = self._layers[-1].get("__op", "u") if self._is_flattened else self._event.get("op")
-        return operation in ("u", "c")
+        if is_coordinate:  # too small to be left out
+            return bool(operation == "u")
+        if operation == "u" and self._before.get(name) is not None:  # the event has the whole old row
+            return True
+        if operation in ("u", "c"):  # an update of the primary key comes as a delete and an insert
+            raise UnusableError(
+                f'the row has no vector. Unless "{name}" is null, PostgreSQL has left it out of an update that did not '
+                "change it: give the table REPLICA IDENTITY FULL."
+            )
+        return False
 
     def _vector(self, given: Any, name: str | int) -> Any:
         if isinstance(given, str) and given.startswith("_"):
@@ -110,7 +119,7 @@ class _Message:
         """A NUMERIC column, in any of Debezium's modes. Whatever is none stays as it is."""
         if isinstance(given, dict) and given.keys() >= {"scale", "value"}:
             return _decimal(given["value"], given["scale"])
-        if not (isinstance(given, str) and (len(self._layers) > 1 or self._is_flattened)):
+        if not (isinstance(given, str) and self._is_wrapped):
             return given
         if (scale := _scale(self._schema, name)) is not None:
             return _decimal(given, scale)
@@ -123,12 +132,14 @@ class _Message:
 
 
 def _slot(layer: Any, path: list[str | int]) -> _Slot | None:
-    holder = None
+    """Where the path ends, or meets a null."""
     for step in path:
         if not (step in layer if isinstance(layer, dict) else isinstance(layer, list) and step in range(len(layer))):
             return None
         holder, layer = layer, layer[step]
-    return holder, path[-1]
+        if layer is None:
+            break
+    return holder, step
 
 
 def _sparse(entries: Any, name: str | int) -> dict[str, list[Any]]:
