@@ -83,7 +83,7 @@ class ImitatedRegistry:
         return 200, reply if schema.schema_type == "AVRO" else reply | {"schemaType": schema.schema_type}
 
     def _with_id(self, number, subject):
-        """Under that subject in any context, or else under any in the default context. A named context is the only one."""
+        """Under that subject in any context, or else under any in the default one. A named context is the only one."""
         context, name = _SUBJECT.fullmatch(subject or "").groups()
         names = [subject] if name else []
         if not (context and name):

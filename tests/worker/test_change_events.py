@@ -69,6 +69,50 @@ def test_a_number_as_text_is_read_only_where_it_cannot_be_base64():
     assert ["decimal.handling.mode" in reason for reason in partition.rejects] == [True, True]
 
 
+def typed(inner, **columns):
+    """With Connect's schema for these columns."""
+    return {"schema": {"fields": [{"field": name} | kind for name, kind in columns.items()]}, "payload": inner}
+
+
+def numeric(scale):
+    return {"name": "org.apache.kafka.connect.data.Decimal", "parameters": {"scale": str(scale)}}
+
+
+def held(partition):
+    (view,) = partition.checkpoint.summary.views(1)
+    return view.points
+
+
+@both_parsers
+@pytest.mark.parametrize(
+    ("wrap", "given", "categories"),
+    [
+        (lambda row: typed(change("c", after=row), source={"name": "io.debezium.data.Json"}), '["a", 2]', ["2", "a"]),
+        (lambda row: change("c", after=row), '"a"', ["a"]),
+        (lambda row: row | {"__deleted": "false"}, '["a", "b"]', ["a", "b"]),
+        (lambda row: change("c", after=row), "[draft] a", ["[draft] a"]),
+        (lambda row: typed(change("c", after=row), source={"type": "string"}), '["a"]', ['["a"]']),
+        (dict, '["a"]', ['["a"]']),
+        (lambda row: typed(row, source=numeric(2)), "Au4=", ["7.50"]),
+        (lambda row: change("c", after=row), [{"scale": 1, "value": "Rg=="}], ["7"]),
+    ],
+)
+def test_a_category_in_jsonb_or_numeric_is_what_it_stands_for(bulk, wrap, given, categories):
+    partition = Partition(bulk=bulk, category="source").send((KEY, wrap(ROW | {"source": given})))
+    assert sorted(held(partition).categories.of(0)) == categories
+
+
+def test_a_path_through_the_envelope_reads_jsonb_too():
+    partition = Partition(vector="after.vector", category="after.tags")
+    assert held(partition.send((KEY, change("c", after=ROW | {"tags": '["a"]'})))).categories.of(0) == ["a"]
+
+
+@pytest.mark.parametrize(("given", "read"), [({"scale": 0, "value": "Bw=="}, "7"), (7.0, "7"), (7.5, "7.5")])
+def test_a_numeric_id_is_a_number_also_in_a_deleted_row(given, read):
+    partition = Partition().send((None, change("c", after=ROW | {"id": given})))
+    assert (list(partition.points), partition.send((None, change("d", {"id": given}))).points) == ([read], {})
+
+
 def test_mongodbs_object_id_is_an_id():
     document = json.dumps({"_id": {"$oid": "ab12"}, "vector": [1, 2]})
     partition = Partition(id="_id").send((key := {"id": '{"$oid": "ab12"}'}, change("c", after=document)))

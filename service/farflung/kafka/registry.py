@@ -121,7 +121,7 @@ class Registry:
         return True
 
     def _fetch(self, number: int, is_key: bool) -> Schema | str | None:
-        # Given a subject, the registry looks in every context. In a URL's own context, a subject would only hide others.
+        # Given a subject, the registry looks in every context. If the URL names one, a subject only hides ids.
         subject = "" if "/contexts/" in self._url else self._key_subject if is_key else self._value_subject
         path, what = f"schemas/ids/{number}?subject={subject}", f"the message's schema, {number}"
         found = self._get(path, what)

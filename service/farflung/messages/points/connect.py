@@ -1,12 +1,10 @@
 """Rows as Kafka Connect and Debezium spell them, rewritten in the types of a point.
 
-Only a message that fails to parse as it is comes here, so none of this slows the others.
+Only a message that fails to parse as it is, or `may_mislead`, comes here, so none of this slows the others.
 """
 
-import math
 import re
-from base64 import b64decode
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,13 +16,15 @@ from farflung.messages.points import envelopes
 from farflung.messages.points.codec import UnusableError
 from farflung.messages.points.envelopes import FRAME_BYTES, DeletedRow, is_framed, parsed
 from farflung.messages.points.keys import mongo_id
+from farflung.messages.points.numerics import DECIMAL, as_decimal, as_name, type_of
 
 DELETED = "__deleted"
 """The field with which ExtractNewRecordState marks a row."""
 _UNAVAILABLE = "__debezium_unavailable_value"
-_DECIMAL = "org.apache.kafka.connect.data.Decimal"
+_JSON = "io.debezium.data.Json"
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]{1,3})?")
-_MAX_DECIMAL_BYTES, _MAX_SCALE = 128, 1000  # beyond what a float64 can tell apart, and quick to compute with
+_OF_FLAT_ROWS, _OF_ENVELOPES = (b'"__deleted"', b'"__op"'), (b'"op"', b'"schema"')
+_MISLEADING = re.compile(rb'"(\[|\\"|%b)' % DECIMAL.encode())  # JSON as text, or a number as base64
 
 _Slot = tuple[Any, str | int]
 """An object or a list, and a place in it."""
@@ -35,6 +35,12 @@ class Rewritten:
     value: bytes
     lacks_vector: bool = False
     """An update has left its unchanged vector out. `value` has an empty one in its place."""
+
+
+def may_mislead(data: bytes, *, may_be_wrapped: bool = True) -> bool:
+    """Whether a message, or any of several that are joined, may parse as it is and still need `rewrite`."""
+    marks = _OF_FLAT_ROWS * (b"_" in data) + _OF_ENVELOPES * may_be_wrapped  # one byte is far quicker to look for
+    return any(map(data.__contains__, marks)) and bool(_MISLEADING.search(data))
 
 
 def rewrite(value: bytes, fields: Fields) -> Rewritten | DeletedRow | None:
@@ -62,20 +68,23 @@ class _Message:
 
     def rewritten(self, fields: Fields) -> Rewritten | DeletedRow:
         row = self._layers[-1]
+        for layers in (self._layers, [self._before]):
+            for holder, place in _slots(layers, *fields.id_fields or ["id"]):
+                holder[place] = self._id(holder[place])
         if row.pop(DELETED, None) in (True, "true"):
             return DeletedRow(row)
-        for holder, place in self._slots(*fields.id_fields or ["id"]):
-            holder[place] = mongo_id(holder[place]) if isinstance(holder[place], dict) else holder[place]
         if fields.is_spread:
-            slots = list(self._slots(*fields.vector_fields))
+            slots = list(_slots(self._layers, *fields.vector_fields))
         else:
-            slots = list(self._slots(fields.vector or "vector", "vector"))[:1]
+            slots = list(_slots(self._layers, fields.vector or "vector", "vector"))[:1]
         # A plain point may have fields that look like an envelope's. Its own fields are then no columns.
         is_row = self._is_wrapped and not any(holder is layer for holder, _ in slots for layer in self._layers[:-1])
         for holder, place in slots:
             if is_row and holder[place] is None and self._is_set_to_null(place, is_coordinate=fields.is_spread):
                 return DeletedRow(self._before or row)
-        for holder, place in self._slots(*filter(None, [fields.score])):
+        if is_row:
+            self._rewrite_names(fields)
+        for holder, place in _slots(self._layers, *filter(None, [fields.score])):
             holder[place] = self._number(holder[place], place)
         lacks_vector = any(holder[place] == _UNAVAILABLE for holder, place in slots) and not fields.is_spread
         read = self._number if fields.is_spread else self._vector
@@ -83,12 +92,29 @@ class _Message:
             holder[place] = [] if lacks_vector else read(holder[place], place)
         return Rewritten(to_json(self._layers[0]), lacks_vector)
 
-    def _slots(self, *names: str) -> Iterator[_Slot]:
-        """Where the fields of these names are, each in the outermost layer that has it."""
-        for name in names:
-            found = (_slot(layer, [name]) or _slot(layer, steps(name)) for layer in self._layers)
-            if slot := next(filter(None, found), None):
-                yield slot
+    def _id(self, given: Any) -> Any:
+        """Base64 stays as it is, since `KeyReader` must find it again in the key."""
+        if isinstance(given, dict):
+            return as_name(mongo_id(given), {})
+        return as_name(given, {}) if self._is_wrapped or self._event else given
+
+    def _rewrite_names(self, fields: Fields) -> None:
+        inside_out = self._layers[::-1]  # a column may share its name with a field of an envelope, such as source
+        for holder, place in _slots(inside_out, *filter(None, [fields.category]), "categories", "category"):
+            given = holder[place]
+            holder[place] = (
+                [self._name(one, place) for one in given] if isinstance(given, list) else self._name(given, place)
+            )
+        for holder, place in _slots(inside_out, *fields.group_fields):
+            if not isinstance(holder[place], float) and not isinstance(name := self._name(holder[place], place), list):
+                holder[place] = name
+
+    def _name(self, given: Any, column: str | int) -> Any:
+        """What a NUMERIC or a jsonb stands for. Without a schema, any text that is a JSON list or string is jsonb."""
+        kind = type_of(self._schema, column)
+        if isinstance(given, str) and given.startswith(("[", '"')) and (not kind or kind.get("name") == _JSON):
+            return given if (content := parsed(given.encode())) is None else content
+        return as_name(given, kind)
 
     def _is_set_to_null(self, name: str | int, *, is_coordinate: bool) -> bool:
         """Whether an update did that to this null column. Raises if it may only have left the column out."""
@@ -117,18 +143,24 @@ class _Message:
 
     def _number(self, given: Any, name: str | int) -> Any:
         """A NUMERIC column, in any of Debezium's modes. Whatever is none stays as it is."""
-        if isinstance(given, dict) and given.keys() >= {"scale", "value"}:
-            return _decimal(given["value"], given["scale"])
+        if (number := as_decimal(given, type_of(self._schema, name))) is not None:
+            return float(number)
         if not (isinstance(given, str) and self._is_wrapped):
             return given
-        if (scale := _scale(self._schema, name)) is not None:
-            return _decimal(given, scale)
         # Without a schema, digits alone may as well be base64.
         if _NUMBER.fullmatch(given) and (self._schema or not given.isdecimal() or len(given) % 4):
             return float(given)
         raise UnusableError(
             f'"{name}" is text, not a number. If its column is NUMERIC, set decimal.handling.mode=double in Debezium.'
         )
+
+
+def _slots(layers: Sequence[Any], *names: str) -> Iterator[_Slot]:
+    """Where the fields of these names are, each in the first layer that has it."""
+    for name in names:
+        found = (_slot(layer, [name]) or _slot(layer, steps(name)) for layer in layers)
+        if slot := next(filter(None, found), None):
+            yield slot
 
 
 def _slot(layer: Any, path: list[str | int]) -> _Slot | None:
@@ -152,26 +184,3 @@ def _sparse(entries: Any, name: str | int) -> dict[str, list[Any]]:
         return {"indices": [index - 1 for index, _ in pairs], "values": [value for _, value in pairs]}
     except (TypeError, ValueError, KeyError):
         raise UnusableError(f'"{name}" looks like a sparsevec, but has no map from indices to numbers.') from None
-
-
-def _scale(schema: Any, name: str | int) -> Any:
-    """That of the decimal field of this name, or of its items, wherever it is in a schema of Connect."""
-    fields = schema.get("fields") if isinstance(schema, dict) else None
-    for field in fields if isinstance(fields, list) else ():
-        kind = field.get("items", field) if isinstance(field, dict) and field.get("field") == name else None
-        if isinstance(kind, dict) and kind.get("name") == _DECIMAL and isinstance(kind.get("parameters"), dict):
-            return kind["parameters"].get("scale")
-        if (scale := _scale(field, name)) is not None:
-            return scale
-    return None
-
-
-def _decimal(unscaled: Any, scale: Any) -> float:
-    """From the base64 of a big-endian integer. NaN, which no point may have, if it is none."""
-    try:
-        data, places = b64decode(unscaled, validate=True), int(scale)
-        if len(data) > _MAX_DECIMAL_BYTES or abs(places) > _MAX_SCALE:
-            return math.nan
-        return float(f"{int.from_bytes(data, signed=True)}e{-places}")
-    except (TypeError, ValueError, OverflowError):
-        return math.nan

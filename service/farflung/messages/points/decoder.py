@@ -136,9 +136,9 @@ class PointDecoder:
         """The messages that are points without an envelope, their vectors, and the places of the others."""
         if (values[0] or b"").startswith(ARROW_START):  # looking for JSON in batches would take long, and in vain
             return [], [], list(range(len(values)))
-        if self._framed and (found := self._framed.parse_flat(values)):
-            return found
-        messages, vectors = self._cutter.cut(values) if self._cutter else (values, [None] * len(values))
+        flat = self._framed.cut(values) if self._framed else None
+        messages, vectors = flat or (self._cutter.cut(values) if self._cutter else (values, [None] * len(values)))
+        messages = self._json.only_plain(messages)
         parsed, others = (self._bulk and self._bulk.parse(messages)) or parse_each(self._json.plain, messages)
         for place in reversed(others):
             del vectors[place]

@@ -9,7 +9,7 @@ from typing import Any
 
 from pydantic_core import to_json
 
-from farflung.messages.points.codec import Decoding, ParsedPoint, UnusableError
+from farflung.messages.points.codec import Decoding, UnusableError
 from farflung.messages.points.json import JsonCodec
 from farflung.messages.points.schemas import Schemas, schema_id
 from farflung.messages.record import Record
@@ -30,19 +30,17 @@ class FramedCodec:
         assert schema is not None
         return self.json.decode_value(to_json(schema.read(record.value or b"")), record)
 
-    def parse_flat(self, values: Sequence[bytes | None]) -> tuple[list[ParsedPoint], list[Any], list[int]] | None:
-        """As `PointDecoder.parse_plain`, for flat records with dense vectors. None if the first has no frame."""
+    def cut(self, values: Sequence[bytes | None]) -> tuple[list[bytes | None], list[Any]] | None:
+        """As `VectorCutter.cut`, with None for all but flat, dense records. None if the first has no frame."""
         if not schema_id(next(filter(None, values), None)):
             return None
-        parsed, vectors, others = [], [], []
+        messages: list[Any] = [None] * len(values)
+        vectors = messages.copy()
         for place, value in enumerate(values):
             with suppress(ValueError, UnusableError):
                 if value and (schema := self.schemas.of(value)) and (flat := schema.read_flat(value)):
-                    parsed.append(self.json.plain(to_json(flat[0])))
-                    vectors.append(flat[1])
-                    continue
-            others.append(place)
-        return parsed, vectors, others
+                    messages[place], vectors[place] = to_json(flat[0]), flat[1]
+        return messages, vectors
 
 
 def json_types(value: Any, depth: int = 0) -> Any:

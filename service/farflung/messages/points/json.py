@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import field, make_dataclass
 from functools import partial
 from operator import attrgetter
@@ -32,9 +33,17 @@ class JsonCodec:
     def __init__(self, fields: Fields, keys: KeyReader) -> None:
         self._fields, self._keys = fields, keys
         self._steps = {step for name in fields.names for step in steps(name)}
+        self._reads_into_envelopes = steps(fields.vector or "")[0] in envelopes.STEPS_INTO_ENVELOPES
         self._published = _parser_for(fields.model_copy(update={"vector": None}))
         self.plain = _parser_for(fields)
         """Parses a point without an envelope. For anything else it raises a ValueError, and `decode` must decide."""
+
+    def only_plain(self, messages: Sequence[bytes | None]) -> Sequence[bytes | None]:
+        """With None in place of those that `plain` might accept and misread."""
+        may_mislead = partial(connect.may_mislead, may_be_wrapped=self._reads_into_envelopes)
+        if not may_mislead(b"".join(filter(None, messages))):
+            return messages
+        return [None if message and may_mislead(message) else message for message in messages]
 
     def recognizes(self, record: Record) -> bool:
         return True  # it is tried last, and explains what is wrong with any other message
@@ -44,11 +53,10 @@ class JsonCodec:
 
     def decode_value(self, value: bytes, record: Record) -> Decoding:
         """With this in place of the record's own value."""
-        try:
-            return self._opened(value, record)
-        except UnusableError:
-            if (rewritten := connect.rewrite(value, self._fields)) is None:
-                raise
+        if not connect.may_mislead(value):
+            with suppress(UnusableError):
+                return self._opened(value, record)
+        rewritten = connect.rewrite(value, self._fields) or connect.Rewritten(value)
         if isinstance(rewritten, DeletedRow):
             return self._tombstone(rewritten.row, record.key)
         point = self._opened(rewritten.value, record)
