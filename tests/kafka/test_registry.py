@@ -5,6 +5,7 @@ import re
 import struct
 from decimal import Decimal
 from random import Random
+from uuid import UUID
 
 import pytest
 from confluent_kafka.schema_registry import Schema, SchemaReference
@@ -140,6 +141,29 @@ def test_a_java_long_that_fits_the_schema_of_another_topic_is_still_a_long(serve
     value, keys = server.avro(ITEM), {n: struct.pack(">q", n) for n in (misread, as_point)}
     partition = Partition(registry=server.registry).send(*((keys[n], value({"id": n, "vector": [1, 2]})) for n in keys))
     assert list(partition.send((keys[misread], None)).points) == [str(as_point)]
+    # A stored checkpoint may have the name that the key got as a frame.
+    partition.send((keys[as_point], value({"id": misread, "vector": [1, 2]})))
+    assert list(partition.send((keys[misread], None)).points) == [str(as_point)]
+
+
+UUID_TYPE, SOME_UUID = {"type": "string", "logicalType": "uuid"}, UUID(int=7)
+
+
+@pytest.mark.parametrize(
+    ("schema", "content", "stored_id", "stored_key"),
+    [
+        (UUID_TYPE, SOME_UUID, f'"{SOME_UUID}"', str(SOME_UUID).encode()),
+        (record("Key", id=UUID_TYPE), {"id": SOME_UUID}, f'{{"id":"{SOME_UUID}"}}', None),
+    ],
+)
+def test_a_uuid_key_is_an_id_and_finds_a_point_stored_in_quotes(server, schema, content, stored_id, stored_key):
+    def stored():
+        return Partition(registry=server.registry).send((stored_key, {"id": stored_id, "vector": [1, 2]}))
+
+    key = server.avro(schema, is_key=True)(content)
+    updated = stored().send((key, server.avro(record("V", vector=array("float")))({"vector": [3, 4]})))
+    assert updated.points == {str(SOME_UUID): [3, 4]}
+    assert updated.send((key, None)).points == stored().send((key, None)).points == {}
 
 
 @pytest.mark.parametrize("written_to", ["points", "the-source-of-a-mirror"])

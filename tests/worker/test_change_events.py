@@ -113,6 +113,30 @@ def test_a_numeric_id_is_a_number_also_in_a_deleted_row(given, read):
     assert (list(partition.points), partition.send((None, change("d", {"id": given}))).points) == ([read], {})
 
 
+SEVEN = {"scale": 0, "value": "Bw=="}
+
+
+@pytest.mark.parametrize("fields", [{}, {"id": "id"}])
+@pytest.mark.parametrize("delete", [None, change("d", {"id": "Bw=="})])
+def test_a_numeric_key_is_a_number_and_finds_a_point_stored_in_base64(fields, delete):
+    def stored():
+        return Partition(**fields).send((None, ROW | {"id": "Bw=="}))
+
+    key = typed({"id": "Bw=="}, id=numeric(0))
+    updated = stored().send((key, change("u", after={"id": "Bw==", "vector": [3, 4]})))
+    assert updated.points == {"7": [3, 4]}
+    assert updated.send((key, delete)).points == stored().send((key, delete)).points == {}
+
+
+@pytest.mark.parametrize("fields", [{}, {"id": "tenant,id"}])
+@pytest.mark.parametrize(("seven", "kind"), [("Bw==", numeric(0)), (SEVEN, {}), (7.0, {})])
+def test_numeric_keys_of_two_columns_stay_apart(fields, seven, kind):
+    rows = [{"tenant": tenant, "id": seven} for tenant in (1, 2)]
+    partition = Partition(**fields).send(*((typed(row, id=kind), change("c", after=ROW | row)) for row in rows))
+    assert list(partition.points) == ['{"tenant":1,"id":7}', '{"tenant":2,"id":7}']
+    assert list(partition.send((typed(rows[0], id=kind), change("d", rows[0]))).points) == ['{"tenant":2,"id":7}']
+
+
 def test_mongodbs_object_id_is_an_id():
     document = json.dumps({"_id": {"$oid": "ab12"}, "vector": [1, 2]})
     partition = Partition(id="_id").send((key := {"id": '{"$oid": "ab12"}'}, change("c", after=document)))

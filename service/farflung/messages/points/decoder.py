@@ -239,10 +239,21 @@ class _Poll:
         if None not in ids and not reader.may_change_ids(keys):
             return ids
         offsets = self._offsets()
-        return [  # the id given, else the key, else the position
-            reader.id_for(given, key) if key else given if given is not None else f"{self._partition}:{offsets[at]}"
+        pairs = [  # the id given, else the key, else the position
+            reader.ids_for(given, key)
+            if key
+            else (f"{self._partition}:{offsets[at]}" if given is None else given, None)
             for at, given, key in zip(places, ids, keys, strict=True)
         ]
+        self._remove({at: former for at, (_, former) in zip(places, pairs, strict=True) if former is not None})
+        return [point_id for point_id, _ in pairs]
+
+    def _remove(self, former_ids: dict[int, Id]) -> None:
+        """The points of the messages at these places had those ids. Only the ids count, and not the keys."""
+        if former_ids:
+            self._flush()
+            origin = replace(self._origin(list(former_ids)), keys=[None] * len(former_ids))
+            self._result.add(Delete(objects(former_ids.values())), origin)
 
     def _add_non_point(self, place: int, other: _NonPoint) -> None:
         record = self._records[place]

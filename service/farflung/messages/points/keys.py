@@ -15,6 +15,7 @@ from farflung.messages.models import Name
 from farflung.messages.points import envelopes
 from farflung.messages.points.codec import UnusableError
 from farflung.messages.points.envelopes import FRAME_BYTES, is_framed, parsed
+from farflung.messages.points.numerics import DECIMAL, as_name, type_of
 from farflung.messages.points.schemas import Schemas
 
 _NAME: TypeAdapter[Id] = TypeAdapter(Name, config=ConfigDict(strict=True))
@@ -23,6 +24,8 @@ _STRUCT = re.compile(r"Struct\{(\w+=.*)\}", re.DOTALL)  # as Connect's StringCon
 _PLAIN = re.compile(rb"[\w:./-]+")  # most keys, which then need no further look
 _MONGO_SCALARS = ("$oid", "$numberLong", "$numberInt", "$uuid")
 _JAVA_INTEGER_BYTES = (4, 8)
+_NAMES_DECIMAL = DECIMAL.encode()
+_PLAIN_TYPES = frozenset([int, str, type(None)])
 
 
 class Key(NamedTuple):
@@ -32,6 +35,8 @@ class Key(NamedTuple):
     """It is plain text, which is also how a point is deleted by its id."""
     guesses: tuple[str, ...] = ()
     """Other ids that its point may have, for a point whose key was not recorded."""
+    misread: str | None = None
+    """The name that stored checkpoints may have for a Java long, which was once taken for a frame."""
 
 
 class KeyReader:
@@ -40,19 +45,31 @@ class KeyReader:
 
     def may_change_ids(self, keys: Sequence[bytes | None]) -> bool:
         """False if `id_for` is sure to keep the id that each of these messages gives. It is much quicker."""
-        if len(self._id_fields) == 1:
-            return False
         joined = b"".join(filter(None, keys))
+        if len(self._id_fields) == 1:
+            return b"{" in joined and _NAMES_DECIMAL in joined
         return (b"{" in joined and b"," in joined) or (self._schemas is not None and b"\0" in joined)
 
     def id_for(self, given: Id | None, key: bytes) -> Id:
         """The id that the message gives, unless that is only one of its key's fields; without one, the key's."""
+        return self.ids_for(given, key)[0]
+
+    def ids_for(self, given: Id | None, key: bytes) -> tuple[Id, Id | None]:
+        """Also the id that stored checkpoints have for the point, if that differs: Bw== for a NUMERIC 7, for one."""
+        schema = _schema_of_decimals(key)
         if given is None:
-            return self._id_from(key)
-        content = self._reading(key) if len(self._id_fields) != 1 else None
-        if isinstance(content, dict) and str(content.get("id")) == str(given) and (whole := self._composite(content)):
-            return _checked(whole)
-        return given
+            content = self._structure(key)
+        else:
+            content = self._reading(key) if schema or len(self._id_fields) != 1 else None
+            if not (schema or (isinstance(content, dict) and len(content) > 1)):
+                return given, None
+        found = self._id_from(given, key, content)
+        parts = content.values() if isinstance(content, dict) else [content]
+        if not schema and _PLAIN_TYPES.issuperset(map(type, parts)):
+            return _checked(found), None
+        is_keys = found == self._id_from(None, key, content)
+        respelled = _checked(self._id_from(None if is_keys else given, key, _in_plain_types(content, schema)))
+        return respelled, found if is_keys and str(found) != str(respelled) else None
 
     def id_in(self, row: Any) -> Id | None:
         """The id in a key or a deleted row: where --id says, or else in the field id."""
@@ -61,27 +78,33 @@ class KeyReader:
         return named if (named := self._named_id(row)) is not None else _as_id(row.get("id"))
 
     def read(self, key: bytes) -> Key:
+        """Stored checkpoints have these names, so a NUMERIC, for one, stays in base64."""
         if _PLAIN.fullmatch(key):
             return Key(key.decode(), True)
         content, text = self._reading(key), _as_text(key)
-        if isinstance(content, dict):
-            is_only_id = len(content) == max(1, len(self._id_fields))
-            named = self._named_id(content) if is_only_id else None
-            if named is not None:
-                return Key(str(mongo_id(named)), False)
-            guesses = () if (bare := self.id_in(content)) is None else (str(bare), str(mongo_id(bare)))
-            return Key(to_json(content).decode(), False, guesses)
         if content is not None:
-            return Key(str(content), False)
+            misread = self._unframed(key) if self._is_java_long(key) else None
+            return self._holding(content)._replace(misread=None if misread is None else self._holding(misread).name)
         # Eight bytes may be a long, or a frame and three digits.
         numbers = [_framed_number(key), _java_integer(key)]
         return Key(text, text.encode() == key, tuple(str(number) for number in numbers if number is not None))
 
-    def _id_from(self, key: bytes) -> Id:
+    def _holding(self, content: Any) -> Key:
+        if not isinstance(content, dict):
+            return Key(str(content), False)
+        is_only_id = len(content) == max(1, len(self._id_fields))
+        if is_only_id and (named := self._named_id(content)) is not None:
+            return Key(str(mongo_id(named)), False)
+        guesses = () if (bare := self.id_in(content)) is None else (str(bare), str(mongo_id(bare)))
+        return Key(to_json(content).decode(), False, guesses)
+
+    def _id_from(self, given: Id | None, key: bytes, content: Any) -> Id:
         """Points have always had these ids, so a number in binary, for one, stays as it is spelled."""
-        content = self._structure(key)
+        if given is not None:
+            is_part = isinstance(content, dict) and str(content.get("id")) == str(given)
+            return (is_part and self._composite(content)) or given
         found = (self._composite(content) or self.id_in(content)) if isinstance(content, dict) else _as_id(content)
-        return _checked(found if found is not None else _as_text(key if content is None else to_json(content)))
+        return found if found is not None else _as_text(key if content is None else to_json(content))
 
     def _composite(self, content: dict[str, Any]) -> str | None:
         """The id of a key that has other fields beside id. They are left out only if --id asks for that."""
@@ -96,7 +119,10 @@ class KeyReader:
 
     def _structure(self, key: bytes) -> Any:
         """What a converter or a schema says that the key holds; None for any other key."""
-        return None if self._schemas and self._schemas.is_java_long(key) else self._unframed(key)
+        return None if self._is_java_long(key) else self._unframed(key)
+
+    def _is_java_long(self, key: bytes) -> bool:
+        return self._schemas is not None and self._schemas.is_java_long(key)
 
     def _unframed(self, key: bytes) -> Any:
         if self._schemas is not None:
@@ -144,6 +170,20 @@ def mongo_id(given: Any) -> Any:
 def digest(data: bytes) -> str:
     """Stands for a key that is too long to keep."""
     return blake2b(data, digest_size=16).hexdigest()
+
+
+def _schema_of_decimals(key: bytes) -> Any:
+    """Connect's schema in the key, if it has one that names a decimal."""
+    document: Any = parsed(key) if _NAMES_DECIMAL in key else None
+    return document["schema"] if envelopes.is_connect(document) else None
+
+
+def _in_plain_types(content: Any, schema: Any) -> Any:
+    """With a uuid or a date as text, and a NUMERIC as `as_name` has it."""
+    content = as_name(parsed(to_json(content)), schema or {})
+    if isinstance(content, dict):
+        return {name: as_name(part, type_of(schema, name)) for name, part in content.items()}
+    return content
 
 
 def _path(name: str) -> list[str | int]:

@@ -92,7 +92,7 @@ class KeyIndex:
             name = _short(said.name)
             found.add(said.name)
             if not said.is_text:  # it means a key, not an id, so it spares a point that came under another key
-                found = {point for point in found if self.name_of(point) in (None, name, UNRECORDED)}
+                found = {point for point in found if self.name_of(point) in (None, name, UNRECORDED, said.misread)}
             found |= self._ids_by_name.get(name, set()) | self._unrecorded.intersection(said.guesses)
             in_layers = (point for layer in self._older for point in layer.ids_by_name.get(name, ()))
             found.update(point for point in in_layers if self.name_of(point) == name)
