@@ -143,6 +143,29 @@ def test_other_columns(database, rig, name, columns, values, as_array, flags):
     assert table.rejects() == []
 
 
+def test_a_numeric_key_a_jsonb_list_a_long_payload_a_new_slug_and_a_place_set_to_null(database, rig):
+    database.run("""
+        CREATE TABLE sites (id numeric(9) PRIMARY KEY, slug text, outlet jsonb, x float8, y float8, payload bytea);
+        ALTER TABLE sites ALTER payload SET STORAGE EXTERNAL;
+        INSERT INTO sites SELECT n, 's' || n, '["a", "b"]', n, n, repeat('x', 3000)::bytea FROM generate_series(1, 3) n;
+    """)
+    table = Table(database, rig, "sites")
+    problem = ["--k", K, "--category", "outlet", "--points-topic", table.topic, "--dim", 2, "--vector", "x,y"]
+
+    def after(sql, expected):
+        database.run(sql)
+        until(lambda: {point["id"]: point["vector"][0] for point in service.solution()["points"]} == expected)
+        points = service.solution()["points"]
+        assert {(*point["categories"], len(point["payload"])) for point in points} == {("a", "b", 4000)}
+
+    service = rig.serve(problem=problem)
+    after("UPDATE sites SET x = 9 WHERE id = 1; UPDATE sites SET y = NULL WHERE id = 2", {1: 9, 3: 3})
+    assert service.stop() == 0
+    service = rig.serve("--rebuild", problem=[*problem, "--id", "slug"])
+    after("ALTER TABLE sites REPLICA IDENTITY FULL; UPDATE sites SET slug = 'new' WHERE id = 3", {"s1": 9, "new": 3})
+    assert table.rejects() == []
+
+
 def test_flattened_rows_with_a_primary_key_of_two_columns(database, rig):
     database.run("""
         CREATE TABLE flat (tenant int, id int, outlet text, embedding vector, PRIMARY KEY (tenant, id));

@@ -5,12 +5,14 @@ import json
 import pytest
 
 import farflung as ff
+from farflung.core.coreset.groups import Groups
 from farflung.core.coreset.window import Window
 from tests.messages.test_envelopes import change, connect
 from tests.support.partition import ROOMY, Partition
 
 KEY, ROW = {"id": 7}, {"id": 7, "vector": [1, 2]}
 UNAVAILABLE = "__debezium_unavailable_value"
+AS_BYTES = "X19kZWJleml1bV91bmF2YWlsYWJsZV92YWx1ZQ=="
 both_parsers = pytest.mark.parametrize("bulk", [False, True])
 
 
@@ -151,6 +153,7 @@ def test_mongodbs_object_id_is_an_id():
         lambda row: change("u", after=row | {"vector": UNAVAILABLE}),
         lambda row: connect(change("u", after=row | {"vector": UNAVAILABLE})),
         lambda row: row | {"vector": UNAVAILABLE},
+        lambda row: row | {"vector": AS_BYTES},
         lambda row: row | {"vector": UNAVAILABLE, "__deleted": "false"},
     ],
 )
@@ -160,6 +163,64 @@ def test_an_update_without_its_vector_keeps_a_held_one_or_is_rejected(blank, fir
     (view,) = partition.checkpoint.summary.views(1)
     assert (partition.points, view.points.categories.lists()) == ({"7": [1, 2]}, [["new"]])
     assert ["REPLICA IDENTITY FULL" in reason for reason in partition.rejects] == [True]
+
+
+@both_parsers
+@pytest.mark.parametrize("wrap", [dict, lambda row: connect(change("u", after=row))])
+@pytest.mark.parametrize(
+    "left_out",
+    [
+        {"category": UNAVAILABLE},
+        {"category": [UNAVAILABLE]},
+        {"category": list(UNAVAILABLE.encode())},
+        {"category": ["b68a35a7-17ad-35b3-af2a-ae46edb4545a"]},
+        {"payload": AS_BYTES},
+        {"payload": {UNAVAILABLE: UNAVAILABLE}},
+    ],
+)
+def test_the_placeholder_in_another_part_keeps_the_held_value_or_is_rejected(bulk, wrap, left_out):
+    row = ROW | {"category": ["a", "b"], "payload": {"n": 1}}
+    updates = [
+        (None, json.dumps(wrap(row | left_out | {"id": n, "vector": [3, 4]}), separators=",:").encode()) for n in (7, 8)
+    ]
+    partition = Partition(bulk=bulk).send((None, row), *updates)
+    point = held(partition)
+    assert (partition.points, point.categories.of(0), point.payloads[0]) == ({"7": [3, 4]}, ["a", "b"], '{"n":1}')
+    assert ["REPLICA IDENTITY FULL" in reason for reason in partition.rejects] == [True]
+
+
+def test_the_placeholder_keeps_a_group_and_is_no_score():
+    partition = Partition(Groups(ROOMY, ("region",)), group_by="region", score="rank").send(
+        (KEY, ROW | {"region": "eu", "rank": 1})
+    )
+    partition.send((KEY, change("u", after={"id": 7, "vector": [3, 4], "region": UNAVAILABLE, "rank": 2})))
+    point = partition.checkpoint.summary.point("7")
+    assert (point.vectors.tolist(), point.groups[0], point.scores[0]) == ([[3, 4]], '{"region":"eu"}', 2)
+    (reason,) = partition.send((KEY, change("u", after=ROW | {"region": "eu", "rank": UNAVAILABLE}))).rejects
+    assert '"rank" is text' in reason
+
+
+def test_the_placeholder_is_no_id():
+    partition = Partition(id="slug").send((KEY, change("u", after=ROW | {"slug": UNAVAILABLE})))
+    assert (partition.points, ["REPLICA IDENTITY FULL" in reason for reason in partition.rejects]) == ({}, [True])
+
+
+def test_text_that_only_mentions_the_placeholder_is_kept():
+    partition = Partition().send((KEY, ROW | {"payload": f"Why {UNAVAILABLE}?"}))
+    assert held(partition).payloads[0] == f'"Why {UNAVAILABLE}?"'
+
+
+@pytest.mark.parametrize("prefix", ["", "after."])
+@pytest.mark.parametrize("key", [KEY, None])
+@pytest.mark.parametrize(
+    ("changes", "ids"),
+    [({}, ["a"]), ({"slug": "b"}, ["b"]), ({"slug": "b", "vector": None}, []), ({"slug": "b", "vector": "?"}, [])],
+)
+def test_an_update_of_the_id_deletes_the_old_one(prefix, key, changes, ids):
+    row = ROW | {"slug": "a"}
+    messages = [(key, change("c", after=row)), (key, change("u", row, row | changes))]
+    for run in (Partition.send, Partition.rebuild):
+        assert list(run(Partition(id=f"{prefix}slug", vector=f"{prefix}vector"), *messages).points) == ids
 
 
 def test_a_vector_that_is_known_to_have_been_set_to_null_deletes_its_point():

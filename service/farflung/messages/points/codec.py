@@ -39,9 +39,17 @@ class Truncate:
 
 @dataclass(frozen=True)
 class WithoutVector:
-    """The message updates all of a point but its vector."""
+    """The message leaves out unchanged parts of its point. A vector is then empty; other parts have the placeholder."""
 
     point: ParsedPoint
+
+
+@dataclass(frozen=True)
+class Renamed:
+    """The message is an update that changes its point's id."""
+
+    former: Id
+    update: "Decoding | UnusableError"
 
 
 class Batch(ABC):
@@ -56,7 +64,7 @@ class Batch(ABC):
         """These rows, or all, each as the JSON message that says the same."""
 
 
-Decoding = ParsedPoint | Tombstone | Truncate | WithoutVector | Batch
+Decoding = ParsedPoint | Tombstone | Truncate | WithoutVector | Renamed | Batch
 
 
 class Codec(Protocol):

@@ -4,16 +4,20 @@ Only a message that fails to parse as it is, or `may_mislead`, comes here, so no
 """
 
 import re
+from base64 import b64encode
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
 from pydantic_core import to_json
 
+from farflung.core.data.group_keys import group_of
+from farflung.core.data.points import Points
 from farflung.messages.fields import Fields, steps
 from farflung.messages.models import NOT_BASE64
 from farflung.messages.points import envelopes
-from farflung.messages.points.codec import UnusableError
+from farflung.messages.points.codec import ParsedPoint, UnusableError
 from farflung.messages.points.envelopes import FRAME_BYTES, DeletedRow, is_framed, parsed
 from farflung.messages.points.keys import mongo_id
 from farflung.messages.points.numerics import DECIMAL, as_decimal, as_name, type_of
@@ -21,10 +25,18 @@ from farflung.messages.points.numerics import DECIMAL, as_decimal, as_name, type
 DELETED = "__deleted"
 """The field with which ExtractNewRecordState marks a row."""
 _UNAVAILABLE = "__debezium_unavailable_value"
+_AS_BYTES, _AS_INTEGERS = b64encode(_UNAVAILABLE.encode()).decode(), list(_UNAVAILABLE.encode())
+_AS_UUID = "b68a35a7-17ad-35b3-af2a-ae46edb4545a"
+_PLACEHOLDERS = [
+    *(_UNAVAILABLE, _AS_BYTES, [_UNAVAILABLE], [_AS_BYTES], [_AS_UUID], _AS_INTEGERS),
+    *({_UNAVAILABLE: _UNAVAILABLE}, to_json({_UNAVAILABLE: _UNAVAILABLE}).decode()),  # hstore, in its two modes
+]
+"""What Debezium sends for an unchanged TOAST value, by the type of its column."""
+_SIGNS_OF_PLACEHOLDERS = [to_json(one)[1:-1] for one in (_UNAVAILABLE, _AS_BYTES, _AS_UUID, _AS_INTEGERS)]
 _JSON = "io.debezium.data.Json"
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]{1,3})?")
 _OF_FLAT_ROWS, _OF_ENVELOPES = (b'"__deleted"', b'"__op"'), (b'"op"', b'"schema"')
-_MISLEADING = re.compile(rb'"(\[|\\"|%b)' % DECIMAL.encode())  # JSON as text, or a number as base64
+_MISLEADING = re.compile(rb'"(\[|\\"|%b|before":\s*["{])' % DECIMAL.encode())  # jsonb, NUMERIC, or a former id
 
 _Slot = tuple[Any, str | int]
 """An object or a list, and a place in it."""
@@ -35,12 +47,34 @@ class Rewritten:
     value: bytes
     lacks_vector: bool = False
     """An update has left its unchanged vector out. `value` has an empty one in its place."""
+    rows: tuple[Any, Any] = (None, None)
+    """Before and after an update, if the event has both."""
 
 
 def may_mislead(data: bytes, *, may_be_wrapped: bool = True) -> bool:
     """Whether a message, or any of several that are joined, may parse as it is and still need `rewrite`."""
     marks = _OF_FLAT_ROWS * (b"_" in data) + _OF_ENVELOPES * may_be_wrapped  # one byte is far quicker to look for
-    return any(map(data.__contains__, marks)) and bool(_MISLEADING.search(data))
+    if any(map(data.__contains__, marks)) and _MISLEADING.search(data):
+        return True
+    return any(map(data.__contains__, _SIGNS_OF_PLACEHOLDERS))
+
+
+def unchanged_parts(point: ParsedPoint, group_fields: Sequence[str]) -> list[str]:
+    """The attributes, other than the vector, that hold the placeholder."""
+    parts = ["categories", "category", "payload", *(f"group_{n}" for n in range(len(group_fields)))]
+    return [part for part in parts if getattr(point, part) in _PLACEHOLDERS]
+
+
+def completed(point: ParsedPoint, held: Points, group_fields: Sequence[str]) -> ParsedPoint:
+    """With the values of that one point in place of the placeholders."""
+    categories, payload = held.categories.of(0), held.payload_column()[0]
+    values = {"categories": categories, "category": categories, "payload": payload and parsed(payload.encode())}
+    if held.groups is not None:
+        values |= {f"group_{n}": group_of(held.groups[0]).get(name) for n, name in enumerate(group_fields)}
+    point = copy(point)
+    for part in unchanged_parts(point, group_fields):
+        setattr(point, part, values.get(part))
+    return point
 
 
 def rewrite(value: bytes, fields: Fields) -> Rewritten | DeletedRow | None:
@@ -70,7 +104,7 @@ class _Message:
         row = self._layers[-1]
         for layers in (self._layers, [self._before]):
             for holder, place in _slots(layers, *fields.id_fields or ["id"]):
-                holder[place] = self._id(holder[place])
+                holder[place] = self._id(holder[place], place)
         if row.pop(DELETED, None) in (True, "true"):
             return DeletedRow(row)
         if fields.is_spread:
@@ -86,14 +120,17 @@ class _Message:
             self._rewrite_names(fields)
         for holder, place in _slots(self._layers, *filter(None, [fields.score])):
             holder[place] = self._number(holder[place], place)
-        lacks_vector = any(holder[place] == _UNAVAILABLE for holder, place in slots) and not fields.is_spread
+        lacks_vector = any(holder[place] in _PLACEHOLDERS for holder, place in slots) and not fields.is_spread
         read = self._number if fields.is_spread else self._vector
         for holder, place in slots:
             holder[place] = [] if lacks_vector else read(holder[place], place)
-        return Rewritten(to_json(self._layers[0]), lacks_vector)
+        has_both_rows = is_row and self._before and self._event.get("op") == "u"
+        return Rewritten(to_json(self._layers[0]), lacks_vector, (self._before, row) if has_both_rows else (None, None))
 
-    def _id(self, given: Any) -> Any:
+    def _id(self, given: Any, name: str | int) -> Any:
         """Base64 stays as it is, since `KeyReader` must find it again in the key."""
+        if given in _PLACEHOLDERS:
+            raise UnusableError(f'PostgreSQL has left out the id, "{name}". Give the table REPLICA IDENTITY FULL.')
         if isinstance(given, dict):
             return as_name(mongo_id(given), {})
         return as_name(given, {}) if self._is_wrapped or self._event else given

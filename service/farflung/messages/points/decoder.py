@@ -22,12 +22,14 @@ from farflung.messages.points.codec import (
     Codec,
     Decoding,
     ParsedPoint,
+    Renamed,
     Tombstone,
     Truncate,
     UnusableError,
     WithoutVector,
 )
 from farflung.messages.points.columns import Columns
+from farflung.messages.points.connect import completed
 from farflung.messages.points.framed import FramedCodec
 from farflung.messages.points.json import JsonCodec, parse_each
 from farflung.messages.points.json_vectors import VectorCutter
@@ -39,7 +41,7 @@ from farflung.messages.record import Incoming, Part, Record, column
 if TYPE_CHECKING:
     from farflung.messages.points.json_bulk import BulkParser
 
-_NonPoint = Tombstone | Truncate | WithoutVector | Batch | UnusableError
+_NonPoint = Tombstone | Truncate | WithoutVector | Renamed | Batch | UnusableError
 _PARSED_AT_ONCE, _NUMBERS_AT_ONCE = 1024, 2**16  # so few stay in the processor's cache, and take about a millisecond
 
 
@@ -50,7 +52,7 @@ class Truncation:
 
 @dataclass(frozen=True)
 class PartialUpdate:
-    """It lacks its vector, which `PointDecoder.complete` takes from the point that it replaces."""
+    """It lacks unchanged parts, which `PointDecoder.complete` takes from the point that it replaces."""
 
     record: Record
     id: Id
@@ -124,13 +126,14 @@ class PointDecoder:
         return self._poll(partition, records, now).decoded()
 
     def complete(self, partition: int, now: float, update: PartialUpdate, held: Points) -> Decoded:
-        """The update, with the vector of this one point."""
+        """The update, with what it lacks from this one point."""
         vectors = held.vectors
         if is_sparse(vectors):
             vector: Any = SparseVector(indices=vectors.indices.tolist(), values=vectors.data.tolist())
         else:
             vector = unpacked(vectors)[0].tolist()
-        return self._poll(partition, [update.record], now).of_one(update.point, vector)
+        point = completed(update.point, held, self.rules.group_fields)
+        return self._poll(partition, [update.record], now).of_one(point, point.vector or vector)
 
     def parse_plain(self, values: Sequence[bytes | None]) -> tuple[list[ParsedPoint], list[Any], list[int]]:
         """The messages that are points without an envelope, their vectors, and the places of the others."""
@@ -267,6 +270,12 @@ class _Poll:
                     if self._points:
                         self._flush()
                     self._deletes.append((point_id, place))
+                case Renamed(former, update):
+                    self._remove({place: former})
+                    if isinstance(update, _NonPoint):
+                        self._add_non_point(place, update)
+                    else:
+                        self._add_points(range(place, place + 1), [update], [update.vector])
                 case Truncate():
                     self._flush()
                     self._result.add(Truncation(record))

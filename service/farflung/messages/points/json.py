@@ -14,7 +14,15 @@ from farflung.core.data.points import Id
 from farflung.messages.fields import Fields, steps
 from farflung.messages.models import BitVector, GroupValue, Name, Names, Numbers, SparseVector, explain
 from farflung.messages.points import connect, envelopes
-from farflung.messages.points.codec import Decoding, ParsedPoint, Tombstone, Truncate, UnusableError, WithoutVector
+from farflung.messages.points.codec import (
+    Decoding,
+    ParsedPoint,
+    Renamed,
+    Tombstone,
+    Truncate,
+    UnusableError,
+    WithoutVector,
+)
 from farflung.messages.points.envelopes import DeletedRow
 from farflung.messages.points.foreign import foreign_format
 from farflung.messages.points.keys import KeyReader, composite_id, digest
@@ -59,8 +67,23 @@ class JsonCodec:
         rewritten = connect.rewrite(value, self._fields) or connect.Rewritten(value)
         if isinstance(rewritten, DeletedRow):
             return self._tombstone(rewritten.row, record.key)
-        point = self._opened(rewritten.value, record)
-        return WithoutVector(point) if rewritten.lacks_vector and not isinstance(point, Tombstone | Truncate) else point
+        former, now = (self._id_of(row, record.key) for row in rewritten.rows)
+        if former is None or str(former) == str(now):
+            return self._update(rewritten, record)
+        try:
+            return Renamed(former, self._update(rewritten, record))
+        except UnusableError as error:
+            return Renamed(former, error)
+
+    def _id_of(self, row: Any, key: bytes | None) -> Id | None:
+        found = self._keys.id_in(row)
+        return self._keys.id_for(found, key) if row and key else found
+
+    def _update(self, rewritten: connect.Rewritten, record: Record) -> Decoding:
+        if isinstance(point := self._opened(rewritten.value, record), Tombstone | Truncate):
+            return point
+        lacks_others = point.vector != [] and connect.unchanged_parts(point, self._fields.group_fields)
+        return WithoutVector(point) if rewritten.lacks_vector or lacks_others else point
 
     def _opened(self, value: bytes, record: Record) -> ParsedPoint | Tombstone | Truncate:
         layers = envelopes.MAX_LAYERS

@@ -13,8 +13,8 @@ from farflung.worker.partition.key_index import KeyIndex
 from farflung.worker.partition.recovery import Recovery
 
 _NO_VECTOR = (
-    "the row has no vector, and the summary does not hold its point. Unless the column is null, PostgreSQL has left it "
-    "out of an update that did not change it: give the table REPLICA IDENTITY FULL."
+    "PostgreSQL has left an unchanged column out of the update, and the summary does not hold the point to take it "
+    "from. Give the table REPLICA IDENTITY FULL."
 )
 _UNORDERED_TRUNCATION = (
     "Debezium reports that the table was truncated, but with several partitions it is not known which rows came "
