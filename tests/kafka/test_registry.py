@@ -5,11 +5,21 @@ import re
 import struct
 from decimal import Decimal
 from random import Random
+from uuid import UUID
 
 import pytest
 from confluent_kafka.schema_registry import Schema, SchemaReference
+from confluent_kafka.schema_registry.confluent.type import variant_pb2
 from confluent_kafka.schema_registry.confluent.types import decimal_pb2
-from google.protobuf import descriptor_pb2, descriptor_pool, message_factory, text_format, timestamp_pb2, wrappers_pb2
+from google.protobuf import (
+    descriptor_pb2,
+    descriptor_pool,
+    message_factory,
+    struct_pb2,
+    text_format,
+    timestamp_pb2,
+    wrappers_pb2,
+)
 
 import farflung as ff
 from farflung.kafka.connection import RegistrySettings
@@ -44,7 +54,7 @@ def server():
     server = ImitatedRegistry()
     with serving(server) as url:
         server.clock = SteppedClock()
-        server.registry = Registry(RegistrySettings(schema_registry=url), "vector", 2, server.clock)
+        server.registry = Registry(RegistrySettings(schema_registry=url), "points", "vector", 2, server.clock)
         yield server
 
 
@@ -87,21 +97,24 @@ def test_avro_that_refers_to_other_schemas_in_debeziums_envelope_with_avro_keys(
 
     entries = array(record("Entry", key="int", value="double"))
     sparse = register("shared/sparse", record("pg.Sparse", dimensions="int", vector=entries))
-    row = register("row", record("shop.Row", sku="string", vector=["null", "pg.Sparse"]), sparse)
+    row = register("row", record("shop.Row", sku="string", vector=["null", "pg.Sparse", "string"]), sparse)
     event = server.avro(record("Event", before=["null", "shop.Row"], after=["null", "shop.Row"], op="string"), [row])
-    key, vector = server.avro(record("Key", id="long")), {"dimensions": 2, "vector": [{"key": 2, "value": 3.0}]}
+    key, vector = (
+        server.avro(record("Key", id="long"), is_key=True),
+        {"dimensions": 2, "vector": [{"key": 2, "value": 3.0}]},
+    )
     partition = Partition(registry=server.registry, id="sku").send(
         *((key({"id": n}), event({"op": "c", "after": {"sku": f"s{n}", "vector": vector}})) for n in (1, 2, 10_000)),
-        (key({"id": 1}), event({"op": "u", "after": {"sku": "s1", "vector": None}})),
+        (key({"id": 1}), event({"op": "u", "after": {"sku": "s1", "vector": "__debezium_unavailable_value"}})),
     )
-    evolved_key = server.avro(record("Key", id="int"))
+    evolved_key = server.avro(record("Key", id="int"), is_key=True)
     partition.send((evolved_key({"id": 2}), None), (key({"id": 10_000}), event({"op": "d"})))
     assert (partition.points, partition.rejects) == ({"s1": [0, 3]}, [])
 
 
 def test_an_avro_key_is_an_id_and_a_java_long_is_not_taken_for_one(server):
     key, value, long = (
-        server.avro({"type": "string"}),
+        server.avro({"type": "string"}, is_key=True),
         server.avro(record("V", vector=array("float"))),
         struct.pack(">q", 2**40),
     )
@@ -109,6 +122,109 @@ def test_an_avro_key_is_an_id_and_a_java_long_is_not_taken_for_one(server):
         *((one, value({"vector": [1, 2]})) for one in (key("a"), long))
     )
     assert (len(partition.points), list(partition.send((long, None)).points)) == (2, ["a"])
+
+
+def test_a_frame_with_an_id_that_no_registry_can_have_is_not_looked_up(server):
+    key = b"\0\x80" + bytes(range(14))
+    partition = Partition(registry=server.registry).send((key, {"id": 1, "vector": [1, 2]}), (None, key))
+    assert (list(partition.points), partition.send((key, None)).points, server.asked) == (["1"], {}, [])
+    assert "no registry has" in partition.rejects[0]
+
+
+@pytest.mark.parametrize(
+    ("kind", "misread", "as_point"), [("avro", 25198593, 8192), ("json", 0x01223722, 7), ("unknown", 0x09223722, 7)]
+)
+def test_a_java_long_that_fits_the_schema_of_another_topic_is_still_a_long(server, kind, misread, as_point):
+    server.topic = "orders"
+    (server.json(is_key=True) if kind == "json" else server.avro({"type": "long"}, is_key=True))(1)
+    server.topic = "points"
+    value, keys = server.avro(ITEM), {n: struct.pack(">q", n) for n in (misread, as_point)}
+    partition = Partition(registry=server.registry).send(*((keys[n], value({"id": n, "vector": [1, 2]})) for n in keys))
+    assert list(partition.send((keys[misread], None)).points) == [str(as_point)]
+    # A stored checkpoint may have the name that the key got as a frame.
+    partition.send((keys[as_point], value({"id": misread, "vector": [1, 2]})))
+    assert list(partition.send((keys[misread], None)).points) == [str(as_point)]
+
+
+UUID_TYPE, SOME_UUID = {"type": "string", "logicalType": "uuid"}, UUID(int=7)
+
+
+@pytest.mark.parametrize(
+    ("schema", "content", "stored_id", "stored_key"),
+    [
+        (UUID_TYPE, SOME_UUID, f'"{SOME_UUID}"', str(SOME_UUID).encode()),
+        (record("Key", id=UUID_TYPE), {"id": SOME_UUID}, f'{{"id":"{SOME_UUID}"}}', None),
+    ],
+)
+def test_a_uuid_key_is_an_id_and_finds_a_point_stored_in_quotes(server, schema, content, stored_id, stored_key):
+    def stored():
+        return Partition(registry=server.registry).send((stored_key, {"id": stored_id, "vector": [1, 2]}))
+
+    key = server.avro(schema, is_key=True)(content)
+    updated = stored().send((key, server.avro(record("V", vector=array("float")))({"vector": [3, 4]})))
+    assert updated.points == {str(SOME_UUID): [3, 4]}
+    assert updated.send((key, None)).points == stored().send((key, None)).points == {}
+
+
+@pytest.mark.parametrize("written_to", ["points", "the-source-of-a-mirror"])
+def test_an_avro_key_of_eight_bytes_is_no_java_long(server, written_to):
+    server.topic = written_to
+    key, value = server.avro({"type": "long"}, is_key=True)(8192), server.avro(record("V", vector=array("float")))
+    assert (len(key), list(Partition(registry=server.registry).send((key, value({"vector": [1, 2]}))).points)) == (
+        8,
+        ["8192"],
+    )
+
+
+def test_a_url_that_names_a_context_finds_schemas_under_any_subject(server):
+    server.client, server.topic = server.contexts[":.eu:"], "another"
+    with serving(server) as url:
+        registry = Registry(RegistrySettings(schema_registry=f"{url}/contexts/.eu"), "points", "vector", 2, Clock())
+        partition = Partition(registry=registry).send((None, server.avro(ITEM)({"id": 1, "vector": [1, 2]})))
+    assert partition.points == {"1": [1, 2]}
+
+
+def test_schemas_and_their_references_are_found_in_another_context_where_ids_repeat(server):
+    def register(**fields):
+        server.client.register_schema("row", Schema(json.dumps(record("Row", **fields)), "AVRO"))
+
+    register(other="string")
+    key = server.avro(record("Key", id="string"), is_key=True)({"id": "k"})
+    server.client = server.contexts[":.eu:"]
+    register(vector=array("float"))
+    event = server.avro(record("Event", after="Row", op="string"), [SchemaReference("Row", "row", 1)])
+    value = event({"op": "c", "after": {"vector": [1, 2]}})
+    assert key[:5] == value[:5]
+    assert Partition(registry=server.registry).send((key, value)).points == {"k": [1, 2]}
+
+
+@pytest.mark.parametrize(
+    ("kind", "logical", "given", "read"),
+    [
+        ("long", "timestamp-millis", 2**63 - 1, 2**63 - 1),
+        ("long", "local-timestamp-micros", -(2**63), -(2**63)),
+        ("int", "date", -800_000, -800_000),
+        ("int", "date", 1, "1970-01-02"),
+        ("int", "time-millis", 86_400_000, 86_400_000),
+        ("string", "uuid", "", ""),
+        ("bytes", "decimal", b"\7", "Bw=="),  # it lacks its precision
+    ],
+)
+@pytest.mark.parametrize("more", [{}, {"next": ["null", "Item"]}], ids=["compiled reader", "recursive"])
+def test_a_value_that_its_logical_type_cannot_hold_is_read_as_it_was_written(server, kind, logical, given, read, more):
+    def item(payload):
+        return record("Item", id="long", vector=array("float"), payload=payload, **more)
+
+    body = server.avro(item(kind))({"id": 1, "vector": [1, 2], "payload": given})[5:]
+    (point,) = story(decode(server, server.frame(item({"type": kind, "logicalType": logical})) + body))
+    assert json.loads(point["payload"]) == read
+
+
+def test_a_default_that_does_not_fit_its_type_is_ignored(server):
+    schema = record("Item", id="string", vector=array("float"))
+    body = server.avro(schema)({"id": "a", "vector": [1, 2]})[5:]
+    schema["fields"][0]["default"] = None
+    assert story(decode(server, server.frame(schema) + body))[0]["id"] == "a"
 
 
 def test_an_array_in_several_blocks_or_of_another_length(server):
@@ -139,7 +255,8 @@ message_type { name: "Place" field { name: "lat" number: 1 type: TYPE_DOUBLE }
 """
 ITEMS = """
 name: "items.proto" package: "shop" syntax: "proto3"
-dependency: ["shop/place.proto", "google/protobuf/timestamp.proto", "google/protobuf/wrappers.proto"]
+dependency: ["shop/place.proto", "google/protobuf/timestamp.proto", "google/protobuf/wrappers.proto",
+             "google/protobuf/struct.proto", "confluent/type/variant.proto"]
 enum_type { name: "Outlet" value { name: "NEWS" number: 0 } value { name: "ARTS" number: 1 } }
 message_type { name: "First" field { name: "id" number: 1 type: TYPE_INT64 }
                field { name: "vector" number: 2 type: TYPE_FLOAT label: LABEL_REPEATED } }
@@ -150,6 +267,10 @@ message_type { name: "Outer" nested_type { name: "Unused" } nested_type {
     field { name: "category" number: 3 type_name: ".shop.Outlet" }
     field { name: "score" number: 4 type_name: ".google.protobuf.DoubleValue" }
     field { name: "payload" number: 5 type_name: ".google.protobuf.Timestamp" } } }
+message_type { name: "Loose" field { name: "payload" number: 1 type_name: ".google.protobuf.Struct" }
+               field { name: "vector" number: 2 type_name: ".google.protobuf.ListValue" }
+               field { name: "id" number: 3 type_name: ".google.protobuf.Value" }
+               field { name: "extra" number: 4 type_name: ".confluent.type.Variant" } }
 """
 
 
@@ -163,7 +284,7 @@ def message():
             add(imported)
         pool.AddSerializedFile(file.serialized_pb)
 
-    for module in (decimal_pb2, timestamp_pb2, wrappers_pb2):
+    for module in (decimal_pb2, struct_pb2, timestamp_pb2, variant_pb2, wrappers_pb2):
         add(module.DESCRIPTOR)
     for text in (SHARED, ITEMS):
         pool.Add(text_format.Parse(text, descriptor_pb2.FileDescriptorProto()))
@@ -186,8 +307,21 @@ def test_protobuf_with_message_indexes_imports_and_defaults(server, message):
     assert "no such message" in reasons(decoded)[0]
 
 
+def test_a_protobuf_struct_is_its_json_and_a_variant_does_no_harm(server, message):
+    payload = {"empty": {}, "list": [0, 0.5, None, True, "", []], "topic": "arts"}
+    loose = message("Loose", id={"number_value": 7}, extra={"metadata": b"\1\0\0", "value": b"\0"})
+    loose.payload.update(payload)
+    loose.vector.extend([1, 0.5])
+    (point,) = story(decode(server, server.protobuf(loose), category="payload.topic"))
+    assert json.loads(point.pop("payload")) == payload
+    assert point == {"id": 7, "vector": [1, 0.5], "categories": ["arts"]}
+
+
 def test_a_protobuf_key(server, message):
-    key, value = server.protobuf(message("Outer.Site", id="k")), server.protobuf(message("First", id=7, vector=[1, 2]))
+    key, value = (
+        server.protobuf(message("Outer.Site", id="k"), is_key=True),
+        server.protobuf(message("First", id=7, vector=[1, 2])),
+    )
     partition = Partition(registry=server.registry).send((key, value))
     assert (len(partition.points), partition.send((key, None)).points) == (1, {})
 
@@ -220,7 +354,7 @@ def test_unknown_ids_are_rejects_and_are_asked_for_slowly_and_once_in_a_while(se
     assert ready < 50
     server.clock.time += 60
     decode(server, *same)
-    assert (len(server.asked), list(server.registry.schemas.by_id)) == (ready + 2, [256])
+    assert (len(server.asked), list(server.registry.schemas.by_id)) == (ready + 2, [(256, False)])
 
 
 @pytest.mark.parametrize(
@@ -237,7 +371,9 @@ def test_no_other_failure_of_the_registry_rejects_a_message(server, caplog, fail
 
 def test_half_a_login_is_refused():
     with pytest.raises(ff.InputError, match="FARFLUNG_REGISTRY_PASSWORD"):
-        Registry(RegistrySettings(schema_registry="http://127.0.0.1", registry_user="app"), "vector", 2, Clock())
+        Registry(
+            RegistrySettings(schema_registry="http://127.0.0.1", registry_user="app"), "points", "vector", 2, Clock()
+        )
 
 
 @on_both_clients

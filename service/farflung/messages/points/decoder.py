@@ -26,12 +26,14 @@ from farflung.messages.points.codec import (
     Codec,
     Decoding,
     ParsedPoint,
+    Renamed,
     Tombstone,
     Truncate,
     UnusableError,
     WithoutVector,
 )
 from farflung.messages.points.columns import Columns
+from farflung.messages.points.connect import completed
 from farflung.messages.points.framed import FramedCodec
 from farflung.messages.points.json import JsonCodec, parse_each
 from farflung.messages.points.json_vectors import VectorCutter
@@ -43,7 +45,7 @@ from farflung.messages.record import Incoming, Record, column
 if TYPE_CHECKING:
     from farflung.messages.points.json_bulk import BulkParser
 
-_NonPoint = Tombstone | Truncate | WithoutVector | Batch | UnusableError
+_NonPoint = Tombstone | Truncate | WithoutVector | Renamed | Batch | UnusableError
 _PARSED_AT_ONCE, _NUMBERS_AT_ONCE = 1024, 2**16  # so few stay in the processor's cache, and take about a millisecond
 
 
@@ -54,7 +56,7 @@ class Truncation:
 
 @dataclass(frozen=True)
 class PartialUpdate:
-    """It lacks its vector, which `PointDecoder.complete` takes from the point that it replaces."""
+    """It lacks unchanged parts, which `PointDecoder.complete` takes from the point that it replaces."""
 
     record: Record
     id: Id
@@ -102,6 +104,8 @@ class Decoded:
     """Of all the messages, in seconds since 1970."""
     offsets: Callable[[], Sequence[int]] = tuple
     """Of all the messages."""
+    respelled: set[str] = field(default_factory=set)
+    """The ids that some of these points have in stored checkpoints, where they are spelled otherwise."""
 
     @property
     def deleted(self) -> int:
@@ -149,21 +153,22 @@ class PointDecoder:
         return self._poll(partition, records, now).decoded()
 
     def complete(self, partition: int, now: float, update: PartialUpdate, held: Points) -> Decoded:
-        """The update, with the vector of this one point."""
+        """The update, with what it lacks from this one point."""
         vectors = held.vectors
         if is_sparse(vectors):
             vector: Any = SparseVector(indices=vectors.indices.tolist(), values=vectors.data.tolist())
         else:
             vector = unpacked(vectors)[0].tolist()
-        return self._poll(partition, [update.record], now).of_one(update.point, vector)
+        point = completed(update.point, held, self.rules.group_fields)
+        return self._poll(partition, [update.record], now).of_one(point, point.vector or vector)
 
     def parse_plain(self, values: Sequence[bytes | None]) -> tuple[list[ParsedPoint], list[Any], list[int]]:
         """The messages that are points without an envelope, their vectors, and the places of the others."""
         if (values[0] or b"").startswith(ARROW_START):  # looking for JSON in batches would take long, and in vain
             return [], [], list(range(len(values)))
-        if self._framed and (found := self._framed.parse_flat(values)):
-            return found
-        messages, vectors = self._cutter.cut(values) if self._cutter else (values, [None] * len(values))
+        flat = self._framed.cut(values) if self._framed else None
+        messages, vectors = flat or (self._cutter.cut(values) if self._cutter else (values, [None] * len(values)))
+        messages = self._json.only_plain(messages)
         parsed, others = (self._bulk and self._bulk.parse(messages)) or parse_each(self._json.plain, messages)
         for place in reversed(others):
             del vectors[place]
@@ -282,10 +287,14 @@ class _Poll:
         if None not in ids and not reader.may_change_ids(keys):
             return ids
         offsets = self._offsets()
-        return [  # the id given, else the key, else the position
-            reader.id_for(given, key) if key else given if given is not None else f"{self._partition}:{offsets[at]}"
+        pairs = [  # the id given, else the key, else the position
+            reader.ids_for(given, key)
+            if key
+            else (f"{self._partition}:{offsets[at]}" if given is None else given, None)
             for at, given, key in zip(places, ids, keys, strict=True)
         ]
+        self._result.respelled.update(str(stored) for _, stored in pairs if stored is not None)
+        return [point_id for point_id, _ in pairs]
 
     def _add_non_point(self, place: int, other: _NonPoint) -> None:
         record = self._records[place]
@@ -297,6 +306,12 @@ class _Poll:
                     self._add_batch(record, other)
                 case Tombstone(point_id):
                     self._add_delete(point_id, place, is_tombstone=True)
+                case Renamed(former, update):
+                    self._add_delete(former, place, is_tombstone=False)
+                    if isinstance(update, _NonPoint):
+                        self._add_non_point(place, update)
+                    else:
+                        self._add_points(range(place, place + 1), [update], [update.vector])
                 case Truncate():
                     self._flush()
                     self._result.add(Truncation(), self._origin([place]))

@@ -6,7 +6,7 @@ import numpy as np
 
 from farflung.core.coreset.base import Change, Delete
 from farflung.core.data.arrays import Mask
-from farflung.core.data.points import Points
+from farflung.core.data.points import Points, objects
 from farflung.messages.points.decoder import Decoded, Origin, PartialUpdate, PointDecoder, Truncation
 from farflung.messages.record import Record
 from farflung.state.checkpoint import Checkpoint
@@ -19,8 +19,8 @@ from farflung.worker.partition.placement import placed_after
 from farflung.worker.partition.recovery import Recovery
 
 _NO_VECTOR = (
-    "the row has no vector, and the summary does not hold its point. Unless the column is null, PostgreSQL has left it "
-    "out of an update that did not change it: give the table REPLICA IDENTITY FULL."
+    "PostgreSQL has left an unchanged column out of the update, and the summary does not hold the point to take it "
+    "from. Give the table REPLICA IDENTITY FULL."
 )
 MAX_DELETES = 2**18  # remembered by a checkpoint, in 6 MB
 
@@ -41,6 +41,8 @@ class Update:
 
     def take(self, decoded: Decoded) -> None:
         self.rejects += decoded.rejects
+        if decoded.respelled and (outdated := sorted(self._summary.holding(decoded.respelled))):
+            self._waiting += self._index.resolve(Delete(objects(outdated)), [None] * len(outdated))
         for change, origin in zip(decoded.changes, decoded.origins, strict=True):
             if isinstance(change, Truncation):
                 self._truncate()
