@@ -18,6 +18,7 @@ from farflung.state import snapshots
 from farflung.state.checkpoint import Checkpoint, Encoded, Header, StoredCheckpoint
 from farflung.state.snapshots import Assembler, Snapshot
 from farflung.state.store import Store, inventory
+from farflung.worker.partition.names import names_of
 
 STORED = Path(__file__).parent.parent / "stored"
 
@@ -67,6 +68,17 @@ def test_a_checkpoint_of_format_3_opens_whole():
     header = opened.header
     assert (header.keys, header.last_message, header.caught_up_at) == ({"a": "k1"}, (1, 4), 1_700_000_000.5)
     assert (header.offset, opened.summary.view.points.ids.tolist()) == (3, ["a", 7])
+
+
+def test_a_checkpoint_of_format_5_and_a_snapshot_of_format_3_open_whole():
+    assembler, lines = Assembler(), (STORED / "state-topic-3.txt").read_text().splitlines()
+    *_, from_topic = [assembler.take(key.encode(), bytes.fromhex(value)) for key, value in map(str.split, lines)]
+    (from_file,), _ = Store(STORED / "checkpoint-5").load(0)
+    for opened in (from_topic.decode(None), from_file.decode(None)):
+        header, point = opened.header, opened.summary.point("a")
+        assert (header.rank, header.placed, header.timeline) == ((0, 3, 2, 7), {"first": None}, ((0, 0.5, 0.5),))
+        assert (point.vectors.tolist(), point.times.tolist()) == ([[1, 2]], [0.5])
+        assert opened.deletes.latest(names_of(["gone"], [None]))[0].tolist() == [2]
 
 
 def test_every_truncation_is_refused():

@@ -29,7 +29,6 @@ from farflung.worker.reading import Reading, Reporter
 from farflung.worker.rejects import Rejects
 from farflung.worker.replies import Replies
 from farflung.worker.runtime import RECHECK_SECONDS, Runtime
-from farflung.worker.scanning import RecentMentions, Scanner
 from farflung.worker.settings import WorkerSettings
 from farflung.worker.threads.auditor import Auditor
 from farflung.worker.threads.checkpoints import Checkpointer
@@ -37,6 +36,7 @@ from farflung.worker.threads.end_offsets import EndOffsetMonitor
 from farflung.worker.threads.healer import Healer
 from farflung.worker.threads.points import MESSAGES_PER_POLL, PointConsumer
 from farflung.worker.threads.requests import REQUESTS_PER_POLL, RequestConsumer
+from farflung.worker.threads.scanning import RecentMentions, Scanner
 from farflung.worker.threads.solutions import SolutionPublisher
 from farflung.worker.threads.state_topic import StateTopicConsumer, rebuild_request
 

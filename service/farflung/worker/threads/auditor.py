@@ -10,7 +10,7 @@ from farflung.timing import Throttle
 from farflung.worker.partition.audit import Audit, starts_of_audit
 from farflung.worker.partition.events import Audited, Event
 from farflung.worker.runtime import POLL_SECONDS, RECHECK_SECONDS, Runtime
-from farflung.worker.scanning import MAX_RECENT, Scanner, feed
+from farflung.worker.threads.scanning import MAX_RECENT, Scanner, feed
 from farflung.worker.view import ServiceView
 
 log = logging.getLogger(__name__)

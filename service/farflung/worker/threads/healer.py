@@ -18,8 +18,8 @@ from farflung.worker.partition.recovery import CannotResumeError, Recovery
 from farflung.worker.partition.replay import Replay
 from farflung.worker.reading import Reading, Reporter
 from farflung.worker.runtime import POLL_SECONDS, Runtime
-from farflung.worker.scanning import RecentMentions, Scanned, Scanner, feed
 from farflung.worker.threads.end_offsets import EndOffsetMonitor
+from farflung.worker.threads.scanning import RecentMentions, Scanned, Scanner, feed
 
 _TIME_SHARE = 0.15  # of its own thread. The switch-over and the Kafka client's threads bring that to under a fifth
 _LOOK_SECONDS = 1

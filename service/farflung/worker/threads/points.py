@@ -14,8 +14,8 @@ from farflung.worker.partition.machine import PartitionMachine
 from farflung.worker.partition.recovery import Recovery
 from farflung.worker.reading import Reading, Reporter
 from farflung.worker.runtime import POLL_SECONDS, Runtime
-from farflung.worker.scanning import RecentMentions, Scanned
 from farflung.worker.threads.end_offsets import EndOffsetMonitor
+from farflung.worker.threads.scanning import RecentMentions, Scanned
 from farflung.worker.threads.state_topic import StateTopicConsumer
 from farflung.worker.view import ServiceView
 
