@@ -1,6 +1,6 @@
 """Hashes of ids and keys, many at a time, that are the same in every process."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -17,27 +17,36 @@ _MAX_DIGITS = 20  # of an int64, with its sign
 
 _Bytes = NDArray[np.uint8]
 Packed = tuple[_Bytes, Ints]
-"""Byte strings end to end, and where each ends."""
+"""Byte strings, each followed by a zero byte, and where those are."""
 
 
 def packed(items: Sequence[bytes]) -> Packed:
-    return np.frombuffer(b"".join(items), np.uint8), np.fromiter(map(len, items), np.int64, len(items)).cumsum()
+    return np.frombuffer(b"\0".join([*items, b""]), np.uint8), _ends(items)
 
 
 def packed_ids(ids: NDArray[Any]) -> Packed:
     """As text, which for numbers is much quicker made here than by Python."""
     if ids.dtype == object:
         return _packed_texts(as_keys(ids))
-    data, ends = np.empty(_MAX_DIGITS * len(ids), np.uint8), np.empty(len(ids), np.int64)
-    _spell(ids, data, ends)
+    data, ends = np.empty((_MAX_DIGITS + 1) * len(ids), np.uint8), np.empty(len(ids), np.int64)
+    data = data[: _spell(ids, data, ends)]
     data.flags.writeable = False  # like the others, so that one compiled kernel takes all
     return data, ends
 
 
+def joined_ids(ids: NDArray[Any]) -> bytes:
+    """As text, with zero bytes between them."""
+    return "\0".join(as_keys(ids)).encode() if ids.dtype == object else packed_ids(ids)[0][:-1].tobytes()
+
+
 def _packed_texts(texts: Sequence[str]) -> Packed:
-    if not (joined := "".join(texts)).isascii():
+    if not (joined := "\0".join([*texts, ""])).isascii():
         return packed(list(map(str.encode, texts)))
-    return np.frombuffer(joined.encode(), np.uint8), np.fromiter(map(len, texts), np.int64, len(texts)).cumsum()
+    return np.frombuffer(joined.encode(), np.uint8), _ends(texts)
+
+
+def _ends(items: Sequence[Sized]) -> Ints:
+    return np.fromiter(map(len, items), np.int64, len(items)).cumsum() + np.arange(len(items))
 
 
 def murmur2(keys: Packed) -> Ints:
@@ -57,19 +66,22 @@ def warm_up() -> None:
 
 
 @in_place_kernel
-def _spell(numbers: Ints, data: _Bytes, ends: Ints) -> None:
-    end = 0
+def _spell(numbers: Ints, data: _Bytes, ends: Ints) -> int:
+    """Returns how many bytes that took."""
+    end = uint64(0)
     for row, number in enumerate(numbers):
         if number < 0:
-            data[end], end = ord("-"), end + 1
-        rest = size = uint64(-number if number < 0 else number)
-        end += 1
-        while (size := size // uint64(10)) > 0:
-            end += 1
-        ends[row] = at = end
+            data[end], end = ord("-"), end + uint64(1)
+        rest, power = uint64(-number if number < 0 else number), uint64(10)
+        end += uint64(1)
+        while power <= rest:
+            power, end = power * uint64(10), end + uint64(1)
+        ends[row], data[end], at = end, 0, end
         while at == end or rest > 0:
-            at -= 1
+            at -= uint64(1)
             data[at], rest = uint64(ord("0")) + rest % uint64(10), rest // uint64(10)
+        end += uint64(1)
+    return int(end)
 
 
 @in_place_kernel
@@ -85,7 +97,7 @@ def _murmur2(data: _Bytes, ends: Ints, hashes: Ints) -> None:
         if (end - start) % 4:
             state = uint32((state ^ word) * _MURMUR_FACTOR)
         state = uint32((state ^ state >> 13) * _MURMUR_FACTOR)
-        hashes[row], start = (state ^ state >> 15) & 0x7FFFFFFF, end
+        hashes[row], start = (state ^ state >> 15) & 0x7FFFFFFF, end + 1
 
 
 @in_place_kernel
@@ -95,4 +107,4 @@ def _fnv(data: _Bytes, ends: Ints, hashes: Ints) -> None:
         state = uint64(_FNV_BASIS)
         for place in range(start, end):
             state = (state ^ uint64(data[place])) * uint64(_FNV_PRIME)
-        hashes[row], start = state, end
+        hashes[row], start = state, end + 1

@@ -7,6 +7,7 @@ from itertools import chain
 
 from farflung.core.coreset.base import Change, Delete
 from farflung.core.data.points import Id, Points, objects
+from farflung.messages.hashing import joined_ids
 from farflung.messages.points.keys import KeyReader, bare_id, digest
 from farflung.state.checkpoint import Checkpoint, KeyLayer
 
@@ -149,7 +150,7 @@ def _entry(point: str, key: bytes | None, reader: KeyReader) -> str | None:
 
 def _are_ids(keys: Keys, points: Points) -> bool:
     """Whether each key is its point's id as text, which is the usual case."""
-    return None not in keys and b"\0".join(filter(None, keys)) == "\0".join(points.keys()).encode()
+    return None not in keys and b"\0".join(filter(None, keys)) == joined_ids(points.ids)
 
 
 def shortened(name: str) -> str:

@@ -24,6 +24,8 @@ from farflung.worker.partition import timeline
 _FIRST = "first"  # all go to partition 0
 _POSITION = "position"  # an id starts with the number of its partition, as that of a message without id and key does
 _HASHES = ("murmur2", "crc32", "itself")  # Java's of the key, librdkafka's of the key, and a number that is the id
+_BARE = (b"", b"")
+_TRIAL = 16  # so many ids rule out most rules, and spare them a whole poll
 
 
 def placed_after(before: Checkpoint, decoded: Decoded, reader: KeyReader, partitions: int) -> dict[str, int | None]:
@@ -31,7 +33,7 @@ def placed_after(before: Checkpoint, decoded: Decoded, reader: KeyReader, partit
     header, messages = before.header, _Messages(decoded, reader)
     if (placed := header.placed) is None:
         # It has read nothing, or holds points from an earlier release or from before retention, which must fit too.
-        held = np.concatenate([NO_ROWS, *(points.ids for points in before.summary.servable())])
+        held = np.concatenate([messages.ids[:_TRIAL], *(points.ids for points in before.summary.servable())])
         rules = [_FIRST, *([_POSITION, *messages.hash_rules(partitions)] if partitions > 1 else [])]
         placed = {rule: None for rule in rules if messages.follow(rule, header.partition, like=held)}
     return {
@@ -84,9 +86,9 @@ class _Messages:
             return partition == 0
         if self._has_truncation:  # it concerns every partition
             return False
-        ids = self._ids if like is None else like
+        ids = self.ids if like is None else like
         if rule == _POSITION:
-            return self._affixes == ("", "") and all(map(str.startswith, as_keys(ids), repeat(f"{partition}:")))
+            return self._affixes == _BARE and all(map(str.startswith, as_keys(ids), repeat(f"{partition}:")))
         name, partitions, spelling = rule.split()
         if spelling != self._spelling:
             return False
@@ -98,12 +100,12 @@ class _Messages:
         elif name == "crc32":
             hashes = np.fromiter(map(zlib.crc32, self._keys_of(ids)), np.int64)
         else:
-            is_plain = self._affixes == ("", "")
-            hashes = hashing.murmur2(hashing.packed_ids(ids) if is_plain else hashing.packed(self._keys_of(ids)))
+            is_bare = self._affixes == _BARE
+            hashes = hashing.murmur2(hashing.packed_ids(ids) if is_bare else hashing.packed(self._keys_of(ids)))
         return bool((hashes % int(partitions) == partition).all())
 
     @cached_property
-    def _ids(self) -> NDArray[Any]:
+    def ids(self) -> NDArray[Any]:
         return np.concatenate([NO_ROWS, *(one.ids for one in self._decoded.changes if not isinstance(one, Truncation))])
 
     @cached_property
@@ -112,30 +114,29 @@ class _Messages:
         if not any(any(origin.keys) for origin in self._decoded.origins) or self._has_truncation:
             return []
         keys: list[Any] = list(chain.from_iterable(origin.keys for origin in self._decoded.origins))
-        return keys if all(keys) else [key or one.encode() for key, one in zip(keys, as_keys(self._ids), strict=True)]
+        return keys if all(keys) else [key or one.encode() for key, one in zip(keys, as_keys(self.ids), strict=True)]
 
     @cached_property
-    def _affixes(self) -> tuple[str, str] | None:
+    def _affixes(self) -> tuple[bytes, bytes] | None:
         """The text before and after the id, if that is the same in all keys, as it is in {"id":7}."""
         if not self._keys:
-            return "", ""
-        ids = as_keys(self._ids)
-        before, _, after = self._keys[0].decode(errors="replace").rpartition(ids[0] or "\0")
-        spelled = before + f"{after}\0{before}".join(ids) + after
-        return (before, after) if not is_framed(self._keys[0]) and b"\0".join(self._keys) == spelled.encode() else None
+            return _BARE
+        before, _, after = self._keys[0].rpartition(str(self.ids[0]).encode() or b"\0")
+        spelled = before + hashing.joined_ids(self.ids).replace(b"\0", after + b"\0" + before) + after
+        return (before, after) if not is_framed(self._keys[0]) and b"\0".join(self._keys) == spelled else None
 
     @cached_property
     def _spelling(self) -> str | None:
         """Equal for two polls if they would give one id the same key, and one key the same id."""
         if self._affixes:
-            return digest("\0".join(self._affixes).encode())[:8]
+            return digest(b"\0".join(self._affixes))[:8]
         # Keys are slow to read, and those of one schema all hold their id if one does.
         first, frames = self._keys[0], {key[:FRAME_BYTES] for key in self._keys}
-        holds_id = is_framed(first) and str(self._ids[0]) in (self._reader.read(first).name, first.decode("latin-1"))
+        holds_id = is_framed(first) and str(self.ids[0]) in (self._reader.read(first).name, first.decode("latin-1"))
         return frames.pop().hex() if holds_id and len(frames) == 1 else None
 
     def _keys_of(self, ids: NDArray[Any]) -> Sequence[bytes]:
         """None can be made for other ids under a schema."""
-        if ids is self._ids and self._keys:
+        if ids is self.ids and self._keys:
             return self._keys
-        return [one.join(self._affixes).encode() for one in as_keys(ids)] if self._affixes else []
+        return [one.encode().join(self._affixes) for one in as_keys(ids)] if self._affixes else []
