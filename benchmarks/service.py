@@ -259,15 +259,13 @@ def scaling(bench, topic):
 
 
 def placement(bench):
-    """One partition needs no check of where its ids lie, so it is the baseline."""
-    one = bench.json_topic(1, COUNT, "keyed")
-    topics = {"Keys are ids": bench.json_topic(4, COUNT, "keyed"), "No keys": bench.json_topic(4, COUNT, "anywhere")}
-    row = table("4 partitions", "Client", "Points/s", "Ratio to one partition, in each turn")
+    """Ids without keys may be in any partition, so they need audits."""
+    topics = [bench.json_topic(4, COUNT, placed) for placed in ("keyed", "anywhere")]
+    row = table("4 partitions", "Keys are ids, points/s", "No keys, points/s", "Ratio in each turn")
     for client in ("kafka-python", "confluent"):
-        turns = [[bench.consume(own, "--client", client).rate for own in (one, *topics.values())] for _ in range(TURNS)]
-        base, *others = np.transpose(turns)
-        for name, rates in zip(topics, others, strict=True):
-            row(name, client, f"{np.median(rates):,.0f}", ", ".join(f"{ratio:.2f}" for ratio in rates / base))
+        turns = np.array([[bench.consume(one, "--client", client).rate for one in topics] for _ in range(TURNS)])
+        ratios = ", ".join(f"{audited / keyed:.2f}" for keyed, audited in turns)
+        row(client, *(f"{rate:,.0f}" for rate in np.median(turns, axis=0)), ratios)
 
 
 def project(stored, per_core):

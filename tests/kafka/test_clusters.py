@@ -14,7 +14,7 @@ from farflung.kafka.cluster import Cluster
 from farflung.kafka.connection import Connection
 from farflung.kafka.errors import UnavailableError
 from farflung.messages.record import Outgoing
-from farflung.worker.startup import ensure_topics
+from farflung.worker.startup import ensure_compacted, ensure_topics
 from tests.support.memory import MemoryBroker, MemoryCluster
 from tests.support.programs import jars, needs, running
 from tests.support.service import Rig, on_both_clients, until
@@ -93,11 +93,11 @@ def test_one_replica_on_a_cluster_of_several_is_warned_of(caplog, brokers_up, re
     assert ("only one replica of farflung.points, " in caplog.text) == warns
 
 
-@pytest.mark.parametrize(("policy", "warns"), [("compact", False), ("delete", True), ("compact,delete", True)])
-def test_a_state_topic_that_retention_may_empty_is_warned_of(rig, caplog, policy, warns):
+@pytest.mark.parametrize("policy", ["compact", "delete", "compact,delete"])
+def test_a_state_topic_that_retention_may_empty_is_made_compacted(rig, policy):
     rig.create(rig.topics.state, cleanup_policy=policy)
-    ensure_topics(rig.admin, rig.topics, 1, None)
-    assert ("Set its cleanup.policy to compact" in caplog.text) == warns
+    ensure_compacted(rig.admin, lambda: rig.producer, rig.topics.state)
+    until(lambda: rig.admin.settings(rig.topics.state)["cleanup.policy"] == "compact")
 
 
 @pytest.mark.parametrize("arguments", [{"ids": ["a"], "format": "arrow"}, {}])

@@ -1,8 +1,10 @@
 """docs/guides/debezium.md, with real PostgreSQL, pgvector, Debezium and Kafka Connect."""
 
 import json
+import math
 import re
 from itertools import combinations
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -154,15 +156,16 @@ def test_a_numeric_key_a_jsonb_list_a_long_payload_a_new_slug_and_a_place_set_to
 
     def after(sql, expected):
         database.run(sql)
-        until(lambda: {point["id"]: point["vector"][0] for point in service.solution()["points"]} == expected)
-        points = service.solution()["points"]
+        until(lambda: {point["id"] for point in service.solution()["points"]} == expected)
+        points, value = itemgetter("points", "value")(service.solution())
+        assert value == pytest.approx(math.dist((9, 1), (3, 3)))
         assert {(*point["categories"], len(point["payload"])) for point in points} == {("a", "b", 4000)}
 
     service = rig.serve(problem=problem)
-    after("UPDATE sites SET x = 9 WHERE id = 1; UPDATE sites SET y = NULL WHERE id = 2", {1: 9, 3: 3})
+    after("UPDATE sites SET x = 9 WHERE id = 1; UPDATE sites SET y = NULL WHERE id = 2", {1, 3})
     assert service.stop() == 0
     service = rig.serve("--rebuild", problem=[*problem, "--id", "slug"])
-    after("ALTER TABLE sites REPLICA IDENTITY FULL; UPDATE sites SET slug = 'new' WHERE id = 3", {"s1": 9, "new": 3})
+    after("ALTER TABLE sites REPLICA IDENTITY FULL; UPDATE sites SET slug = 'new' WHERE id = 3", {"s1", "new"})
     assert table.rejects() == []
 
 

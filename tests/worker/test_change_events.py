@@ -165,6 +165,13 @@ def test_an_update_without_its_vector_keeps_a_held_one_or_is_rejected(blank, fir
     assert ["REPLICA IDENTITY FULL" in reason for reason in partition.rejects] == [True]
 
 
+@pytest.mark.parametrize("then", [[], [(KEY, None)], [(KEY, ROW | {"vector": [3, 4]})]])
+def test_a_rebuild_completes_partial_updates_as_intake_does(then):
+    messages = [(KEY, ROW), *[(KEY, change("u", after=ROW | {"vector": UNAVAILABLE}))] * 2, *then]
+    rebuilt = Partition().rebuild(*messages)
+    assert (rebuilt.points, rebuilt.rejects) == (Partition().send(*messages).points, [])
+
+
 @both_parsers
 @pytest.mark.parametrize("wrap", [dict, lambda row: connect(change("u", after=row))])
 @pytest.mark.parametrize(

@@ -46,7 +46,8 @@ def _packed_texts(texts: Sequence[str]) -> Packed:
 
 
 def _ends(items: Sequence[Sized]) -> Ints:
-    return np.fromiter(map(len, items), np.int64, len(items)).cumsum() + np.arange(len(items))
+    ends: Ints = (np.fromiter(map(len, items), np.int64, len(items)) + 1).cumsum() - 1
+    return ends
 
 
 def murmur2(keys: Packed) -> Ints:

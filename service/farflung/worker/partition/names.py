@@ -30,11 +30,12 @@ def names_of(ids: Sequence[str], key_names: Sequence[str | None]) -> Ints:
     return names
 
 
-def mentions_in(decoded: Decoded, reader: KeyReader, *, only_deletes: bool = False) -> Mentions:
+def mentions_in(decoded: Decoded, reader: KeyReader, *, without: tuple[type, ...] = ()) -> Mentions:
+    """`without` are kinds of changes to leave out."""
     parts = []
     for change, origin in zip(decoded.changes, decoded.origins, strict=True):
-        is_delete = not isinstance(change, Points | PartialUpdate)
-        if is_delete or not only_deletes:
+        if not isinstance(change, without):
+            is_delete = not isinstance(change, Points | PartialUpdate)
             offsets = np.array(origin.offsets(), np.int64)
             if isinstance(change, Truncation):
                 hashes = np.array([_EVERYONE])

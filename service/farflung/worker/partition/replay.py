@@ -19,9 +19,10 @@ from logging import WARNING
 
 import numpy as np
 
+from farflung.core.coreset.base import Delete
 from farflung.core.data.arrays import Mask
 from farflung.core.data.points import Points
-from farflung.messages.points.decoder import Decoded, Origin, PointDecoder
+from farflung.messages.points.decoder import Decoded, Origin, PartialUpdate, PointDecoder
 from farflung.messages.record import column
 from farflung.state.checkpoint import Checkpoint
 from farflung.state.mentions import NEVER, Ledger, Mentions, stamps
@@ -128,7 +129,9 @@ class Replay:
             if known[place] or key is None or values[place] is None or key in is_repeated
         ]
         decoded = self._decoder.decode(self.plan.partition, records, fetched.now)
-        self._later = self._later.extended(mentions_in(decoded, self._decoder.keys), MAX_REMEMBERED)
+        # A partial update needs the version before it, which must therefore be read.
+        mentions = mentions_in(decoded, self._decoder.keys, without=(PartialUpdate,))
+        self._later = self._later.extended(mentions, MAX_REMEMBERED)
 
     def _check_inherited(self, fetched: Fetched) -> None:
         """Whether what the old summary has not read may lack a tombstone. `_inherited` only keeps track of that."""
@@ -169,9 +172,14 @@ class Replay:
                 live.add(*deletes)
                 live.add(*stays)
                 left_out += len(change) - len(stays[0])
+            elif isinstance(change, PartialUpdate) and self._is_outdated(change):
+                live.add(Delete(change.ids), origin)  # the version before it was left out, and that is no fault
             else:
                 live.add(change, origin)
         return live, left_out
+
+    def _is_outdated(self, update: PartialUpdate) -> bool:
+        return bool(self._later.latest(names_of(update.keys(), [None]))[0][0] > update.record.offset)
 
     def _are_dead(self, points: Points, origin: Origin) -> Mask:
         assert points.times is not None

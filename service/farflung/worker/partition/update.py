@@ -68,8 +68,9 @@ class Update:
         if not decoded.changes:
             return after
         if self._recovery.tombstone_seconds is not None:
-            mentions = [mentions_in(decoded, keys, only_deletes=True), deletes_of(self._found_by_key, decoded)]
-            after = replace(after, deletes=before.deletes.extended(Mentions.joined(mentions), MAX_DELETES))
+            named = mentions_in(decoded, keys, without=(Points, PartialUpdate))
+            mentions = Mentions.joined([named, deletes_of(self._found_by_key, decoded)])
+            after = replace(after, deletes=before.deletes.extended(mentions, MAX_DELETES))
         # Points from an earlier release or from before retention are older than any message.
         times = np.append(decoded.times, 0) if before.summary.seen and not before.header.timeline else decoded.times
         return after.with_header(
