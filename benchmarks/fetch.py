@@ -59,9 +59,9 @@ def lines_of(url):
 
 
 def embedded(texts):
-    from farflung.files.columns.model import Model
+    import farflung as ff
 
-    vectors = Model("Xenova/all-MiniLM-L6-v2").embed(texts)
+    vectors = ff.embed(texts)
     units = (vectors / np.linalg.norm(vectors, axis=1, keepdims=True)).astype(np.float16)
     return pa.FixedSizeListArray.from_arrays(units.ravel(), units.shape[1])
 

@@ -1,58 +1,35 @@
-"""Arrow and the reading threads change the speed, and nothing else."""
+"""Blocks and the reading threads change the speed, and nothing else."""
 
+import csv
 import threading
-from io import StringIO
 from itertools import count
+from pathlib import Path
 
 import pyarrow as pa
 import pytest
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from farflung.files.ahead import read_ahead
-from farflung.files.chunk import ROWS, Chunk
+from farflung.files.chunk import ROWS, Chunk, plain
 from farflung.files.columns.vectors import read_vectors
-from farflung.files.formats.delimited import _Splitter, _to_columns
-from farflung.files.formats.regular import regular_columns
 from farflung.files.options import ReadingOptions
 from farflung.files.source import PointFile
 
-CELLS = st.sampled_from(
-    [
-        "1",
-        "",
-        " ",
-        "a b",
-        "NA",
-        "é\xa0",
-        "\t2",
-        '"a,b"',
-        '"a""b"',
-        '""',
-        'a"b',
-        '"a"b',
-        ' "a"',
-        '"a" ',
-        '"',
-        "\0",
-        "\ufeff1",
+CELLS = st.text('1a ,;"\n\r\té', max_size=4).map(str.strip)
+
+
+@given(st.lists(st.lists(CELLS, max_size=2), min_size=1, max_size=8), st.sampled_from(",\t¦"), st.integers(1, 30))
+@settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
+def test_cells_come_back_wherever_the_blocks_end(monkeypatch, rows, delimiter, block):
+    monkeypatch.setattr("farflung.files.formats.delimited.BYTES", 2 * block)
+    with Path("a.csv").open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, delimiter=delimiter).writerows(["xab", *([n, *row] for n, row in enumerate(rows))])
+    options = ReadingOptions(delimiter=delimiter, vector="x", quotes="double", header_row=1, encoding="utf-8")
+    found = PointFile(Path("a.csv"), options).rows_at(range(len(rows)))
+    assert [list(plain(row).values()) for row in found.values()] == [
+        [str(n), *row, "", ""][:3] for n, row in enumerate(rows)
     ]
-)
-LINES = st.tuples(st.lists(CELLS, min_size=1, max_size=3).map(",".join), st.sampled_from(["\n", "\r\n", "\r"]))
-
-
-@given(st.lists(LINES.map("".join), min_size=1, max_size=2), st.sampled_from([None, "none"]))
-@settings(max_examples=400)
-def test_lines_that_arrow_takes_have_the_cells_that_the_csv_module_finds(lines, quotes):
-    lines = list(StringIO("".join(lines), newline=""))
-    if columns := regular_columns("".join(lines), ",", 2, has_quotes=not quotes):
-        numbers, rows = zip(*_Splitter(lines, StringIO(), ",", quotes, print).rows(), strict=True)
-        assert (numbers, _to_columns(list(rows))) == (tuple(range(1, 1 + len(lines))), columns)
-
-
-def test_ordinary_lines_are_taken():
-    columns = regular_columns('007;"a;""b"""\r\nNA; 2', ";", 2, has_quotes=True)
-    assert [column.to_pylist() for column in columns] == [["007", "NA"], ['a;"b"', "2"]]
 
 
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])

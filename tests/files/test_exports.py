@@ -16,8 +16,10 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from datasets import Dataset, DatasetDict
 from rdkit import Chem, DataStructs
 from rdkit.Chem import rdFingerprintGenerator
+from safetensors.numpy import save_file
 from scipy.spatial.distance import pdist, squareform
 
 from farflung.core.data.arrays import dense
@@ -140,6 +142,11 @@ FORMS = {
     "sift.fvecs": lambda x, path: path.write_bytes(
         b"".join(struct.pack(f"<i{len(row)}f", len(row), *row) for row in x)
     ),
+    "base.fbin": lambda x, path: path.write_bytes(struct.pack("<2I", *x.shape) + x.astype("<f4").tobytes()),
+    "images.npy": lambda x, path: np.save(path, x[:, None, :, None]),
+    "a.safetensors": lambda x, path: save_file({"embeddings": x, "labels": np.arange(len(x))}, path),
+    "saved": lambda x, path: Dataset.from_dict({"embedding": x}).save_to_disk(path, num_shards=11),
+    "split": lambda x, path: DatasetDict(train=Dataset.from_dict({"embedding": x})).save_to_disk(path),
     "a.csv.bz2": lambda x, path: path.write_bytes(bz2.compress(csv(x))),
     "a.csv.xz": lambda x, path: path.write_bytes(lzma.compress(csv(x))),
     "one.zip": in_zip(lambda x: {"../data/a.csv": csv(x)}),
@@ -166,18 +173,32 @@ def test_sixteen_bits_a_number_are_never_taken_for_float32(read, dtype):
     assert np.array_equal(read("a.parquet", dtype=dtype).vectors, x)
 
 
-def test_bfloat16_as_whole_numbers_is_pointed_out(read, said):
+def test_bfloat16_as_whole_numbers_needs_the_flag(read):
     x = np.random.default_rng(0).integers(-100, 100, (30, 8)) / 128
     np.save("a.npy", bfloat16(x))
-    read("a.npy")
-    assert "--dtype bfloat16" in said[0]
+    with pytest.raises(InputError, match="--dtype bfloat16"):
+        read("a.npy")
+    assert np.array_equal(read("a.npy", dtype="float64").vectors, bfloat16(x))
     assert np.array_equal(read("a.npy", dtype="bfloat16").vectors, x)
 
 
-def test_numbers_under_numbers_in_json_name_the_flag(read, said):
-    x = np.arange(60.0).reshape(20, 3)
-    read("a.json", pd.DataFrame(x).to_json(orient="index"))
-    assert (said[0].startswith("Warning"), "--orient rows" in said[0]) == (True, True)
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+def test_milvuss_lists_of_bytes(read, dtype):
+    x = np.random.default_rng(0).integers(-100, 100, (30, 8)) / 128
+    raw = (bfloat16(x) if dtype == "bfloat16" else x.astype("<f2")).view(np.uint8)
+    pq.write_table(pa.table({"vector": list(raw)}), "a.parquet")
+    np.save("a.npy", raw)
+    for name, options in [("a.parquet", {}), ("a.parquet", {"dim": 8}), ("a.npy", {})]:
+        assert np.array_equal(read(name, dtype=dtype, **options).vectors, x)
+    np.save("whole.npy", raw.astype(np.float16))
+    assert np.array_equal(read("whole.npy", dtype=dtype).vectors, raw)
+
+
+@pytest.mark.parametrize("shape", [(20, 3), (20, 50)])
+def test_numbers_under_numbers_in_json_need_the_flag(read, shape):
+    x = np.random.default_rng(0).integers(99, size=shape) / 2
+    with pytest.raises(InputError, match="--orient rows"):
+        read("a.json", pd.DataFrame(x).to_json(orient="index"))
     assert np.array_equal(read("a.json", orient="rows").vectors, x)
 
 
@@ -254,7 +275,7 @@ def test_bit_strings_booleans_and_packed_bytes(select):
         reply = select(f"{name} --k 3 --metric jaccard --objective sum --json").reply
         assert reply["value"] == pytest.approx(pdist(ones, "jaccard").sum())
     np.save("packed.npy", np.packbits(ones, axis=1))
-    assert "pass --bits" in select("packed.npy --k 3 --metric jaccard").err
+    assert "Pass --bits" in select("packed.npy --k 3 --metric jaccard").err
 
 
 PARTS = {

@@ -90,7 +90,7 @@ def test_a_named_pipe_is_read_once_and_its_copy_is_removed(tmp_path, monkeypatch
 @pytest.mark.parametrize("suffix", COMPRESSORS)
 def test_a_compressed_file_that_was_cut_short_is_an_error(read, suffix):
     content = "vector,note\n" + "".join(f"{number},{'x' * 500}\n" for number in range(5000))
-    with pytest.raises(InputError, match=r"Cannot read .*Truncated"):
+    with pytest.raises(InputError, match=r"Cannot read .*ended before"):
         read("a.csv" + suffix, COMPRESSORS[suffix](content.encode())[:-20])
 
 
@@ -198,8 +198,32 @@ def test_json_keeps_the_types_of_ids_and_may_be_sparse_or_bare_vectors(read):
     points = read("a.jsonl", "\n".join(map(json.dumps, rows)))
     assert (points.ids.tolist(), points.payloads.tolist()) == ([7, "x"], ["[1]", None])
     assert (points.vectors.indices.tolist(), points.vectors.data.tolist()) == ([900], [2])
-    for content in ("[[1, 2], [3, 4]]", "[1, 2]\n[3, 4]", "```json\n[[1, 2], [3, 4]]\n```\n"):
+    for content in ("[[1, 2], [3, 4]]", "[1, 2]\n[3, 4]", "[[1, 2]]\n[[3, 4]]", "\x1e[1, 2]\n\x1e[3, 4]\n"):
         assert read("a.json", content).vectors.tolist() == [[1, 2], [3, 4]]
+
+
+@pytest.mark.parametrize("wrap", [list, lambda rows: {"count": 3, "data": rows, "more": {"a": [[], {}]}}])
+def test_a_json_document_reads_the_same_wherever_its_lines_break(read, wrap, monkeypatch):
+    monkeypatch.setattr("farflung.files.formats.objects.BYTES", 8 * 64)
+    rows = [{"id": f'{n}"]}},\\', "vector": [n, 2], "nested": [{"a": []}]} for n in range(3)]
+    pieces, random = list(json.JSONEncoder().iterencode(wrap(rows))), np.random.default_rng(0)
+    for share in np.linspace(0, 1, 50):
+        points = read("a.json", "".join(piece + "\n" * int(random.random() < share) for piece in pieces))
+        assert (points.ids.tolist(), points.vectors[:, 0].tolist()) == ([row["id"] for row in rows], [0, 1, 2])
+    a_row_a_line = json.dumps(wrap(["row"])).replace('"row"', "\n" + "\n,\n".join(map(json.dumps, rows)) + "\n")
+    assert len(read("a.json", a_row_a_line)) == 3
+
+
+def test_a_workbooks_errors_are_no_blanks(read):
+    book = openpyxl.Workbook()
+    book.active["A1"] = "Cover"
+    sheet = book.create_sheet("Data")
+    for number, cells in enumerate([["x", "stars"], [1, 5], [2, "#DIV/0!"]], 2):
+        for place, cell in enumerate(cells, 2):
+            sheet.cell(number, place, cell)
+    book.save("a.xlsx")
+    with pytest.raises(InputError, match="row 4: \"stars\" is '#DIV/0!'"):
+        read("a.xlsx", score="stars")
 
 
 def test_npy_and_npz(read):

@@ -26,7 +26,7 @@ def test_stray_quotes_swallow_no_rows(read, said, delimiter):
     if delimiter == "\t":
         assert (len(read("a.txt", content)), "--quotes double" in said[0]) == (4, True)
     else:
-        with pytest.raises(InputError, match=r"row 2.*--quotes none"):
+        with pytest.raises(InputError, match=r"join whole rows.*--quotes none"):
             read("a.txt", content)
     assert (len(read("a.txt", quotes="none")), len(read("a.txt", quotes="double"))) == (4, 2)
 

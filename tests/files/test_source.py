@@ -93,7 +93,7 @@ def test_an_empty_score_is_none_and_only_a_named_one_can_make_a_row_bad(read):
         ("a.arrow", "ARROW1", {}, "not a sound Arrow file"),
         ("a.xlsx", "PK\3\4", {}, "not a workbook"),
         ("a.npz", "x", {}, "not a sparse matrix"),
-        ("a.png", b"\x89PNG\r\n\x1a\n\0\0", {}, "neither text nor of a known format"),
+        ("a.png", b"\x89PNG\r\n\x1a\n\0\0", {}, "neither text in utf-8 nor of a known format"),
         ("missing.csv", None, {}, "No such file"),
         (".", None, {}, "a folder with no Parquet files"),
     ],

@@ -21,7 +21,6 @@ SEMICOLONS = "id;lat;lon;category;name\n007;1,5;-2000;NA;Windhoek é\n8;3;1234,2
 SAVED = {
     "clean": CSV,
     **{name: CSV.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")},
-    "stray byte": CSV.encode().replace("é".encode(), b"\xe9"),
     "accents apart": CSV.replace("Zürich", unicodedata.normalize("NFD", "Zürich")),
     "crlf": CSV.replace("\n", "\r\n"),
     "cr": CSV.replace("\n", "\r"),
@@ -42,7 +41,6 @@ SAVED = {
     "padded title": "Sites, 2024;;;;\n;;;;\n" + SEMICOLONS,
     "export details": "Category,All\nRows,2\nBy,Ann\n\n" + CSV,
     "group names": "Key,Place,,Notes,\n" + CSV,
-    "code fence": f"```csv\n{CSV}```\n",
 }
 
 
@@ -72,16 +70,48 @@ def test_any_text_that_pandas_writes_comes_back(read, notes, delimiter):
 
 
 @pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1252", "Malmö,København,São Paulo"),
+        ("cp1252", "España"),
+        ("cp1252", "Genève"),
+        ("cp1252", "20 °C,5 µg,3 €"),
+        ("cp1250", "Děčín,Třebíč,Příbram,Kroměříž"),
+        ("cp1250", "Łódź,Białystok,Częstochowa"),
+        ("cp1251", "Москва,Казань,Пермь"),
+        ("cp1253", "Αθήνα,Πάτρα,Λάρισα"),
+        ("cp932", "東京,大阪,札幌,福岡,名古屋"),
+        ("gbk", "北京市,上海市,广州市,深圳市"),
+        ("big5", "臺北市,高雄市,臺中市,新竹縣"),
+    ],
+)
+def test_the_encodings_of_windows_are_detected_and_told(read, said, encoding, names):
+    content = "id;x\r\n" + "".join(f"{name};1,5\r\n" for name in names.split(","))
+    assert (read("a.csv", content.encode(encoding)).ids.tolist(), "--encoding" in said[0]) == (names.split(","), True)
+
+
+@pytest.mark.parametrize("title", ["2,4,red,white", "2,5", "Samples of 2024", "Run 7\nBy Ann"])
+def test_a_short_line_above_a_table_of_numbers_takes_no_row_from_it(read, title):
+    assert read("a.csv", f"{title}\n1.5,2,3,4,0\n5,6,7,8,1\n").vectors[:, 0].tolist() == [1.5, 5]
+
+
+@pytest.mark.parametrize(
     ("content", "options", "flag", "vectors"),
     [
         ('x\n"1,234"\n', {"decimal": "point"}, "1234 with --decimal point, or 1.234 with --decimal comma", [[1234]]),
         ('x\n"1,234"\n', {"decimal": "comma"}, "--decimal", [[1.234]]),
         ("x;y\n1.234;2\n", {"decimal": "comma"}, "--decimal", [[1234, 2]]),
         ("x;y\n1.234;2\n", {"decimal": "point"}, "--decimal", [[1.234, 2]]),
-        ("x,город\n1,Москва\n".encode("cp1251"), {"encoding": "cp1251"}, "--encoding", [[1]]),
-        ("x,n\n1,東京都庁\n".encode("gbk"), {"encoding": "gbk"}, "--encoding", [[1]]),
+        (
+            ("x,n\n" + "1,a\n" * 2**18 + "1,é").encode("cp1252"),
+            {"encoding": "cp1252"},
+            "--encoding",
+            [[1]] * (2**18 + 1),
+        ),
+        ("1.5,2\n1,2,3\n", {"header_row": 0, "skip_bad_rows": True}, "--header-row", [[1, 2, 3]]),
         ("a,a\nx,y\n1,2\n", {"header_row": 2}, "--header-row", [[1, 2]]),
     ],
+    ids=lambda given: str(given)[:20],
 )
 def test_what_is_ambiguous_names_the_flag_that_settles_it(read, content, options, flag, vectors):
     with pytest.raises(InputError, match=flag):

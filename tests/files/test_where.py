@@ -134,7 +134,7 @@ def test_only_matching_texts_are_embedded_and_each_keeps_its_own_vector(select, 
         embedded.extend(texts)
         return np.array([[len(text), 1] for text in texts], "f4")
 
-    monkeypatch.setattr("farflung.files.columns.text.encoder_for", lambda _: SimpleNamespace(dim=2, embed=embed))
+    monkeypatch.setattr("farflung.files.columns.text.encoder_for", lambda *_: SimpleNamespace(dim=2, embed=embed))
     Path("a.csv").write_text("body,keep\n,no\nab,yes\nabc,no\nabcde,yes\nx,no\n")
     assert select("a.csv --text body --where keep=yes --k 100% --output out.npy --json").ids == [1, 3]
     assert (embedded, np.load("out.npy")[:, 0].tolist()) == (["ab", "abcde"], [2, 5])

@@ -40,6 +40,9 @@ class Roles:
     vector: Sequence[str] = ()
     index: Collection[str] = ()
     """Columns that only label the rows."""
+    geometries: Mapping[str, str] = field(default_factory=dict)
+    """The main one first. For each, the name of its reference system, or "" if it is in degrees."""
+    metric: str | None = None
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ class RowOptions(Fields):
     dim: int | None = Field(None, ge=1, le=2**28, description="The length that every vector must have.")
     bits: bool = Field(False, description="The vectors are bits: packed bytes, or text in 0 and 1, hex or base64.")
     dtype: Literal["float32", "float64", "float16", "bfloat16", "int8", "uint8"] | None = Field(
-        None, description="What the numbers in a binary or base64 cell are, if that is not detected."
+        None, description="What the numbers are, where a file holds only their bytes."
     )
     metric: str | None = Field(None, description="What will measure the vectors. Some files are read accordingly.")
     skip_bad_rows: bool = Field(False, description="Count the rows that cannot be used, and go on.")

@@ -96,7 +96,10 @@ class PointFile:
 
         with suppress(MissingColumnError):
             vector = ",".join(self.layout.vector) or None
-            return PointFile(path, ReadingOptions(**shared, **own, vector=vector), say, on_progress)
+            other = PointFile(path, ReadingOptions(**shared, **own, vector=vector), say, on_progress)
+            if other.parser.text and self.parser.text:
+                other.parser.text.encoder = self.parser.text.encoder
+            return other
         return PointFile(path, ReadingOptions(**shared, bits=own["bits"], dim=own["dim"]), say, on_progress)
 
     def fitted(self, request: RequestResolver) -> RequestResolver:

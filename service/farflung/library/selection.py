@@ -106,7 +106,11 @@ def embed(texts: Iterable[str], model: str | None = None) -> NDArray[np.float32]
         if not isinstance(text, str) or not text.strip():
             raise BadPointError(row, f"{text!r} is no text, so there is nothing to embed.")
     with errors_with_keywords():
-        return encoder_for(ReadingOptions(model=str(model or DEFAULT_MODEL))).embed(listed)
+        encoder = encoder_for(ReadingOptions(model=str(model or DEFAULT_MODEL)), listed)
+        vectors = encoder.embed(listed)
+        for row in np.flatnonzero(~vectors.any(axis=1)).tolist():
+            raise BadPointError(row, f"the text is {listed[row][:60]!r}, {encoder.refusal}")
+    return vectors
 
 
 def with_plain_vectors(answer: Answer) -> Answer:

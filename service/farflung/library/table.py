@@ -162,7 +162,7 @@ class Table:
             layout = Layout.of_numbers(frame.names, options, warn)
             numbers = numbers if list(layout.vector) == frame.names else numbers[:, ::-1]
             self.names, usual_metric = layout.vector, "haversine" if layout.is_geographic else usual_metric
-            for doubt in doubts(numbers, layout, options):
+            for doubt in doubts("The frame", numbers, layout, options):
                 warn(doubt)
         arrays = self._arrays(numbers, roles, usual_metric)
         return replace(arrays, points=replace(arrays.points, payloads=np.arange(len(frame))))

@@ -1,6 +1,7 @@
 """Parquet files as a DataFrame."""
 
 import re
+from functools import partial
 
 import pyarrow as pa
 import pyarrow.dataset as ds
@@ -11,10 +12,12 @@ from pyspark.sql.pandas.types import from_arrow_type
 from pyspark.sql.types import ArrayType, BinaryType, StructField, StructType
 
 from farflung.core.errors import InputError
+from farflung.files.formats.columnar import check_is_no_table
 from farflung.spark.reader import FLOAT16
 
 
 def read_parquet(spark: SparkSession, path: str) -> DataFrame:
+    check_is_no_table(path, partial(_has, spark))
     try:
         frame = spark.read.parquet(path)
         frame.schema  # noqa: B018 (Spark Connect opens the files only now)
@@ -38,3 +41,12 @@ def _field(field: pa.Field) -> StructField:
     if getattr(field.type, "value_type", None) == pa.float16():
         return StructField(field.name, ArrayType(BinaryType()), metadata={FLOAT16: True})
     return StructField(field.name, from_arrow_type(field.type))
+
+
+def _has(spark: SparkSession, folder: str, pattern: str) -> bool:
+    """Asked of Spark, which alone may have the means to reach the folder."""
+    try:
+        spark.read.format("binaryFile").load(f"{folder}/{pattern}").schema  # noqa: B018 (Spark Connect looks only now)
+    except (AnalysisException, Py4JJavaError, PySparkException):
+        return False
+    return True

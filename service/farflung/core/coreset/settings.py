@@ -99,12 +99,11 @@ class CoresetSettings:
         problem, matroid = self.problem, self.problem.matroid
         assert is_dataclass(matroid)
         quotas = {field.name: getattr(matroid, field.name) for field in fields(matroid)}
-        unsaid = {"problem"} if self.outliers else {"problem", "outliers"}  # so that earlier releases can read the rest
         return {
             "k": problem.k,
             "metric": problem.distance.name,
             "matroid": {"kind": matroid.name} | {name: value for name, value in quotas.items() if not callable(value)},
-        } | {field.name: getattr(self, field.name) for field in fields(self) if field.name not in unsaid}
+        } | {field.name: getattr(self, field.name) for field in fields(self) if field.name != "problem"}
 
 
 def first_difference(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str | None:

@@ -55,6 +55,12 @@ class Distance(ABC):
         """The mean of these prepared vectors, as one unprepared row. None where a mean has no meaning."""
         return None
 
+    def rounding(self, vectors: Vectors) -> float:
+        """By how much the rounding of these vectors' numbers may have shortened a distance along an axis."""
+        if self.norm is None or self.spherical or not isinstance(vectors, np.ndarray) or not vectors.size:
+            return 0.0
+        return 2 * float(np.spacing(max(vectors.max(), -vectors.min())))
+
     def check_dim(self, dim: int) -> None:
         if self.dim not in (None, dim):
             raise InputError(f"{self.name} takes vectors of {self.dim} numbers, not {dim}.")

@@ -59,7 +59,8 @@ class Greedy:
     def select(self, problem: Problem, points: Points) -> Answer:
         query, objective, seen = self.query, OBJECTIVES[self.query.objective], len(points)
         problem = replace(problem, k=max(1, seen + len(tuple(query.include)))) if self.thins else query.narrow(problem)
-        steering = Steering.of(problem, query, points)
+        lenient = query.allowing_for(problem.distance.rounding(points.vectors)) if query.min_distance else query
+        steering = Steering.of(problem, lenient, points)
         candidates = Candidates(problem, problem.compact(Points.concat([points, steering.given])))
         conditions = steering.conditions(candidates)
         with candidates.independent_set() as chosen:

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from farflung.core.problem import Problem
 
 DEFAULT_OBJECTIVE = "min"
+_ROUNDING, _MAX_ROUNDING = 1e-12, 1e-3  # shares of `min_distance`: for computing a distance, and for all causes
 
 
 def _described(default: Any, description: str, **limits: float) -> Any:
@@ -78,6 +79,11 @@ class Query:
     def steers(self) -> bool:
         """Whether it has any of the conditions `include`, `exclude`, `avoid`, `min_distance` and `relevance`."""
         return bool(self.include or self.exclude or self.avoided_count or self.min_distance or self.relevance)
+
+    def allowing_for(self, rounding: float) -> Self:
+        """With a slightly lower `min_distance`, so that 0.3 and 0.2 count as 0.1 apart."""
+        gap = self.min_distance
+        return replace(self, min_distance=gap - min(rounding + _ROUNDING * gap, _MAX_ROUNDING * gap))
 
     def narrow(self, problem: "Problem") -> "Problem":
         """The summary's problem, with this query's k."""

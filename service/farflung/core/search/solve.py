@@ -48,6 +48,8 @@ def solve(
     `everything` reads the whole stream again, and is called only if that may tighten the bound. A `thorough` search
     takes up to a second or so more, which suits an answer that is asked for once.
     """
+    if query.min_distance:
+        query = query.allowing_for(problem.distance.rounding(view.points.vectors))
     problem, objective = query.narrow(problem), OBJECTIVES[query.objective]
     steering = Steering.of(problem, query, view.points if len(view.points) else view.centers)
     (is_included,) = shared_ids([view.outliers], steering.included)

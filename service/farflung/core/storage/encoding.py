@@ -68,12 +68,10 @@ def _summary_to_bytes(summary: Summary) -> bytes:
     arrays += [column for pool in summary.pools for column in (pool.roles, pool.scores)]
     header["high_dimensional_at"] = summary.high_dimensional_at
     header["net"] = summary.net and _write_net(summary.net, clustering.delegates, summary.sparse, arrays)
-    version = 3 if problem.distance.takes_bits else 2  # the earliest that can hold it, so that more releases open it
-    if any(summary.peaks) or summary.settings.outliers:
-        version, header["peaks"] = 4, summary.peaks
-        header["outliers"] = summary.outliers and _write_outliers(summary.outliers, summary.sparse, arrays)
+    header["peaks"] = summary.peaks
+    header["outliers"] = summary.outliers and _write_outliers(summary.outliers, summary.sparse, arrays)
     body = flattened(arrays, header)
-    return _ENVELOPE.seal(json.dumps(header, separators=(",", ":")).encode(), *body, version=version)
+    return _ENVELOPE.seal(json.dumps(header, separators=(",", ":")).encode(), *body)
 
 
 def _write_outliers(outliers: Outliers, sparse: bool, arrays: list[NDArray[Any]]) -> dict[str, Any]:

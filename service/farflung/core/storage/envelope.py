@@ -16,9 +16,8 @@ class Envelope:
     version: int
     what: str
 
-    def seal(self, header: bytes, *body: bytes | memoryview, version: int | None = None) -> bytes:
-        """`version` is for contents that an earlier format can hold, so that earlier releases still open them."""
-        parts, checksum = [_PREFIX.pack(self.magic, version or self.version, len(header)), header, *body], 0
+    def seal(self, header: bytes, *body: bytes | memoryview) -> bytes:
+        parts, checksum = [_PREFIX.pack(self.magic, self.version, len(header)), header, *body], 0
         for part in parts:
             checksum = zlib.crc32(part, checksum)
         return b"".join([*parts, _CHECKSUM.pack(checksum)])

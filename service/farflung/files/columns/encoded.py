@@ -2,6 +2,7 @@
 
 import re
 from base64 import b64decode
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -59,6 +60,30 @@ class EncodedCells:
                 )
                 raws[row] = bytes(dim * size)
         return _numbers(b"".join(raws), self.dtype).reshape(-1, dim)
+
+
+@dataclass(frozen=True)
+class Halves:
+    """Numbers of 16 bits in a format that lacks them: each as one integer, or as two bytes, as Milvus writes them."""
+
+    dtype: str
+    words_per_number: int
+
+    @classmethod
+    def infer(cls, first: Chunk, names: Sequence[str], dtype: str | None) -> Self | None:
+        """None unless the user has named such a type, and the cells hold integers."""
+        if dtype not in ("float16", "bfloat16"):
+            return None
+        cells = str([cell for name in names for cell in first.values(name, _SAMPLE_ROWS)])
+        if re.search(r"\d[.eE]", cells) or not (words := list(map(int, re.findall(r"-?\d+", cells)))):
+            return None
+        return cls(dtype, 2 if min(words) >= -128 and max(words) < 256 else 1)
+
+    def read(self, words: NDArray[Any]) -> NDArray[Any]:
+        if words.shape[1] % self.words_per_number:
+            raise InputError(f"The rows have {words.shape[1]} bytes, but each {self.dtype} takes two. Check --dtype.")
+        raw = np.nan_to_num(words).clip(-(2**15), 2**16 - 1).astype(np.int64).astype(f"<u{2 // self.words_per_number}")
+        return _numbers(raw.tobytes(), self.dtype).reshape(len(words), -1)
 
 
 def from_bfloat16(patterns: NDArray[Any]) -> NDArray[np.float32]:

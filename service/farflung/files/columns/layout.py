@@ -122,7 +122,14 @@ class Layout:
             return replace(layout, is_spread=True, has_bits=options.bits)._with_axes(options, note, named=bool(named))
         if options.bits or columns.has_bits(vector[0]):
             return replace(layout, has_bits=True)
-        if columns.mostly(is_place, vector[0]):
+        if (system := first.roles.geometries.get(vector[0].partition(".")[0])) and options.metric in (
+            "haversine",
+            None,
+        ):
+            raise InputError(
+                f"{place} is not in degrees, but in {system}. Export it in EPSG:4326, or pass --metric euclidean."
+            )
+        if vector[0] in first.roles.geometries or columns.mostly(is_place, vector[0]):
             return replace(layout, has_places=True)
         if columns.mostly(lambda cell: is_number(cell) or is_boolean(cell), vector[0]):
             return replace(layout, is_spread=True)
@@ -217,6 +224,7 @@ class _Columns:
             return [name]
         if (name := self.one("--vector", None, ["geometry"])) and "Feature" in self._first.values("type", 1):
             return [name]
+        geometry = [name for name in self._first.roles.geometries if name in unused][:1]
         degrees = [self.one("--vector", None, names) for names in (LATITUDES, LONGITUDES)]
         if not all(degrees) and metric in ("haversine", None):
             degrees = [self._only(axis) for axis in ("latitude", "longitude")]
@@ -224,6 +232,8 @@ class _Columns:
         if all(degrees) and metric != "precomputed":
             return list(filter(None, degrees))
         free = [name for name in unused if not labels_rows(self._first, name)]
+        if geometry and (metric == "haversine" or not any(self.mostly(is_vector, name) for name in free)):
+            return geometry
         lists = [name for name in free if self.mostly(is_vector, name) or self.has_bits(name)]
         places = [name for name in free if self.mostly(is_place, name)]
         if len(lists := places if metric == "haversine" and places else lists) == 1:

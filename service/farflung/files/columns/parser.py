@@ -12,7 +12,7 @@ from farflung.core.errors import InputError
 from farflung.files.chunk import Chunk, Faults, payload
 from farflung.files.columns.bits import BitCells, are_packed, as_bits
 from farflung.files.columns.doubts import doubts
-from farflung.files.columns.encoded import EncodedCells, from_bfloat16
+from farflung.files.columns.encoded import EncodedCells, Halves
 from farflung.files.columns.filtering import RowFilter, offsets_in
 from farflung.files.columns.groups import read_groups
 from farflung.files.columns.guess import sample
@@ -39,12 +39,12 @@ class Parser:
         """The choices made for the user. The last is that of the columns."""
         self.layout = layout = Layout.find(place, first, options, self.notes.append)
         bits_or_places = "jaccard" if options.smiles or layout.has_bits else "haversine" * layout.is_geographic
-        self.usual_metric = "cosine" if options.text else bits_or_places or "euclidean"
+        self.usual_metric = "cosine" if options.text else first.roles.metric or bits_or_places or "euclidean"
         if options.standardize and (metric := options.metric or self.usual_metric) in _NOT_FOR_SCALING:
             remedy = "Leave out one of them." if options.metric else "Leave it out, or pass --metric euclidean."
             raise InputError(f"--standardize would spoil what --metric {metric} measures. {remedy}")
         self.filter = RowFilter.infer(place, first, layout, options) if layout.conditions else None
-        self.text = TextColumns(layout.text, options, on_progress) if layout.text else None
+        self.text = TextColumns(first, layout.text, options, on_progress) if layout.text else None
         self._categories = None
         if layout.category:
             separator = options.category_separator
@@ -60,7 +60,9 @@ class Parser:
         cell = layout.vector[0] if layout.vector and not (spread or layout.has_places) else None
         self._bit_cells = BitCells.infer(first, cell) if cell and layout.has_bits else None
         self._encoded = EncodedCells.infer(place, first, cell, options.dtype) if cell and not layout.has_bits else None
-        self._are_bfloat16 = options.dtype == "bfloat16" and not self._encoded
+        self._halves = (
+            Halves.infer(first, layout.vector, options.dtype) if layout.vector and not self._encoded else None
+        )
         self._are_packed = layout.has_bits and not self._bit_cells and are_packed(self._numbers(first, None, {}))
         if layout.has_bits:
             form = self._bit_cells.form if self._bit_cells else "packed bytes" if self._are_packed else "one a number"
@@ -71,7 +73,7 @@ class Parser:
             faults = dict(first.faults)
             vectors = self._numbers(first, options.dim, faults)
             if not is_sparse(vectors):
-                self.notes += doubts(np.delete(vectors, list(faults), axis=0), layout, options)
+                self.notes += doubts(place, np.delete(vectors, list(faults), axis=0), layout, options)
         self.notes.append(f"Columns: {layout}.")
 
     def points(self, chunk: Chunk, dim: int | None, faults: Faults) -> Points:
@@ -116,11 +118,12 @@ class Parser:
         if self._coordinates:
             numbers: Vectors = np.column_stack([column.read(chunk, faults) for column in self._coordinates])
         else:
-            numbers = read_vectors(chunk, layout.vector[0], dim, faults)
+            words = self._halves.words_per_number if self._halves else 1
+            numbers = read_vectors(chunk, layout.vector[0], dim and dim * words, faults)
         if is_sparse(numbers):
             return numbers
-        if self._are_bfloat16 and (numbers == np.floor(numbers)).all():
-            return from_bfloat16(np.clip(numbers, -(2**15), 2**16 - 1))
+        if self._halves:
+            return self._halves.read(numbers)
         return np.ascontiguousarray(numbers[:, 1::-1]) if layout.is_reversed else numbers
 
     def _scores(self, chunk: Chunk, column: NumberColumn, faults: Faults) -> Floats:

@@ -16,6 +16,14 @@ _WKB_IN_HEX = re.compile(r"0[01][0-9a-fA-F]{40,80}")
 _HAS_SRID = 0x20000000  # PostGIS's flag in the geometry's type
 
 
+def projection_of(system: Any) -> str:
+    """The name of a reference system of GeoParquet or GeoJSON, unless it is one of degrees."""
+    if isinstance(system, dict) and "name" in system:  # PROJJSON
+        return "" if "Projected" not in str(system) and "degree" in str(system) else str(system["name"])
+    name = str(system.get("properties") if isinstance(system, dict) else system or "CRS84")
+    return "" if any(code in name for code in ("CRS84", "4326", "4269", "4258")) else name[:100]
+
+
 def is_place(cell: Any) -> bool:
     """Also an area or a line of GeoJSON, which is then reported as a bad row."""
     return _degrees(cell) is not None or (isinstance(cell, dict) and cell.keys() >= {"type", "coordinates"})
@@ -25,7 +33,8 @@ def read_places(chunk: Chunk, name: str, faults: Faults) -> Floats:
     """The latitude and the longitude of each."""
     places = np.zeros((len(chunk), 2))
     for row, cell in enumerate(chunk.values(name)):
-        if degrees := _degrees(cell):
+        is_native = isinstance(cell, dict) and "x" in cell  # GeoParquet's
+        if degrees := _degrees({"type": "Point", "coordinates": [cell["x"], cell.get("y")]} if is_native else cell):
             places[row] = degrees[::-1]
         else:
             problem = "is empty" if is_blank(cell) else f"is {shown(cell)}"

@@ -20,46 +20,50 @@ _TEXTS_AT_ONCE = 512  # between two reports of progress
 
 class Encoder(Protocol):
     dim: int
+    refusal: str
+    """The rest of a sentence that has quoted such a text."""
 
     def embed(self, texts: Sequence[str]) -> NDArray[Any]:
-        """One row for each: `dim` numbers in float32, or `dim` bits as bytes."""
+        """One row for each: `dim` numbers in float32, or `dim` bits as bytes. Zeros for a text that it cannot read."""
 
 
 class TextColumns:
     """Encoding is by far the slowest step, so the vectors wait in a temporary file for the next reading."""
 
     def __init__(
-        self, names: Sequence[str], options: ReadingOptions, on_progress: Callable[[float], None] | None
+        self, first: Chunk, names: Sequence[str], options: ReadingOptions, on_progress: Callable[[float], None] | None
     ) -> None:
-        self._names, self._are_smiles, self._encoder = names, bool(options.smiles), encoder_for(options)
+        self._names, self._are_smiles = names, bool(options.smiles)
+        self.encoder = encoder_for(options, self._texts(first))
         self._on_progress = on_progress or (lambda share: None)
         self._store = tempfile.TemporaryFile()  # noqa: SIM115
         weakref.finalize(self, self._store.close)
         self._stored, self._progress = 0, 0.0
 
     def read(self, chunk: Chunk, faults: Faults) -> Vectors:
-        rows = zip(*map(chunk.values, self._names), strict=True)
-        texts = ["\n".join(str(cell) for cell in cells if not is_blank(cell)) for cells in rows]
+        vectors = self._encoded(chunk, texts := self._texts(chunk))
         for row, text in enumerate(texts):
             if not text:
                 faults.setdefault(row, f'"{self._names[0]}" is empty, so there is no text to embed.')
-        vectors = self._encoded(chunk, texts)
-        if not self._are_smiles:
-            return vectors
         for row in np.flatnonzero(~vectors.any(axis=1)).tolist():
-            faults.setdefault(row, f'"{self._names[0]}" is {shown(texts[row])}, which RDKit cannot read as SMILES.')
-        return Bits(vectors)
+            faults.setdefault(row, f'"{self._names[0]}" is {shown(texts[row])}, {self.encoder.refusal}')
+        return Bits(vectors) if self._are_smiles else vectors
 
     def vector_of(self, text: str) -> Vectors:
         """Of a text that is no row."""
-        vectors = self._encoder.embed([text])
-        if not (text.strip() and vectors.any()):
-            raise InputError(f"{shown(text)} is {'no SMILES' if self._are_smiles else 'empty'}, so it has no vector.")
+        if not text.strip():
+            raise InputError(f"{shown(text)} is empty, so it has no vector.")
+        if not (vectors := self.encoder.embed([text])).any():
+            raise InputError(f"There is no vector for {shown(text)}, {self.encoder.refusal}")
         return Bits(vectors) if self._are_smiles else vectors[0]
+
+    def _texts(self, chunk: Chunk) -> list[str]:
+        rows = zip(*map(chunk.values, self._names), strict=True)
+        return ["\n".join(str(cell) for cell in cells if not is_blank(cell)) for cells in rows]
 
     def _encoded(self, chunk: Chunk, texts: list[str]) -> NDArray[Any]:
         """Vectors are stored by their rows' positions, with zeros for the rows that a filter left out."""
-        dim, offsets = self._encoder.dim, offsets_in(chunk)
+        dim, offsets = self.encoder.dim, offsets_in(chunk)
         span = int(offsets[-1]) + 1
         vectors = np.zeros((span, dim // 8), np.uint8) if self._are_smiles else np.zeros((span, dim), "f4")
         self._store.seek(chunk.position * vectors[0].nbytes)
@@ -69,7 +73,7 @@ class TextColumns:
         for start in range(0, len(texts), _TEXTS_AT_ONCE):
             self._on_progress(self._progress + (chunk.progress - self._progress) * start / len(texts))
             run = slice(start, start + _TEXTS_AT_ONCE)
-            vectors[offsets[run]] = self._encoder.embed(texts[run])
+            vectors[offsets[run]] = self.encoder.embed(texts[run])
         self._store.write(vectors.data)
         self._stored, self._progress = chunk.position + span, chunk.progress
         return vectors[offsets]
@@ -78,7 +82,7 @@ class TextColumns:
 class _Morgan:
     """Morgan fingerprints of radius 2, the usual ones. What is no molecule gets no bits, which no molecule does."""
 
-    dim = 2048
+    dim, refusal = 2048, "which RDKit cannot read as SMILES."
 
     def __init__(self) -> None:
         from rdkit import Chem, rdBase
@@ -96,12 +100,14 @@ class _Morgan:
         return np.packbits(bits, axis=1)
 
 
-def encoder_for(options: ReadingOptions) -> Encoder:
+def encoder_for(options: ReadingOptions, examples: Sequence[str]) -> Encoder:
+    """From the `examples`, a model learns which passages the texts share."""
     flag, extra = ("--smiles", "chem") if options.smiles else ("--text", "text")
     try:
         if options.smiles:
             return _Morgan()
         from farflung.files.columns.model import load
+        from farflung.files.columns.passages import Embedder
     except ModuleNotFoundError as error:
         raise missing_extra(flag, extra, error) from error
-    return load(options.model)
+    return Embedder(load(options.model), examples)

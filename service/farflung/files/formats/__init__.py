@@ -16,10 +16,12 @@ _FORMATS: dict[str, tuple[tuple[bytes, ...], tuple[str, ...]]] = {
     "columnar:read_arrow": ((b"ARROW1\0", b"\xff\xff\xff\xff"), (".arrow", ".arrows", ".feather", ".ipc")),
     "matrices:read_npy": ((b"\x93NUMPY",), (".npy",)),
     "matrices:read_npz": ((), (".npz",)),
-    "hdf5:read_hdf5": ((b"\x89HDF\r\n",), (".hdf5", ".h5", ".hdf")),
+    "hdf5:read_hdf5": ((b"\x89HDF\r\n",), (".hdf5", ".h5", ".hdf", ".nc")),
     "vecs:read_vecs": ((), (".fvecs", ".bvecs", ".ivecs")),
+    "vecs:read_bin": ((), (".fbin", ".f16bin", ".u8bin", ".i8bin", ".ibin")),
+    "vecs:read_safetensors": ((), (".safetensors",)),
     "molecules:read_fps": ((b"#FPS1",), (".fps",)),
-    "molecules:read_smiles": ((), (".smi", ".smiles")),
+    "molecules:read_smiles": ((), (".smi", ".smiles", ".cxsmiles", ".ism")),
     "molecules:read_sdf": ((), (".sdf", ".sd", ".mol")),
     "sheets:read_sheet": ((b"PK\3\4", b"\xd0\xcf\x11\xe0"), (".xlsx", ".xlsm", ".ods")),
     "objects:read_json": ((), (".json", ".jsonl", ".ndjson", ".geojson", ".geojsonl", ".geojsons")),
@@ -44,7 +46,7 @@ def _format_of(origin: Origin) -> str:
     by_name = [name for name, (_, suffixes) in _FORMATS.items() if origin.suffix in suffixes]
     if known := by_mark + by_name:
         return known[0]
-    text = first_text(origin)
+    text = first_text(origin).lstrip("\x1e")
     if re.search(r"^[ \d]{6}.*V[23]000\s*$", text, re.MULTILINE):
         return "molecules:read_sdf"
     return "objects:read_json" if text.lstrip().startswith(("[", "{")) else "delimited:read_csv"

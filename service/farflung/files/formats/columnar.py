@@ -1,9 +1,10 @@
 """Parquet, as a file or a folder, and Arrow."""
 
+import json
 import re
 from bisect import bisect_left
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,12 @@ import pyarrow.parquet as pq
 
 from farflung.core.errors import InputError
 from farflung.files.chunk import BYTES, ROWS, Chunk, Roles, Wanted
+from farflung.files.columns.places import projection_of
 from farflung.files.formats.origin import Origin
 from farflung.files.formats.several import in_natural_order
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+_LOGS = {"Delta Lake": "_delta_log", "Hudi": ".hoodie", "Iceberg": "metadata/*.metadata.json*"}
 _FEW_ROWS, _MAX_ROWS = 256, 4 * ROWS  # a sample that tells the rows' size; and a chunk of the narrowest rows
 
 
@@ -102,18 +105,20 @@ def _columns(origin: Origin, batch: Any) -> dict[str, Any]:
 
 
 def _roles(schema: Any) -> Roles:
-    """pandas notes which columns were its frame's index."""
-    try:
-        return Roles(index=[name for name in schema.pandas_metadata["index_columns"] if isinstance(name, str)])
-    except (ValueError, TypeError, LookupError):
-        return Roles()
+    """pandas notes which columns were its frame's index, and GeoParquet which hold geometries."""
+    index, geometries = [], {}
+    with suppress(ValueError, TypeError, LookupError):
+        index = [name for name in schema.pandas_metadata["index_columns"] if isinstance(name, str)]
+    with suppress(ValueError, TypeError, LookupError, AttributeError):
+        geo = json.loads(schema.metadata[b"geo"])
+        names = [geo["primary_column"], *geo["columns"]]
+        geometries = {name: projection_of(geo["columns"][name].get("crs")) for name in names}
+    return Roles(index=index, geometries=geometries)
 
 
 def _parts_of(origin: Origin) -> list[Path]:
     """As Spark and Hive do, pass over the names that start with a dot or an underscore."""
-    for log in ("_delta_log", ".hoodie"):
-        if (origin.path / log).exists():
-            raise InputError(f"{origin.name} has a {log}, so its files may hold deleted rows. Export it as Parquet.")
+    check_is_no_table(str(origin.path.resolve()), lambda folder, pattern: any(Path(folder).glob(pattern)))
     paths = [
         path
         for path in origin.path.rglob("*")
@@ -124,6 +129,17 @@ def _parts_of(origin: Origin) -> list[Path]:
     if not paths:
         raise InputError(f"{origin.name} is a folder with no Parquet files. Name one file.")
     return in_natural_order(paths)
+
+
+def check_is_no_table(folder: str, has: Callable[[str, str], bool]) -> None:
+    """Only its log tells which rows of a table's files are live. `has` tells whether a pattern matches in a folder."""
+    root = re.sub(r"(/[^/]*=[^/]*)*/?$", "", folder, count=1)  # above the partitions
+    for kind, pattern in _LOGS.items():
+        if has(root, pattern) or (kind == "Iceberg" and has(root.removesuffix("/data"), pattern)):
+            raise InputError(
+                f"{folder} belongs to a table of {kind}, so its files may hold deleted rows. Read it with that "
+                "format's own library, and pass the frame to ff.select or save it as plain Parquet."
+            )
 
 
 def _starts_as_parquet(path: Path) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 from farflung.core.errors import InputError
 from farflung.files.chunk import Roles
 from farflung.files.columns.layout import ROW_NAMES, VECTORS, expected_names, folded
+from farflung.files.columns.places import projection_of
 from farflung.files.formats.origin import Origin
 
 Table = tuple[list[Any], Roles]
@@ -20,10 +21,7 @@ def rows_of(origin: Origin, whole: dict[str, Any]) -> Table | None:
     """None if the object is itself one row."""
     lists = {name: cells for name, cells in whole.items() if isinstance(cells, list) and cells}
     if whole.get("type") == "FeatureCollection" and isinstance(whole.get("features"), list):
-        system = str(whole.get("crs") or "CRS84")
-        if not any(name in system for name in ("CRS84", "4326", "4269", "4258")):
-            raise InputError(f"{origin.name} is not in degrees, but in {system[:100]}. Export it in EPSG:4326.")
-        return whole["features"], Roles()
+        return whole["features"], Roles(geometries={"geometry": projection_of(whole.get("crs"))})
     if lists.keys() >= {"columns", "data"} and all(isinstance(row, list) for row in whole["data"]):
         names = list(map(str, whole["columns"]))
         return [dict(zip(names, row, strict=False)) for row in whole["data"]], Roles()
@@ -76,11 +74,9 @@ def _nested(origin: Origin, whole: dict[str, dict[str, Any]]) -> Table | None:
         evident = "columns" if max(map(len, kinds)) == 1 else "rows"
     if all(map(str.isdigit, inner)) and (evident != "rows" or not all(map(str.isdigit, whole))):
         has_names = not expected_names(origin.options).isdisjoint(map(folded, whole))
-        if not (evident or has_names or origin.options.orient) and (len(whole) > len(inner) or "0" in whole):
-            origin.note(
-                f"{'Warning: ' * (len(whole) > len(inner))}The object is read as {len(inner):,} rows of {len(whole):,} "
-                "columns, which is pandas' default. If it was saved by row, pass --orient rows."
-            )
+        most_columns = min(_FEW_COLUMNS, len(inner) - 1) if all(map(str.isdigit, whole)) else len(inner)
+        if not (evident or has_names or origin.options.orient) and len(whole) > most_columns:
+            raise _unclear(origin, len(whole), len(inner))
         evident = "columns"
     elif all(map(str.isdigit, whole)):
         evident = evident or "rows"
@@ -98,10 +94,14 @@ def _orient(origin: Origin, keys: int, entries: int, evident: str | None) -> str
     if known := origin.options.orient or evident:
         return known
     if _FEW_COLUMNS < keys <= entries or keys == entries:
-        raise InputError(
-            f"{origin.name} has {keys:,} keys with {entries:,} numbers each. Say what the keys stand for: "
-            "pass --orient rows or --orient columns."
-        )
+        raise _unclear(origin, keys, entries)
     orient, other = ("rows", "columns") if keys > entries else ("columns", "rows")
     origin.note(f"The object's {keys:,} keys are read as {orient}. If they are {other}, pass --orient {other}.")
     return orient
+
+
+def _unclear(origin: Origin, keys: int, entries: int) -> InputError:
+    return InputError(
+        f"{origin.name} has {keys:,} keys with {entries:,} numbers each. Say what the keys stand for: "
+        "pass --orient rows or --orient columns."
+    )

@@ -1,5 +1,6 @@
 """NumPy's .npy and .npz, SciPy's sparse .npz, and named arrays as the columns of a table."""
 
+import math
 from collections.abc import Iterator, Mapping
 from itertools import islice
 from tokenize import TokenError
@@ -9,12 +10,14 @@ import numpy as np
 import scipy
 
 from farflung.core.errors import InputError
-from farflung.files.chunk import ROWS, Chunk, Roles, Wanted
+from farflung.files.chunk import BYTES, ROWS, Chunk, Roles, Wanted
+from farflung.files.columns.encoded import from_bfloat16
 from farflung.files.columns.layout import ROW_NAMES, VECTORS, folded
 from farflung.files.formats.distances import completed
 from farflung.files.formats.origin import Origin
 from farflung.files.formats.several import ZIP_DAMAGE
 
+BFLOAT16 = "V2"  # as NumPy saves ml_dtypes' and JAX's
 _DAMAGE = (ValueError, TypeError, SyntaxError, OverflowError, TokenError)
 
 
@@ -57,14 +60,13 @@ def _loaded(origin: Origin, stored: Any) -> Iterator[tuple[str, Any]]:
 def array_chunks(origin: Origin, arrays: Mapping[str, Any]) -> Iterator[Chunk]:
     """One array holds the vectors. Each other that has an entry for every row is a column."""
     main = _main_array(origin, arrays)
-    matrix = completed(origin, arrays[main]) if origin.options.metric == "precomputed" else arrays[main]
-    if matrix.dtype == "V2" and not origin.options.dtype:  # as NumPy saves ml_dtypes' and JAX's
-        origin.note("The numbers are read as bfloat16.")
-        origin.assume(dtype="bfloat16")
-    if matrix.ndim != 2 or not matrix.shape[1] or (matrix.dtype.kind not in "biuf" and matrix.dtype != "V2"):
+    matrix = completed(origin, arrays[main][:]) if origin.options.metric == "precomputed" else arrays[main]
+    if matrix.ndim < 2 or not all(matrix.shape[1:]) or (matrix.dtype.kind not in "biuf" and matrix.dtype != BFLOAT16):
         raise InputError(
             f"{origin.name} holds {matrix.dtype} of shape {matrix.shape}. Give one row of numbers a point."
         )
+    if matrix.ndim > 2:
+        origin.note(f"Each point is an array of {' x '.join(map(str, matrix.shape[1:]))}, read as one vector.")
     count, named = matrix.shape[0], origin.options.names
     others = {
         name: array
@@ -73,17 +75,22 @@ def array_chunks(origin: Origin, arrays: Mapping[str, Any]) -> Iterator[Chunk]:
         if array.shape[1:] in ((), (1,)) or name in named
     }
     roles = Roles(next((name for name in others if name.lower() in ROW_NAMES), None), [main])
-    for start in range(0, count, ROWS):
-        run = slice(start, min(start + ROWS, count))
+    step = ROWS if matrix.ndim == 2 else min(ROWS, 1 + BYTES // math.prod(matrix.shape[1:]))
+    for start in range(0, count, step):
+        run = slice(start, min(start + step, count))
         columns = {name: _cells(array[run]) for name, array in others.items()}
-        columns[main] = matrix[run].view("<u2") if matrix.dtype == "V2" else matrix[run]
+        columns[main] = as_numbers(matrix[run]).reshape(run.stop - start, -1)
         yield Chunk(columns, start, range(start + 1, run.stop + 1), run.stop / count, roles=roles)
+
+
+def as_numbers(array: Any) -> Any:
+    return from_bfloat16(array.view("<u2")) if array.dtype == BFLOAT16 else array
 
 
 def _main_array(origin: Origin, arrays: Mapping[str, Any]) -> str:
     if len(arrays) == 1:
         return next(iter(arrays))
-    matrices = [name for name, array in arrays.items() if array.ndim == 2 and array.shape[1] > 1]
+    matrices = [name for name, array in arrays.items() if math.prod(array.shape[1:]) > 1]
     if given := origin.options.vector:
         matrices = [name for name in arrays if folded(name) == folded(given).strip("/")]
     elif len(matrices) > 1:

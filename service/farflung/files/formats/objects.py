@@ -1,43 +1,47 @@
-"""JSON Lines, a JSON array, and objects that follow one another."""
+"""JSON: a value on each line, an array of any length, or values that follow one another."""
 
-import json
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 from typing import Any, TextIO
 
+import numpy as np
 from pydantic_core import from_json
 
 from farflung.core.errors import InputError
 from farflung.files.chunk import BYTES, ROWS, Chunk, Faults, Roles, Wanted
-from farflung.files.formats.decoding import CODE_FENCE, first_text, open_text
+from farflung.files.formats.decoding import open_text
 from farflung.files.formats.documents import is_numbers, rows_of
 from farflung.files.formats.origin import Origin
 
 Item = tuple[int, Any, int]
 """A row's number, its value or else the error, and its length in the file."""
 
-_ARRAY = re.compile(r"\s*\[\s*[\[\]{]")
-_INDENTED = re.compile(r"\s*\{\s*[\r\n]")
-_BETWEEN_ITEMS = re.compile(rf"(?:[\s,]|{CODE_FENCE.pattern})*")
-_LONGEST_ITEM = 2**28  # in characters; without a limit, a broken value would pull in the whole file
+_ARRAY = re.compile(r"\s*\[(?=\s*[\[\]{])")
+_BEFORE_LINES = "\ufeff\x1e"  # files that were joined keep their byte-order marks; GeoJSON sequences have a separator
+_BETWEEN_ITEMS = re.compile(rb"(?:[\s,\x1e]|\]\s*\[|\xef\xbb\xbf)*")
+_STEPS = bytes(1 if byte in b"[{" else 255 if byte in b"]}" else 2 * (byte in b'"') for byte in range(256))
+_LONGEST_ITEM = 2**30  # in bytes; without a limit, a broken value would pull in the whole file
 
 
 def read_json(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
-    start, position = first_text(origin), 0
+    with open_text(origin) as (file, _):
+        start = file.read(BYTES // 8)
     with open_text(origin) as (file, progress):
-        roles = Roles()
-        if _ARRAY.match(start):
-            items = _streamed(origin, file, in_array=True)
-        else:
-            items = _streamed(origin, file, in_array=False) if _INDENTED.match(start) else _lines(file)
-            first = list(islice(items, 2))
-            if len(first) == 1 and isinstance(first[0][1], dict) and (table := rows_of(origin, first[0][1])):
-                items, roles = ((number, row, 0) for number, row in enumerate(table[0], 1)), table[1]
-            else:
-                items = chain(first, items)
-        for run in _runs(items):
+        roles, position, opening = Roles(), 0, _ARRAY.match(start)
+        # In a document, a line is no whole value if it is the first, or if the line before it is one too.
+        lines = islice(_lines(re.findall(r"[^\r\n]+", start)), 16)
+        has_lines = any(map(all, pairwise([True, *(isinstance(value, dict | list) for _, value, _ in lines)])))
+        items = _lines(file) if has_lines and not opening else _values(origin, file, opening.end() if opening else 0)
+        first = list(islice(items, 2))
+        if (
+            len(first) == 1
+            and not opening
+            and isinstance(first[0][1], dict)
+            and (table := rows_of(origin, first[0][1]))
+        ):
+            first, roles = [(number, row, 0) for number, row in enumerate(table[0], 1)], table[1]
+        for run in _runs(chain(first, items)):
             faults: Faults = {}
             objects = [
                 value if type(value) is dict else _other(value, row, faults) for row, (_, value, _) in enumerate(run)
@@ -47,46 +51,49 @@ def read_json(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
             position += len(run)
 
 
-def _lines(file: TextIO) -> Iterator[Item]:
-    for number, line in enumerate(file, 1):
+def _lines(lines: Iterable[str]) -> Iterator[Item]:
+    for number, line in enumerate(lines, 1):
         try:
-            yield number, from_json(line), len(line)
+            yield number, from_json(line.lstrip(_BEFORE_LINES)), len(line)
         except ValueError as error:
-            if CODE_FENCE.sub("", line).strip():
-                yield number, _mended(line, error), len(line)
+            if line.strip():
+                yield number, error, len(line)
 
 
-def _mended(line: str, error: ValueError) -> Any:
-    """Files that were joined keep their byte-order marks, and GeoJSON sequences have a separator before each line."""
-    with suppress(ValueError):
-        return from_json(line.lstrip("\ufeff\x1e"))
-    return error
+def _values(origin: Origin, file: TextIO, opening: int) -> Iterator[Item]:
+    """Those of an array whose opening has so many characters, or else of the file. A broken one ends the file.
 
-
-def _streamed(origin: Origin, file: TextIO, *, in_array: bool) -> Iterator[Item]:
-    """Values that may span lines, numbered from 1. Nothing after a broken one can be trusted, so it ends the file."""
-    decode, number, is_open = json.JSONDecoder().raw_decode, 1, False
-    text, at, lines_before = "", 0, 0
+    Parsers that stream are several times as slow, and refuse the NaN that Python writes.
+    """
+    data, number, line = b"", 1, 1 + file.read(opening).count("\n")
     while True:
-        at = _BETWEEN_ITEMS.match(text, at).end()  # type: ignore[union-attr]
-        if in_array and text[at : at + 1] == "]["[not is_open]:
-            at, is_open = at + 1, not is_open
-            continue
-        try:
-            value, end = decode(text, at)
-        except (json.JSONDecodeError, RecursionError) as error:
-            if len(text) - at < _LONGEST_ITEM and (more := file.read(max(BYTES // 8, len(text) - at))):
-                text, at, lines_before = text[at:] + more, 0, lines_before + text.count("\n", 0, at)
-                continue
-            if at == len(text) and not is_open:
-                return
-            line = lines_before + getattr(error, "lineno", 1)
-            cause = "the file ends too soon" if at == len(text) else getattr(error, "msg", "it is nested too deeply")
-            raise InputError(
-                f"{origin.name}, row {number:,}, on line {line:,}: it is not JSON ({cause}). Mend the file there."
-            ) from error
-        yield number, value, end - at
-        number, at = number + 1, end
+        more = file.read(max(BYTES // 8, len(data))).encode() if len(data) < _LONGEST_ITEM else b""
+        data, start = data + more, 0
+        for end in _ends_of_values(data) if more else [len(data.rstrip())]:
+            start = min(end, _BETWEEN_ITEMS.match(data, start).end())  # type: ignore[union-attr]
+            try:
+                values = from_json(b"[" + data[start:end] + (b"" if opening and not more else b"]"))
+            except ValueError as error:
+                cause, _, place = str(error).partition(" at line ")
+                line += data.count(b"\n", 0, start) + int(place.split()[0]) - 1
+                raise InputError(
+                    f"{origin.name}, row {number:,}, on line {line:,}: it is not JSON "
+                    f"({'the file ends too soon' if 'EOF' in cause else cause}). Mend the file there."
+                ) from error
+            yield from ((at, value, end - start) for at, value in enumerate(values, number))
+            number, start = number + len(values), end
+        if not more:
+            return
+        data, line = data[start:], line + data.count(b"\n", 0, start)
+
+
+def _ends_of_values(data: bytes) -> list[int]:
+    """The places after the brackets that close an outermost object or list."""
+    steps = np.frombuffer(data.replace(b"\\\\", b"  ").replace(b'\\"', b"  ").translate(_STEPS), np.int8)
+    places = np.flatnonzero(steps)
+    is_quote = steps[places] == 2
+    brackets = places[~is_quote & (is_quote.cumsum() % 2 == 0)]
+    return list((brackets[(steps[brackets].cumsum() == 0) & (steps[brackets] < 0)] + 1).tolist())
 
 
 def _other(value: Any, row: int, faults: Faults) -> dict[str, Any]:

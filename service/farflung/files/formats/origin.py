@@ -1,27 +1,24 @@
 """A user's file as bytes that can be read again and again, even if it is compressed or comes through a pipe."""
 
 import io
-import lzma
 import os
-import re
 import shutil
 import sys
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import IO, Any
 
-import pyarrow as pa
+from xopen import xopen
 
 from farflung.core.errors import InputError
 from farflung.files.options import ReadingOptions
 
-COMPRESSIONS = {".gz": "gzip", ".gzip": "gzip", ".zst": "zstd", ".zstd": "zstd", ".bz2": "bz2", ".xz": "xz"}
+COMPRESSIONS = {".gz": "gz", ".gzip": "gz", ".zst": "zst", ".zstd": "zst", ".bz2": "bz2", ".xz": "xz"}
 
-_COMPRESSION_MARKS = {rb"\x1f\x8b": "gzip", rb"\x28\xb5\x2f\xfd": "zstd", rb"BZh\d1AY&SY": "bz2", rb"\xfd7zXZ\0": "xz"}
 _MAX_EXPANSION, _ALWAYS_UNPACKED = 500, 2**28  # real data seldom shrinks a hundredfold
 _START_BYTES = 2**20  # the first byte beyond ASCII may come late
 
@@ -43,12 +40,8 @@ def check_expansion(name: str, packed: int, unpacked: int) -> None:
 
 
 class _Unpacking(io.RawIOBase):
-    def __init__(self, name: str, file: IO[bytes], compression: str) -> None:
-        self._name, self._file, self._unpacked = name, file, 0
-        opener: Any = (
-            lzma.LZMAFile if compression == "xz" else partial(pa.CompressedInputStream, compression=compression)
-        )
-        self._stream = opener(file)
+    def __init__(self, name: str, file: IO[bytes], stream: Any) -> None:
+        self._name, self._file, self._stream, self._unpacked = name, file, stream, 0
 
     def readable(self) -> bool:
         return True
@@ -56,7 +49,7 @@ class _Unpacking(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         try:
             count: int = self._stream.readinto(buffer)
-        except (EOFError, lzma.LZMAError) as error:
+        except Exception as error:  # each compression has errors of its own
             raise OSError(str(error)) from error
         self._unpacked += count
         check_expansion(self._name, self._file.tell(), self._unpacked)
@@ -91,9 +84,10 @@ class Origin:
     @contextmanager
     def open(self) -> Iterator[tuple[IO[bytes], Progress]]:
         """The decompressed bytes, and a function that tells the share read."""
-        with self.path.open("rb") as file:
-            size, compression = max(1, os.fstat(file.fileno()).st_size), self._compression
-            stream = io.BufferedReader(_Unpacking(self.name, file, compression)) if compression else file
+        # Given a file without a name, xopen goes by the first bytes.
+        with os.fdopen(os.open(self.path, os.O_RDONLY), "rb") as file:
+            size, stream = max(1, os.fstat(file.fileno()).st_size), xopen(file, "rb", threads=0)
+            stream = file if stream is file else io.BufferedReader(_Unpacking(self.name, file, stream))
             yield stream, lambda: file.tell() / size
 
     @cached_property
@@ -105,16 +99,8 @@ class Origin:
     @cached_property
     def plain_path(self) -> Path:
         """For the formats that are not read from start to end: a file that is not compressed."""
-        if not self._compression:
-            return self.path
         with self.open() as (stream, _):
-            return self._spooled(stream)
-
-    @cached_property
-    def _compression(self) -> str | None:
-        with self.path.open("rb") as file:
-            start = file.read(10)
-        return next((name for mark, name in _COMPRESSION_MARKS.items() if re.match(mark, start)), None)
+            return self.path if stream.seekable() else self._spooled(stream)
 
     def _spooled(self, stream: Any) -> Path:
         """A copy, which lasts as long as this object."""

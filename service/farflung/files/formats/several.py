@@ -1,4 +1,4 @@
-"""An input of several files: a list of them, a pattern, or a zip archive."""
+"""An input of several files: a list of them, a pattern, a saved dataset, or a zip archive."""
 
 import glob
 import lzma
@@ -42,6 +42,8 @@ def expanded(paths: Sequence[Path]) -> list[Path]:
 
 def origins_of(path: Path, options: ReadingOptions) -> list[Origin]:
     """The file itself, or those in it. Workbooks and .npz are zip archives too, but have readers of their own."""
+    if any((path / name).is_file() for name in ("state.json", "dataset_dict.json")) and (parts := _dataset(path)):
+        return [Origin(part, options) for part in parts]
     origin = Origin(path, options)
     if origin.path.is_dir() or not origin.start.startswith(b"PK\3\4"):
         return [origin]
@@ -61,6 +63,14 @@ def origins_of(path: Path, options: ReadingOptions) -> list[Origin]:
         if origin.suffix in (".xlsx", ".xlsm", ".ods", ".npz"):  # their readers can say more
             return [origin]
         raise InputError(f"{origin.name} is not a zip archive that can be read ({error}). Unpack it first.") from error
+
+
+def _dataset(folder: Path) -> list[Path]:
+    """The files that Hugging Face's save_to_disk has written. Others beside them, such as cache-*.arrow, are not it."""
+    splits = sorted(state.parent for state in folder.glob("*/state.json")) or [folder]
+    if len(splits) > 1:
+        raise InputError(f"{folder} holds several splits. Name one or more: {', '.join(map(str, splits))}.")
+    return in_natural_order([*splits[0].glob("data-*-of-*.arrow"), *splits[0].glob("dataset.arrow")])
 
 
 def _members(origin: Origin, names: list[str]) -> list[str]:

@@ -3,118 +3,97 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from itertools import chain, islice, pairwise
-from typing import Any
+from itertools import chain, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from farflung.core.data.arrays import Floats
 from farflung.core.errors import InputError
-from farflung.files.chunk import ROWS, Chunk, Column, Faults, is_blank, python_values
+from farflung.files.chunk import Chunk, Column, Faults, is_blank, python_values
 from farflung.files.columns.layout import expected_names, folded
 from farflung.files.columns.numbers import is_number
 from farflung.files.columns.vectors import is_vector
 from farflung.files.formats.distances import matrix_chunk
-from farflung.files.formats.origin import Origin, Progress
+from farflung.files.formats.origin import Origin
 
 Cells = tuple[Any, ...]
 """A tuple, since the garbage collector would walk through lists again and again."""
 
-Row = tuple[int, Cells | str]
-"""Its number, and its cells or why it has none. It is not blank."""
-
-Run = tuple[Sequence[int], Sequence[Column], Faults]
-"""Some rows' numbers, their columns, and the faults of those that do not fit."""
+Row = tuple[int, Cells]
+"""With its number, as a spreadsheet counts. It is not blank."""
 
 SAMPLE_ROWS = 64  # enough to reach past any title to the data
-_CELLS = 2**18  # in a chunk, where each is a Python object
 _MIN_STEPS_IN_ORDER = 7  # one row of random numbers in 20,000 has so many
 _ROW_HEADINGS = ("sample", "sample id", "sample_id", "name", "label", "class", "wavelength", "wavenumber")
 _TOTALS = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
 
 
+class Run(NamedTuple):
+    numbers: Sequence[int]
+    columns: Sequence[Column]
+    faults: Faults
+    progress: float
+
+
 def table_chunks(
     origin: Origin,
-    rows: Iterator[Row],
-    progress: Progress,
+    sample: list[Row],
+    runs: Callable[[int, int], Iterator[Run]],
     delimiter: str,
-    to_columns: Callable[[list[Cells]], Sequence[Column]],
     header_row: int | None = None,
-    take_regular: Callable[[int, int], Run | None] = lambda count, width: None,
 ) -> Iterator[Chunk]:
-    """`to_columns` is given rows of equal length. `header_row` is what the format says, unless the user does.
+    """`sample` has the first rows, or all of a matrix of distances. `header_row` is what the format says.
 
-    `take_regular` is a quicker way to the next so many of `rows`, which may decline them.
+    `runs` is given the number of columns, and the number of the first row that it is to yield.
     """
-    options = origin.options
-    if options.metric == "precomputed" and not options.names and options.header_row is None:
-        rows = iter(every := list(rows))
-        whole = [cells for _, cells in every if isinstance(cells, tuple)]
-        if (
-            every
-            and len(whole) == len(every)
-            and (chunk := matrix_chunk(origin, whole, [at for at, _ in every], delimiter))
-        ):
-            yield chunk
-            return
-    names, sample = _take_header(origin, rows, header_row if options.header_row is None else options.header_row)
-    rows, position = chain(sample, rows), 0
-    characters = sum(len(str(cell)) for _, cells in sample for cell in cells) // max(1, len(sample))
-    size = max(SAMPLE_ROWS, min(ROWS, _CELLS // max(1, len(names), characters // 32)))
-
-    def runs() -> Iterator[Run]:
-        run = _as_run(list(islice(rows, size)), len(names), to_columns)  # the first holds the sample
-        while run:
-            yield run
-            run = take_regular(size, len(names)) or _as_run(list(islice(rows, size)), len(names), to_columns)
-
-    for run, following in pairwise(chain(runs(), [None])):
+    options, position = origin.options, 0
+    is_matrix = options.metric == "precomputed" and not options.names and options.header_row is None and sample
+    if is_matrix and (chunk := matrix_chunk(origin, [row for _, row in sample], [at for at, _ in sample], delimiter)):
+        yield chunk
+        return
+    names, first = _find_names(origin, sample, header_row if options.header_row is None else options.header_row)
+    for run, following in pairwise(chain(runs(len(names), first) if names else (), [None])):
         assert run is not None
-        numbers, columns, faults = run
-        if (
-            not following
-            and len(numbers) + position > 2
-            and _is_totals(tuple(python_values(one[-1:])[0] for one in columns))
-        ):
+        numbers, columns, faults, progress = run
+        is_last = not following and position + len(numbers) > 2
+        if is_last and _is_totals([python_values(one[-1:])[0] for one in columns]):
             faults[len(numbers) - 1] = "it looks like a row of totals, not a point."
-        yield Chunk(dict(zip(names, columns, strict=True)), position, numbers, progress(), faults, delimiter=delimiter)
+        yield Chunk(dict(zip(names, columns, strict=True)), position, numbers, progress, faults, delimiter=delimiter)
         position += len(numbers)
 
 
-def _as_run(rows: list[Row], width: int, to_columns: Callable[[list[Cells]], Sequence[Column]]) -> Run | None:
-    if not rows:
-        return None
-    faults: Faults = {}
-    numbers, table = zip(*rows, strict=True)
-    fitted = [
-        cells if type(cells) is tuple and len(cells) == width else _fitted(cells, width, row, faults)
-        for row, cells in enumerate(table)
-    ]
-    return numbers, to_columns(fitted), faults
+def fitted(rows: Sequence[Cells], width: int) -> tuple[list[Cells], Faults]:
+    """Each cut or padded to this width, and the faults of those that lose a cell."""
+    faults = {
+        row: f"it has {_extent(cells)} cells under {width} headings. Quote a cell that holds the delimiter."
+        for row, cells in enumerate(rows)
+        if len(cells) > width and _extent(cells) > width
+    }
+    return [cells[:width] + ("",) * (width - len(cells)) for cells in rows], faults
 
 
-def _take_header(origin: Origin, rows: Iterator[Row], given: int | None) -> tuple[list[str], list[Row]]:
-    """The names of the columns, and the rows of data that were read to find them."""
-    sample = list(islice((row for row in rows if row[0] >= (given or 0)), SAMPLE_ROWS))
-    whole = [(number, cells) for number, cells in sample if isinstance(cells, tuple)]
-    if sample and (not whole or (given and whole[0][0] != given)):
-        raise InputError(f"{origin.name}, row {given or sample[0][0]:,}: it names no columns. Check --header-row.")
-    if not sample:
-        return [], []
-    at = _find_header(origin, [cells for _, cells in whole]) if given is None else 0 if given else None
-    if given is None and at != 0:
-        where = (
-            "No row names the columns, so they are 1, 2, ..." if at is None else f"The header is row {whole[at][0]}."
-        )
-        origin.note(f"{where} If not, pass --header-row.")
-    if at is None:
-        return [str(place + 1) for place in range(_usual_extent([cells for _, cells in whole]))], sample
-    number, header = whole[at]
-    if _has_row_names(header, [cells for _, cells in whole[at + 1 :]]):
+def _find_names(origin: Origin, sample: list[Row], given: int | None) -> tuple[list[str], int]:
+    """The names of the columns, and the number of the row from which on there is data."""
+    if not (sample := [row for row in sample if row[0] >= (given or 0)][:SAMPLE_ROWS]):
+        return [], 0
+    if given and sample[0][0] != given:
+        raise InputError(f"{origin.name}, row {given:,}: it names no columns. Check --header-row.")
+    rows = [cells for _, cells in sample]
+    at = _find_header(origin, rows) if given is None else 0
+    number, header = sample[at]
+    if given == 0 or (given is None and _is_data(origin, rows[at:])):
+        if given is None:
+            _check_titles(origin, sample[:at], rows[at])
+            origin.note(f"No row names the columns, and the data starts in row {number}. If not, pass --header-row.")
+        return [str(place + 1) for place in range(_usual_extent(rows))], number
+    if at:
+        origin.note(f"The header is row {number}. If not, pass --header-row.")
+    if _has_row_names(header, rows[at + 1 :]):
         origin.note("The header is one cell short, so the first column is read as the rows' names, as R writes them.")
         header = ("", *header)
     # A row with more cells than the header is bad, so only a heading's own empty cell makes a column without a name.
-    width = max(_extent(cells[: len(header)]) for _, cells in whole[at:])
+    width = max(_extent(cells[: len(header)]) for cells in rows[at:])
     names = [" ".join(str(cell).split()) or f"Unnamed: {place}" for place, cell in enumerate(header[:width])]
     name, count = Counter(names).most_common(1)[0]
     if count > 1:
@@ -122,28 +101,44 @@ def _take_header(origin: Origin, rows: Iterator[Row], given: int | None) -> tupl
             f'{origin.name}, row {number:,}: {count} columns are headed "{name}". '
             "Give each its own name, or name the header's row with --header-row."
         )
-    return names, [row for row in sample if row[0] > number]
+    return names, number + 1
 
 
-def _find_header(origin: Origin, rows: list[Cells]) -> int | None:
+def _find_header(origin: Origin, rows: list[Cells]) -> int:
     """Of the rows down to the first of data, the first that is wide, is no data, and has the most known names."""
     extent, expected = _usual_extent(rows), expected_names(origin.options)
-    if _is_headless(rows):
-        if not _has_numbers_as_names(rows, expected):
-            return None
-        origin.note("The numbers of the first row are read as the columns' names. If not, pass --header-row 0.")
-        return 0
 
     def merit(at: int) -> tuple[int, ...]:
         filled = [folded(str(cell)) for cell in rows[at] if not is_blank(cell)]
         named = min(extent, len(filled) + is_blank(rows[at][0]))  # an index has no name
-        return 2 * named > extent, not _is_like_next(rows, at), len(expected.intersection(filled)), named
+        is_wide = 2 * named > extent and (_extent(rows[at]) >= extent or not any(map(is_number, filled)))
+        return is_wide, not _is_like_next(rows, at), len(expected.intersection(filled)), named
 
-    def is_data(cells: Cells) -> bool:
+    def has_numbers(cells: Cells) -> bool:
         return _extent(cells) >= extent and any(is_number(cell) or is_vector(cell) for cell in cells)
 
-    first_of_data = next((at for at, cells in enumerate(rows) if is_data(cells)), len(rows))
-    return max(range(min(first_of_data + 1, len(rows))), key=merit)
+    first_of_data = next((at for at, cells in enumerate(rows) if has_numbers(cells)), len(rows))
+    return 0 if _is_headless(rows) else max(range(min(first_of_data + 1, len(rows))), key=merit)
+
+
+def _is_data(origin: Origin, rows: list[Cells]) -> bool:
+    """Whether the first of these is, though it stands where a header would."""
+    if not _is_headless(rows):
+        return False
+    if has_names := _has_numbers_as_names(rows, expected_names(origin.options)):
+        origin.note("The numbers of the first row are read as the columns' names. If not, pass --header-row 0.")
+    return not has_names
+
+
+def _check_titles(origin: Origin, titles: list[Row], first_of_data: Cells) -> None:
+    """A line that starts with a number may be a row that is cut short, unless it gives sizes, as scikit-learn's do."""
+    widths = {str(_extent(first_of_data) - labels) for labels in (0, 1)}
+    for number, cells in titles:
+        if is_number(cells[0]) and not (str(cells[0]).isdigit() and widths.intersection(map(str, cells[1:2]))):
+            raise InputError(
+                f"{origin.name}, row {number}: it is shorter than the rows below. If it is data, pass --header-row 0. "
+                "If it names their columns, give it a name for each."
+            )
 
 
 def _is_like_next(rows: list[Cells], at: int) -> bool:
@@ -195,14 +190,6 @@ def _usual_extent(rows: list[Cells]) -> int:
     return Counter(map(_extent, reversed(rows[len(rows) // 2 :]))).most_common(1)[0][0]
 
 
-def _fitted(cells: Cells | str, width: int, row: int, faults: Faults) -> Cells:
-    if isinstance(cells, str):
-        faults[row], cells = cells, ()
-    elif _extent(cells) > width:
-        faults[row] = f"it has {_extent(cells)} cells under {width} headings. Quote a cell that holds the delimiter."
-    return cells[:width] + ("",) * (width - len(cells))
-
-
-def _is_totals(cells: Cells) -> bool:
+def _is_totals(cells: list[Any]) -> bool:
     filled = [cell for cell in cells if not is_blank(cell)]
     return len(filled) > 1 and bool(_TOTALS.fullmatch(str(filled[0]).strip())) and all(map(is_number, filled[1:]))

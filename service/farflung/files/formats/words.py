@@ -1,7 +1,7 @@
 """Word vectors as word2vec, fastText and GloVe write them. Any characters may be a word, and nothing is quoted."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import islice, takewhile
 
 import numpy as np
@@ -9,17 +9,17 @@ import numpy as np
 from farflung.core.errors import InputError
 from farflung.files.chunk import ROWS, Chunk, Roles, Wanted
 from farflung.files.formats.origin import Origin
-from farflung.files.formats.tables import Row
+from farflung.files.formats.tables import Cells
 
 _SIZES = re.compile(r"(\d{1,12}) (\d{1,6}) ?[\r\n]+")
 _NUMBER = re.compile(r"-?\d+(\.\d*)?([eE][-+]?\d+)?")
 _MAX_WORD_BYTES = 4096
 
 
-def word_rows(sample: list[str], lines: Iterable[str]) -> Iterator[Row] | None:
-    """None unless the first lines are such. A line that gives the sizes is left out."""
-    sizes = _SIZES.fullmatch(sample[0]) if sample else None
-    split = [line.rstrip("\r\n ").split(" ") for line in sample[bool(sizes) :] if line.strip()]
+def are_word_vectors(lines: list[str]) -> tuple[int, int] | None:
+    """If a file's first lines are, the number of the first that holds a word, and how many numbers each word has."""
+    sizes = _SIZES.fullmatch(lines[0]) if lines else None
+    split = [line.rstrip("\r\n ").split(" ") for line in lines[bool(sizes) :] if line.strip()]
     dim = min((len(list(takewhile(_NUMBER.fullmatch, reversed(cells[1:])))) for cells in split), default=0)
     words = [cells[0] for cells in split if len(cells) == dim + 1]
     # Numbers, quoted names and cells with another delimiter begin the lines of other tables.
@@ -27,17 +27,14 @@ def word_rows(sample: list[str], lines: Iterable[str]) -> Iterator[Row] | None:
     is_comment = bool(split) and split[0][0] == "#" and len(plain) == 1
     if dim < 2 or is_comment or not (int(sizes[2]) == dim if sizes else 2 * len(plain) > len(split)):
         return None
-    return (
-        (number, _cells(line, dim)) for number, line in enumerate(lines, 1) if line.strip() and number > bool(sizes)
-    )
+    return 1 + bool(sizes), dim
 
 
-def _cells(line: str, dim: int) -> tuple[str, ...] | str:
-    """A few of GloVe's words hold spaces."""
-    word, *numbers = line.rstrip("\r\n ").rsplit(" ", dim)
-    if " " in word and _NUMBER.fullmatch(last := word.rpartition(" ")[2]) and "." in last:
-        return f"it has more than the {dim} numbers of the other rows."
-    return word, *numbers
+def word_cells(cells: Cells, width: int) -> Cells:
+    """A few of GloVe's words hold spaces. But a fraction at the end of one is a number too many."""
+    parts = cells[: max(1, len(cells) - width + 1)]
+    is_word = len(parts) > 1 and not (_NUMBER.fullmatch(parts[-1]) and "." in parts[-1])
+    return (" ".join(parts), *cells[len(parts) :]) if is_word else cells
 
 
 def read_binary(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:

@@ -1,9 +1,7 @@
 """Chosen rows, whole, in the format of a file's extension."""
 
-import bz2
 import csv
 import io
-import lzma
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
@@ -15,6 +13,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import scipy
+from xopen import xopen
 
 from farflung.core.data.arrays import Vectors, dense, is_scipy, unpacked
 from farflung.core.data.bits import Bits
@@ -78,9 +77,9 @@ def writer_for(flag: str, path: Path, *, vectors: bool = True) -> Callable[[Sele
 
 
 def _compressed(content: bytes, compression: str) -> bytes:
-    if compression in ("bz2", "xz"):
-        return bz2.compress(content) if compression == "bz2" else lzma.compress(content)
-    return bytes(pa.compress(content, compression, asbytes=True))
+    with xopen(packed := io.BytesIO(), "wb", threads=0, format=compression) as file:
+        file.write(content)
+    return packed.getvalue()
 
 
 def _delimited(chosen: Selection, delimiter: str) -> bytes:

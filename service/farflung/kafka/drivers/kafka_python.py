@@ -83,10 +83,9 @@ def open_client(client: Callable[..., Client], connection: Connection, **own: An
         "bootstrap_timeout_ms": TIMEOUT_MS,
         "reconnect_backoff_max_ms": 1_000,
         "security_protocol": connection.protocol,
+        "proxy_url": LARGE_READS,
     }
     given = for_kafka_python(connection, client)
-    if "socks5_proxy" not in given:  # the former name of proxy_url, which counts only if that is unset
-        settings["proxy_url"] = LARGE_READS
     if connection.uses_tls:
         settings["ssl_context"] = tls_context("--tls", connection.tls_ca, connection.tls_cert, connection.tls_key)
     if connection.uses_tokens:
