@@ -81,6 +81,13 @@ def test_the_command_runs_on_a_remote_session_and_refuses_a_missing_file_in_one_
     assert (done.returncode, done.stderr.count("\n"), "does not exist" in done.stderr) == (2, 1, True)
 
 
+def test_a_delta_table_is_refused_on_a_remote_session(remote, tmp_path):
+    pq.write_table(pa.table({"vector": VECTORS.tolist()}), tmp_path / "0.parquet")
+    (tmp_path / "_delta_log").mkdir()
+    (tmp_path / "_delta_log" / "0.json").write_text("{}")
+    assert "table of Delta Lake" in farflung("spark", tmp_path, "--master", remote, "--k", 3).stderr
+
+
 def test_the_command_filters_and_groups_on_a_remote_session(remote, tmp_path):
     path, shops = tmp_path / "shops.parquet", np.arange(30) % 3
     pq.write_table(pa.table({"vector": VECTORS.tolist(), "shop": shops, "n": range(30)}), path)

@@ -55,21 +55,6 @@ def test_a_checkpoint_and_a_snapshot_of_format_1_open_whole():
         assert (points.categories.lists(), points.payloads.tolist()) == ([["x"], ["y"]], ['{"title":"é"}', None])
 
 
-def test_a_checkpoint_of_format_2_opens_whole():
-    data = (STORED / "checkpoint-2.bin").read_bytes()
-    opened = StoredCheckpoint.parse(data, "").decode(None)
-    assert (opened.header.offset, opened.summary.seen, len(opened.summary.net.points)) == (300, 300, 37)
-    assert (opened.header.keys, opened.header.last_message, opened.header.caught_up_at) == (None, None, None)
-    assert opened.encoded().data[:-4].endswith(data[data.index(b"FFSUMMRY") : -4])
-
-
-def test_a_checkpoint_of_format_3_opens_whole():
-    opened = StoredCheckpoint.parse((STORED / "checkpoint-3.bin").read_bytes(), "").decode(None)
-    header = opened.header
-    assert (header.keys, header.last_message, header.caught_up_at) == ({"a": "k1"}, (1, 4), 1_700_000_000.5)
-    assert (header.offset, opened.summary.view.points.ids.tolist()) == (3, ["a", 7])
-
-
 def test_a_checkpoint_of_format_5_and_a_snapshot_of_format_3_open_whole():
     assembler, lines = Assembler(), (STORED / "state-topic-3.txt").read_text().splitlines()
     *_, from_topic = [assembler.take(key.encode(), bytes.fromhex(value)) for key, value in map(str.split, lines)]

@@ -100,16 +100,20 @@ def _runs(origin: Origin, dialect: Dialect, block: int, mend: Mend, width: int, 
 
 def _columns(text: str, dialect: Dialect, width: int, mend: Mend) -> tuple[list[Column], Faults]:
     """With a cell for every row of the tidied text."""
-    columns, odd = _split(text, dialect, width)
+    # Excel may end every row with empty cells. Arrow is only quick for rows that have the expected number.
+    spare = max(0, len(next(dialect.split(text[: text.find("\n")]), ())) - width)
+    columns, odd = _split(text, dialect, width + spare)
+    if spare and _is_filled(columns[width:]).any():
+        columns, odd = _split(text, dialect, width)
     table, too_long = fitted([mend(cells, width) for cells in odd.values()], width)
     faults = {row: too_long[place] for place, row in enumerate(odd) if place in too_long}
     if odd:
         order = np.argsort(np.append(np.delete(np.arange(len(columns[0]) + len(odd)), list(odd)), list(odd)))
-        parts = zip(columns, zip(*table, strict=True), strict=True)
+        parts = zip(columns[:width], zip(*table, strict=True), strict=True)
         columns = [pa.concat_arrays([one, pa.array(cells, one.type)]).take(order) for one, cells in parts]
     for one in columns if BROKEN in text else ():
         faults |= dict.fromkeys(np.flatnonzero(pc.starts_with(one, BROKEN)).tolist(), _BROKEN_QUOTE)
-    return columns, faults
+    return columns[:width], faults
 
 
 def _split(text: str, dialect: Dialect, width: int) -> tuple[list[Column], dict[int, Cells]]:

@@ -60,9 +60,10 @@ class Dialect:
         return ((number, cells) for number, cells in enumerate(rows, 1) if any(cells))
 
     def _is_quoted_by_the_book(self, text: str) -> bool:
-        """Whether quotes only enclose whole cells of one line. This is much quicker than `_requoted`."""
-        ends = rf"\x{{{ord(self.delimiter):x}}}\r\n"
-        cell = rf'(?:"(?:[^"\r\n]|"")*"|[^"{ends}]*)'
+        """Whether quotes only enclose whole cells that cannot be rows. This is much quicker than `_requoted`."""
+        delimiter = rf"\x{{{ord(self.delimiter):x}}}"
+        ends = rf"{delimiter}\r\n"
+        cell = rf'(?:"(?:[^"\r\n]|"")*"|"(?:[^"{delimiter}]|"")*"|[^"{ends}]*)'
         return bool(pc.match_substring_regex(pa.scalar(text), rf"\A(?:{cell}[{ends}])*{cell}\z").as_py())
 
     def _requoted(self, text: str, more: Callable[[], str]) -> Iterator[str]:
@@ -86,11 +87,11 @@ class Dialect:
 
     def _joins_rows(self, text: str, cell: re.Match[str]) -> bool:
         """Whether the cell's lines are each a whole row, with numbers in the same place."""
-        if self.quotes or "\n" not in cell[0]:
+        if self.quotes or "\n" not in cell[0] or self.delimiter not in cell[0]:
             return False
         lines = text[text.rfind("\n", 0, cell.start()) + 1 : text.find("\n", cell.end()) % (len(text) + 1)]
         rows = [line.split(self.delimiter) for line in lines.split("\n") if line.strip()]
-        if len(rows) < 2 or len(rows[0]) < 2 or len(set(map(len, rows))) > 1 or self.delimiter not in cell[0]:
+        if len(rows) < 2 or len(rows[0]) < 2 or len(set(map(len, rows))) > 1:
             return False
         if is_joined := any(all(is_number(one) or is_vector(one) for one in ones) for ones in zip(*rows, strict=True)):
             self.on_joined_rows()

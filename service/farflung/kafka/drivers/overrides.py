@@ -36,6 +36,7 @@ def for_kafka_python(connection: Connection, client: Any) -> dict[str, Any]:
     """Those that this class of client knows. Under --client confluent, the admin client still takes its share."""
     given = {name.replace(".", "_"): text for name, text in for_librdkafka(connection).items()}
     unknown = set(given).difference(*(one.DEFAULT_CONFIG for one in _CLIENTS))
+    unknown |= given.keys() & {"socks5_proxy"}  # the library would ignore it beside our proxy_url, and go direct
     if unknown and connection.client != "confluent":
         raise InputError(f"--client-settings: kafka-python has no setting {min(unknown)}. Check its name.")
     defaults: Mapping[str, Any] = client.DEFAULT_CONFIG
