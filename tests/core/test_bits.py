@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 from scipy.spatial.distance import pdist
 
 import farflung as ff
+from tests.support.stored import contents
 
 ONES = np.random.default_rng(0).random((1500, 203)) < 0.08
 BITS = ff.Bits(np.packbits(ONES, axis=1), 203)
@@ -65,7 +66,8 @@ def test_a_stored_summary_of_bits_opens():
     data = (Path(__file__).parent.parent / "stored/summary-3.bin").read_bytes()
     summary = ff.StreamCoreset.from_bytes(data)
     answer = summary.solve(k=2)
-    assert (summary.seen, summary.to_bytes() == data, answer.value) == (200, True, 8)
+    assert (summary.seen, answer.value) == (200, 8)
+    assert contents(summary.to_bytes()) == contents(data)
     assert np.packbits(answer.vectors.astype(bool), axis=1).tolist() == [[number, 0] for number in answer.ids]
 
 

@@ -13,6 +13,7 @@ from scipy import sparse
 
 import farflung as ff
 from farflung.core.errors import FormatError, NewerFormatError
+from tests.support.stored import contents
 
 STORED = Path(__file__).parent.parent / "stored"
 
@@ -61,7 +62,7 @@ def test_a_summary_of_format_2_opens_whole():
     net = summary._state.net
     assert (summary.seen, len(summary), len(net.points), net.separation) == (300, 60, 37, 2.23606797749979)
     assert np.array_equal(net.points.vectors, np.column_stack(np.divmod(net.points.ids, 30)))
-    assert summary.to_bytes() == data
+    assert contents(summary.to_bytes()) == contents(data)
 
 
 def test_every_truncation_and_every_flipped_byte_is_refused():

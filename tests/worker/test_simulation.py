@@ -542,7 +542,7 @@ def test_whatever_the_faults_and_their_timing_the_outcome_is_that_of_an_undistur
 
 @pytest.mark.parametrize("batch", range(BATCHES))
 def test_whatever_the_producers_do_an_answer_without_lag_holds_only_the_latest_versions_of_live_points(tell, batch):
-    stories = [tell(seed, Scattered) for seed in range(batch, STORIES // 10, BATCHES)]
+    stories = [tell(seed, Scattered) for seed in range(batch, max(STORIES // 10, 25), BATCHES)]
     assert sum(story.heals for story in stories)
 
 

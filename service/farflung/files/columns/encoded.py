@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from farflung.core.errors import InputError
 from farflung.files.chunk import Chunk, Faults, is_blank, is_matrix, shown
 from farflung.files.columns.numbers import is_number
+from farflung.files.tensors import from_bfloat16
 
 _SAMPLE_ROWS = 64
 _BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4})+(?:[A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?")
@@ -84,11 +85,6 @@ class Halves:
             raise InputError(f"The rows have {words.shape[1]} bytes, but each {self.dtype} takes two. Check --dtype.")
         raw = np.nan_to_num(words).clip(-(2**15), 2**16 - 1).astype(np.int64).astype(f"<u{2 // self.words_per_number}")
         return _numbers(raw.tobytes(), self.dtype).reshape(len(words), -1)
-
-
-def from_bfloat16(patterns: NDArray[Any]) -> NDArray[np.float32]:
-    """From whole numbers that hold its 16 bits, which are the upper half of a float32."""
-    return (patterns.astype(np.int64).astype(np.uint32) << 16).view(np.float32)
 
 
 def may_be_bfloat16(numbers: NDArray[Any]) -> bool:

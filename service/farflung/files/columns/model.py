@@ -17,9 +17,8 @@ from numpy.typing import NDArray
 from tokenizers import Tokenizer
 
 from farflung.core.errors import InputError
-from farflung.files.formats.matrices import as_numbers
-from farflung.files.formats.vecs import tensors_in
 from farflung.files.options import DEFAULT_MODEL
+from farflung.files.tensors import as_numbers, tensors_in
 
 _NETWORKS, _TOKENIZER = ("onnx/model.onnx", "model.onnx"), "tokenizer.json"
 _MAX_TOKENS = 256  # the default model's limit, and that of any model that states none

@@ -11,13 +11,12 @@ import scipy
 
 from farflung.core.errors import InputError
 from farflung.files.chunk import BYTES, ROWS, Chunk, Roles, Wanted
-from farflung.files.columns.encoded import from_bfloat16
 from farflung.files.columns.layout import ROW_NAMES, VECTORS, folded
 from farflung.files.formats.distances import completed
 from farflung.files.formats.origin import Origin
 from farflung.files.formats.several import ZIP_DAMAGE
+from farflung.files.tensors import BFLOAT16, as_numbers
 
-BFLOAT16 = "V2"  # as NumPy saves ml_dtypes' and JAX's
 _DAMAGE = (ValueError, TypeError, SyntaxError, OverflowError, TokenError)
 
 
@@ -81,10 +80,6 @@ def array_chunks(origin: Origin, arrays: Mapping[str, Any]) -> Iterator[Chunk]:
         columns = {name: _cells(array[run]) for name, array in others.items()}
         columns[main] = as_numbers(matrix[run]).reshape(run.stop - start, -1)
         yield Chunk(columns, start, range(start + 1, run.stop + 1), run.stop / count, roles=roles)
-
-
-def as_numbers(array: Any) -> Any:
-    return from_bfloat16(array.view("<u2")) if array.dtype == BFLOAT16 else array
 
 
 def _main_array(origin: Origin, arrays: Mapping[str, Any]) -> str:

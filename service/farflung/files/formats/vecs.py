@@ -1,21 +1,17 @@
 """Matrices behind a short header: those of the SIFT and GIST sets, of big-ann-benchmarks, and safetensors."""
 
-import json
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from farflung.core.errors import InputError
 from farflung.files.chunk import Chunk, Wanted
-from farflung.files.formats.matrices import BFLOAT16, array_chunks
+from farflung.files.formats.matrices import array_chunks
 from farflung.files.formats.origin import Origin
+from farflung.files.tensors import tensors_in
 
 _NUMBERS = {".fvecs": "<f4", ".bvecs": "u1", ".ivecs": "<i4"}
 _NUMBERS |= {".fbin": "<f4", ".f16bin": "<f2", ".u8bin": "u1", ".i8bin": "i1", ".ibin": "<i4"}
-_TENSOR_TYPES = {f"{kind}{8 * size}": f"<{kind.lower()}{size}" for kind in "FIU" for size in (1, 2, 4, 8)}
-_TENSOR_TYPES |= {"BF16": BFLOAT16, "BOOL": "?"}
 
 
 def read_vecs(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
@@ -54,17 +50,6 @@ def read_safetensors(origin: Origin, wanted: Wanted) -> Iterator[Chunk]:
             f"{origin.name} is not a safetensors file of plain numbers ({error!r}). Write it again."
         ) from error
     yield from array_chunks(origin, tensors)
-
-
-def tensors_in(path: Path) -> dict[str, Any]:
-    """Mapped into memory. The safetensors library would copy them, and cannot give bfloat16 to NumPy."""
-    data = np.memmap(path, np.uint8, "r")
-    end = 8 + int.from_bytes(data[:8].tobytes(), "little")
-    return {
-        name: data[end:][slice(*entry["data_offsets"])].view(_TENSOR_TYPES[entry["dtype"]]).reshape(entry["shape"])
-        for name, entry in json.loads(data[8:end].tobytes()).items()
-        if name != "__metadata__"
-    }
 
 
 def _wrong_size(origin: Origin, announced: str, size: int) -> InputError:
