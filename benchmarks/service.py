@@ -20,8 +20,8 @@ from benchmarks.report import table, timed
 from benchmarks.speed import command
 from benchmarks.targets import at_least, at_most
 from farflung.broker.local import any_kafka
-from farflung.core.search.query import Query
-from farflung.core.search.solve import solve
+from farflung.core.engine.query import Query
+from farflung.core.engine.solve import solve
 from farflung.core.search.view import CoresetView
 from farflung.kafka.client import Client
 from farflung.kafka.cluster import Cluster

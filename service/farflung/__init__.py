@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from farflung.core.data.bits import Bits
+    from farflung.core.engine.answer import Answer
     from farflung.core.errors import InputError
     from farflung.core.matroids import Laminar, Oracle, Partition, Quotas, Transversal, Uniform
-    from farflung.core.search.answer import Answer
     from farflung.kafka.client import Client
     from farflung.kafka.errors import BrokerError
     from farflung.library import (
@@ -45,7 +45,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Answer": "core.search.answer",
+    "Answer": "core.engine.answer",
     "Bits": "core.data.bits",
     "Cover": "library",
     "GroupedCoreset": "library",

@@ -6,10 +6,10 @@ import pytest
 import farflung as ff
 from benchmarks import shapes
 from farflung.core.coreset import methods
-from farflung.core.coreset.request import RequestResolver
+from farflung.core.engine.query import Query
+from farflung.core.engine.request import RequestResolver
 from farflung.core.parallel import Workers
 from farflung.core.problem import as_points
-from farflung.core.search.query import Query
 
 SMALL = {"clusters": 4, "block_size": 128, "contenders": 4}
 

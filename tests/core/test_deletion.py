@@ -98,5 +98,5 @@ def test_wear_does_not_depend_on_grouping_when_the_last_center_goes():
         summary.update(vectors)
         for group in groups:
             summary.remove(group)
-    assert together._state.clustering.uncovered
+    assert together._state.sketch.clustering.uncovered
     assert together.to_bytes() == singly.to_bytes()

@@ -49,17 +49,17 @@ def test_a_summary_of_format_1_goes_on_and_gains_a_net():
     """It has the first 10 rows of the raster."""
     raster = np.indices((60, 60)).reshape(2, -1).T
     summary = ff.StreamCoreset.from_bytes((STORED / "summary-1-raster.bin").read_bytes())
-    assert (summary.seen, summary._state.net) == (600, None)
+    assert (summary.seen, summary._state.sketch.net) == (600, None)
     summary.update(raster[600:])
     answer = summary.solve(objective="min")
-    assert summary._state.net
+    assert summary._state.sketch.net
     assert 0.9 * 59 / np.sqrt(2) <= answer.value <= 59 / np.sqrt(2) <= answer.upper_bound
 
 
 def test_a_summary_of_format_2_opens_whole():
     data = (STORED / "summary-2.bin").read_bytes()
     summary = ff.StreamCoreset.from_bytes(data)
-    net = summary._state.net
+    net = summary._state.sketch.net
     assert (summary.seen, len(summary), len(net.points), net.separation) == (300, 60, 37, 2.23606797749979)
     assert np.array_equal(net.points.vectors, np.column_stack(np.divmod(net.points.ids, 30)))
     assert contents(summary.to_bytes()) == contents(data)
@@ -117,5 +117,5 @@ def test_an_empty_summary_round_trips():
 def test_format_4_opens_whole():
     data = (Path(__file__).parent.parent / "stored" / "summary-4.bin").read_bytes()
     summary = ff.StreamCoreset.from_bytes(data)
-    assert (summary.seen, "junk" in summary.outliers, any(summary._state.peaks)) == (64, True, True)
+    assert (summary.seen, "junk" in summary.outliers, any(summary._state.sketch.peaks)) == (64, True, True)
     assert summary.to_bytes() == data

@@ -9,13 +9,13 @@ from scipy.spatial.distance import pdist
 
 import farflung as ff
 from farflung.core.distances import distance_for
+from farflung.core.engine.query import Query
+from farflung.core.engine.solve import solve
 from farflung.core.problem import Problem, as_points
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.greedy import farthest_first, greatest_sum_first, greedy_sets_for_sum, is_low_dimensional
-from farflung.core.search.query import Query
-from farflung.core.search.solve import solve
-from farflung.core.search.traversal import Traversal
 from farflung.core.search.view import CoresetView
+from farflung.core.space.traversal import Traversal
 from tests.support import brute
 
 
@@ -37,14 +37,14 @@ def plain_loop(matrix, k, allows, combine=np.min, first=()):
 
 @pytest.fixture
 def small_batches(monkeypatch):
-    monkeypatch.setattr("farflung.core.search.traversal._MIN_BATCH", 16)
-    monkeypatch.setattr("farflung.core.search.traversal._SURVIVORS", 4)
+    monkeypatch.setattr("farflung.core.space.traversal._MIN_BATCH", 16)
+    monkeypatch.setattr("farflung.core.space.traversal._SURVIVORS", 4)
 
 
 @pytest.mark.parametrize("tree_from", [1, 10**9], ids=["tree", "lazy"])
 @pytest.mark.parametrize("kind", brute.KINDS)
 def test_both_traversals_pick_what_the_plain_loop_picks(kind, tree_from, monkeypatch, small_batches):
-    monkeypatch.setattr("farflung.core.search.traversal._MIN_PICKS_FOR_TREE", tree_from)
+    monkeypatch.setattr("farflung.core.space.traversal._MIN_PICKS_FOR_TREE", tree_from)
     for seed, metric in enumerate(brute.METRICS):
         random = np.random.default_rng(seed)
         vectors, rules = brute.random_vectors(metric, random, 300), brute.random_rules(kind, random, 300)

@@ -5,10 +5,10 @@ import pytest
 
 import farflung as ff
 from farflung.core.distances import distance_for
+from farflung.core.objectives.sum.frank_wolfe import _Tangent
 from farflung.core.problem import Problem, as_points
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.exact import search_min_briefly
-from farflung.core.search.frank_wolfe import _Tangent
 from tests.support import brute
 
 

@@ -69,8 +69,8 @@ def greedy(vectors, k, metric="euclidean", objective="min", **options):
 @pytest.fixture(autouse=True)
 def _small_tasks(monkeypatch):
     """So that a thousand rows take many rounds, and are shared among threads."""
-    monkeypatch.setattr("farflung.core.search.traversal._MIN_BATCH", 64)
-    monkeypatch.setattr("farflung.core.search.lazy.scan._MIN_ROWS_TO_SHARE", 16)
+    monkeypatch.setattr("farflung.core.space.traversal._MIN_BATCH", 64)
+    monkeypatch.setattr("farflung.core.space.lazy.scan._MIN_ROWS_TO_SHARE", 16)
 
 
 @pytest.mark.parametrize(("metric", "dim"), SHAPES)
@@ -133,7 +133,7 @@ class TestEveryPath:
 
     @pytest.mark.parametrize("objective", ["min", "sum"])
     def test_auto_improves_on_greedy_within_the_caps(self, metric, dim, objective, monkeypatch):
-        monkeypatch.setattr("farflung.core.coreset.methods._MAX_K_SEARCHED", 100)
+        monkeypatch.setattr("farflung.core.engine.selection._MAX_K_SEARCHED", 100)
         monkeypatch.setattr("farflung.core.large.selection._MIN_STEPS", 10**6)
         (vectors, matrix), labels = case(metric, dim, 1500), np.arange(1500) ** 2 % 23
         options = {"objective": objective, "categories": labels, "matroid": ff.Partition(cap=36), "include": [3]}

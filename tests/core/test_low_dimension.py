@@ -30,7 +30,7 @@ def most_that_keep_apart(matrix, gap, labels=None, cap=None):
 @pytest.mark.parametrize("cap", [None, 2])
 @pytest.mark.parametrize("metric", brute.METRICS[:4])
 def test_a_proof_on_balls_finds_the_optimum_from_a_poor_start(metric, cap, monkeypatch, no_local_search):
-    monkeypatch.setattr("farflung.core.search.cliques._MIN_FOR_BALLS", 0)
+    monkeypatch.setattr("farflung.core.objectives.min.cliques._MIN_FOR_BALLS", 0)
     monkeypatch.setattr("farflung.core.search.exact._best_among_equals", lambda candidates, members: members)
     vectors = brute.random_vectors(metric, np.random.default_rng(1), 90, clumps=12, spread=0.1)
     labels = np.digitize(vectors[:, 0], np.quantile(vectors[:, 0], [0.1, 0.2]))
@@ -74,8 +74,10 @@ def test_the_best_packings_of_a_square_are_approached_and_nearly_proven(k, optim
 @pytest.mark.sweep
 def test_bounds_from_few_balls_hold_for_the_best_set_of_all_the_points(metric, objective, monkeypatch):
     """The tangent is left out, since for so few picks it would be the one that counts."""
-    monkeypatch.setattr("farflung.core.search.bounds.tangent_bound", lambda view, candidates, members, known, _: known)
-    monkeypatch.setattr("farflung.core.search.pigeonhole._SEARCHED", 1)
+    monkeypatch.setattr(
+        "farflung.core.objectives.bounds.tangent_bound", lambda view, candidates, members, known, _: known
+    )
+    monkeypatch.setattr("farflung.core.objectives.min.pigeonhole._SEARCHED", 1)
     for seed in range(4):
         vectors = brute.random_vectors(metric, np.random.default_rng(seed), 500, clumps=6, spread=0.15)
         k, settings = 4 + 3 * seed, {"method": "stream", "clusters": 4, "block_size": 100, "contenders": 3}

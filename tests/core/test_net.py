@@ -87,12 +87,12 @@ def test_every_live_point_is_kept_or_in_a_ball_through_deletes_updates_merges_an
 def test_a_stream_has_a_net_just_while_it_is_low_dimensional():
     random, summary = np.random.default_rng(0), ff.StreamCoreset(10)
     summary.update(random.normal(size=(5000, 30)))
-    assert not summary._state.net
+    assert not summary._state.sketch.net
     summary.update(100 * shapes.spiral(20_000, 30, random))
-    assert summary._state.net
+    assert summary._state.sketch.net
     summary.update(10_000 * random.normal(size=(10_000, 30)))
-    assert not summary._state.net
-    assert len(summary._state.pools[1].points) > 100
+    assert not summary._state.sketch.net
+    assert len(summary._state.sketch.pools[1].points) > 100
 
 
 @pytest.mark.parametrize("zeros", [0, 100])
@@ -112,5 +112,5 @@ def test_the_state_does_not_depend_on_cuts_or_restarts_once_the_net_is_thinned()
     for rows in np.split(np.arange(9000), np.sort(random.integers(0, 9000, 20))):
         pieces.update(vectors[rows], categories=categories[rows])
         pieces = ff.StreamCoreset.from_bytes(pieces.to_bytes())
-    assert whole._state.net.separation
+    assert whole._state.sketch.net.separation
     assert pieces.to_bytes() == whole.to_bytes()

@@ -7,13 +7,13 @@ import pytest
 
 import farflung as ff
 from farflung.core.distances import DISTANCES, distance_for
+from farflung.core.engine.query import Query
+from farflung.core.engine.solve import solve
+from farflung.core.objectives.sum.frank_wolfe import _take_heaviest
 from farflung.core.problem import Problem, as_points
 from farflung.core.search.candidates import Candidates
-from farflung.core.search.frank_wolfe import _take_heaviest
 from farflung.core.search.greedy import farthest_first
 from farflung.core.search.local import confirmed
-from farflung.core.search.query import Query
-from farflung.core.search.solve import solve
 from farflung.core.search.view import CoresetView
 from tests.support import brute
 
@@ -104,7 +104,7 @@ def test_copies_do_not_crowd_the_contenders():
     summary = ff.StreamCoreset(4, clusters=1, block_size=2000, contenders=5)
     vectors = np.repeat(np.random.default_rng(0).normal(size=(400, 30)), 10, axis=0)
     summary.update(vectors)
-    assert all(len(np.unique(pool.points.vectors, axis=0)) >= 20 for pool in summary._state.pools)
+    assert all(len(np.unique(pool.points.vectors, axis=0)) >= 20 for pool in summary._state.sketch.pools)
 
 
 @pytest.mark.parametrize("objective", ["sum", "star", "min"])

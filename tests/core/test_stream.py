@@ -41,7 +41,7 @@ def test_blocks_give_what_points_one_by_one_give(kind, mode, delegate_rule):
             assert summary.delegates == list(plain.delegates.values())
             assert summary.radius == pytest.approx(plain.separation)
             true_radii = [plain.d[center, members].max() for center, members in plain.members.items()]
-            assert (summary._state.clustering.radii >= np.array(true_radii) * (1 - 1e-9) - 1e-9).all()
+            assert (summary._state.sketch.clustering.radii >= np.array(true_radii) * (1 - 1e-9) - 1e-9).all()
         dropped += sum(map(len, plain.members.values())) - sum(map(len, plain.delegates.values()))
     assert dropped > 40
 
@@ -63,7 +63,7 @@ def test_epsilon_mode_keeps_the_papers_three_invariants(seed, metric, block_size
         assert diameter / 4 <= estimate <= diameter * (1 + 1e-9)
         assert (matrix[np.ix_(centers, centers)] + np.eye(len(centers)) * 1e9 > summary.radius).all()
         assert matrix[centers, :seen].min(axis=0).max() <= 2 * summary.radius
-        assert summary._state.clustering.radii.max() <= 2 * summary.radius
+        assert summary._state.sketch.clustering.radii.max() <= 2 * summary.radius
     assert len(summary) < summary.seen / 2
 
 
@@ -186,7 +186,7 @@ def test_a_summary_never_outgrows_its_plan_even_with_ever_new_categories():
     for step in range(60):
         summary.update(random.normal(size=(70, 5)) * (1 + step), categories=step * 70 + np.arange(70))
         assert len(summary) <= summary._state.settings.max_held
-    assert len(summary._state.clustering.delegates.categories.names) <= 128
+    assert len(summary._state.sketch.clustering.delegates.categories.names) <= 128
 
 
 @pytest.mark.parametrize("block_size", [1, 3, 100])

@@ -81,3 +81,27 @@ def test_a_cached_kernel_is_compiled_anew_when_an_upgrade_changes_only_what_it_c
     assert run_with_leaf_that_returns(1) == ["1", "1", "0", "0"]
     assert run_with_leaf_that_returns(1) == ["1", "1", "1", "1"]
     assert run_with_leaf_that_returns(2) == ["2", "2", "0", "0"]
+
+
+TAKES_A_PAIR = """
+from farflung.core.compiled import kernel
+from farflung.core.{module} import Pair
+
+@kernel
+def first(pair):
+    return pair.one
+
+print(first(Pair(1, 2)))
+"""
+
+
+def test_an_upgrade_may_move_a_type_that_a_cached_kernel_takes(tmp_path):
+    copy = shutil.copytree(Path(ff.__file__).parent, tmp_path / "farflung", ignore=lambda *_: ["__pycache__"])
+    command, env = [sys.executable, "-B", "-m", "farflung.core.caller"], {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    for module in ("before", "after"):
+        (home := copy / "core" / f"{module}.py").write_text(
+            "from typing import NamedTuple\nclass Pair(NamedTuple):\n    one: int\n    other: int\n"
+        )
+        (copy / "core" / "caller.py").write_text(TAKES_A_PAIR.format(module=module))
+        assert subprocess.check_output(command, cwd=tmp_path, env=os.environ | env, text=True) == "1\n"
+        home.unlink()

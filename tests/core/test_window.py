@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import farflung as ff
-from farflung.core.coreset.base import Delete
+from farflung.core.coreset.blocks import Delete
 from farflung.core.problem import as_points
 from farflung.core.storage.encoding import to_bytes
 from tests.support import brute
@@ -74,7 +74,7 @@ def test_the_state_does_not_depend_on_how_changes_are_grouped(seed, windowed):
                 [Delete(change.ids[[row]]) if isinstance(change, Delete) else change.between(row, row + 1)]
             )
     assert to_bytes(blank.changed(changes)) == to_bytes(singly)
-    assert any(part.lost for part in (singly.panes.values() if windowed else [singly]))
+    assert any(part.sketch.lost for part in (singly.panes.values() if windowed else [singly]))
 
 
 def test_memory_stays_bounded_and_a_quiet_stream_empties():

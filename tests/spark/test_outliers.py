@@ -9,8 +9,8 @@ import farflung as ff
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.data.points import Points, id_column, rows_with
 from farflung.core.distances import distance_for
+from farflung.core.engine.query import Query
 from farflung.core.problem import Problem, as_points
-from farflung.core.search.query import Query
 from farflung.spark.job import run
 from farflung.spark.rounds import METHODS
 from farflung.spark.tree import Node

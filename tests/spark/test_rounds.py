@@ -11,9 +11,9 @@ from benchmarks import shapes
 from benchmarks.data import load, references
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.distances import distance_for
+from farflung.core.engine.query import Query
+from farflung.core.engine.solve import solve
 from farflung.core.problem import Problem, as_points
-from farflung.core.search.query import Query
-from farflung.core.search.solve import solve
 from farflung.spark.rounds import Summarizing, decode
 from farflung.spark.tree import FAN_IN, Node, _root
 
@@ -48,7 +48,7 @@ def test_the_root_stays_small_and_its_radii_cover_every_point(method):
     )
     vectors = np.random.default_rng(0).normal(size=(3000, 2))
     summary = root(settings, cut(as_points(settings.problem, vectors, None, None), 70), method)
-    clustering = summary.clustering
+    clustering = summary.sketch.clustering
     gaps = np.linalg.norm(vectors[:, None] - clustering.centers.vectors, axis=2)
     assert len(summary.view.points) <= settings.max_held < 100
     assert set(np.flatnonzero((gaps > clustering.radii + 1e-9).all(axis=1))) <= set(summary.view.points.ids)

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import farflung as ff
-from farflung.core.search.query import Query
-from farflung.core.search.solve import solve
+from farflung.core.engine.query import Query
+from farflung.core.engine.solve import solve
 from farflung.core.search.view import CoresetView
 from farflung.core.storage.encoding import to_bytes
 from tests.support.service import point, until

@@ -136,7 +136,7 @@ def test_a_busy_partition_heals_and_nothing_returns_that_changed_meanwhile(kind,
 
 def test_only_changes_that_cost_quality_call_for_healing():
     partition = filled(contenders=8)
-    picks = {int(point) for pool in partition.checkpoint.summary.pools for point in pool.incumbent.keys()}  # noqa: SIM118
+    picks = {int(point) for pool in partition.checkpoint.summary.sketch.pools for point in pool.incumbent.keys()}  # noqa: SIM118
     assert not partition.checkpoint.summary.needs_healing
     partition.send([point for point in range(0, COUNT, 4) if point not in picks])
     assert partition.checkpoint.summary.wear > 0.15

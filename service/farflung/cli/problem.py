@@ -13,7 +13,7 @@ from pydantic import BaseModel, Field, field_validator
 from farflung.core.errors import InputError, one_of
 
 if TYPE_CHECKING:
-    from farflung.core.coreset.request import RequestResolver
+    from farflung.core.engine.request import RequestResolver
     from farflung.core.matroids import Matroid
     from farflung.core.matroids.stated import StatedQuotas
 
@@ -42,7 +42,7 @@ class ProblemOptions(BaseModel):
 
     def request(self, **options: Any) -> "RequestResolver":
         """`options` are those of the query."""
-        from farflung.core.coreset.request import RequestResolver
+        from farflung.core.engine.request import RequestResolver
 
         of_summary = self.model_dump(include={"clusters", "epsilon", "contenders", "outliers"})
         return RequestResolver.of(self.k, self.metric, self._quotas(), of_summary | options)

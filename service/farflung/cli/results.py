@@ -10,7 +10,7 @@ from farflung.cli.terminal import say
 from farflung.messages.models import Reply
 
 if TYPE_CHECKING:
-    from farflung.core.search.answer import Answer
+    from farflung.core.engine.answer import Answer
     from farflung.files.columns.layout import Layout
     from farflung.library import Cover
 
@@ -28,7 +28,7 @@ class Result:
 
     @classmethod
     def of(cls, answer: "Answer", method: str) -> Self:
-        """From `methods.select`, whose summaries remember only their latest outliers."""
+        """From `select`, whose summaries remember only their latest outliers."""
         return cls(answer, None if method in ("stream", "sequential") else len(answer.outliers))
 
     @classmethod

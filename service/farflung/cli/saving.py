@@ -16,9 +16,9 @@ from farflung.messages.models import ChosenPoint, Reply
 
 if TYPE_CHECKING:
     from farflung.core.data.points import Points
+    from farflung.core.engine.answer import Answer
     from farflung.core.parallel import Workers
     from farflung.core.problem import Problem
-    from farflung.core.search.answer import Answer
     from farflung.files.saving.chosen import ChosenRows
     from farflung.files.source import PointFile
 
@@ -64,7 +64,8 @@ class Saver:
             return list(results)
         import numpy as np
 
-        from farflung.core.search.nearest import nearest
+        from farflung.core.space import Space
+        from farflung.core.space.nearest import nearest
         from farflung.files.saving.writers import Table
         from farflung.library import Cover
 
@@ -73,7 +74,8 @@ class Saver:
             answer, ids, parts = result.answer, [], []
             for batch in batches if answer.ids else ():
                 ids += batch.ids.tolist()
-                parts.append(nearest(problem.distance, answer.vectors, problem.compact(batch).vectors, workers))
+                picks, others = (Space(problem.distance, one.vectors) for one in (answer, problem.compact(batch)))
+                parts.append(nearest(picks, others, workers))
             if parts:
                 owners, distances = map(np.concatenate, zip(*parts, strict=True))
                 result = replace(result, cover=(cover := Cover.of(owners, distances, len(answer.ids))))

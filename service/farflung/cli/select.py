@@ -20,11 +20,11 @@ from farflung.memory import memory_limit
 from farflung.messages.models import SearchFields
 
 if TYPE_CHECKING:
-    from farflung.core.coreset.methods import Resources
-    from farflung.core.coreset.request import RequestResolver
     from farflung.core.data.points import Points
+    from farflung.core.engine.query import Query
+    from farflung.core.engine.request import RequestResolver
+    from farflung.core.engine.selection import Resources
     from farflung.core.problem import Problem
-    from farflung.core.search.query import Query
     from farflung.files.source import PointFile
 
 _Picked = tuple[list[Result], Iterable[Iterable["Points"]]]
@@ -64,7 +64,7 @@ def select(
 
     Example: farflung select cities.parquet --k 25 --category country --cap 1
     """
-    from farflung.core.coreset import methods
+    from farflung.core.engine.selection import Resources
     from farflung.core.parallel import workers
     from farflung.files.formats.several import expanded
     from farflung.files.saving.chosen import ChosenRows
@@ -83,7 +83,7 @@ def select(
         if how.avoid_file:
             query = _avoiding(how.avoid_file, request.query, common, source, lambda share: report_reading(share, 1))
             request = replace(request, query=query)
-        resources = methods.Resources(time.monotonic, team, hold, memory_limit)
+        resources = Resources(time.monotonic, team, hold, memory_limit)
         picking = _in_each_group if source.layout.groups else _in_whole_file
         results, rows = picking(source, request, how.method, resources)
         chosen = ChosenRows(source, [result.answer for result in results], whole=saving.output is not None)
@@ -108,7 +108,7 @@ def _in_whole_file(source: "PointFile", request: "RequestResolver", method: str,
 
 
 def _in_each_group(source: "PointFile", request: "RequestResolver", method: str, resources: "Resources") -> _Picked:
-    from farflung.core.coreset.by_group import check_by_group, gathered, split
+    from farflung.core.engine.by_group import check_by_group, gathered, split
 
     problem = request.common_problem
     check_by_group(request, method)
@@ -128,8 +128,8 @@ def _avoiding(
     """The query, with the vectors of this file to avoid as well."""
     from farflung.core.data.arrays import stack
     from farflung.core.data.points import Points
+    from farflung.core.engine.steering import Steering
     from farflung.core.matroids import Uniform
-    from farflung.core.search.steering import Steering
     from farflung.files.spool import hold
 
     if not problem.distance.streams:

@@ -18,7 +18,7 @@ from farflung.files.options import ReadingOptions, RowOptions
 from farflung.files.saving.target import Target
 
 if TYPE_CHECKING:
-    from farflung.core.coreset.request import RequestResolver
+    from farflung.core.engine.request import RequestResolver
     from farflung.spark.frame import PointFrame
 
 PathArgument = Annotated[str, typer.Argument(help="A Parquet file or a folder of them, by any URL that Spark reads.")]

@@ -120,7 +120,9 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
         super().__init__(function)
         self.allocates = allocates
         # Numba's own stamp is the age of the kernel's file, which misses a change to anything that the kernel calls.
-        self._cache_file._source_stamp = _digest_of_sources()
+        # It compares the version before it opens an index, which may name types that an upgrade has since moved.
+        self._cache_file._source_stamp = None
+        self._cache_file._version += _digest_of_sources().hex()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Numba would first import and register all that it could compile, which is a third of a small run."""

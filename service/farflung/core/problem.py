@@ -13,7 +13,7 @@ from farflung.core.data.coercion import as_categories, as_ids, as_numbers, as_ve
 from farflung.core.data.points import Points
 from farflung.core.distances import Distance
 from farflung.core.errors import BadPointError, InputError, whole_number
-from farflung.core.matroids import Matroid
+from farflung.core.matroids import Matroid, Oracle
 from farflung.core.matroids.greedy import fit_beside
 
 _LARGEST_SCORE = 1e100  # sums of scores stay finite
@@ -34,6 +34,11 @@ class Problem:
         if not isinstance(self.matroid, Matroid):
             raise InputError(f"matroid must be one such as farflung.Partition(cap=2); got {self.matroid!r}.")
         self.matroid.check(self.k)
+
+    @property
+    def calls_python(self) -> bool:
+        """Whether the metric or the quotas are a user's function, which is slow."""
+        return self.distance.calls_python or isinstance(self.matroid, Oracle)
 
     def faults(self, points: Points) -> dict[int, str]:
         """By row, the reason for each point that cannot be used."""

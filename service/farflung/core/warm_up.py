@@ -11,17 +11,19 @@ from farflung.core.data.arrays import SHORT_SPARSE_DIM
 from farflung.core.data.categories import Categories
 from farflung.core.data.points import Points
 from farflung.core.distances import Distance
-from farflung.core.large.selection import Greedy
+from farflung.core.engine.plan import Plan, Reduction
+from farflung.core.engine.query import Query
+from farflung.core.engine.solve import solve
 from farflung.core.matroids import Partition, Uniform
 from farflung.core.matroids.greedy import list_near_best
 from farflung.core.objectives import OBJECTIVES
-from farflung.core.parallel import Workers
+from farflung.core.objectives.sum.polish import polish_sum
 from farflung.core.problem import Problem
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.greedy import pick_net
-from farflung.core.search.local import polish_sum
-from farflung.core.search.query import Query
-from farflung.core.search.solve import solve
+from farflung.core.search.task import Effort
+from farflung.core.search.view import CoresetView
+from farflung.core.space.nearest import nearest
 
 
 def warm_up(distance: Distance, *, sparse: bool) -> None:
@@ -33,7 +35,7 @@ def warm_up(distance: Distance, *, sparse: bool) -> None:
     for dtype in (np.float32, np.float64):
         typed = replace(points, vectors=vectors.astype(dtype)).with_layout(sparse=sparse)
         distance.faults(typed.vectors)
-        summary = Summary(CoresetSettings(problem, clusters=4, block_size=16, contenders=1)).extended(typed)
+        summary = Summary.blank(CoresetSettings(problem, clusters=4, block_size=16, contenders=1)).extended(typed)
         solve(
             problem,
             summary.view,
@@ -45,25 +47,26 @@ def warm_up(distance: Distance, *, sparse: bool) -> None:
         solve(problem, summary.view, Query(objective=objective), clock=float)
     candidates = Candidates(replace(problem, matroid=Partition(cap=1)), typed)
     pick_net(candidates, count)
-    candidates.nearest(candidates.space)
+    nearest(candidates, candidates, low_dimensional=True)
     with candidates.independent_set() as chosen:  # only many candidates would reach this
         list_near_best(chosen, np.zeros(count), 1.0, np.zeros(count, bool), np.empty(count, np.int64))
 
 
 def warm_up_large(distance: Distance) -> None:
     """The kernels that only hundreds of picks need."""
-    random, workers = np.random.default_rng(0), Workers()
+    random = np.random.default_rng(0)
     for dim, dtype in product([distance.dim] if distance.dim else [2, 64], (np.float32, np.float64)):
         count, numbers = 600, random.random((600, dim))
         vectors = (numbers < 0.05 if distance.takes_bits else 1 + numbers).astype(dtype)
         points = Points(vectors, np.arange(count), Categories.none(count), scores=numbers[:, 0].copy())
         problem = Problem(200, distance, Uniform())
-        for query in (
-            Query(200, "sum"),
-            Query(200, "min", avoid=1 - numbers[:300].round() if distance.takes_bits else 2 + numbers),
-        ):
-            Greedy(query, workers, float, improves=False, thins=False).select(problem, points)
-        Greedy(Query(200, "min", relevance=0.5), workers, float, improves=False, thins=False).select(problem, points)
-    few = replace(problem, k=4)
+        avoided = 1 - numbers[:300].round() if distance.takes_bits else 2 + numbers
+        for query in (Query(200, "sum"), Query(200, "min", avoid=avoided), Query(200, "min", relevance=0.5)):
+            _pick(problem, points, query, Effort.NONE)
     for objective in ("sum", "min"):
-        Greedy(Query(4, objective), workers, float, improves=True, thins=False).select(few, points.between(0, 12))
+        _pick(problem, points.between(0, 12), Query(4, objective), Effort.POOL)
+
+
+def _pick(problem: Problem, points: Points, query: Query, effort: Effort) -> None:
+    plan = Plan(Reduction.NONE, effort, "the kernels are to be compiled")
+    solve(problem, CoresetView(points, len(points), is_raw=True), query, float, plan)

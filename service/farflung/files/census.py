@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from farflung.core.coreset.request import Named
 from farflung.core.data.arrays import NO_ROWS, Ints
 from farflung.core.data.points import Points
+from farflung.core.engine.request import Named
 from farflung.core.errors import InputError
 from farflung.files.columns.filtering import Found, RowFilter
 

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from farflung.core.coreset.request import RequestResolver
 from farflung.core.data.arrays import Ints, Vectors
 from farflung.core.data.batches import in_large_batches
 from farflung.core.data.points import Id, Points, objects
 from farflung.core.data.spelling import without_zero_fraction
+from farflung.core.engine.request import RequestResolver
 from farflung.core.errors import InputError
 from farflung.core.matroids.caps import count_categories
 from farflung.core.problem import Problem

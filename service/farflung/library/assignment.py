@@ -10,7 +10,8 @@ from farflung.core.distances import Metric, distance_for
 from farflung.core.errors import InputError, check_keywords
 from farflung.core.matroids.base import Uniform
 from farflung.core.problem import Problem, as_points
-from farflung.core.search.nearest import nearest
+from farflung.core.space import Space
+from farflung.core.space.nearest import nearest
 from farflung.library.selection import ProgressOption, running
 from farflung.library.table import READING_OPTIONS, Table
 from farflung.library.warnings import errors_with_keywords
@@ -82,7 +83,9 @@ def assign(
     if table.file and table.file.scaling:
         targets = table.file.scaling.applied(targets)
     with running(threads, progress, "Assigning") as workers:
-        return Cover.of(*nearest(problem.distance, targets, rows, workers), targets.shape[0])
+        return Cover.of(
+            *nearest(Space(problem.distance, targets), Space(problem.distance, rows), workers), targets.shape[0]
+        )
 
 
 def _positions(picks: Any, count: int) -> Ints:

@@ -12,9 +12,9 @@ from farflung.core.data.arrays import Vectors, unpacked
 from farflung.core.data.coercion import as_numbers
 from farflung.core.data.points import Id, Points
 from farflung.core.distances import Metric
+from farflung.core.engine.answer import Answer
 from farflung.core.errors import BadPointError, InputError, real_number
 from farflung.core.matroids import Matroid
-from farflung.core.search.answer import Answer
 from farflung.core.storage import encoding
 from farflung.library.batch import Batch
 from farflung.library.mutable import MutableCoreset
@@ -58,7 +58,7 @@ class StreamCoreset(MutableCoreset[Summary]):
         objective: str | None = None,
         **options: Any,
     ) -> None:
-        self._state = Summary(self._settings(k, metric, matroid, objective, options))
+        self._state = Summary.blank(self._settings(k, metric, matroid, objective, options))
 
     def update(self, vectors: Any, ids: Any = None, categories: Any = None, scores: Any = None, **reading: Any) -> None:
         """Add points, one for each row of `vectors`. A frame is read as by `select`, with the same options.
@@ -92,17 +92,17 @@ class StreamCoreset(MutableCoreset[Summary]):
     @property
     def centers(self) -> Vectors:
         """The centers' vectors. Like `radius` and `delegates`, they leave out the unfinished block."""
-        return unpacked(self._state.clustering.centers.vectors).copy()
+        return unpacked(self._state.sketch.clustering.centers.vectors).copy()
 
     @property
     def radius(self) -> float:
         """The estimate of the clusters' radius, which only grows."""
-        return self._state.settings.separation(self._state.clustering.scale)
+        return self._state.settings.separation(self._state.sketch.clustering.scale)
 
     @property
     def delegates(self) -> list[list[Id]]:
         """For each center, the ids of the points that stand in for its cluster."""
-        clustering = self._state.clustering
+        clustering = self._state.sketch.clustering
         return [ids.tolist() for ids in np.split(clustering.delegates.ids, np.cumsum(clustering.delegate_counts))[:-1]]
 
     def __repr__(self) -> str:
@@ -110,7 +110,7 @@ class StreamCoreset(MutableCoreset[Summary]):
         return f"<StreamCoreset k={problem.k} metric={problem.distance.name} {problem.matroid} seen={self.seen}>"
 
     def _blank(self, settings: CoresetSettings) -> Summary:
-        return Summary(settings)
+        return Summary.blank(settings)
 
 
 class WindowedCoreset(MutableCoreset[Window[Summary]]):
@@ -141,7 +141,7 @@ class WindowedCoreset(MutableCoreset[Window[Summary]]):
         objective: str | None = None,
         **options: Any,
     ) -> None:
-        self._state = Window(Summary(self._settings(k, metric, matroid, objective, options)), window_s)
+        self._state = Window(Summary.blank(self._settings(k, metric, matroid, objective, options)), window_s)
         if not self._state.settings.problem.distance.streams:
             raise InputError("A precomputed matrix holds all the points at once, so it has no window.")
 
@@ -191,7 +191,7 @@ class WindowedCoreset(MutableCoreset[Window[Summary]]):
         return f"<WindowedCoreset k={self.k} window_s={self._state.seconds:g} seen={self.seen}>"
 
     def _blank(self, settings: CoresetSettings) -> Window[Summary]:
-        return Window(Summary(settings), self._state.seconds).at(self._state.now)
+        return Window(Summary.blank(settings), self._state.seconds).at(self._state.now)
 
 
 def with_timed(window: Window[Pane], points: Points, now: Any) -> Window[Pane]:

@@ -10,10 +10,9 @@ from farflung.core.coreset.summary import Summary
 from farflung.core.coreset.window import Window, group_counts
 from farflung.core.data.group_keys import Where, group_of
 from farflung.core.distances import Metric
+from farflung.core.engine.answer import Answer, for_filter
 from farflung.core.errors import FormatError, InputError
 from farflung.core.matroids import Matroid
-from farflung.core.search.answer import Answer
-from farflung.core.search.solve import for_filter
 from farflung.core.search.view import CoresetView
 from farflung.core.storage import pieces
 from farflung.library.batch import Batch
@@ -48,7 +47,7 @@ class GroupedCoreset(MutableCoreset[Groups | Window[Groups]]):
         objective: str | None = None,
         **options: Any,
     ) -> None:
-        blank = Groups(Summary(self._settings(k, metric, matroid, objective, options)), ())
+        blank = Groups(Summary.blank(self._settings(k, metric, matroid, objective, options)), ())
         if not blank.settings.problem.distance.streams:
             raise InputError("A precomputed matrix holds all the points at once, so it cannot be split into groups.")
         self._state = blank if window_s is None else Window(blank, window_s)
@@ -147,7 +146,7 @@ class GroupedCoreset(MutableCoreset[Groups | Window[Groups]]):
         return pieces.to_bytes(self._state)
 
     def _blank(self, settings: CoresetSettings) -> Groups | Window[Groups]:
-        blank, state = Groups(Summary(settings), self.fields), self._state
+        blank, state = Groups(Summary.blank(settings), self.fields), self._state
         return Window(blank, state.seconds).at(state.now) if isinstance(state, Window) else blank
 
     @staticmethod

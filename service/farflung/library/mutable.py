@@ -8,19 +8,20 @@ from copy import copy
 from dataclasses import replace
 from typing import Any, Generic, Self, TypeVar
 
-from farflung.core.coreset.base import Coreset, Delete, superseded
-from farflung.core.coreset.request import SUMMARY_OPTIONS, RequestResolver
+from farflung.core.coreset.base import Coreset, superseded
+from farflung.core.coreset.blocks import Delete
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.data.coercion import as_ids
 from farflung.core.data.columns import is_table
 from farflung.core.data.points import Id, Points, in_every_spelling
 from farflung.core.distances import Metric, distance_for
+from farflung.core.engine.answer import Answer
+from farflung.core.engine.plan import check_memory
+from farflung.core.engine.query import Query
+from farflung.core.engine.request import SUMMARY_OPTIONS, RequestResolver
+from farflung.core.engine.solve import solve
 from farflung.core.errors import InputError, check_keywords
 from farflung.core.matroids import Matroid
-from farflung.core.search.answer import Answer
-from farflung.core.search.local import LARGE_K
-from farflung.core.search.query import Query
-from farflung.core.search.solve import check_memory, solve
 from farflung.core.search.view import CoresetView
 from farflung.core.storage import encoding
 from farflung.core.storage.extras import Extras
@@ -183,8 +184,7 @@ class MutableCoreset(ABC, Generic[State]):
         query = Query.of(
             k, {**options, **vectors, "objective": self._extras.objective if objective is None else objective}
         )
-        if (size := min(query.k or self.k, len(view.points))) > LARGE_K:
-            check_memory(size, memory_limit())
+        check_memory(query.k or self.k, lambda: len(view.points), memory_limit)
         return with_plain_vectors(solve(self._state.settings.problem, view, query, time.monotonic))
 
     def _encode(self) -> bytes:

@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farflung.core import parallel
-from farflung.core.coreset import methods
-from farflung.core.coreset.request import OPTIONS, RequestResolver
 from farflung.core.data.arrays import unpacked
 from farflung.core.distances import Metric
+from farflung.core.engine.answer import Answer
+from farflung.core.engine.request import OPTIONS, RequestResolver
+from farflung.core.engine.selection import Resources
 from farflung.core.errors import BadPointError, InputError, check_keywords
 from farflung.core.matroids import Matroid
 from farflung.core.parallel import Progress, Workers
-from farflung.core.search.answer import Answer
 from farflung.library.table import READING_OPTIONS, Table, reading_apart
 from farflung.library.warnings import errors_with_keywords, warn
 from farflung.memory import memory_limit
@@ -77,7 +77,7 @@ def select(
         request = table.fitted(request)
         for doubt in request.doubts(has_scores=scores is not None):
             warn(doubt)
-        resources = methods.Resources(time.monotonic, workers, memory=memory_limit)
+        resources = Resources(time.monotonic, workers, memory=memory_limit)
         answer = request.select(table.source, table.source.read_for, method, resources)
     table.give_account()
     answer = replace(answer, message=(table.file and table.file.census.nothing_matches) or answer.message)

@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from farflung.core.coreset.request import Named, RequestResolver
 from farflung.core.data.arrays import Vectors, unpacked
 from farflung.core.data.bits import Bits, is_rdkit
 from farflung.core.data.coercion import as_vectors, one_each
 from farflung.core.data.columns import is_table
 from farflung.core.data.points import Points
 from farflung.core.distances import Metric, distance_for
+from farflung.core.engine.answer import Answer
+from farflung.core.engine.request import Named, RequestResolver
 from farflung.core.errors import BadPointError, InputError
 from farflung.core.matroids import Uniform
 from farflung.core.matroids.caps import count_categories
 from farflung.core.problem import Problem, as_points
-from farflung.core.search.answer import Answer
 from farflung.library.alignment import aligned, is_labelled, square
 from farflung.library.warnings import warn
 

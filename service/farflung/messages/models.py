@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StrictBool, ValidationError, create_model
 from pydantic_core import PydanticCustomError, from_json, to_json
 
-from farflung.core.search.query import Query
+from farflung.core.engine.query import Query
 from farflung.messages import limits
 from farflung.messages.topics import TOPIC_PATTERN
 
 if TYPE_CHECKING:  # `farflung query` starts without NumPy
-    from farflung.core.search.answer import Answer
+    from farflung.core.engine.answer import Answer
 
 Name = Annotated[
     Annotated[str, Field(max_length=limits.NAME_CHARACTERS)] | Annotated[int, Field(ge=-(2**127), lt=2**128)],

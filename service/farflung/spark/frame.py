@@ -15,10 +15,10 @@ from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame, Row, Window
 from pyspark.sql import functions as sql
 
-from farflung.core.coreset.request import RequestResolver
 from farflung.core.data.arrays import is_sparse
 from farflung.core.data.categories import Categories
 from farflung.core.data.points import Id, Points
+from farflung.core.engine.request import RequestResolver
 from farflung.core.errors import InputError, whole_number
 from farflung.core.matroids.caps import count_categories
 from farflung.core.problem import Problem

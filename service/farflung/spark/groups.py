@@ -9,23 +9,23 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from farflung.core.coreset.by_group import check_by_group, gathered, split
-from farflung.core.coreset.methods import Resources
-from farflung.core.coreset.request import RequestResolver
-from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.data.categories import Categories
 from farflung.core.data.points import Id, Points
+from farflung.core.engine.answer import Answer
+from farflung.core.engine.by_group import check_by_group, gathered, split
+from farflung.core.engine.request import RequestResolver
+from farflung.core.engine.selection import Resources
 from farflung.core.errors import InputError
 from farflung.core.matroids import Uniform
 from farflung.core.parallel import Workers
 from farflung.core.problem import Problem
-from farflung.core.search.answer import Answer
+from farflung.core.storage.transit import points_from_bytes, points_to_bytes
 from farflung.files.spool import hold
 from farflung.memory import memory_limit
 from farflung.spark.batches import Batches, mapped
 from farflung.spark.frame import PointFrame
 from farflung.spark.reader import Reader, RowCounts
-from farflung.spark.rounds import joined, parts_of, points_from_bytes, points_to_bytes
+from farflung.spark.rounds import joined, parts_of
 
 _SPARK_SCHEMA = "key string, answer binary, skipped long, fault string"
 _ARROW_SCHEMA = pa.schema({"key": pa.string(), "answer": pa.binary(), "skipped": pa.int64(), "fault": pa.string()})
@@ -90,5 +90,5 @@ def _from_bytes(problem: Problem, value: bytes) -> Answer:
     return Answer(**json.loads(fields) | {"vectors": points_from_bytes(_of_vectors(problem), vectors).vectors})
 
 
-def _of_vectors(problem: Problem) -> CoresetSettings:
-    return CoresetSettings(replace(problem, matroid=Uniform()))
+def _of_vectors(problem: Problem) -> Problem:
+    return replace(problem, matroid=Uniform())

@@ -6,18 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from farflung.core.coreset.methods import check_method
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
 from farflung.core.data.arrays import Mask, unpacked
 from farflung.core.data.points import Points, objects, shared_ids
+from farflung.core.engine.answer import Answer
+from farflung.core.engine.plan import Plan, Reduction, Survey, check_memory, check_method, plan_for
+from farflung.core.engine.query import Query
+from farflung.core.engine.solve import solve
+from farflung.core.engine.steering import named_ids
 from farflung.core.errors import InputError, one_of
-from farflung.core.search.answer import Answer
-from farflung.core.search.frank_wolfe import PointFilter
-from farflung.core.search.query import Query
-from farflung.core.search.solve import check_memory, search_bytes, solve
-from farflung.core.search.steering import named_ids
-from farflung.core.search.view import CoresetView
+from farflung.core.search.view import CoresetView, PointFilter
 from farflung.memory import memory_limit
 from farflung.spark.frame import PointFrame
 from farflung.spark.rounds import METHODS, Filtering, GreedyPicks, Summarizing, decode
@@ -29,20 +28,20 @@ def run(source: PointFrame, settings: CoresetSettings, method: str, query: Query
     if method in ("auto", "full"):
         raise InputError(f"The method {method} would search the rows on the driver. Choose {', '.join(METHODS)}.")
     check_method(one_of("method", method, METHODS), query)
-    if method == "greedy":
-        return GreedyJob(source, settings, query)
-    if search_bytes(settings.problem.k) > memory_limit():  # counting takes a pass, so only then
-        check_memory(min(settings.problem.k, source.count()), memory_limit())
-    return SummaryJob(source, settings, method, query)
+    plan = replace(plan_for(settings, method, query, Survey()), screens_first=bool(settings.outliers))
+    if not plan.effort.searches:
+        return GreedyJob(source, settings, replace(plan, reduction=Reduction.PICKS), query)
+    check_memory(settings.problem.k, source.count, memory_limit)
+    return SummaryJob(source, settings, plan, query)
 
 
 class GreedyJob:
     """Each partition picks greedily, and each merge picks again from the picks of its parts."""
 
-    def __init__(self, source: PointFrame, settings: CoresetSettings, query: Query) -> None:
+    def __init__(self, source: PointFrame, settings: CoresetSettings, plan: Plan, query: Query) -> None:
         self.rows = rows = UsualRows(source, settings, query)
-        self._picks = GreedyPicks(settings.problem, query, source.points_of(named_ids(query)[0].tolist()))
-        rounds = Filtering(rows.settings, self._picks)
+        self._picks = GreedyPicks(settings.problem, plan, query, source.points_of(named_ids(query)[0].tolist()))
+        rounds = Filtering(settings.problem, self._picks)
         root = rows.fold(rounds.leaf, rounds.merge)
         picks = rounds.points(root.value)
         # One partition may have picked a row that another replaces.
@@ -53,20 +52,21 @@ class GreedyJob:
 
     def answer(self, *, tighten: bool) -> Answer:
         """A bound from the picks alone would not hold for the rows that the executors left out."""
-        answer = self._picks.answer(self._points, self._picks.query)
-        return replace(answer, upper_bound=None, seen=self._seen, outliers=self.rows.outlier_ids)
+        picks, view = self._picks, CoresetView(self._points, len(self._points), is_raw=True)
+        answer = solve(picks.problem, view, picks.query, time.monotonic, picks.plan)
+        return replace(answer, upper_bound=None, lower_bound=None, seen=self._seen, outliers=self.rows.outlier_ids)
 
     def summary(self) -> Summary:
         raise InputError("The method greedy makes no summary. Choose stream or sequential.")
 
 
 class SummaryJob:
-    def __init__(self, source: PointFrame, settings: CoresetSettings, method: str, query: Query) -> None:
+    def __init__(self, source: PointFrame, settings: CoresetSettings, plan: Plan, query: Query) -> None:
         self.rows = rows = UsualRows(source, settings, query)
-        rounds = Summarizing(rows.settings, method, query)
+        rounds = Summarizing(rows.settings, plan.reduction, query)
         root = rows.fold(rounds.leaf, rounds.merge)
-        self._source, self._settings, self._query = source, settings, query
-        self._summary = self._up_to_date(replace(decode(settings, root.value), settings=rows.settings))
+        self._source, self._settings, self._plan, self._query = source, settings, plan, query
+        self._summary = self._up_to_date(decode(settings, root.value).with_settings(rows.settings))
         # The partitions have set aside the rows that the request names, so that none of those is dropped.
         self._named = source.points_of([*np.concatenate(named_ids(query), dtype=object).tolist(), *rows.spared])
         self._seen = root.accepted
@@ -76,7 +76,7 @@ class SummaryJob:
         problem = self._settings.problem
         named = CoresetView(problem.eligible(self._named), self._seen - self._summary.seen)
         view = CoresetView.union([self._summary.view, named])
-        answer = solve(problem, view, self._query, time.monotonic, self._reread if tighten else None)
+        answer = solve(problem, view, self._query, time.monotonic, self._plan, reread=self._reread if tighten else None)
         return replace(answer, outliers=self.rows.outlier_ids)
 
     def summary(self) -> Summary:
@@ -87,10 +87,10 @@ class SummaryJob:
         keys = whole.view.points.keys()
         if (outliers := self.rows.outliers) and len(outliers.sample):
             keys, whole = keys + outliers.latest.keys(), replace(whole, outliers=outliers)
-        return _with_payloads(replace(whole, settings=self._settings), self._source.payloads_of(keys))
+        return _with_payloads(whole.with_settings(self._settings), self._source.payloads_of(keys))
 
     def _reread(self, keep: PointFilter) -> Points:
-        rounds = Filtering(self.rows.settings, keep)
+        rounds = Filtering(self._settings.problem, keep)
         return rounds.points(self.rows.fold(rounds.leaf, rounds.merge).value)
 
     def _up_to_date(self, summary: Summary) -> Summary:

@@ -6,13 +6,13 @@ from typing import Any, overload
 
 from pyspark.sql import DataFrame
 
-from farflung.core.coreset.request import RequestResolver
 from farflung.core.data.coercion import MAX_SPARSE_DIMENSIONS
 from farflung.core.data.group_keys import group_of
 from farflung.core.distances import Metric, distance_for
+from farflung.core.engine.answer import Answer
+from farflung.core.engine.request import RequestResolver
 from farflung.core.errors import InputError, whole_number
 from farflung.core.matroids import Matroid
-from farflung.core.search.answer import Answer
 from farflung.core.storage.extras import Extras
 from farflung.files.options import ReadingOptions
 from farflung.library import StreamCoreset

@@ -3,27 +3,27 @@
 import struct
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 from itertools import chain
 
-from farflung.core.coreset.methods import set_aside
+import numpy as np
+
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
 from farflung.core.data.batches import in_large_batches
-from farflung.core.data.points import Points, id_column, shared_ids
-from farflung.core.large.selection import Greedy
-from farflung.core.objectives import OBJECTIVES
-from farflung.core.parallel import Workers
+from farflung.core.data.points import Points
+from farflung.core.engine.plan import Plan, Reduction
+from farflung.core.engine.query import Query
+from farflung.core.engine.reduce import set_aside, summary_of
+from farflung.core.engine.solve import seeded
 from farflung.core.problem import Problem
-from farflung.core.search.answer import Answer
-from farflung.core.search.frank_wolfe import PointFilter
-from farflung.core.search.query import Query
+from farflung.core.search.view import CoresetView, PointFilter
 from farflung.core.storage import encoding
+from farflung.core.storage.transit import points_from_bytes, points_to_bytes
 from farflung.files.spool import hold
 
 METHODS = ("stream", "sequential", "greedy")
-_NEVER_FULL = 2**31 - 1  # as a block size
 _LENGTH = struct.Struct("<Q")
 
 
@@ -32,14 +32,12 @@ class Summarizing:
     """The first round makes a summary of each partition; the second merges them and reduces the result."""
 
     settings: CoresetSettings
-    method: str
+    reduction: Reduction
     query: Query
 
     def leaf(self, batches: Iterable[Points]) -> bytes:
         rest = (set_aside(self.query, points)[0] for points in in_large_batches(batches))
-        if self.method == "stream":
-            return encoding.to_bytes(reduce(Summary.extended, rest, Summary(self.settings)))
-        return encoding.to_bytes(Summary.sequential(self.settings, Points.concat(rest)))
+        return encoding.to_bytes(summary_of(self.settings, self.reduction, rest))
 
     def merge(self, values: Sequence[bytes]) -> bytes:
         return encoding.to_bytes(reduce(_merged, (decode(self.settings, value) for value in values)))
@@ -49,17 +47,17 @@ class Summarizing:
 class Filtering:
     """A pass in which each task keeps a few of its points."""
 
-    settings: CoresetSettings
+    problem: Problem
     keep: PointFilter
 
     def leaf(self, batches: Iterable[Points]) -> bytes:
-        return points_to_bytes(self.settings, self.keep(batches))
+        return points_to_bytes(self.problem, self.keep(batches))
 
     def merge(self, values: Sequence[bytes]) -> bytes:
         return self.leaf(map(self.points, values))
 
     def points(self, value: bytes) -> Points:
-        return points_from_bytes(self.settings, value)
+        return points_from_bytes(self.problem, value)
 
 
 @dataclass(frozen=True)
@@ -67,34 +65,22 @@ class GreedyPicks:
     """A filter that keeps the greedy set. Those of the parts are a composable coreset (Indyk et al., 2014)."""
 
     problem: Problem
+    plan: Plan
     query: Query
     included: Points
     """The rows that the query includes by id, wherever they lie."""
 
     def __call__(self, batches: Iterable[Points]) -> Points:
         points = hold(map(self.problem.compact, filter(len, chain(batches, [self.included]))))
-        # Only the picks are wanted, and other objectives take long to score.
-        query = replace(self.query, objective=OBJECTIVES[self.query.objective].surrogate.name, ranked=False)
-        (is_picked,) = shared_ids([points], id_column(self.answer(points, query).ids))
-        return points.where(is_picked & points.is_latest())
-
-    def answer(self, points: Points, query: Query) -> Answer:
-        greedy = Greedy(query, Workers(), time.monotonic, improves=False, thins=query.k is None)
-        return greedy.select(self.problem, points)
+        search = seeded(
+            self.problem, CoresetView(points, len(points), is_raw=True), self.query, time.monotonic, self.plan
+        )
+        return points.take(np.sort(search.members[search.members < len(points)]))  # later rows came with the query
 
 
 def decode(settings: CoresetSettings, value: bytes) -> Summary:
     """Bytes hold no functions, so any metric function or oracle comes from `settings`."""
     return encoding.from_bytes(value, getattr(settings.problem.distance, "measure", None), settings.problem.matroid)
-
-
-def points_to_bytes(settings: CoresetSettings, points: Points) -> bytes:
-    """They travel as a summary's unfinished block."""
-    return encoding.to_bytes(Summary(replace(settings, block_size=_NEVER_FULL)).extended(points))
-
-
-def points_from_bytes(settings: CoresetSettings, value: bytes) -> Points:
-    return Points.concat(decode(settings, value).pending)
 
 
 def joined(*parts: bytes) -> bytes:

@@ -11,16 +11,16 @@ from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from farflung.core.coreset.outliers import SAMPLE_SIZE, Outliers
-from farflung.core.coreset.settings import CoresetSettings
-from farflung.core.coreset.summary import Summary
 from farflung.core.data.arrays import Mask
 from farflung.core.data.points import Id, Points, shared_ids
 from farflung.core.matroids.caps import count_categories
-from farflung.core.storage import encoding
-from farflung.spark.rounds import decode, joined, parts_of, points_from_bytes, points_to_bytes
+from farflung.core.problem import Problem
+from farflung.core.storage.transit import points_from_bytes, points_to_bytes
+from farflung.spark.rounds import joined, parts_of
 
 MAX_IDS_LISTED = 100_000  # so that the driver's memory does not grow with the frame
 _POSITIONS_PER_PARTITION = 2**33
@@ -28,32 +28,34 @@ _POSITIONS_PER_PARTITION = 2**33
 
 @dataclass(frozen=True)
 class Sampling:
-    """Samples travel as those of otherwise empty summaries."""
-
-    settings: CoresetSettings
+    problem: Problem
     share: float
     partition: Callable[[], int]
 
     def leaf(self, batches: Iterable[Points]) -> bytes:
         # Rows are sampled by position, so each partition needs positions of its own.
-        problem, first = self.settings.problem, self.partition() * _POSITIONS_PER_PARTITION
-        outliers = replace(Outliers.none(problem, self.share), offered=first)
-        for points in map(problem.compact, batches):
-            outliers = _within_size(outliers.without(points.ids).sampling(problem.eligible(points)))
+        first = self.partition() * _POSITIONS_PER_PARTITION
+        blank = replace(Outliers.none(self.problem, self.share), offered=first)
+        outliers = reduce(Outliers.surveying, map(self.problem.compact, batches), blank)
         return self._to_bytes(replace(outliers, offered=outliers.offered - first))
 
     def merge(self, values: Sequence[bytes]) -> bytes:
-        both = reduce(lambda ours, theirs: ours.without(theirs.sample.ids).union(theirs), map(self.outliers, values))
-        return self._to_bytes(_within_size(both))
+        return self._to_bytes(
+            reduce(lambda ours, theirs: ours.without(theirs.sample.ids).union(theirs), map(self.outliers, values))
+        )
 
     def outliers(self, value: bytes) -> Outliers:
-        return decode(self.settings, value).outliers or Outliers.none(self.settings.problem, self.share)
+        points, text = parts_of(value)
+        sample, (priorities, cutoff, offered) = points_from_bytes(self.problem, points), json.loads(text)
+        blank = Outliers.none(self.problem, self.share)
+        return replace(
+            blank, sample=sample, priorities=np.array(priorities, np.float64), cutoff=cutoff, offered=offered
+        )
 
     def _to_bytes(self, outliers: Outliers) -> bytes:
-        blank = Summary(self.settings)
-        return encoding.to_bytes(
-            replace(blank.shaped_like(outliers.sample), outliers=outliers) if len(outliers.sample) else blank
-        )
+        outliers = outliers.thinned() if len(outliers.sample) > SAMPLE_SIZE else outliers
+        text = json.dumps([outliers.priorities.tolist(), outliers.cutoff, outliers.offered])
+        return joined(points_to_bytes(self.problem, outliers.sample), text.encode())
 
 
 @dataclass
@@ -75,17 +77,17 @@ class Findings:
 class Screening:
     """Wraps the steps of another pass, which then sees no outliers. The findings travel beside its values."""
 
-    settings: CoresetSettings
+    problem: Problem
     fitted: Outliers
     exempt: NDArray[Any]
     """Ids."""
 
     def is_outlier(self, points: Points) -> Mask:
-        isolated = self.fitted.screen.isolated(self.settings.problem.compact(points).vectors)
+        isolated = self.fitted.screen.isolated(self.problem.compact(points).vectors)
         return isolated & ~shared_ids([points], self.exempt)[0] if len(self.exempt) else isolated
 
     def leaf(self, inner: Callable[[Iterable[Points]], bytes], batches: Iterable[Points]) -> bytes:
-        findings, problem = Findings(self.fitted), self.settings.problem
+        findings, problem = Findings(self.fitted), self.problem
 
         def usual() -> Iterator[Points]:
             for points in map(problem.compact, batches):
@@ -107,13 +109,9 @@ class Screening:
     def opened(self, value: bytes) -> tuple[bytes, Findings]:
         own, latest, text = parts_of(value)
         count, ids, usual = json.loads(text)
-        outliers = replace(self.fitted, latest=points_from_bytes(self.settings, latest), count=count)
+        outliers = replace(self.fitted, latest=points_from_bytes(self.problem, latest), count=count)
         return own, Findings(outliers, ids, Counter(usual))
 
     def _to_bytes(self, own: bytes, findings: Findings) -> bytes:
         text = json.dumps([findings.outliers.count, findings.ids, findings.usual]).encode()
-        return joined(own, points_to_bytes(self.settings, findings.outliers.latest), text)
-
-
-def _within_size(outliers: Outliers) -> Outliers:
-    return outliers.thinned() if len(outliers.sample) > SAMPLE_SIZE else outliers
+        return joined(own, points_to_bytes(self.problem, findings.outliers.latest), text)

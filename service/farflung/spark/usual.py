@@ -10,8 +10,8 @@ from farflung.core.coreset.outliers import Outliers
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.data.arrays import Mask
 from farflung.core.data.points import Id, Points
-from farflung.core.search.query import Query
-from farflung.core.search.steering import named_ids
+from farflung.core.engine.query import Query
+from farflung.core.engine.steering import named_ids
 from farflung.spark import tree
 from farflung.spark.frame import PointFrame
 from farflung.spark.screening import Sampling, Screening
@@ -29,9 +29,9 @@ class UsualRows:
         self.spared: list[Id] = []
         """Outliers that an answer may hold, for the sake of their categories. The first pass did not see them."""
         if settings.outliers:
-            sampling = Sampling(settings, settings.outliers, tree.partition)
+            sampling = Sampling(settings.problem, settings.outliers, tree.partition)
             fitted = sampling.outliers(source.fold(sampling.leaf, sampling.merge).value).fitted()
-            self._screening = Screening(self.settings, fitted, named_ids(query)[0])
+            self._screening = Screening(settings.problem, fitted, named_ids(query)[0])
 
     def fold(self, leaf: tree.Leaf, merge: tree.Merge) -> tree.Node:
         if not (screening := self._screening):

@@ -114,7 +114,7 @@ class Checkpoint:
 
     @property
     def lost(self) -> int:
-        return sum(summary.lost for summary in self.summary.summaries)
+        return sum(summary.sketch.lost for summary in self.summary.summaries)
 
     @property
     def needs_healing(self) -> bool:

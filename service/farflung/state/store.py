@@ -179,7 +179,7 @@ def _entry(store: Store, file: Path) -> dict[str, Any]:
         size = file.stat().st_size + sum(len(stored.pieces[digest]) for digest in set(stored.piece_digests))
     except (FormatError, OSError) as error:
         return {"file": file.name, "status": "unusable", "problem": str(error)}
-    clusterings = [summary.clustering for summary in checkpoint.summary.summaries]
+    clusterings = [summary.sketch.clustering for summary in checkpoint.summary.summaries]
     counts = {
         "seen": checkpoint.summary.seen,
         "centers": sum(len(clustering.centers) for clustering in clusterings),

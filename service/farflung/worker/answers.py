@@ -8,12 +8,12 @@ from farflung.core.coreset.groups import GroupCounts
 from farflung.core.coreset.window import check_span, group_counts
 from farflung.core.data.group_keys import Where
 from farflung.core.data.points import Points
+from farflung.core.engine.answer import Answer, for_filter
+from farflung.core.engine.query import Query
+from farflung.core.engine.solve import solve
+from farflung.core.engine.steering import Steering
 from farflung.core.errors import InputError
 from farflung.core.problem import Problem
-from farflung.core.search.answer import Answer
-from farflung.core.search.query import Query
-from farflung.core.search.solve import for_filter, solve
-from farflung.core.search.steering import Steering
 from farflung.core.search.view import CoresetView
 from farflung.messages.cache import AnswerCache
 from farflung.messages.models import Reply, Request

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, FilePath
 
-from farflung.core.search.query import DEFAULT_OBJECTIVE
+from farflung.core.engine.query import DEFAULT_OBJECTIVE
 from farflung.kafka.connection import RegistrySettings
 from farflung.messages.typed import seconds
 

@@ -66,7 +66,7 @@ def dimension(settings: CoresetSettings, fields: Fields, given: int | None) -> i
 
 def blank(settings: CoresetSettings, fields: Fields, window: float | None) -> Coreset:
     """What each partition starts as."""
-    pane: Any = Groups(Summary(settings), fields.group_fields) if fields.group_fields else Summary(settings)
+    pane: Any = Groups(Summary.blank(settings), fields.group_fields) if fields.group_fields else Summary.blank(settings)
     coreset: Coreset = Window(pane, window) if window else pane
     return coreset
 
@@ -96,7 +96,7 @@ def extra_bytes_per_point(settings: CoresetSettings, dim: int, megabytes: int, *
 def load_backfill(file: Path | None, settings: CoresetSettings, dim: int) -> Backfill:
     """Without a file, an empty one."""
     if file is None:
-        return Backfill(Summary(settings))
+        return Backfill(Summary.blank(settings))
     try:
         data = Extras.split(file.read_bytes())[1]
         summary = encoding.from_bytes(data, matroid=settings.problem.matroid)

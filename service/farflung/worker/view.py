@@ -150,7 +150,7 @@ class ServiceView:
         if partition not in self.checkpoints:
             return PartitionStatus(lag, checkpoint_lag=0, centers=0, delegates=0, radius=0, wear=0)
         header, summary = self.checkpoints[partition].header, self.checkpoints[partition].summary
-        saved, clusterings = self.on_disk.get(partition), [one.clustering for one in summary.summaries]
+        saved, clusterings = self.on_disk.get(partition), [one.sketch.clustering for one in summary.summaries]
         return PartitionStatus(
             lag=lag,
             checkpoint_lag=header.offset - (saved.offset if saved and saved.generation == header.generation else 0),

@@ -1,36 +1,14 @@
-"""What a stream is made of, and what every coreset of one offers."""
+"""What every coreset of a stream offers."""
 
-from collections import deque
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
+from typing import Protocol, Self, TypeVar
 
-from numpy.typing import NDArray
-
+from farflung.core.coreset.blocks import Change
 from farflung.core.coreset.settings import CoresetSettings
-from farflung.core.data.arrays import is_sparse
+from farflung.core.coreset.summary import Summary
 from farflung.core.data.group_keys import Where
-from farflung.core.data.points import Points, as_keys, objects
+from farflung.core.data.points import Points
 from farflung.core.search.view import CoresetView
-
-if TYPE_CHECKING:
-    from farflung.core.coreset.summary import Summary
-
-
-@dataclass(frozen=True, eq=False)
-class Delete:
-    """Takes the points of these ids out of the stream."""
-
-    ids: NDArray[Any]
-
-    def __len__(self) -> int:
-        return len(self.ids)
-
-    def keys(self) -> list[str]:
-        return as_keys(self.ids)
-
-
-Change = Points | Delete
 
 
 class Coreset(Protocol):
@@ -52,7 +30,7 @@ class Coreset(Protocol):
         """Whether deletes and updates have made its answers worse. Finding out may take a search."""
 
     @property
-    def summaries(self) -> list["Summary"]:
+    def summaries(self) -> list[Summary]:
         """All that it is made of."""
 
     def held(self) -> Points:
@@ -100,30 +78,3 @@ def superseded(worn: _Kind, replayed: _Kind) -> _Kind:
     """
     healed = replayed.healed(replayed, lambda points: points, is_whole=True)
     return healed.having_seen(worn.seen - healed.seen)
-
-
-def take_commuting(waiting: deque[Change], room: int) -> tuple[NDArray[Any], Points]:
-    """Take changes off the front, and return them as ids to delete and then points to add, with the same effect.
-
-    A delete may move ahead of points with other ids, unless those complete the block, which takes `room` more.
-    """
-    gone: list[Any] = []
-    added: list[Points] = []
-    added_keys, keyed = set[str](), 0
-    while waiting:
-        change = waiting[0]
-        if isinstance(change, Points):
-            if added and is_sparse(change.vectors) != is_sparse(added[0].vectors):  # the first point sets the layout
-                break
-            added.append(change)
-            room -= len(change)
-        else:
-            if room <= 0:
-                break
-            added_keys.update(*(points.keys() for points in added[keyed:]))
-            keyed = len(added)
-            if not added_keys.isdisjoint(change.keys()):
-                break
-            gone += change.ids.tolist()
-        waiting.popleft()
-    return objects(gone), Points.concat(added)

@@ -14,13 +14,14 @@ from typing import Self
 
 import numpy as np
 
+from farflung.core import thresholds
 from farflung.core.coreset.settings import CoresetSettings
-from farflung.core.data.arrays import Floats, Ints, Mask, Vectors, descending, is_sparse
+from farflung.core.data.arrays import Floats, Ints, Mask, Vectors, descending
 from farflung.core.data.points import Points, rows_with
-from farflung.core.objectives import Surrogate
 from farflung.core.search.candidates import Candidates
+from farflung.core.search.diversity import Surrogate
 from farflung.core.search.greedy import farthest_first
-from farflung.core.search.local import LARGE_K, best_of, improve
+from farflung.core.search.local import best_of, improve
 
 INCUMBENT, LAST_LAYER, OTHER = range(3)  # a point's role in its pool; these numbers are stored
 _STALE = -1.0  # in place of every score, once the incumbent that they were measured against has lost a point
@@ -135,16 +136,17 @@ def reoptimize(
         begins.append(candidates.extreme)
     incumbent = best_of(candidates, surrogate, (farthest_first(candidates, rows) for rows in begins))
     steps = surrogate.reoptimize_steps * min(
-        len(incumbent), LARGE_K, len(candidates) // _POINTS_PER_MEMBER_BUDGETED + 1
+        len(incumbent), thresholds.LARGE_K, len(candidates) // _POINTS_PER_MEMBER_BUDGETED + 1
     )
-    incumbent = improve(candidates, surrogate, incumbent, steps, seeds=[1, 2] if len(incumbent) <= LARGE_K else [1])
-    distance, scores = settings.problem.distance, candidates.estimated_gain(surrogate, incumbent)
-    sample = delegates.vectors  # the fairest sample of the stream. A sparse incumbent takes no dense centroid
-    centroid = None if is_sparse(sample) else distance.centroid(distance.prepare(sample))
+    incumbent = improve(
+        candidates, surrogate, incumbent, steps, seeds=[1, 2] if len(incumbent) <= thresholds.LARGE_K else [1]
+    )
+    distance, scores = settings.problem.distance, candidates.estimated_gain(surrogate.estimated_gain, incumbent)
+    centroid = distance.centroid_of(delegates.vectors)  # the delegates are the fairest sample of the stream
     if centroid is not None:
         scores += (
             surrogate.centroid_weight(len(incumbent))
-            * distance.between(distance.prepare(centroid), candidates.space)[0]
+            * distance.between(distance.prepare(centroid), candidates.prepared)[0]
         )
     return _layered(settings, candidates, scores, incumbent, Pool(centroid=centroid))
 

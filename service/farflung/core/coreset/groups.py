@@ -5,16 +5,16 @@ small: their points are all kept, *loose*, in arrays that they share. A group ge
 outgrows its limit, and from then on its loose points are that summary's unfinished block.
 """
 
-from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from farflung.core.coreset.base import Change, take_commuting
+from farflung.core.coreset.blocks import Buffered
 from farflung.core.coreset.runs import Runs, size_in_bytes
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
@@ -25,7 +25,6 @@ from farflung.core.data.points import Points, objects, rows_with, shared_ids
 from farflung.core.errors import InputError
 from farflung.core.search.view import CoresetView
 
-_MAX_PENDING_PARTS = 64  # single points are joined into one batch now and then, not at every update
 _BYTES_PER_GROUP = 400  # of its entries in the tables
 
 
@@ -72,7 +71,7 @@ def settings_of_group(settings: CoresetSettings) -> CoresetSettings:
 
 
 @dataclass(frozen=True, eq=False)
-class Groups:
+class Groups(Buffered):
     """Implements `Coreset`."""
 
     overall: Summary
@@ -82,7 +81,7 @@ class Groups:
     loose: Runs = field(default_factory=Runs)
     large: Mapping[str, Summary] = field(default_factory=dict)
     pending: tuple[Points, ...] = ()
-    """The unfinished block, which all groups share. So the state does not depend on how the input was cut."""
+    """The unfinished block, which all groups share."""
     known_ids: Runs | None = None
     """The ids that the large groups hold, as points without vectors. If None, they are gathered when needed."""
 
@@ -108,12 +107,12 @@ class Groups:
 
     @property
     def needs_healing(self) -> bool:
-        return any(summary.lost and summary.needs_healing for summary in self._current.summaries)
+        return any(summary.sketch.lost and summary.needs_healing for summary in self._current.summaries)
 
     @property
     def nbytes(self) -> int:
         """About the memory that its points take. The large groups count as full, since they may become so."""
-        per_point = size_in_bytes(sample := self.overall.clustering.delegates) // max(1, len(sample))
+        per_point = size_in_bytes(sample := self.overall.sketch.clustering.delegates) // max(1, len(sample))
         of_summaries = per_point * (
             self.settings.max_held + (len(self.large) - len(self._emptied)) * self._of_group.max_held
         )
@@ -178,24 +177,18 @@ class Groups:
     def having_seen(self, more: int) -> Self:
         return replace(self, overall=self.overall.having_seen(max(more, -self.overall.seen)))
 
-    def changed(self, changes: Sequence[Change], now: float | None = None) -> Self:
-        groups, waiting = self, deque(changes)
-        while waiting:
-            gone, added = take_commuting(waiting, self.settings.block_size - sum(map(len, groups.pending)))
-            groups = (groups.removed(gone) if len(gone) else groups).extended(added)
-        return groups
+    @property
+    def is_sparse(self) -> bool:
+        return self.overall.sparse
 
-    def extended(self, points: Points) -> Self:
-        if not len(points):
-            return self
-        groups, size = self.shaped_like(points), self.settings.block_size
-        points, pending, start = self.settings.problem.compact(points), self.pending, 0
-        while (stop := start + size - sum(map(len, pending))) <= len(points):
-            block = Points.concat([*pending, points.between(start, stop).with_layout(sparse=groups.overall.sparse)])
-            groups, pending, start = groups._absorb(block), (), stop
-        if start < len(points):
-            pending += (points.take(np.arange(start, len(points))).with_layout(sparse=groups.overall.sparse),)
-        return replace(groups, pending=(Points.concat(pending),) if len(pending) > _MAX_PENDING_PARTS else pending)
+    def _receiving(self, points: Points) -> Self:
+        return self.shaped_like(points)
+
+    def _with_pending(self, pending: tuple[Points, ...]) -> Self:
+        return replace(self, pending=pending)
+
+    def _absorb(self, blocks: Points) -> Self:
+        return reduce(type(self)._absorb_block, self._singly(blocks), self)
 
     def removed(self, ids: NDArray[Any]) -> Self:
         (of_pending,) = shared_ids([self._pending], ids)
@@ -236,7 +229,7 @@ class Groups:
             return replace(points.where(~shared_ids([points], self._pending.ids)[0]), groups=None)
 
         for key, summary in groups.large.items():
-            if summary.lost:
+            if summary.sketch.lost:
                 points = again(replayed._current._held_by(key, replayed._usable_pending))
                 points = points.where(~shared_ids([points], groups.loose.of_groups([key]).ids)[0])
                 healed[key] = summary.reinsert(
@@ -334,7 +327,7 @@ class Groups:
         summarized = [self.large[key].held()] if key in self.large else []
         return Points.concat([*summarized, self.loose.of_groups([key]), *own])
 
-    def _absorb(self, block: Points) -> Self:
+    def _absorb_block(self, block: Points) -> Self:
         groups, usable = self._without(block.ids, Summary.superseded), self.settings.problem.eligible(block)
         overall = self.overall.extended(replace(block, groups=None))
         loose, keys = groups.loose.extended(usable), block.group_keys()
@@ -368,7 +361,7 @@ class Groups:
             return summary.absorbing(points)
         # Testing its dimension would cost more than all the rest, so it is taken to be that of the whole stream.
         return Summary.sequential(
-            self._of_group, points, is_high_dimensional=self.overall.high_dimensional_at is not None
+            self._of_group, points, is_high_dimensional=self.overall.sketch.high_dimensional_at is not None
         )
 
     def _usual(self, points: Points, summary: Summary | None) -> Points:

@@ -17,7 +17,8 @@ from farflung.core.data.points import Points, shared_ids
 from farflung.core.problem import Problem
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.greedy import is_low_dimensional, pick_net
-from farflung.core.search.traversal import Traversal
+from farflung.core.space.nearest import nearest
+from farflung.core.space.traversal import traverse
 
 NOT_IN_LAST_LAYER = -1.0  # no gap is negative
 
@@ -46,7 +47,7 @@ class Net:
         if not len(held):
             return None
         new_owners, gaps = problem.distance.nearest(
-            net.candidates.space, problem.distance.prepare(clustering.centers.vectors[lossy])
+            net.candidates.prepared, problem.distance.prepare(clustering.centers.vectors[lossy])
         )
         return net._widened(new_owners, gaps + clustering.radii[lossy])
 
@@ -74,15 +75,17 @@ class Net:
         if self.separation is None:
             return self._joined_by(block.take(np.arange(len(block))))
         arrivals, floor = Candidates(self.candidates.problem, block), self._least_gap_admitted()
-        owners, gaps = self.candidates.nearest(arrivals.space, np.minimum(self.radii, floor))
+        owners, gaps = nearest(
+            self.candidates, arrivals, low_dimensional=True, near_enough=np.minimum(self.radii, floor)
+        )
         rows = np.flatnonzero(gaps > floor)
         rows = rows[self._admits(block, rows, gaps[rows])]
         # Farthest first, since those that are far from the net may still be near each other.
-        traversal = Traversal.of(arrivals.take(rows), len(rows), gaps[rows], low_dimensional=True)
+        traversal = traverse(arrivals.take(rows), len(rows), gaps[rows], low_dimensional=True)
         picks, their_gaps = traversal.pick_freely(len(rows), floor)
         if not len(rows := rows[picks][self._admits(block, rows[picks], their_gaps)]):
             return self._widened(owners, gaps)
-        new_owners, to_new = self.candidates.problem.distance.nearest(arrivals.space[rows], arrivals.space)
+        new_owners, to_new = self.candidates.distance.nearest(arrivals.prepared[rows], arrivals.prepared)
         owners = np.where(to_new < gaps, len(self.points) + new_owners, owners)
         return self._joined_by(block.take(rows))._widened(owners, np.minimum(gaps, to_new))
 
@@ -115,7 +118,7 @@ class Net:
         return settings.net_limit(0 if settings.epsilon else int(np.count_nonzero(~in_net)))
 
     def _thinned(self, size: int) -> Self:
-        traversal = Traversal.of(self.candidates, size, low_dimensional=True)
+        traversal = traverse(self.candidates, size, low_dimensional=True)
         kept, last_layer = pick_net(self.candidates, size, traversal), np.full(len(self.points), NOT_IN_LAST_LAYER)
         last_layer[kept.last_layer] = kept.last_layer_gaps
         new_owners, gaps = traversal.nearest_picks(kept.rows)

@@ -48,8 +48,8 @@ class Screen:
 
     def gaps_among(self, points: Points) -> Floats:
         """Each one's distance to the nearest other of them. An exact copy does not count."""
-        space = self.distance.prepare(points.vectors)
-        distances = self.distance.between(space, space)
+        prepared = self.distance.prepare(points.vectors)
+        distances = self.distance.between(prepared, prepared)
         return np.asarray(distances.min(axis=1, initial=np.inf, where=distances > 0))
 
     def _isolated_rows(self, vectors: Vectors) -> Ints:
@@ -122,6 +122,11 @@ class Outliers:
             drift=self.drift + len(rows),
             surprises=self.surprises + int(self.screen.isolated(entrants.vectors).sum()),
         )
+
+    def surveying(self, points: Points) -> Self:
+        """As `sampling`, for any rows of a pass that only samples. Nothing is fitted, so it thins the sample itself."""
+        sampled = self.without(points.ids).sampling(self.problem.eligible(points))
+        return sampled.thinned() if len(sampled.sample) > 2 * SAMPLE_SIZE else sampled
 
     @property
     def is_stale(self) -> bool:
@@ -228,8 +233,8 @@ def _fit(distance: Distance, sample: Points, share: float) -> Screen:
     outliers = int(share * len(sample))
     if not outliers:
         return Screen(distance)
-    space, everyone = distance.prepare(sample.vectors), np.arange(len(sample))
-    approximation = distance.approximation(space)
+    prepared, everyone = distance.prepare(sample.vectors), np.arange(len(sample))
+    approximation = distance.approximation(prepared)
     upper_bounds = np.ascontiguousarray(approximation.upper_bounds(approximation.estimate(sample.vectors)[0]).T)
     np.fill_diagonal(upper_bounds, np.inf)
 
@@ -237,7 +242,7 @@ def _fit(distance: Distance, sample: Points, share: float) -> Screen:
         """The points whose nth nearest of these neighbours is farthest, and the distances to it."""
 
         def measure(rows: Ints) -> Floats:
-            distances = distance.between(space[rows], space)
+            distances = distance.between(prepared[rows], prepared)
             distances[np.arange(len(rows)), rows] = np.inf
             return nth_least(distances)
 

@@ -16,7 +16,7 @@ from farflung.core.data.arrays import Floats, Ints, Vectors, rows_of, stack
 from farflung.core.data.points import Points
 from farflung.core.distances.approximate import clearly_nearest, summing_margin, tiles
 from farflung.core.objectives import SURROGATES
-from farflung.core.search.ball import Ball
+from farflung.core.space.ball import Ball
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -11,68 +10,60 @@ from farflung.core.coreset.contenders import Pool
 from farflung.core.coreset.outliers import Outliers, Screen
 from farflung.core.coreset.prefilter import Prefiltered, prefilter
 from farflung.core.coreset.settings import CoresetSettings
+from farflung.core.coreset.sketch import Sketch
 from farflung.core.data.arrays import Mask
 from farflung.core.data.points import Points, shared_ids
 from farflung.core.objectives import SURROGATES
 
-if TYPE_CHECKING:
-    from farflung.core.coreset.summary import Summary
 
-S = TypeVar("S", bound="Summary")
-
-
-def split_off_outliers(summary: S, points: Points) -> tuple[S, Points]:
-    """The summary having sampled these eligible points and noted their outliers; and the others."""
-    return _tested(_sampling(summary, points), points)
+def split(sketch: Sketch, outliers: Outliers | None, points: Points) -> tuple[Sketch, Outliers | None, Points]:
+    """Sample these eligible points, test them all, and note the outliers. The other points come back."""
+    if sketch.settings.outliers and len(points):
+        sketch, outliers = _sampling(sketch, outliers, points)
+    return (sketch, *_tested(outliers, points)) if outliers else (sketch, None, points)
 
 
-def absorb_usual(summary: S, block: Points) -> S:
+def absorb_usual(sketch: Sketch, outliers: Outliers | None, block: Points) -> tuple[Sketch, Outliers]:
     """Absorb one block but for its outliers. If possible, test only the points that would make a difference."""
-    summary = _sampling(summary, block).with_net_if_of_use()
-    settings, clustering, pools, outliers = summary.settings, summary.clustering, summary.pools, summary.outliers
-    assert outliers is not None
-    takes_any = summary.net or settings.epsilon or (settings.contenders and any(pool.is_stale for pool in pools))
+    sketch, outliers = _sampling(sketch, outliers, block)
+    sketch = sketch.with_net_if_of_use()
+    settings, clustering, pools = sketch.settings, sketch.clustering, sketch.pools
+    takes_any = sketch.net or settings.epsilon or (settings.contenders and any(pool.is_stale for pool in pools))
     if len(clustering.centers) and not takes_any:
-        bounds = prefilter(settings, clustering, pools, summary.ball, block)
+        bounds = prefilter(settings, clustering, pools, sketch.ball, block)
         is_outlier = _outliers_that_matter(settings, clustering, pools, outliers.screen, block, bounds)
         if not is_outlier.all():
-            after = summary.absorb_prefiltered(block.where(~is_outlier), _without_rows(bounds, is_outlier))
+            after = sketch.updated_within(block.where(~is_outlier), _without_rows(bounds, is_outlier))
             if not _has_gained_outlier(clustering, after.clustering, block, outliers.screen):
-                return replace(after, outliers=outliers.noting(block.where(is_outlier)))
-    summary, usual = _tested(summary, block)
-    return summary.absorb_eligible(usual)
+                return after, outliers.noting(block.where(is_outlier))
+    outliers, usual = _tested(outliers, block)
+    return sketch.updated(usual), outliers
 
 
-def refitted(summary: S, outliers: Outliers) -> S:
-    """With a new screen, and without the kept points that fail it, such as junk that came before all else."""
-    outliers, absorbed = outliers.fitted(), replace(summary, outliers=None, pending=())
-    kept = absorbed.held()
+def refitted(sketch: Sketch, outliers: Outliers) -> tuple[Sketch, Outliers]:
+    """Fit a new screen, and take out the kept points that fail it, such as junk that came before all else."""
+    outliers, kept = outliers.fitted(), Points.concat(sketch.batches).latest()
     found = kept.where(outliers.screen.isolated(kept.vectors))
-    absorbed = absorbed.superseded(found.ids)
+    clean = replace(sketch.without(found.ids), lost=sketch.lost, peaks=sketch.peaks)  # losing junk is no wear
     # Centers go by their place, since one may be the old vector of an id whose new one is fine. The last must stay.
-    clustering, is_far = absorbed.clustering, outliers.screen.isolated(absorbed.clustering.centers.vectors)
+    clustering, is_far = clean.clustering, outliers.screen.isolated(clean.clustering.centers.vectors)
     for cluster in np.flatnonzero(is_far)[::-1].tolist():
         if len(clustering.centers) > 1 or len(clustering.delegates):
-            clustering = clustering.without_center(summary.settings, cluster)
-    if 2 * is_far.sum() > len(is_far) and summary.settings.epsilon is None:
+            clustering = clustering.without_center(sketch.settings, cluster)
+    if 2 * is_far.sum() > len(is_far) and sketch.settings.epsilon is None:
         clustering = replace(clustering, scale=0.0)  # junk had set it; it grows again to suit the rest
-    return replace(
-        summary, clustering=clustering, pools=absorbed.pools, net=absorbed.net, outliers=outliers.noting(found)
-    )
+    return replace(clean, clustering=clustering), outliers.noting(found)
 
 
-def _sampling(summary: S, points: Points) -> S:
-    if not (summary.settings.outliers and len(points)):
-        return summary
-    outliers = (summary.outliers or Outliers.none(summary.settings.problem, summary.settings.outliers)).sampling(points)
-    return refitted(summary, outliers) if outliers.is_stale else replace(summary, outliers=outliers)
+def _sampling(sketch: Sketch, outliers: Outliers | None, points: Points) -> tuple[Sketch, Outliers]:
+    assert sketch.settings.outliers is not None
+    outliers = (outliers or Outliers.none(sketch.settings.problem, sketch.settings.outliers)).sampling(points)
+    return refitted(sketch, outliers) if outliers.is_stale else (sketch, outliers)
 
 
-def _tested(summary: S, points: Points) -> tuple[S, Points]:
-    if not summary.outliers:
-        return summary, points
-    isolated = summary.outliers.screen.isolated(points.vectors)
-    return replace(summary, outliers=summary.outliers.noting(points.where(isolated))), points.where(~isolated)
+def _tested(outliers: Outliers, points: Points) -> tuple[Outliers, Points]:
+    isolated = outliers.screen.isolated(points.vectors)
+    return outliers.noting(points.where(isolated)), points.where(~isolated)
 
 
 def _has_gained_outlier(before: Clustering, after: Clustering, block: Points, screen: Screen) -> bool:
@@ -101,12 +92,12 @@ def _outliers_that_matter(
     rows, is_outlier = np.flatnonzero(is_suspect), np.zeros(len(block), bool)
     if not len(rows := rows[screen.isolated(block.vectors[rows])]):
         return is_outlier
-    space = distance.prepare(block.vectors[rows])
-    gaps = distance.between(distance.prepare(clustering.centers.vectors), space)
+    prepared = distance.prepare(block.vectors[rows])
+    gaps = distance.between(distance.prepare(clustering.centers.vectors), prepared)
     is_outlier[rows] = gaps.min(axis=0) > limits[gaps.argmin(axis=0)]
     for surrogate, pool in zip(SURROGATES, pools, strict=True):
         if settings.contenders and len(others := np.flatnonzero(~is_outlier[rows])):
-            scores = pool.score(surrogate, distance.between(distance.prepare(pool.landmarks), space[others]))
+            scores = pool.score(surrogate, distance.between(distance.prepare(pool.landmarks), prepared[others]))
             is_outlier[rows[others]] = pool.passing(settings, block, rows[others], scores)
     return is_outlier
 

@@ -17,8 +17,8 @@ def reduce(settings: CoresetSettings, clustering: Clustering) -> Clustering:
     if not len(clustering.centers):
         return clustering
     distance, radii = settings.problem.distance, clustering.radii
-    space = distance.prepare(clustering.centers.vectors)
-    survivors, new_owners, gaps = [0], np.zeros(len(radii), np.int64), distance.between(space[:1], space)[0]
+    prepared = distance.prepare(clustering.centers.vectors)
+    survivors, new_owners, gaps = [0], np.zeros(len(radii), np.int64), distance.between(prepared[:1], prepared)[0]
     waiting = np.arange(len(radii)) > 0
     gaps[0] = 0.0
     scale = clustering.scale if settings.epsilon is None else max(clustering.scale, float(gaps.max()))
@@ -29,7 +29,7 @@ def reduce(settings: CoresetSettings, clustering: Clustering) -> Clustering:
         farthest = int(extents.argmax())
         if extents[farthest] <= reach:
             break
-        to_farthest = distance.between(space[farthest : farthest + 1], space)[0]
+        to_farthest = distance.between(prepared[farthest : farthest + 1], prepared)[0]
         closer = waiting & (to_farthest < gaps)
         new_owners[closer], gaps[closer] = len(survivors), to_farthest[closer]
         new_owners[farthest], gaps[farthest], waiting[farthest] = len(survivors), 0.0, False

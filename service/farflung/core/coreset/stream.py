@@ -20,8 +20,8 @@ def absorb(settings: CoresetSettings, clustering: Clustering, points: Points, ow
     if len(clustering.centers) and settings.epsilon is None:
         # Skip the exact distance if its upper bound is within both the cluster's radius and the reach.
         doubtful = np.flatnonzero((owners < 0) | (gaps > np.minimum(clustering.radii, reach)[owners]))
-        space = distance.prepare(points.vectors[doubtful])
-        owners[doubtful], gaps[doubtful] = distance.nearest(distance.prepare(clustering.centers.vectors), space)
+        prepared = distance.prepare(points.vectors[doubtful])
+        owners[doubtful], gaps[doubtful] = distance.nearest(distance.prepare(clustering.centers.vectors), prepared)
         settled = int(doubtful[gaps[doubtful] > reach].min(initial=len(points)))
         clustering = clustering.with_members(settings, points, np.arange(settled), owners[:settled], gaps[:settled])
     elif settings.clusters is not None:
@@ -36,17 +36,22 @@ def absorb(settings: CoresetSettings, clustering: Clustering, points: Points, ow
 def _absorb_exactly(settings: CoresetSettings, clustering: Clustering, block: Points) -> Clustering:
     """Add points with exact distances, in runs that end wherever the radius estimate R must grow."""
     distance, start = settings.problem.distance, 0
-    space, owners, gaps = distance.prepare(block.vectors), np.full(len(block), -1), np.full(len(block), np.inf)
+    prepared, owners, gaps = distance.prepare(block.vectors), np.full(len(block), -1), np.full(len(block), np.inf)
     while start < len(block):
         if len(clustering.centers) and len(rows := np.flatnonzero(owners < 0)):
-            ownerless = space if len(rows) == len(owners) else space[rows]
+            ownerless = prepared if len(rows) == len(owners) else prepared[rows]
             owners[rows], gaps[rows] = distance.nearest(distance.prepare(clustering.centers.vectors), ownerless)
-        length, scale = _until_diameter_doubles(settings, clustering, space)
-        new_centers, length = _place(settings, clustering, space, owners, gaps, length)
+        length, scale = _until_diameter_doubles(settings, clustering, prepared)
+        new_centers, length = _place(settings, clustering, prepared, owners, gaps, length)
         if len(new_centers):
             clustering = clustering.with_centers(block.take(start + new_centers))
         clustering = clustering.with_members(settings, block, start + np.arange(length), owners[:length], gaps[:length])
-        start, space, owners, gaps = start + length, rows_of(space, slice(length, None)), owners[length:], gaps[length:]
+        start, prepared, owners, gaps = (
+            start + length,
+            rows_of(prepared, slice(length, None)),
+            owners[length:],
+            gaps[length:],
+        )
         if settings.clusters is not None and len(clustering.centers) > settings.clusters:
             scale = _next_radius(settings, clustering)
         if scale is not None:
@@ -56,20 +61,20 @@ def _absorb_exactly(settings: CoresetSettings, clustering: Clustering, block: Po
 
 
 def _until_diameter_doubles(
-    settings: CoresetSettings, clustering: Clustering, space: Vectors
+    settings: CoresetSettings, clustering: Clustering, prepared: Vectors
 ) -> tuple[int, float | None]:
     """With epsilon: the count of points up to the first that is over 2R from the stream's first, and the new R."""
     if settings.epsilon is not None:
         distance = settings.problem.distance
-        first = distance.prepare(clustering.centers.vectors[:1]) if len(clustering.centers) else space[:1]
-        from_first = distance.between(first, space)[0]
+        first = distance.prepare(clustering.centers.vectors[:1]) if len(clustering.centers) else prepared[:1]
+        from_first = distance.between(first, prepared)[0]
         if len(beyond := np.flatnonzero(from_first > 2 * clustering.scale)):
             return int(beyond[0]) + 1, float(from_first[beyond[0]])
-    return space.shape[0], None
+    return prepared.shape[0], None
 
 
 def _place(
-    settings: CoresetSettings, clustering: Clustering, space: Vectors, owners: Ints, gaps: Floats, length: int
+    settings: CoresetSettings, clustering: Clustering, prepared: Vectors, owners: Ints, gaps: Floats, length: int
 ) -> tuple[Ints, int]:
     """Of the first `length` points, make a center of each that is out of reach, until there is one too many.
 
@@ -82,7 +87,7 @@ def _place(
             continue
         owners[row], gaps[row], later = known + len(new_centers), 0.0, slice(row + 1, None)
         new_centers.append(row)
-        to_center = distance.between(space[row : row + 1], rows_of(space, later))[0]
+        to_center = distance.between(prepared[row : row + 1], rows_of(prepared, later))[0]
         owners[later][to_center < gaps[later]] = owners[row]
         np.minimum(gaps[later], to_center, out=gaps[later])
         if owners[row] == settings.clusters:

@@ -12,9 +12,10 @@ from farflung.core.coreset.contenders import Pool, reoptimize
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.data.arrays import Mask
 from farflung.core.data.points import Points
-from farflung.core.objectives import SURROGATES, Surrogate
+from farflung.core.objectives import SURROGATES
 from farflung.core.problem import Problem
 from farflung.core.search.candidates import Candidates
+from farflung.core.search.diversity import Surrogate
 
 MAX_WEAR = 0.5  # whatever the peaks say: they know nothing of rare categories or a stream that has drifted
 MAX_WEAR_OF_NET = 0.05  # a net has no incumbent to compare, and each point that it loses leaves a hole

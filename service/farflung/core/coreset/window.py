@@ -11,7 +11,8 @@ from typing import Generic, Self, TypeVar
 
 import numpy as np
 
-from farflung.core.coreset.base import Change, Coreset, Delete
+from farflung.core.coreset.base import Coreset
+from farflung.core.coreset.blocks import Change, Delete
 from farflung.core.coreset.groups import GroupCounts, Groups
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary

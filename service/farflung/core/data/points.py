@@ -111,6 +111,10 @@ class Points:
     def dim(self) -> int:
         return int(self.vectors.shape[1])
 
+    @property
+    def is_sparse(self) -> bool:
+        return is_sparse(self.vectors)
+
     def payload_column(self) -> NDArray[Any]:
         return np.full(len(self), None) if self.payloads is None else self.payloads
 

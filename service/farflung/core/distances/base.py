@@ -34,6 +34,8 @@ class Distance(ABC):
     """1 or 2 if it rises with that norm of the straight line between prepared vectors."""
     needs_direction: ClassVar[bool] = False
     takes_bits: ClassVar[bool] = False
+    calls_python: ClassVar[bool] = False
+    """For each pair, which is so slow that methods with fewer distances are chosen."""
     streams: ClassVar[bool] = True
     """False if a point's vector makes sense only within its batch, as a row of a precomputed matrix does."""
 
@@ -51,15 +53,27 @@ class Distance(ABC):
         """Whether a Euclidean ball around these vectors bounds their distances."""
         return False
 
-    def centroid(self, space: Vectors) -> Vectors | None:
+    def centroid(self, prepared: Vectors) -> Vectors | None:
         """The mean of these prepared vectors, as one unprepared row. None where a mean has no meaning."""
         return None
+
+    def centroid_of(self, vectors: Vectors) -> Vectors | None:
+        """As `centroid`, for unprepared vectors. Sparse ones have none, even where they are measured as dense."""
+        return None if is_sparse(vectors) else self.centroid(self.prepare(vectors))
 
     def rounding(self, vectors: Vectors) -> float:
         """By how much the rounding of these vectors' numbers may have shortened a distance along an axis."""
         if self.norm is None or self.spherical or not isinstance(vectors, np.ndarray) or not vectors.size:
             return 0.0
         return 2 * float(np.spacing(max(vectors.max(), -vectors.min())))
+
+    def similarities(self, distances: Floats) -> Floats:
+        """The scores of points that lie so far from a query's vector."""
+        return 1 - distances
+
+    def doubt_about(self, min_distance: float) -> str | None:
+        """A remark, if this `min_distance` was probably meant in another unit."""
+        return None
 
     def check_dim(self, dim: int) -> None:
         if self.dim not in (None, dim):
@@ -80,7 +94,7 @@ class Distance(ABC):
         return faults
 
     def prepare(self, vectors: Vectors) -> Vectors:
-        """The vectors in the form that is measured, such as float64 of length 1. The code calls the result `space`."""
+        """The vectors in the form that is measured, such as float64 of length 1."""
         if is_sparse(vectors := dense_if_short(vectors)):
             return vectors.astype(np.float64, copy=False)
         return np.require(vectors, np.float64, ["C", "W"])

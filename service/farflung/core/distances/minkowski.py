@@ -12,8 +12,8 @@ from farflung.core.distances.differences import summed_differences
 class Euclidean(Chordal):
     name = "euclidean"
 
-    def centroid(self, space: Vectors) -> Vectors | None:
-        return mean_of(space)
+    def centroid(self, prepared: Vectors) -> Vectors | None:
+        return mean_of(prepared)
 
     def has_ball(self, vectors: Vectors) -> bool:
         return not is_sparse(vectors) and len(vectors) > 0
@@ -32,8 +32,8 @@ class Manhattan(Distance):
     norm = 1
     negative_type = True
 
-    def centroid(self, space: Vectors) -> Vectors | None:
-        return mean_of(space)
+    def centroid(self, prepared: Vectors) -> Vectors | None:
+        return mean_of(prepared)
 
     def between(self, few: Vectors, many: Vectors) -> Floats:
         return summed_differences(few, many, squared=False)

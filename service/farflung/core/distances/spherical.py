@@ -62,8 +62,19 @@ class Cosine(Spherical):
     largest = 1.0
     needs_direction = True
 
-    def centroid(self, space: Vectors) -> Vectors | None:
-        mean = mean_of(space)
+    def similarities(self, distances: Floats) -> Floats:
+        return np.asarray(np.cos(np.pi * distances))
+
+    def doubt_about(self, min_distance: float) -> str | None:
+        if not 0.5 < (gap := min_distance) <= 1:
+            return None
+        return (
+            f"Under cosine, min_distance is an angle over pi, and {gap:g} allows a similarity of at most "
+            f"{np.cos(np.pi * gap):.2f}. For a similarity of at most {gap:g}, give {np.arccos(gap) / np.pi:.3f}."
+        )
+
+    def centroid(self, prepared: Vectors) -> Vectors | None:
+        mean = mean_of(prepared)
         return mean if mean is not None and mean.any() else None
 
     def nearly_prepared(self, vectors: Vectors) -> tuple[Vectors, bool]:

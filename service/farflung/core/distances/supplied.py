@@ -51,6 +51,7 @@ class Function(Distance):
     measure: Callable[[Any, Any], float]
 
     name = "callable"
+    calls_python = True
 
     def between(self, few: Vectors, many: Vectors) -> Floats:
         distances = np.empty((few.shape[0], many.shape[0]))

@@ -13,7 +13,7 @@ from farflung.core.data.categories import Categories, category_name
 from farflung.core.data.points import Points
 from farflung.core.errors import InputError, whole_number
 from farflung.core.matroids.greedy import fit_beside
-from farflung.core.matroids.independent_set import COUNTING, IndependentSet
+from farflung.core.matroids.independent_set import IndependentSet, unrestricted
 
 
 class Matroid(ABC):
@@ -88,7 +88,7 @@ class Uniform(Matroid):
     has_quotas = False
 
     def empty_set(self, points: Points, k: int) -> IndependentSet:
-        return IndependentSet.empty(COUNTING, Categories.none(len(points)), [], k)
+        return unrestricted(len(points), k)
 
     def eligible(self, points: Points, k: int) -> Mask:
         return np.ones(len(points), bool)

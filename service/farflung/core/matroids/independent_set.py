@@ -250,3 +250,8 @@ def _unmatch(chosen: IndependentSet, point: int) -> int:
         points[point].group = _NONE
         chosen.groups[group].load -= 1
     return group
+
+
+def unrestricted(count: int, k: int) -> IndependentSet:
+    """An empty set that takes any k of so many points."""
+    return IndependentSet.empty(COUNTING, Categories.none(count), [], k)

@@ -6,9 +6,11 @@ import numpy as np
 
 from farflung.core.compiled import kernel, leaf_kernel
 from farflung.core.data.arrays import Floats, Ints
-from farflung.core.objectives.base import Objective
-from farflung.core.objectives.moves import random_below, weight
 from farflung.core.objectives.sum import SUM
+from farflung.core.parallel import Workers
+from farflung.core.search.diversity import Diversity
+from farflung.core.search.moves import random_below, weight
+from farflung.core.space import Space
 
 _EXACT_UP_TO = 18  # 48,620 cuts to try
 _QUICK_STARTS = 2  # descents for a score that need not be exact
@@ -20,7 +22,7 @@ def _careful_starts(k: int) -> int:
     return max(_QUICK_STARTS, min(100, 10**8 // k**3))
 
 
-class Bipartition(Objective):
+class Bipartition(Diversity):
     name = "bipartition"
     surrogate = SUM
     exact_up_to = _EXACT_UP_TO
@@ -32,6 +34,10 @@ class Bipartition(Objective):
         descent = 200 + k * k * (2 + k // 16)
         careful = math.comb(k, k // 2) * k * 2 if k <= _EXACT_UP_TO else _careful_starts(k) * descent
         return _QUICK_STARTS * descent, careful
+
+    def large_value(self, members: Space, workers: Workers) -> tuple[float, bool]:
+        """That of the mean cut."""
+        return SUM.large_value(members, workers)[0] * (self.terms(len(members)) / SUM.terms(len(members))), False
 
     @staticmethod
     def lightest(distances: Floats, edges: Ints, careful: bool) -> float:

@@ -4,9 +4,15 @@ import numpy as np
 
 from farflung.core.compiled import kernel, leaf_kernel
 from farflung.core.data.arrays import Floats, Ints
-from farflung.core.objectives.base import Objective
 from farflung.core.objectives.min import MIN
-from farflung.core.objectives.moves import BETTER, random_below, weight
+from farflung.core.objectives.min.pigeonhole import Cover
+from farflung.core.parallel import Workers
+from farflung.core.search.candidates import Candidates
+from farflung.core.search.diversity import Diversity
+from farflung.core.search.moves import BETTER, random_below, weight
+from farflung.core.search.view import CoresetView
+from farflung.core.space import Space
+from farflung.core.space.walks import walk
 
 _EXACT_UP_TO = 16  # Held-Karp's table then has half a million entries
 
@@ -17,7 +23,7 @@ def _kicks(k: int) -> int:
     return min(60, 600_000 // (k * k))
 
 
-class Cycle(Objective):
+class Cycle(Diversity):
     name = "cycle"
     surrogate = MIN
     exact_up_to = _EXACT_UP_TO
@@ -28,6 +34,12 @@ class Cycle(Objective):
     def work(self, k: int) -> tuple[int, int]:
         quick = 200 + 15 * k * k
         return quick, (k * k << k) // 4 if k <= _EXACT_UP_TO else (1 + _kicks(k) // 2) * quick
+
+    def large_value(self, members: Space, workers: Workers) -> tuple[float, bool]:
+        return walk(members, is_tour=True), False
+
+    def bound_by_parts(self, view: CoresetView, candidates: Candidates, members: Ints, *, thorough: bool) -> float:
+        return Cover.of(candidates, view, 2 * len(members)).cycle_bound(len(members), self.value)
 
     @staticmethod
     def lightest(distances: Floats, edges: Ints, careful: bool) -> float:

@@ -3,16 +3,22 @@
 import numpy as np
 
 from farflung.core.data.arrays import Floats, Ints
-from farflung.core.objectives.base import Objective
 from farflung.core.objectives.sum import SUM
+from farflung.core.parallel import Workers
+from farflung.core.search.diversity import Diversity
+from farflung.core.space import Space
+from farflung.core.space.walks import row_sums
 
 
-class Star(Objective):
+class Star(Diversity):
     name = "star"
     surrogate = SUM
 
     def terms(self, k: int) -> int:
         return k - 1
+
+    def large_value(self, members: Space, workers: Workers) -> tuple[float, bool]:
+        return float(row_sums(members, workers).min()), True
 
     @staticmethod
     def lightest(distances: Floats, edges: Ints, careful: bool) -> float:

@@ -1,12 +1,18 @@
 """`tree`: the weight of a minimum spanning tree."""
 
 from farflung.core.data.arrays import Floats, Ints
-from farflung.core.objectives.base import Objective
 from farflung.core.objectives.min import MIN
-from farflung.core.objectives.moves import weight
+from farflung.core.objectives.min.pigeonhole import tree_bound
+from farflung.core.parallel import Workers
+from farflung.core.search.candidates import Candidates
+from farflung.core.search.diversity import Diversity
+from farflung.core.search.moves import weight
+from farflung.core.search.view import CoresetView
+from farflung.core.space import Space
+from farflung.core.space.walks import walk
 
 
-class Tree(Objective):
+class Tree(Diversity):
     name = "tree"
     surrogate = MIN
 
@@ -15,6 +21,12 @@ class Tree(Objective):
 
     def work(self, k: int) -> tuple[int, int]:
         return 100 + 2 * k * k, 100 + 2 * k * k
+
+    def large_value(self, members: Space, workers: Workers) -> tuple[float, bool]:
+        return walk(members, is_tour=False), True
+
+    def bound_by_parts(self, view: CoresetView, candidates: Candidates, members: Ints, *, thorough: bool) -> float:
+        return tree_bound(view, candidates, len(members))
 
     @staticmethod
     def lightest(distances: Floats, edges: Ints, careful: bool) -> float:

@@ -1,1 +1,1 @@
-"""From the points that a summary holds to an answer."""
+"""What objectives are made of: the candidates, the hooks, and the solvers that drive those hooks."""

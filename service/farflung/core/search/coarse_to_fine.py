@@ -10,14 +10,13 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
-from farflung.core.data.arrays import Ints, is_sparse
-from farflung.core.matroids.greedy import add_best, greedy
-from farflung.core.objectives import Objective
-from farflung.core.objectives.min import MIN
+from farflung.core import thresholds
+from farflung.core.data.arrays import Ints
 from farflung.core.search.candidates import Candidates
+from farflung.core.search.diversity import Diversity
 from farflung.core.search.greedy import farthest_first, pick_net
-from farflung.core.search.local import LARGE_K, best_of, search_among
-from farflung.core.search.traversal import Traversal
+from farflung.core.search.local import best_of, search_among
+from farflung.core.space.traversal import traverse_after
 
 _MIN_NET, _MAX_NET, _NET_PER_MEMBER = 480, 2400, 16  # a net's matrix of distances must stay small
 _MAX_RESTARTS = 6  # more seldom find a better arrangement
@@ -27,17 +26,13 @@ _REACHES = (0.5, 0.15, 0.04)  # of the nets around the members, as shares of the
 _SAMPLED_PER_NET_POINT = 8  # a net around the members is picked from a random sample, to save time
 _ZOOM = 0.4  # among dense candidates, a thorough search shrinks the reaches by this factor whenever it is stuck
 _IDLE_ROUNDS, _THOROUGH_IDLE_ROUNDS, _MAX_ROUNDS = 2, 3, 20  # refining ends after so many without gain, or in all
-_BISECTIONS = 8  # finds the packing distance to within 0.4%
 _MIN_FINE_NET, _FINE_NET_PER_MEMBER = 3000, 32  # so dense that the best set within it is nearly the best of all
 
 
 def affordable_restarts(candidates: Candidates, k: int) -> int:
     """How many seeds a thorough `descend` should get. 0 where even one would take too long."""
-    coordinates = (
-        candidates.space.shape[1] if candidates.problem.distance.norm and not is_sparse(candidates.space) else 1
-    )
-    restarts = _NUMBERS_FOR_MATRICES // (_net_size(k) ** 2 * coordinates)
-    return min(restarts, _MAX_RESTARTS, max(1, _MEMBERS_IN_ALL_RESTARTS // k)) if k <= LARGE_K else 0
+    restarts = _NUMBERS_FOR_MATRICES // (_net_size(k) ** 2 * candidates.steps_per_pair)
+    return min(restarts, _MAX_RESTARTS, max(1, _MEMBERS_IN_ALL_RESTARTS // k)) if k <= thresholds.LARGE_K else 0
 
 
 def _net_size(k: int) -> int:
@@ -45,7 +40,7 @@ def _net_size(k: int) -> int:
 
 
 def descend(
-    candidates: Candidates, objective: Objective, members: Ints, steps: int, seeds: Iterable[int], *, thorough: bool
+    candidates: Candidates, objective: Diversity, members: Ints, steps: int, seeds: Iterable[int], *, thorough: bool
 ) -> Ints:
     """Refine `members`. Then for each seed find a fresh set, refine that, and recombine it with the earlier ones."""
     size = _net_size(len(members))
@@ -53,7 +48,7 @@ def descend(
     best = seen = refined(members, np.random.default_rng(0))
     for seed in seeds:
         random = np.random.default_rng(seed)
-        traversal = Traversal.after(candidates, random.integers(len(candidates), size=1), size, low_dimensional=True)
+        traversal = traverse_after(candidates, random.integers(len(candidates), size=1), size, low_dimensional=True)
         net = np.union1d(pick_net(candidates, size, traversal).rows, best)
         start = net[farthest_first(candidates.take(net), random.integers(len(net), size=1))]
         if len(start) != len(best):  # under min_distance, a greedy set may come out smaller
@@ -68,7 +63,7 @@ def descend(
 
 def _refined(
     candidates: Candidates,
-    objective: Objective,
+    objective: Diversity,
     members: Ints,
     random: Generator,
     *,
@@ -101,7 +96,7 @@ def _random_net(candidates: Candidates, rows: Ints, count: int, random: Generato
     return rows[pick_net(candidates.take(rows), count).rows]
 
 
-def _value(candidates: Candidates, objective: Objective, members: Ints) -> float:
+def _value(candidates: Candidates, objective: Diversity, members: Ints) -> float:
     return objective.value(candidates.among(members))
 
 
@@ -109,42 +104,3 @@ def fine_net(candidates: Candidates, k: int) -> Ints:
     """Rows so close together that sets of k lose next to nothing by keeping to them."""
     size = max(_MIN_FINE_NET, _FINE_NET_PER_MEMBER * k)
     return np.arange(len(candidates)) if len(candidates) <= 2 * size else pick_net(candidates.plain, size).rows
-
-
-def sweep(candidates: Candidates, members: Ints) -> Ints:
-    """A set with a larger `min`, if packing from one end of the data finds one.
-
-    Farthest-first leaves holes just too small for another point. Taking always the next point that keeps its distance
-    leaves none on a line, and few on a plane. The distance is bisected, up to twice that of `members`.
-    """
-    size, reached = len(members), MIN.value(candidates.among(members))
-    order = np.argsort(candidates.from_extreme, kind="stable")
-    line, from_extreme, included = (
-        candidates.take(order),
-        candidates.from_extreme[order],
-        np.argsort(order)[candidates.included],
-    )
-    to_included = line.gaps_to(included) if len(included) else np.full(len(line), np.inf)
-    rows, earliest, to_beat = np.arange(len(line)), -from_extreme, np.full(len(line), -np.inf)
-
-    def packed(gap: float) -> list[int]:
-        shut_out, ends = to_included < gap, np.searchsorted(from_extreme, from_extreme + gap, side="right")
-        with line.independent_set() as chosen:
-            members, start = list[int](greedy(chosen, included).tolist()), 0
-            while len(members) < size and start < len(line):
-                band = slice(start, ends[start])
-                if (place := add_best(chosen, rows[band], earliest[band], to_beat[band], shut_out)) < 0:
-                    start = band.stop
-                    continue
-                members.append(start := start + place)
-                ahead = start + np.flatnonzero(~shut_out[start : ends[start]])  # by the triangle inequality, no others
-                shut_out[ahead] = line.between(np.array([start]), ahead)[0] < gap
-        return members
-
-    best, low, high = members, reached, 2 * reached
-    for _ in range(_BISECTIONS if reached else 0):
-        if len(found := packed(gap := (low + high) / 2)) == size:
-            best, low = order[found], gap
-        else:
-            high = gap
-    return best_of(candidates, MIN, [members, best])

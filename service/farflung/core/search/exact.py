@@ -9,36 +9,30 @@ import math
 
 import numpy as np
 
+from farflung.core import thresholds
 from farflung.core.compiled import kernel, leaf_kernel
 from farflung.core.data.arrays import Floats, Ints, descending
 from farflung.core.matroids.independent_set import IndependentSet, add, drop, fits, oracle_steps
-from farflung.core.objectives import Objective, leximin
-from farflung.core.objectives.min import MIN
-from farflung.core.objectives.moves import BETTER
-from farflung.core.objectives.witnesses import Lightest
 from farflung.core.search.candidates import Candidates
-from farflung.core.search.cliques import search_cliques
+from farflung.core.search.diversity import Diversity, Outcome
+from farflung.core.search.moves import BETTER
+from farflung.core.search.witnesses import Lightest
 
-MAX_POINTS = 5000  # their matrix of distances takes 200 MB
-_DEFAULT_MAX_POINTS, _DEFAULT_MAX_SETS = 600, 10**7  # unasked, only searches that are likely to finish are tried
 _DEFAULT_STEPS, _DEMANDED_STEPS = 3 * 10**7, 3 * 10**9  # some tens of milliseconds; with `exact`, some seconds
-_MAX_POINTS_FOR_BRIEF, _MAX_K_FOR_BRIEF = 1200, 40  # beyond these, a proof is seldom short
-_MAX_K_FOR_TIES = 40  # searching all sets of equal `min` takes k^3 numbers; larger sets break ties by swaps alone
 
 
-def search_exactly(candidates: Candidates, objective: Objective, members: Ints, *, demanded: bool) -> tuple[Ints, bool]:
-    """The best set found within the step budget, starting from `members`, and whether nothing can beat it."""
-    k, count = len(members), len(candidates)
-    if k < 2 or k == count:
-        return members, True
-    is_likely = count <= _DEFAULT_MAX_POINTS and math.comb(count, k) <= _DEFAULT_MAX_SETS
-    steps = _DEMANDED_STEPS if demanded else _DEFAULT_STEPS
-    if objective is MIN and (demanded or is_likely):
-        members, proven = search_cliques(candidates, members, steps, MAX_POINTS)
-        is_small = count <= _DEFAULT_MAX_POINTS and k <= _MAX_K_FOR_TIES
-        return _best_among_equals(candidates, members) if is_small else members, proven
-    if count > MAX_POINTS or not (demanded or is_likely):
-        return members, False
+def search_exactly(candidates: Candidates, objective: Diversity, members: Ints, *, demanded: bool) -> Outcome:
+    """The best set found within the step budget, starting from `members`."""
+    k, count, steps = len(members), len(candidates), _DEMANDED_STEPS if demanded else _DEFAULT_STEPS
+    is_likely = (
+        count <= thresholds.MAX_POINTS_PROVEN_UNASKED and math.comb(count, k) <= thresholds.MAX_SETS_PROVEN_UNASKED
+    )
+    if not (demanded or is_likely):
+        return Outcome(members)
+    if own := objective.search_exactly(candidates, members, steps):
+        return own
+    if count > thresholds.MAX_POINTS_FOR_PROOF:
+        return Outcome(members)
     farthest = np.array([np.sort(row)[:-k:-1] for row in candidates.matrix])
     reaches = np.column_stack([np.zeros(count), np.cumsum(farthest, axis=1)])
     with candidates.independent_set() as chosen:
@@ -54,25 +48,7 @@ def search_exactly(candidates: Candidates, objective: Objective, members: Ints, 
             objective.work(k),
             steps,
         )
-    return best, finished and k <= objective.exact_up_to
-
-
-def may_be_easy(candidates: Candidates, k: int) -> bool:
-    """Whether `search_min_briefly` has a chance, and the matrix that it needs is quick to make."""
-    most = _MAX_POINTS_FOR_BRIEF if candidates.problem.distance.norm else _DEFAULT_MAX_POINTS
-    return 2 <= k <= _MAX_K_FOR_BRIEF and k < len(candidates) <= most
-
-
-def search_min_briefly(candidates: Candidates, members: Ints, steps: int) -> tuple[Ints, bool]:
-    """As `search_exactly` for `min`, but within these steps, and with ties broken by swaps alone."""
-    members, proven = search_cliques(candidates, members, steps, MAX_POINTS)
-    with candidates.independent_set() as chosen:
-        return leximin.polish(candidates.matrix, chosen, members, steps), proven
-
-
-def _best_among_equals(candidates: Candidates, members: Ints) -> Ints:
-    with candidates.independent_set() as chosen:
-        return leximin.best_set(candidates.matrix, chosen, members, _DEFAULT_STEPS)
+    return Outcome(best, is_proven=finished and k <= objective.exact_up_to)
 
 
 @kernel

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from farflung.core import thresholds
 from farflung.core.data.arrays import NO_ROWS, Floats, Ints, Mask
-from farflung.core.distances.supplied import Function
 from farflung.core.matroids.greedy import add_best, greedy, list_near_best
 from farflung.core.matroids.independent_set import IndependentSet, empty
 from farflung.core.search.candidates import Candidates
-from farflung.core.search.traversal import FEW_COORDINATES, Traversal, suits_plain_loop
+from farflung.core.space.picks import Traversal
+from farflung.core.space.traversal import traverse, traverse_after
 
 _MIN_PICKS = 160  # to tell the dimension: among fewer, the edge of the data decides the gaps
 _MAX_FURTHER_PICKS, _SAMPLED_PER_PICK = 2000, 6  # keep that test cheap
@@ -28,14 +29,14 @@ def farthest_first(candidates: Candidates, begin: Ints = NO_ROWS, apart: float =
 
     Points that are less than `apart` from a member, by their plain distance, are passed over.
     """
-    if suits_plain_loop(candidates, candidates.problem.k) or (apart and candidates.is_adjusted):
+    if apart and candidates.is_adjusted:  # a traversal knows only the adjusted gaps
         return _step_by_step(candidates, begin, apart, np.minimum, np.inf)
     with candidates.independent_set() as chosen:
         members = greedy(chosen, begin)
         if not (missing := candidates.problem.k - len(members)) or not len(candidates):
             return members
         floor = apart * (1 + _ROUNDING) if apart else -np.inf
-        return np.concatenate([members, Traversal.after(candidates, members, missing).pick(chosen, missing, floor)[0]])
+        return np.concatenate([members, traverse_after(candidates, members, missing).pick(chosen, missing, floor)[0]])
 
 
 def greatest_sum_first(candidates: Candidates, begin: Ints = NO_ROWS, apart: float = 0.0) -> Ints:
@@ -112,7 +113,7 @@ def pick_net(candidates: Candidates, size: int, traversal: Traversal | None = No
     Half are picked in layers that each keep the quotas, so that no category is crowded out. The rest are picked
     freely, so that no region is.
     """
-    traversal, k = traversal or Traversal.of(candidates, size, low_dimensional=True), candidates.problem.k
+    traversal, k = traversal or traverse(candidates, size, low_dimensional=True), candidates.problem.k
     layers = [(NO_ROWS, np.empty(0))]
     if candidates.problem.matroid.has_quotas:
         with candidates.plain.independent_set() as chosen:
@@ -131,15 +132,15 @@ def is_low_dimensional(candidates: Candidates, *, also_finer: bool = False) -> b
     repeats the test at a smaller scale, which finds tight clusters that far outnumber the points of an answer.
     """
     k = candidates.problem.k
-    if isinstance(candidates.problem.distance, Function):  # the test, and any net, would take too many calls
+    if candidates.distance.calls_python:  # the test, and any net, would take too many calls
         return False
-    if candidates.space.shape[1] <= FEW_COORDINATES:
+    if candidates.prepared.shape[1] <= thresholds.LOW_DIMENSION:
         return True
     for picks in [k, min(8 * k, k + _MAX_FURTHER_PICKS)] if also_finer and 8 * k > 2 * _MIN_PICKS else [k]:
         if (count := min(max(picks, _MIN_PICKS), len(candidates) // 2)) < 8:
             return False
         rows = np.linspace(0, len(candidates) - 1, min(len(candidates), _SAMPLED_PER_PICK * count)).astype(np.int64)
-        gaps = Traversal.of(candidates.subset(rows), count).pick_freely(count)[1]
+        gaps = traverse(candidates.subset(rows), count).pick_freely(count)[1]
         if gaps[-1] <= _LOW_DIMENSION_RATIO * gaps[count // 8]:
             return True
     return False

@@ -10,15 +10,13 @@ from farflung.core.matroids import Uniform
 from farflung.core.matroids.greedy import greedy
 from farflung.core.matroids.independent_set import IndependentSet, empty
 from farflung.core.parallel import Workers
-from farflung.core.search.buckets import BucketTraversal
 from farflung.core.search.candidates import Candidates
-from farflung.core.search.lazy.pairs import Matrix
-from farflung.core.search.lazy.queue import Queue
-from farflung.core.search.nearest import FEW_PAIRS, nearest, scan_for, suits_tree
-from farflung.core.search.steering import Conditions
-from farflung.core.search.traversal import LazyTraversal, Traversal, joined
+from farflung.core.search.conditions import Conditions
+from farflung.core.space import Space
+from farflung.core.space.nearest import nearest
+from farflung.core.space.picks import joined
+from farflung.core.space.traversal import InPlace, traverse
 
-_MIN_PICKS_FOR_TREE = 200  # a compiled scan makes so many in the time that it takes to build a tree
 _BAND = 512  # included points measured against each other at once
 
 
@@ -36,7 +34,7 @@ class FarthestFirst:
         """The gaps of the included rows are measured, unless they are given."""
         self._chosen, self._workers, self._k = chosen, workers, candidates.problem.k
         self._floor = np.nextafter(conditions.min_distance, -np.inf) if conditions.min_distance else -np.inf
-        distance, vectors, first = candidates.problem.distance, candidates.points.vectors, conditions.included
+        distance, vectors, first = candidates.distance, candidates.vectors, conditions.included
         if not len(first) and conditions.avoided is None and len(conditions.bonuses):
             order = descending(conditions.bonuses)  # all gaps are infinite, so the scores alone decide
             first = first_that_fits(chosen, order[conditions.is_allowed[order]])
@@ -46,23 +44,11 @@ class FarthestFirst:
             included_gaps = gaps_in_order(distance, vectors[first], conditions.avoided, workers)
         self.gaps = included_gaps
 
-        gaps, quiet = np.where(conditions.is_allowed, np.inf, -np.inf), workers.unreported()
+        gaps = np.where(conditions.is_allowed, np.inf, -np.inf)
         gaps[first] = -np.inf
-        fixed = [one for one in (vectors[first], conditions.avoided) if one is not None and one.shape[0]]
-        if (
-            suits_tree(distance, vectors)
-            and min(self._k, len(gaps)) >= _MIN_PICKS_FOR_TREE
-            and not len(conditions.bonuses)
-        ):
-            for targets in fixed:
-                np.minimum(gaps, nearest(distance, targets, vectors, quiet)[1], out=gaps)
-            self.traversal: Traversal = BucketTraversal(candidates, gaps)
-        else:
-            pairs = len(candidates) * (self._k + sum(targets.shape[0] for targets in fixed))
-            matrix = Matrix.of(distance, vectors) if pairs > FEW_PAIRS else None
-            scans = [scan_for(distance, targets, vectors, matrix) for targets in fixed]
-            queue = Queue(gaps, conditions.bonuses, conditions.weight)
-            self.traversal = LazyTraversal(candidates, matrix, queue, scans, workers)
+        targets = [Space(distance, one) for one in (vectors[first], conditions.avoided) if one is not None]
+        in_place = InPlace(workers, list(filter(len, targets)), conditions.bonuses, conditions.weight)
+        self.traversal = traverse(candidates, self._k, gaps, in_place=in_place)
 
     def extend_to(self, size: int) -> None:
         rounds, done = [(self.rows, self.gaps)], len(self.rows)
@@ -83,14 +69,18 @@ def first_that_fits(chosen: IndependentSet, order: Ints) -> Ints:
 def gaps_in_order(distance: Distance, vectors: Vectors, avoided: Vectors | None, workers: Workers) -> Floats:
     """Each vector's distance to the nearest before it, or to the nearest avoided one."""
     count, workers = vectors.shape[0], workers.unreported()
-    gaps = np.full(count, np.inf) if avoided is None or not count else nearest(distance, avoided, vectors, workers)[1]
+
+    def gaps_to(targets: Vectors, rows: slice) -> Floats:
+        return nearest(Space(distance, targets), Space(distance, vectors[rows]), workers)[1]
+
+    gaps = np.full(count, np.inf) if avoided is None or not count else gaps_to(avoided, slice(None))
     for start in range(0, count, _BAND):
         band = slice(start, start + _BAND)
-        space = distance.prepare(vectors[band])
-        within = np.where(np.tri(space.shape[0], k=-1, dtype=bool), distance.between(space, space), np.inf)
+        prepared = distance.prepare(vectors[band])
+        within = np.where(np.tri(prepared.shape[0], k=-1, dtype=bool), distance.between(prepared, prepared), np.inf)
         gaps[band] = np.minimum(gaps[band], within.min(axis=1))
         if start:
-            gaps[band] = np.minimum(gaps[band], nearest(distance, vectors[:start], vectors[band], workers)[1])
+            gaps[band] = np.minimum(gaps[band], gaps_to(vectors[:start], band))
     return gaps
 
 
@@ -109,3 +99,8 @@ def ranked(candidates: Candidates, members: Ints, conditions: Conditions, worker
         picking = FarthestFirst(answer, own, chosen, workers.unreported())
         picking.extend_to(len(members))
     return members[picking.rows], picking.gaps
+
+
+def in_own_order(space: Space, workers: Workers) -> tuple[Ints, Floats]:
+    """All rows in the order of farthest-first from the first, and each one's gap to those before it."""
+    return traverse(space, len(space), in_place=InPlace(workers.unreported())).pick_freely(len(space))

@@ -1,6 +1,6 @@
 """What a search sees of a coreset: the points kept, and balls that cover the dropped ones."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
@@ -9,7 +9,12 @@ import numpy as np
 from farflung.core.data.arrays import Floats, Ints, Vectors
 from farflung.core.data.points import Points, shared_ids
 from farflung.core.errors import InputError
-from farflung.core.search.ball import Ball
+from farflung.core.space.ball import Ball
+
+PointFilter = Callable[[Iterable[Points]], Points]
+"""Keeps the few points that matter to a bound. Filtering what it kept of each part equals filtering the whole."""
+Reread = Callable[[PointFilter], Points]
+"""Reads the whole stream again, through a filter."""
 
 
 class Balls(NamedTuple):
@@ -22,7 +27,7 @@ class Balls(NamedTuple):
 @dataclass(frozen=True)
 class CoresetView:
     points: Points
-    """No two share an id, and each is feasible on its own."""
+    """Unless the view `is_raw`, no two share an id, and each is feasible on its own."""
     seen: int
     incumbents: tuple[Points, ...] = ()
     """Earlier good answers, from which the search starts."""
@@ -44,6 +49,8 @@ class CoresetView:
     """Finer balls around every dropped point: each stream's net, or else its clusters. Empty without any net."""
     outliers: Points = field(default_factory=Points.empty)
     """The latest, the newest last. A query may include them by id."""
+    is_raw: bool = False
+    """The points are a whole input as it was read, since it may be too large to copy. The last of each id counts."""
 
     @property
     def covers(self) -> list[tuple[Balls, ...]]:

@@ -17,6 +17,7 @@ from farflung.core.coreset.contenders import INCUMBENT, OTHER, Pool
 from farflung.core.coreset.net import NOT_IN_LAST_LAYER, Net
 from farflung.core.coreset.outliers import Outliers, Screen
 from farflung.core.coreset.settings import CoresetSettings
+from farflung.core.coreset.sketch import Sketch
 from farflung.core.coreset.summary import Summary
 from farflung.core.coreset.window import Window
 from farflung.core.data.arrays import Vectors
@@ -26,8 +27,8 @@ from farflung.core.errors import FormatError, InputError, real_number, whole_num
 from farflung.core.matroids import MATROIDS, Matroid
 from farflung.core.objectives import SURROGATES
 from farflung.core.problem import Problem
-from farflung.core.search.ball import Ball
 from farflung.core.search.candidates import Candidates
+from farflung.core.space.ball import Ball
 from farflung.core.storage.envelope import Envelope
 from farflung.core.storage.packing import flattened, read_arrays, read_column, read_points, require, write_points
 
@@ -45,9 +46,10 @@ def to_bytes(coreset: Coreset) -> bytes:
 @to_bytes.register
 def _summary_to_bytes(summary: Summary) -> bytes:
     arrays: list[NDArray[Any]] = []
-    clustering, problem = summary.clustering, summary.settings.problem
+    sketch = summary.sketch
+    clustering, problem = sketch.clustering, summary.settings.problem
     batches = [clustering.centers, clustering.delegates, Points.concat(summary.pending)]
-    batches += [pool.points for pool in summary.pools]
+    batches += [pool.points for pool in sketch.pools]
     header = {
         "plan": summary.settings.describe(),
         "seen": summary.seen,
@@ -58,17 +60,17 @@ def _summary_to_bytes(summary: Summary) -> bytes:
         "worn": clustering.worn,
         "uncovered": clustering.uncovered,
         "pools": [
-            [pool.entered, None if pool.centroid is None else pool.centroid[0].tolist()] for pool in summary.pools
+            [pool.entered, None if pool.centroid is None else pool.centroid[0].tolist()] for pool in sketch.pools
         ],
-        "lost": summary.lost,
-        "ball": summary.ball and [summary.ball.radius, *summary.ball.center.tolist()],
+        "lost": sketch.lost,
+        "ball": sketch.ball and [sketch.ball.radius, *sketch.ball.center.tolist()],
         "batches": [write_points(problem.compact(points), summary.sparse, arrays) for points in batches],
     }
     arrays += [clustering.radii, clustering.sizes, clustering.owners]
-    arrays += [column for pool in summary.pools for column in (pool.roles, pool.scores)]
-    header["high_dimensional_at"] = summary.high_dimensional_at
-    header["net"] = summary.net and _write_net(summary.net, clustering.delegates, summary.sparse, arrays)
-    header["peaks"] = summary.peaks
+    arrays += [column for pool in sketch.pools for column in (pool.roles, pool.scores)]
+    header["high_dimensional_at"] = sketch.high_dimensional_at
+    header["net"] = sketch.net and _write_net(sketch.net, clustering.delegates, summary.sparse, arrays)
+    header["peaks"] = sketch.peaks
     header["outliers"] = summary.outliers and _write_outliers(summary.outliers, summary.sparse, arrays)
     body = flattened(arrays, header)
     return _ENVELOPE.seal(json.dumps(header, separators=(",", ":")).encode(), *body)
@@ -183,16 +185,17 @@ def _read_summary(settings: CoresetSettings, header: dict[str, Any], arrays: Ite
     require(len(pending) < settings.block_size and (clustering.dropped >= 0).all(), "counts that disagree")
     lost = whole_number("lost", header["lost"], 0, 2**63)
     ball = None if header["ball"] is None else _read_ball(header["ball"], dim)
-    summary = Summary(settings, clustering, pools, (pending,), seen, dim, sparse, bool(header["numbered"]), ball, lost)
-    # Version 1 has neither of these keys. Such a summary finds out at its next block whether it needs a net.
-    net = header.get("net") and _read_net(summary, header["net"], arrays)
-    summary = replace(summary, net=net or None, high_dimensional_at=_read_length(header.get("high_dimensional_at")))
-    if "peaks" not in header:  # before version 4
-        return summary
-    peaks = tuple(real_number("peak", peak, 0) for peak, _ in zip(header["peaks"], SURROGATES, strict=True))
-    return replace(
-        summary, peaks=peaks, outliers=header["outliers"] and _read_outliers(summary, header["outliers"], arrays)
+    # Version 1 has no net, and finds out at its next block whether it needs one. Peaks and outliers are of version 4.
+    stored_peaks = zip(header.get("peaks", Sketch.peaks), SURROGATES, strict=True)
+    peaks, scale_then = (
+        tuple(real_number("peak", peak, 0) for peak, _ in stored_peaks),
+        header.get("high_dimensional_at"),
     )
+    sketch = Sketch(settings, clustering, pools, ball, lost, high_dimensional_at=_read_length(scale_then), peaks=peaks)
+    summary = Summary(sketch, (pending,), seen, dim, sparse, bool(header["numbered"]))
+    net = _read_net(summary, header["net"], arrays) if header.get("net") else None
+    outliers = _read_outliers(summary, header["outliers"], arrays) if header.get("outliers") else None
+    return replace(summary, sketch=replace(sketch, net=net), outliers=outliers)
 
 
 def _read_outliers(summary: Summary, stored: dict[str, Any], arrays: Iterator[NDArray[Any]]) -> Outliers:
@@ -207,13 +210,14 @@ def _read_outliers(summary: Summary, stored: dict[str, Any], arrays: Iterator[ND
 
 
 def _read_net(summary: Summary, stored: dict[str, Any], arrays: Iterator[NDArray[Any]]) -> Net:
+    sketch = summary.sketch
     own = read_points(summary.settings.problem, stored["batch"], summary.dim or 0, summary.sparse, arrays)
-    points = Points.concat([summary.clustering.delegates, own])
+    points = Points.concat([sketch.clustering.delegates, own])
     rows = read_column(arrays, np.int64, None, 0, len(points) - 1)
     radii = read_column(arrays, np.float64, len(rows), 0, np.inf)
     last_layer = read_column(arrays, np.float64, len(rows), NOT_IN_LAST_LAYER, np.inf)
     require(summary.settings.keeps_net and 0 < len(rows) == len(np.unique(rows)), "a net that cannot be")
-    (shared,) = shared_ids([points.take(rows)], summary.clustering.delegates.ids)
+    (shared,) = shared_ids([points.take(rows)], sketch.clustering.delegates.ids)
     require(points.take(rows[shared]).is_latest().all(), "a delegate that is in the net twice")
     return Net(
         Candidates(summary.settings.problem, points.take(rows)), radii, last_layer, _read_length(stored["separation"])

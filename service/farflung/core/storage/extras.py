@@ -4,8 +4,8 @@ import json
 from dataclasses import asdict, dataclass
 from typing import Self
 
+from farflung.core.engine.query import DEFAULT_OBJECTIVE
 from farflung.core.errors import FormatError
-from farflung.core.search.query import DEFAULT_OBJECTIVE
 from farflung.core.storage.envelope import Envelope
 
 _ENVELOPE = Envelope(b"FFEXTRAS", 1, "summary")

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from farflung.core.data.arrays import Floats, Vectors, is_sparse
+from farflung.core.engine.query import Query
 from farflung.core.errors import InputError
-from farflung.core.search.query import Query
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from farflung.core.data.arrays import Vectors, dense, stack, unpacked
-from farflung.core.search.answer import Answer
+from farflung.core.engine.answer import Answer
 from farflung.files.chunk import Chunk, Row, is_matrix, payload, plain, python_values
 from farflung.files.saving.writers import Selection
 from farflung.files.source import PointFile

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic_core import to_json
 
-from farflung.core.coreset.base import Change, Delete
+from farflung.core.coreset.blocks import Change, Delete
 from farflung.core.coreset.window import latest_allowed
 from farflung.core.data.arrays import Floats, Ints, is_sparse, unpacked
 from farflung.core.data.points import Id, Points, objects

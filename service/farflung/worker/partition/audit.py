@@ -13,7 +13,8 @@ from itertools import chain, compress
 
 import numpy as np
 
-from farflung.core.coreset.base import Coreset, Delete
+from farflung.core.coreset.base import Coreset
+from farflung.core.coreset.blocks import Delete
 from farflung.core.data.arrays import Ints
 from farflung.core.data.points import objects
 from farflung.messages.points.keys import KeyReader

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import compress
 
-from farflung.core.coreset.base import Change
+from farflung.core.coreset.blocks import Change
 from farflung.core.coreset.summary import Summary
 from farflung.core.data.points import objects
 from farflung.core.search.view import CoresetView

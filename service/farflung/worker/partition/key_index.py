@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import chain
 
-from farflung.core.coreset.base import Change, Delete
+from farflung.core.coreset.blocks import Change, Delete
 from farflung.core.data.points import Id, Points, objects
 from farflung.messages.hashing import joined_ids
 from farflung.messages.points.keys import KeyReader, bare_id, digest

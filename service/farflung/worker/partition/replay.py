@@ -19,7 +19,7 @@ from logging import WARNING
 
 import numpy as np
 
-from farflung.core.coreset.base import Delete
+from farflung.core.coreset.blocks import Delete
 from farflung.core.data.arrays import Mask
 from farflung.core.data.points import Points
 from farflung.messages.points.decoder import Decoded, Origin, PartialUpdate, PointDecoder

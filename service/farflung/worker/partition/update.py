@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from farflung.core.coreset.base import Change, Delete
+from farflung.core.coreset.blocks import Change, Delete
 from farflung.core.data.arrays import Mask
 from farflung.core.data.points import Points, objects
 from farflung.messages.points.decoder import Decoded, Origin, PartialUpdate, PointDecoder, Truncation

@@ -1,0 +1,127 @@
+"""From a finished search to its answer: the value, a bound, and what fell short."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from farflung.core.data.arrays import Floats, Ints
+from farflung.core.data.points import Points
+from farflung.core.engine.answer import Answer
+from farflung.core.engine.plan import Plan
+from farflung.core.engine.query import Query
+from farflung.core.matroids.greedy import greedy
+from farflung.core.objectives import OBJECTIVES
+from farflung.core.search.picking import ranked
+from farflung.core.search.task import Search, Task
+
+_WORN_OUT = (
+    "The summary is worn: so many of its best points were deleted or replaced that those it dropped may give a much "
+    "better answer. Healing brings them back: call heal in the library; the service replays its topic."
+)
+
+
+def certify(search: Search, query: Query, plan: Plan) -> Answer:
+    task, objective, size = search.task, OBJECTIVES[query.objective], len(search.members)
+    view, matroid = task.view, task.candidates.problem.matroid
+    order, gaps = _in_order(search, query, plan)
+    chosen, score = task.candidates.points.take(order), objective.score(search)
+    k = _with_minimums(task, chosen) if plan.thins else task.candidates.problem.k
+    largest = min(k, _most_without_conditions(task)) if size < k and query.steers else size
+
+    # A short answer shows that there is no larger set only under a matroid, and while every point has its stand-in.
+    may_bound = view.covered and (size == k or (view.intact and matroid.is_certain))
+    bound = objective.bound(search, score, largest) if may_bound else None
+    is_worn_out = view.worn_out or (query.relevance > 0 and view.scores_worn_out)
+    remarks = [_why_partial(task, chosen, k, largest)] if size < k else [_WORN_OUT] * is_worn_out
+    if query.exact and not search.is_proven:
+        remarks.append(f"This is the best set found, but not proven: {objective.why_unproven(search)}")
+    return Answer(
+        ids=chosen.ids.tolist(),
+        value=score.value,
+        upper_bound=None if objective.is_minimized else bound,
+        lower_bound=bound if objective.is_minimized else None,
+        status="partial" if size < k or is_worn_out else "ok",
+        objective=query.objective,
+        k=k,
+        message=" ".join([*remarks, *_doubts(task, query)]) or None,
+        value_exact=score.is_exact,
+        best_on_summary=search.is_proven and _proves_value(task, query, size),
+        seen=view.seen,
+        kept=_kept(task),
+        categories=chosen.categories.lists(),
+        assigned=matroid.assign(chosen),
+        scores=[None if math.isnan(one) else one for one in chosen.score_column(np.nan).tolist()],
+        payloads=chosen.payload_column().tolist(),
+        vectors=chosen.vectors,
+        near_copies=score.near_copies,
+        gaps=None if gaps is None else gaps.tolist(),
+        outliers=view.outliers.ids.tolist(),
+        plan=str(plan),
+    )
+
+
+def _in_order(search: Search, query: Query, plan: Plan) -> tuple[Ints, Floats | None]:
+    """The members in the order that the answer lists them, and their gaps if that order has any."""
+    task, members = search.task, search.members if plan.keeps_order else np.sort(search.members)
+    if query.ranked and not (plan.keeps_order and search.is_ranked):
+        return ranked(task.candidates, members, task.conditions, task.workers)
+    return members, search.gaps if plan.keeps_order else None
+
+
+def _with_minimums(task: Task, chosen: Points) -> int:
+    """A thinning's k: the points that it found, and those that the quotas' minimums still ask for."""
+    usage = task.candidates.problem.matroid.usage(chosen)
+    return max(1, len(chosen) + sum(max(0, least - used) for _, used, _, least in usage))
+
+
+def _most_without_conditions(task: Task) -> int:
+    with task.candidates.independent_set() as chosen:
+        return len(greedy(chosen, np.flatnonzero(task.candidates.points.is_latest())))
+
+
+def _kept(task: Task) -> int:
+    count = len(task.view.points)
+    return int(np.count_nonzero(task.candidates.points.is_latest()[:count])) if task.view.is_raw else count
+
+
+def _proves_value(task: Task, query: Query, size: int) -> bool:
+    """Whether a search that has tried everything shows that no allowed set has a better value.
+
+    With scores or avoided vectors it has optimized something else. And only under a matroid, which `min_distance` is
+    not, does a set that cannot grow show that there is no larger one.
+    """
+    if query.relevance or query.avoided_count:
+        return False
+    problem = task.candidates.problem
+    return size == problem.k or (problem.matroid.is_certain and not query.min_distance)
+
+
+def _why_partial(task: Task, chosen: Points, k: int, without_conditions: int) -> str:
+    candidates, view, found = task.candidates, task.view, len(chosen)
+    if found < without_conditions:
+        return f"Only {found} of {k} points were found that meet the request's conditions. Loosen them to get more."
+    if not view.seen:
+        return "No points have been seen yet."
+    if not view.intact:
+        return (
+            f"Only {found} of {k} points can be chosen from those still kept, after deletions, updates or expiry. "
+            "A summary rebuilt from the live points may find more."
+        )
+    reason = candidates.problem.matroid.shortfall(chosen, k)
+    if reason is None and (found < len(candidates) or len(view.dropped)):
+        reason = "no other live point has a place in the quotas"
+    elif reason is None:
+        reason = "the others are left out as outliers" if len(view.outliers) else "there are no more points"
+    return f"Only {found} of {k} points can be chosen: {reason}."
+
+
+def _doubts(task: Task, query: Query) -> Iterator[str]:
+    """Remarks on the fields that cannot do what the user probably meant."""
+    candidates = task.candidates
+    if query.relevance and len(candidates) and not candidates.points.score_column().any():
+        yield "No point has a score, so relevance has nothing to go by."
+    if query.gamma and not OBJECTIVES[query.objective].takes_gamma:
+        yield f"gamma applies only to the objective sum, and this answer is for {query.objective}."
+    if doubt := candidates.distance.doubt_about(query.min_distance):
+        yield doubt

@@ -1,0 +1,152 @@
+"""Which steps lead from a request to its answer. A plan is a pure function of the request and of the input's size."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import Enum
+from typing import NamedTuple
+
+from farflung.core import thresholds
+from farflung.core.coreset.settings import CoresetSettings
+from farflung.core.engine.query import Query
+from farflung.core.errors import InputError, one_of
+from farflung.core.objectives import OBJECTIVES
+from farflung.core.problem import Problem
+from farflung.core.search.task import Effort
+
+METHODS = ("auto", "stream", "sequential", "full", "greedy")
+SUMMARIZING = ("stream", "sequential")
+_BYTES_PER_PAIR = 64  # of members: a search holds several matrices over a shortlist of twice as many
+
+
+class Reduction(Enum):
+    NONE = "none; every point is a candidate"
+    STREAM = "one pass into a summary (StreamCoreset)"
+    SEQUENTIAL = "a summary of all points at once (SeqCoreset)"
+    EARLIER = "done already; the candidates are the points that a summary keeps"
+    PICKS = "each partition picks greedily; the candidates are those picks"
+
+
+_IMPROVING = {
+    Effort.NONE: "nothing",
+    Effort.POOL: "swaps with a pool of further picks, where the conditions and memory allow",
+    Effort.QUICK: "a quick local search, and an exact search if that is within reach",
+    Effort.THOROUGH: "a thorough local search, and an exact search if that is within reach",
+}
+
+
+class Survey(NamedTuple):
+    """What is known of the input. The counts may stop early, once they show it to be too large to hold."""
+
+    rows: int = 0
+    numbers: int = 0
+    is_low_dimensional: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    reduction: Reduction
+    effort: Effort
+    reason: str
+    thins: bool = False
+    """As many points are picked as keep `min_distance`."""
+    keeps_order: bool = False
+    """The answer is in the order of picking, and not in that of the input."""
+    screens_first: bool = False
+    """Two readings find the outliers before all else. Otherwise a summary finds them as it goes."""
+    recovers: bool = False
+    """One or two more readings bring back the dropped points that may improve a draft answer."""
+    retries_proof: bool = False
+    """If the candidates are too many for `exact`, it is tried on a summary of them."""
+
+    def __str__(self) -> str:
+        reducing = ["two readings leave out the outliers"] * self.screens_first + [self.reduction.value]
+        reducing += ["further readings bring back promising points"] * self.recovers
+        seeding = "greedy picks, for as long as they keep min_distance" if self.thins else "greedy picks"
+        bounding = "from the candidates and what covers the rest" if self.effort.searches else "from the greedy picks"
+        certifying = "the value" if self.reduction is Reduction.PICKS else f"the value, and a bound {bounding}"
+        steps = {
+            "Reduce": "; ".join(reducing),
+            "Seed": seeding + ", and a summary's earlier answers" * (self.effort.searches and self._has_summary),
+            "Improve": _IMPROVING[self.effort],
+            "Certify": certifying + "; failing a proof, one is sought on a summary" * self.retries_proof,
+            "Because": self.reason,
+        }
+        return "\n".join(f"{step + ':':<9}{text}" for step, text in steps.items())
+
+    @property
+    def _has_summary(self) -> bool:
+        return self.reduction is not Reduction.NONE
+
+
+ON_A_SUMMARY = Plan(Reduction.EARLIER, Effort.QUICK, "the request goes to a summary")
+
+
+def plan_for(settings: CoresetSettings, method: str, query: Query, survey: Survey) -> Plan:
+    problem, thins, asked = settings.problem, query.k is None, f"the method is {method}"
+    if method in SUMMARIZING:
+        return Plan(Reduction[method.upper()], Effort.QUICK, asked)
+    plan = Plan(Reduction.NONE, Effort.THOROUGH, asked, thins, screens_first=bool(settings.outliers))
+    if method == "full":
+        return plan
+    if method == "greedy":
+        return replace(plan, effort=Effort.NONE, keeps_order=True)
+    objective = OBJECTIVES[query.objective]
+    if (reason := why_not_searched(problem, query)) and not (
+        may_suit_nets(problem, query) and survey.is_low_dimensional
+    ):
+        may_gain = (thins or objective.improves_large_sets) and not (problem.calls_python or query.relevance)
+        return replace(plan, effort=Effort.POOL if may_gain else Effort.NONE, reason=reason)
+    plan = replace(plan, retries_proof=query.exact)
+    if not is_too_large(settings, survey):
+        return replace(plan, reason=f"{survey.rows:,} points can be searched directly")
+    why = "a Python function is slow on so many points" if problem.calls_python else "the points are too many to hold"
+    return replace(
+        plan, reduction=Reduction.STREAM, reason=why, recovers=objective.is_local and not problem.calls_python
+    )
+
+
+def why_not_searched(problem: Problem, query: Query) -> str | None:
+    """The reason, if a search from the greedy set would take far longer than that set and gain little more."""
+    objective = OBJECTIVES[query.objective]
+    if query.k is None:
+        return "without k, the points are thinned"
+    if objective.is_local and query.avoided_count > thresholds.MAX_AVOIDED_SEARCHED:
+        return f"more than {thresholds.MAX_AVOIDED_SEARCHED:,} vectors are avoided"
+    has_pool = objective.improves_large_sets and not (query.exact or query.gamma or problem.calls_python)
+    limit = thresholds.LARGE_K if has_pool else thresholds.MAX_K_SEARCHED
+    return f"k is above {limit:,}" if problem.k > limit else None
+
+
+def may_suit_nets(problem: Problem, query: Query) -> bool:
+    """In low dimension, a search over nets gains up to a tenth more than a pool, for as long as its matrices fit."""
+    objective = OBJECTIVES[query.objective]
+    fits = problem.k <= thresholds.MAX_K_SEARCHED and query.avoided_count <= thresholds.MAX_AVOIDED_SEARCHED
+    return fits and query.k is not None and objective.is_local and objective.improves_large_sets
+
+
+def is_too_large(settings: CoresetSettings, survey: Survey) -> bool:
+    """Whether a summary should stand in for so many points, from which any outliers are already gone."""
+    problem = settings.problem
+    max_rows = max(thresholds.MAX_ROWS_HELD, thresholds.ROWS_HELD_PER_MEMBER * problem.k)
+    is_costly = problem.calls_python or survey.rows > max_rows or survey.numbers > thresholds.MAX_NUMBERS_HELD
+    return is_costly and survey.rows > replace(settings, outliers=None).max_held and problem.distance.streams
+
+
+def check_method(method: str, query: Query) -> None:
+    one_of("method", method, METHODS)
+    if query.k is None and not (query.min_distance and method in ("auto", "greedy")):
+        raise InputError("Give k. Without it, auto and greedy take as many points as keep min_distance: give that.")
+    if method == "greedy" and (query.exact or query.search_s or query.gamma):
+        raise InputError("The method greedy does not search, so it takes no exact, search_s or gamma. Choose auto.")
+
+
+def check_memory(k: int, count: Callable[[], int], memory: Callable[[], float]) -> None:
+    """Raise unless a search for k of `count` points fits in `memory` bytes. Each is only called if it matters."""
+    if k <= thresholds.LARGE_K or _BYTES_PER_PAIR * k * k <= (available := memory()):
+        return
+    k = min(k, count())
+    if (needed := _BYTES_PER_PAIR * k * k) > available:
+        raise InputError(
+            f"A search for {k:,} points needs about {needed / 2**30:,.1f} GiB of memory, and "
+            f"{available / 2**30:,.1f} GiB are there. Ask for fewer, or use select with the method greedy or auto."
+        )

@@ -1,0 +1,78 @@
+"""The one way from reduced points to an answer: seed, improve, certify."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from farflung.core import objectives
+from farflung.core.data.arrays import NO_ROWS
+from farflung.core.data.points import Points, shared_ids
+from farflung.core.engine.answer import Answer
+from farflung.core.engine.certify import certify
+from farflung.core.engine.plan import ON_A_SUMMARY, Plan
+from farflung.core.engine.query import Query
+from farflung.core.engine.steering import Steering
+from farflung.core.parallel import Workers
+from farflung.core.problem import Problem
+from farflung.core.search.candidates import Candidates
+from farflung.core.search.conditions import Conditions
+from farflung.core.search.task import Clock, Effort, Search, Task
+from farflung.core.search.view import CoresetView, Reread
+
+
+def solve(
+    problem: Problem,
+    view: CoresetView,
+    query: Query,
+    clock: Clock,
+    plan: Plan = ON_A_SUMMARY,
+    *,
+    reread: Reread | None = None,
+    workers: Workers | None = None,
+) -> Answer:
+    """The same view and query give the same answer; `clock` matters only to `search_s`.
+
+    `reread` reads the whole input again, and is called only if that may tighten the bound.
+    """
+    search = seeded(problem, view, query, clock, plan, reread=reread, workers=workers)
+    if plan.effort is not Effort.NONE:
+        search.improve()
+    return certify(search, query, plan)
+
+
+def seeded(
+    problem: Problem,
+    view: CoresetView,
+    query: Query,
+    clock: Clock,
+    plan: Plan,
+    *,
+    reread: Reread | None = None,
+    workers: Workers | None = None,
+) -> Search:
+    """The search with its greedy set."""
+    if plan.thins:
+        problem = replace(problem, k=max(1, len(view.points) + len(tuple(query.include))))
+    else:
+        problem = query.narrow(problem)
+    if query.min_distance:
+        query = query.allowing_for(problem.distance.rounding(view.points.vectors))
+    steering = Steering.of(problem, query, view.points if len(view.points) else view.centers)
+    (is_included,) = shared_ids([view.outliers], steering.included)
+    points = Points.concat([view.outliers.where(is_included), view.points, steering.given])
+    candidates = Candidates(problem, problem.compact(points) if view.is_raw else points)
+    may_disallow = query.steers or view.is_raw
+    task = Task(
+        view=view,
+        candidates=candidates,
+        conditions=steering.conditions(candidates) if may_disallow else Conditions(NO_ROWS, np.ones(len(points), bool)),
+        effort=plan.effort,
+        thins=plan.thins,
+        exact=query.exact,
+        gamma=query.gamma,
+        search_s=query.search_s,
+        clock=clock,
+        workers=workers or Workers(),
+        reread=None if steering.given else reread,  # a reading would miss the points that the query brings
+    )
+    return objectives.seed(task, objectives.OBJECTIVES[query.objective])

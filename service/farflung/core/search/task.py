@@ -1,0 +1,97 @@
+"""What the engine hands to an objective, and what it gets back."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from farflung.core.data.arrays import Floats, Ints, stack
+from farflung.core.parallel import Workers
+from farflung.core.search.candidates import Candidates
+from farflung.core.search.conditions import Conditions
+from farflung.core.search.greedy import is_low_dimensional
+from farflung.core.search.view import CoresetView, Reread
+from farflung.core.space import Space
+
+Clock = Callable[[], float]
+
+
+class Effort(Enum):
+    """How much work goes into improving the greedy set."""
+
+    NONE = auto()
+    POOL = auto()
+    """About as long again as the greedy set took, with no matrix of the members."""
+    QUICK = auto()
+    """A search of some milliseconds, for an answer that someone waits for."""
+    THOROUGH = auto()
+    """A search of up to a second or so, for an answer that is asked for once."""
+
+    @property
+    def searches(self) -> bool:
+        """Whether k is small enough for matrices of the members' distances."""
+        return self in (Effort.QUICK, Effort.THOROUGH)
+
+
+class Population(NamedTuple):
+    space: Space
+    weights: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    view: CoresetView
+    candidates: Candidates
+    """The view's points, and those that the query brings."""
+    conditions: Conditions
+    effort: Effort
+    thins: bool
+    """As many points are wanted as keep `min_distance`, and k is only a limit."""
+    exact: bool
+    gamma: float
+    search_s: float
+    clock: Clock
+    """For `search_s` alone. All other work is counted in steps, so that no answer depends on a clock."""
+    workers: Workers
+    reread: Reread | None
+    """Reads the whole input again, where that can be."""
+
+    @cached_property
+    def is_low_dimensional(self) -> bool:
+        return is_low_dimensional(self.candidates)
+
+    @cached_property
+    def population(self) -> Population:
+        """All points that the quotas admit. Those that a summary has dropped add their weight to their centers."""
+        candidates, view = self.candidates, self.view
+        weights = candidates.points.is_latest().astype(np.float64)
+        if not len(view.dropped):
+            return Population(candidates, weights)
+        vectors = stack([candidates.vectors, view.centers.vectors])
+        return Population(Space(candidates.distance, vectors), np.append(weights, view.dropped))
+
+
+class Search(ABC):
+    """The best set so far for one task. It is made with a greedy set, and the engine may then ask it to improve."""
+
+    def __init__(self, task: Task, members: Ints, gaps: Floats | None = None) -> None:
+        self.task = task
+        self.members = members
+        """Rows of the task's candidates. Until `improve`, they are in the order of picking."""
+        self.gaps = gaps
+        """In that order, each member's distance to the nearest before it, if the greedy method has measured that."""
+        self.is_ranked = False
+        """Whether that order is farthest first."""
+        self.is_proven = False
+        """Whether no set of the candidates is better."""
+        self.values: dict[str, float] = {}
+        self.bounds: dict[str, float] = {}
+        """By an objective's name, what picking has already shown: the members' value, and a bound for their number."""
+
+    @abstractmethod
+    def improve(self) -> None:
+        """Replace the members by a set that is at least as good, within the task's effort."""

@@ -1,0 +1,51 @@
+"""The sizes at which one method gives way to another. Code reads them as `thresholds.NAME`, so a test can move one.
+
+A number that tunes a single method, such as the size of a tile, stands beside that method instead.
+"""
+
+# How the points are reduced: `engine/plan.py`
+
+MAX_ROWS_HELD, MAX_NUMBERS_HELD = 2**18, 2**24
+"""So much is searched without a summary, in about a second."""
+ROWS_HELD_PER_MEMBER = 1000
+"""More rows are held for a large k, since summarizing then costs far more than searching."""
+
+# How much is searched: `engine/plan.py` and `search/`
+
+LARGE_K = 400
+"""Beyond this k, a shortlist holds few candidates for each member, and more search hardly changes the value."""
+MAX_K_SEARCHED = 2000
+"""Beyond this k, the matrices of a search take hundreds of megabytes."""
+MAX_AVOIDED_SEARCHED = 10_000
+"""A search measures every point against every avoided vector. Farthest-first need not."""
+MAX_K_SCORED_BY_MATRIX = 1024
+"""The matrix of so many greedy picks takes 8 MB. A larger set is scored a few rows at a time."""
+MAX_POINTS_FOR_PROOF = 5000
+"""Exact search needs the matrix of all candidates, which for so many takes 200 MB."""
+MAX_POINTS_PROVEN_UNASKED, MAX_SETS_PROVEN_UNASKED = 600, 10**7
+"""Without `exact`, only an exact search that is likely to finish is tried."""
+MAX_POINTS_FOR_BRIEF_PROOF, MAX_K_FOR_BRIEF_PROOF = 1200, 40
+"""Beyond these, a proof for `min` is seldom short."""
+MAX_K_FOR_TIES = 40
+"""Searching all sets of equal `min` takes k^3 numbers. Larger sets break ties by swaps alone."""
+MAX_K_TO_CONFIRM = 50
+"""Random starts for `sum` seldom lead to one and the same larger set."""
+MIN_POINTS_FOR_BALL_GRAPH = 600
+"""With fewer points, exact search for `min` can hold the graph of them all."""
+
+# Which kernel measures: `space/`
+
+FEW_NUMBERS = 2**20
+"""So many are measured in about 0.2 ms, which is quicker than ruling some out first."""
+FEW_PAIRS = 2**16
+"""So many are not worth loading, or compiling, another kernel for."""
+LOW_DIMENSION = 6
+"""With no more coordinates, a ball tree prunes whatever the data, and the dimension needs no test."""
+MAX_TREE_COORDINATES = 8
+"""With no more coordinates, a tree that is built for one job is quicker than a scan."""
+MIN_PICKS_FOR_BALLS = 48
+"""Building a ball tree costs about as much as so many plain passes over the points."""
+MIN_PICKS_FOR_BUCKETS = 200
+"""A compiled scan makes so many picks in the time that it takes to build the buckets."""
+MIN_PICKS_TO_COMPILE, MIN_PAIRS_TO_COMPILE = 200, 2**20
+"""Within a search, less work does not pay for loading the kernels of the compiled scan."""
