@@ -10,7 +10,7 @@ from benchmarks import targets
 
 NAMES = ["quality", "sweep", "dispersion", "orders", "changes", "healing", "outliers", "groups"]
 NAMES += ["mdplib", "paper", "sparse"]
-NAMES += ["speed", "rerank", "reading", "rivals", "large", "scale", "service", "formats"]
+NAMES += ["speed", "rerank", "reading", "rivals", "large", "paths", "scale", "service", "formats"]
 NAMES += ["resources", "spark", "dataframe", "soak", "months", "rolling"]
 
 

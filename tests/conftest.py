@@ -24,7 +24,9 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--quick", action="store_true", help="no outside programs, and one in seven cases of each sweep")
+    parser.addoption(
+        "--quick", action="store_true", help="no outside programs or slow tests, and a seventh of each sweep"
+    )
 
 
 def pytest_configure(config):
@@ -63,25 +65,31 @@ def rig(brokers, tmp_path, client):
 
 @pytest.fixture
 def no_brief_search(monkeypatch):
-    monkeypatch.setattr(
-        "farflung.core.search.strategy.Strategy._search_briefly", lambda _, c, o, rows, s: (rows, False)
-    )
+    for surrogate in ("sum.Sum", "min.Min"):
+        monkeypatch.setattr(f"farflung.core.objectives.{surrogate}.search_briefly", lambda *_, **__: None)
 
 
 @pytest.fixture
 def no_local_search(monkeypatch, no_brief_search):
-    monkeypatch.setattr("farflung.core.search.strategy.Strategy._search_in_rounds", lambda _, c, o, rows, s, r: rows)
+    monkeypatch.setattr("farflung.core.search.strategy.Strategy.search_in_rounds", lambda _, c, rows, s, r: rows)
+
+
+@pytest.fixture
+def no_proof_unasked(monkeypatch):
+    monkeypatch.setattr("farflung.core.thresholds.MAX_POINTS_PROVEN_UNASKED", 0)
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """Tests that share a costly fixture run in one process, so that it is made once."""
     for item in items:
-        if {"brokers", "browser", "old", "secured", "spark"}.intersection(item.fixturenames):
+        if {"brokers", "browser", "old", "remote", "secured", "spark"}.intersection(item.fixturenames):
             item.add_marker(pytest.mark.external)
+        if "data" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
         for name in {"database", "old", "secured", "service", "served", "browser"}.intersection(item.fixturenames):
             item.add_marker(pytest.mark.xdist_group(name))
     if config.getoption("quick"):
         cases = defaultdict(count)
         sampled = [one for one in items if not one.get_closest_marker("sweep") or not next(cases[one.originalname]) % 7]
-        items[:] = [one for one in sampled if not one.get_closest_marker("external")]
+        items[:] = [one for one in sampled if not any(map(one.get_closest_marker, ("external", "slow")))]

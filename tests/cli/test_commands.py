@@ -48,6 +48,13 @@ def test_select_under_each_kind_of_quota(select, flags, expected):
     assert all(point["payload"]["note"] == f"n{point['id'][1:]}" for point in reply["points"])
 
 
+def test_explain_tells_the_plan_on_standard_error_and_leaves_the_answer_alone(select):
+    plain, explained = select("--k", 3), select("--k", 3, "--explain")
+    assert (explained.stdout, "Because" in plain.stderr) == (plain.stdout, False)
+    assert "  Reduce:  none; every point is a candidate\n" in explained.stderr
+    assert "  Because: the points are few enough to search directly" in explained.stderr
+
+
 def test_a_cap_on_lists_is_transversal_and_a_partial_answer_warns(select):
     done = select("--k", 4, "--objective", "sum", "--category", "tags", "--cap", 1)
     assert done.returncode == 0

@@ -5,9 +5,9 @@ import pytest
 
 import farflung as ff
 from benchmarks import shapes
-from farflung.core.coreset import methods
 from farflung.core.engine.query import Query
 from farflung.core.engine.request import RequestResolver
+from farflung.core.engine.selection import Resources, select
 from farflung.core.parallel import Workers
 from farflung.core.problem import as_points
 
@@ -16,7 +16,7 @@ SMALL = {"clusters": 4, "block_size": 128, "contenders": 4}
 
 @pytest.fixture(autouse=True)
 def _holds_little(monkeypatch):
-    monkeypatch.setattr(methods, "MAX_ROWS_HELD", 9000)
+    monkeypatch.setattr("farflung.core.thresholds.MAX_ROWS_HELD", 9000)
 
 
 def test_it_searches_all_the_points_just_if_they_are_few_enough():
@@ -41,7 +41,7 @@ def test_the_answer_does_not_depend_on_how_the_input_is_cut():
 
     def answer(size):
         batches = [points.between(start, min(start + size, 20_000)) for start in range(0, 20_000, size)]
-        return methods.select(settings, "auto", lambda: batches, Query(6, "min"), methods.Resources(float, Workers()))
+        return select(settings, "auto", lambda: batches, Query(6, "min"), Resources(float, Workers()))
 
     assert answer(700) == answer(20_000)
 

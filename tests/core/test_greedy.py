@@ -13,9 +13,10 @@ from farflung.core.engine.query import Query
 from farflung.core.engine.solve import solve
 from farflung.core.problem import Problem, as_points
 from farflung.core.search.candidates import Candidates
-from farflung.core.search.greedy import farthest_first, greatest_sum_first, greedy_sets_for_sum, is_low_dimensional
+from farflung.core.search.greedy import farthest_first, greatest_sum_first, is_low_dimensional
 from farflung.core.search.view import CoresetView
-from farflung.core.space.traversal import Traversal
+from farflung.core.space.nearest import nearest
+from farflung.core.space.traversal import traverse
 from tests.support import brute
 
 
@@ -37,14 +38,14 @@ def plain_loop(matrix, k, allows, combine=np.min, first=()):
 
 @pytest.fixture
 def small_batches(monkeypatch):
-    monkeypatch.setattr("farflung.core.space.traversal._MIN_BATCH", 16)
-    monkeypatch.setattr("farflung.core.space.traversal._SURVIVORS", 4)
+    monkeypatch.setattr("farflung.core.space.lazy.traversal._MIN_BATCH", 16)
+    monkeypatch.setattr("farflung.core.space.lazy.traversal._SURVIVORS", 4)
 
 
 @pytest.mark.parametrize("tree_from", [1, 10**9], ids=["tree", "lazy"])
 @pytest.mark.parametrize("kind", brute.KINDS)
 def test_both_traversals_pick_what_the_plain_loop_picks(kind, tree_from, monkeypatch, small_batches):
-    monkeypatch.setattr("farflung.core.space.traversal._MIN_PICKS_FOR_TREE", tree_from)
+    monkeypatch.setattr("farflung.core.thresholds.MIN_PICKS_FOR_BALLS", tree_from)
     for seed, metric in enumerate(brute.METRICS):
         random = np.random.default_rng(seed)
         vectors, rules = brute.random_vectors(metric, random, 300), brute.random_rules(kind, random, 300)
@@ -61,7 +62,7 @@ def test_a_traversal_of_a_known_matrix_picks_what_the_plain_loop_picks_and_stops
     expected = plain_loop(matrix, 20, lambda ids: rules.allows(ids, 20))
     gaps = [matrix[row, expected[:place]].min(initial=np.inf) for place, row in enumerate(expected)]
     with candidates.independent_set() as chosen:
-        traversal = Traversal.of(candidates, 20)
+        traversal = traverse(candidates, 20)
         first, rest = traversal.pick(chosen, 20, floor=(gaps[1] + gaps[2]) / 2), traversal.pick(chosen, 18)
     assert (first[0].tolist(), rest[0].tolist()) == (expected[:2], expected[2:])
     assert [*first[1], *rest[1]] == pytest.approx(gaps)
@@ -78,7 +79,7 @@ AWKWARD = {
 @pytest.mark.parametrize("shape", AWKWARD)
 @pytest.mark.parametrize("kind", brute.KINDS)
 def test_picking_by_upper_bounds_picks_what_the_plain_loops_pick(kind, shape, monkeypatch):
-    monkeypatch.setattr("farflung.core.search.candidates._FEW_NUMBERS", 0)
+    monkeypatch.setattr("farflung.core.thresholds.FEW_NUMBERS", 0)
     for seed, metric in enumerate(["euclidean", "cosine"]):
         random = np.random.default_rng(seed)
         vectors, rules = AWKWARD[shape](random.normal(size=(300, 9))), brute.random_rules(kind, random, 300)
@@ -87,7 +88,7 @@ def test_picking_by_upper_bounds_picks_what_the_plain_loops_pick(kind, shape, mo
         matrix = field_of(vectors, 6, metric).matrix  # SciPy would round ties otherwise
         assert (candidates.bounds_between(np.arange(300), slice(None)) >= matrix).all()
         expected = [plain_loop(matrix, 6, lambda ids, r=rules: r.allows(ids, 6), how) for how in (np.min, np.sum)]
-        assert [rows.tolist() for rows in greedy_sets_for_sum(candidates, np.arange(0), 0)] == expected
+        assert [pick(candidates).tolist() for pick in (farthest_first, greatest_sum_first)] == expected
 
 
 @pytest.mark.parametrize("distinct", [40, 1000, 3000])
@@ -100,7 +101,7 @@ def test_layers_are_the_same_whether_or_not_all_points_are_sorted(kind, distinct
     )
     candidates, scores, members = field_of(vectors, 3, rules=rules), vectors[:, 0].round(2), np.arange(3)
     quickly = candidates.layers(scores, members, 20)
-    monkeypatch.setattr("farflung.core.search.candidates._SORTED_PER_LAYERED", 3000)
+    monkeypatch.setattr("farflung.core.thresholds.SORTED_PER_LAYERED", 3000)
     np.testing.assert_array_equal(quickly, candidates.layers(scores, members, 20))
 
 
@@ -118,14 +119,14 @@ def test_among_equals_and_copies_the_first_is_picked(metric, dim, small_batches)
 def test_the_tree_finds_the_nearest(metric):
     vectors = brute.random_vectors(metric, np.random.default_rng(0), 900, clumps=7)
     candidates, matrix = field_of(vectors[:500], 1, metric), brute.distances(metric, vectors)[:500, 500:]
-    owners, gaps = candidates.nearest(candidates.problem.distance.prepare(vectors[500:]))
+    owners, gaps = nearest(candidates, field_of(vectors[500:], 1, metric), low_dimensional=True)
     assert np.array_equal(owners, matrix.argmin(axis=0))
     assert gaps == pytest.approx(matrix.min(axis=0))
 
 
 def test_where_the_tree_cannot_prune_a_product_finds_the_nearest():
     vectors = np.random.default_rng(0).normal(size=(1500, 30))
-    owners, gaps = field_of(vectors[:1000], 1).nearest(vectors[1000:])
+    owners, gaps = nearest(field_of(vectors[:1000], 1), field_of(vectors[1000:], 1), low_dimensional=True)
     matrix = brute.distances("euclidean", vectors)[:1000, 1000:]
     assert np.array_equal(owners, matrix.argmin(axis=0))
     assert gaps == pytest.approx(matrix.min(axis=0))
@@ -156,7 +157,7 @@ STEERING = {
 @pytest.mark.parametrize("objective", brute.OBJECTIVES)
 @pytest.mark.sweep
 def test_no_answer_is_worse_than_the_plain_loop_even_with_no_search(objective, steering, monkeypatch, no_local_search):
-    monkeypatch.setattr("farflung.core.search.strategy.polish_sum", lambda candidates, members, gamma: members)
+    monkeypatch.setattr("farflung.core.objectives.sum.polish_sum", lambda candidates, members, gamma: members)
     count, k, options = 300, 7, STEERING[steering]
     for seed, kind in enumerate(brute.KINDS):
         random = np.random.default_rng(seed)
@@ -244,9 +245,10 @@ def test_near_copies_are_counted_under_sum():
     assert ff.select(np.eye(5), 4, objective="sum").near_copies == 0
 
 
-def test_a_poor_incumbent_does_not_keep_the_sum_below_that_of_farthest_first(monkeypatch, no_local_search):
-    monkeypatch.setattr("farflung.core.search.strategy.search_exactly", lambda f, o, members, **_: (members, False))
-    monkeypatch.setattr("farflung.core.search.strategy.polish_sum", lambda candidates, members, gamma: members)
+def test_a_poor_incumbent_does_not_keep_the_sum_below_that_of_farthest_first(
+    monkeypatch, no_local_search, no_proof_unasked
+):
+    monkeypatch.setattr("farflung.core.objectives.sum.polish_sum", lambda candidates, members, gamma: members)
     count, k, wins_of_farthest_first = 40, 5, 0
     for seed in range(100):
         vectors = np.random.default_rng(seed).normal(size=(count, 6))

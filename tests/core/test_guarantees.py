@@ -5,10 +5,10 @@ import pytest
 
 import farflung as ff
 from farflung.core.distances import distance_for
+from farflung.core.objectives.min.cliques import search_cliques
 from farflung.core.objectives.sum.frank_wolfe import _Tangent
 from farflung.core.problem import Problem, as_points
 from farflung.core.search.candidates import Candidates
-from farflung.core.search.exact import search_min_briefly
 from tests.support import brute
 
 
@@ -37,7 +37,7 @@ def test_exact_search_equals_brute_force(objective, kind, no_local_search):
 
 
 @pytest.mark.parametrize("kind", brute.KINDS)
-def test_a_brief_search_for_min_proves_the_optimum_from_a_poor_start(kind):
+def test_the_search_for_cliques_proves_the_optimum_from_a_poor_start(kind):
     for seed in range(10):
         random, metric, k = np.random.default_rng(seed), brute.METRICS[seed % 5], 2 + seed % 4
         vectors, rules = brute.random_vectors(metric, random, 14), brute.random_rules(kind, random, 14)
@@ -45,11 +45,11 @@ def test_a_brief_search_for_min_proves_the_optimum_from_a_poor_start(kind):
         problem, values = Problem(k, distance_for(metric), rules.matroid), brute.values("min", matrix, sets)
         candidates = Candidates(problem, as_points(problem, vectors, None, rules.categories))
         worst = np.array(sets[values.argmin()])
-        members, proven = search_min_briefly(candidates, worst, steps=10**8)
+        members, proven = search_cliques(candidates, worst, steps=10**8)
         assert proven
         assert rules.allows(members.tolist(), k)
         assert brute.value("min", matrix, members) == pytest.approx(values.max())
-        assert not search_min_briefly(candidates, worst, steps=1)[1]
+        assert not search_cliques(candidates, worst, steps=1)[1]
 
 
 @pytest.mark.parametrize("delegate_rule", ["independent", "paper"])

@@ -69,8 +69,8 @@ def greedy(vectors, k, metric="euclidean", objective="min", **options):
 @pytest.fixture(autouse=True)
 def _small_tasks(monkeypatch):
     """So that a thousand rows take many rounds, and are shared among threads."""
-    monkeypatch.setattr("farflung.core.space.traversal._MIN_BATCH", 64)
-    monkeypatch.setattr("farflung.core.space.lazy.scan._MIN_ROWS_TO_SHARE", 16)
+    monkeypatch.setattr("farflung.core.space.lazy.traversal._MIN_BATCH", 64)
+    monkeypatch.setattr("farflung.core.thresholds.MIN_ROWS_TO_SHARE", 16)
 
 
 @pytest.mark.parametrize(("metric", "dim"), SHAPES)
@@ -133,8 +133,8 @@ class TestEveryPath:
 
     @pytest.mark.parametrize("objective", ["min", "sum"])
     def test_auto_improves_on_greedy_within_the_caps(self, metric, dim, objective, monkeypatch):
-        monkeypatch.setattr("farflung.core.engine.selection._MAX_K_SEARCHED", 100)
-        monkeypatch.setattr("farflung.core.large.selection._MIN_STEPS", 10**6)
+        monkeypatch.setattr("farflung.core.thresholds.MAX_K_SEARCHED", 100)
+        monkeypatch.setattr("farflung.core.objectives.min.greedy._MIN_STEPS", 10**6)
         (vectors, matrix), labels = case(metric, dim, 1500), np.arange(1500) ** 2 % 23
         options = {"objective": objective, "categories": labels, "matroid": ff.Partition(cap=36), "include": [3]}
         plain, better = (ff.select(vectors, 410, metric, method=one, **options) for one in ("greedy", "auto"))
@@ -147,8 +147,8 @@ class TestEveryPath:
 @pytest.mark.parametrize("objective", ["min", "sum"])
 @pytest.mark.parametrize("kind", brute.KINDS)
 def test_every_matroid(kind, objective, monkeypatch):
-    monkeypatch.setattr("farflung.core.search.picking._MIN_PICKS_FOR_TREE", 1)
-    monkeypatch.setattr("farflung.core.search.picking.FEW_PAIRS", 0)
+    monkeypatch.setattr("farflung.core.thresholds.MIN_PICKS_FOR_BUCKETS", 1)
+    monkeypatch.setattr("farflung.core.thresholds.FEW_PAIRS", 0)
     for seed, dim in enumerate([2, 10, 30]):
         vectors, matrix = case("euclidean", dim, 200, seed)
         rules = brute.random_rules(kind, np.random.default_rng(seed), 200)

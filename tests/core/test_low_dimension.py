@@ -30,8 +30,8 @@ def most_that_keep_apart(matrix, gap, labels=None, cap=None):
 @pytest.mark.parametrize("cap", [None, 2])
 @pytest.mark.parametrize("metric", brute.METRICS[:4])
 def test_a_proof_on_balls_finds_the_optimum_from_a_poor_start(metric, cap, monkeypatch, no_local_search):
-    monkeypatch.setattr("farflung.core.objectives.min.cliques._MIN_FOR_BALLS", 0)
-    monkeypatch.setattr("farflung.core.search.exact._best_among_equals", lambda candidates, members: members)
+    monkeypatch.setattr("farflung.core.thresholds.MIN_POINTS_FOR_BALL_GRAPH", 0)
+    monkeypatch.setattr("farflung.core.thresholds.MAX_K_FOR_TIES", 0)
     vectors = brute.random_vectors(metric, np.random.default_rng(1), 90, clumps=12, spread=0.1)
     labels = np.digitize(vectors[:, 0], np.quantile(vectors[:, 0], [0.1, 0.2]))
     quotas = {"categories": labels, "matroid": ff.Partition(cap=cap)} if cap else {}
@@ -112,6 +112,7 @@ def test_one_pass_over_the_cities_of_the_demo_proves_70_percent():
 
 
 @pytest.mark.parametrize(("method", "mean", "worst"), [("auto", 0.99, 0.95), ("stream", 0.975, 0.92)])
+@pytest.mark.slow
 def test_the_proven_optima_are_approached_and_never_above_the_bound(data, method, mean, worst):
     shares = []
     for case in dispersion.cases()[::5]:
@@ -130,6 +131,7 @@ def test_copies_of_the_members_do_not_keep_a_search_zooming_in(monkeypatch):
     assert 0 < len(rounds) < 50  # each of seven descents would take all its 20 rounds
 
 
+@pytest.mark.slow
 def test_a_matrix_of_distances_is_searched_as_its_points_would_be():
     line = np.random.default_rng(0).normal(size=(3000, 1))
     from_matrix = ff.select(abs(line - line.T), 5, "precomputed", objective="min")

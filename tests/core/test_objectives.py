@@ -22,11 +22,11 @@ class TestContract:
     def test_value_is_that_of_its_definition(self, name, k):
         for metric in ("euclidean", "jaccard"):  # the second has ties
             among = matrix(k, 8, metric)[:k, :k].copy()
-            assert OBJECTIVES[name].value(among) == pytest.approx(brute.value(name, among, range(k)))
+            assert OBJECTIVES[name].diversity.value(among) == pytest.approx(brute.value(name, among, range(k)))
 
     @pytest.mark.parametrize("k", [2, 5, 16, 19, 30])
     def test_terms_counts_its_edges_and_none_beats_the_mean(self, name, k):
-        objective, among = OBJECTIVES[name], matrix(k, k)
+        objective, among = OBJECTIVES[name].diversity, matrix(k, k)
         assert objective.value(1 - np.eye(k)) == objective.terms(k)
         assert objective.value(among) <= objective.terms(k) * among.sum() / (k * (k - 1)) * (1 + 1e-12)
 
@@ -50,7 +50,7 @@ class TestContract:
         assert answer.value_exact == (name not in ("cycle", "bipartition"))
         full = brute.distances("euclidean", vectors)
         others = [random.choice(count, k, replace=False) for _ in range(3)]
-        assert answer.value > 1.2 * max(OBJECTIVES[name].value(full[np.ix_(ids, ids)]) for ids in others)
+        assert answer.value > 1.2 * max(OBJECTIVES[name].diversity.value(full[np.ix_(ids, ids)]) for ids in others)
 
 
 def on_a_circle(k):
@@ -61,7 +61,7 @@ def on_a_circle(k):
 
 @pytest.mark.parametrize("k", [16, 17, 60])
 def test_cycle_finds_the_way_round_a_circle(k):
-    assert OBJECTIVES["cycle"].value(on_a_circle(k)) == pytest.approx(2 * k * np.sin(np.pi / k))
+    assert OBJECTIVES["cycle"].diversity.value(on_a_circle(k)) == pytest.approx(2 * k * np.sin(np.pi / k))
 
 
 def test_cycle_is_exact_at_16():
@@ -73,12 +73,12 @@ def test_cycle_is_exact_at_16():
         for end in range(1, 16):
             if not visited >> end & 1:
                 shortest[visited | 1 << end, end] = onward[end]
-    assert OBJECTIVES["cycle"].value(among) == pytest.approx((shortest[-1] + among[0]).min())
+    assert OBJECTIVES["cycle"].diversity.value(among) == pytest.approx((shortest[-1] + among[0]).min())
 
 
 @pytest.mark.parametrize(("k", "tolerance"), [(16, 1e-12), (17, 1e-12), (19, 1e-3)])
 def test_bipartition_is_exact_at_16_and_close_beyond(k, tolerance):
     among = matrix(k, k)
-    assert OBJECTIVES["bipartition"].value(among) == pytest.approx(
+    assert OBJECTIVES["bipartition"].diversity.value(among) == pytest.approx(
         brute.value("bipartition", among, range(k)), rel=tolerance
     )

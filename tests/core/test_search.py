@@ -10,10 +10,10 @@ from farflung.core.distances import DISTANCES, distance_for
 from farflung.core.engine.query import Query
 from farflung.core.engine.solve import solve
 from farflung.core.objectives.sum.frank_wolfe import _take_heaviest
+from farflung.core.objectives.sum.tabu import CONFIRMATIONS, search_by_tabu
 from farflung.core.problem import Problem, as_points
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.greedy import farthest_first
-from farflung.core.search.local import confirmed
 from farflung.core.search.view import CoresetView
 from tests.support import brute
 
@@ -22,7 +22,7 @@ from tests.support import brute
 @pytest.mark.parametrize("gamma", [0, 0.01])
 @pytest.mark.parametrize("kind", brute.KINDS)
 def test_sum_ends_where_no_swap_gains_more_than_gamma(kind, gamma, few_numbers, monkeypatch, no_local_search):
-    monkeypatch.setattr("farflung.core.search.candidates._FEW_NUMBERS", few_numbers)
+    monkeypatch.setattr("farflung.core.thresholds.FEW_NUMBERS", few_numbers)
     monkeypatch.setattr("farflung.core.data.arrays._CELLS_AT_ONCE", 4000)  # so that the points come in several runs
     random, count, k = np.random.default_rng(0), 700, 4
     vectors, rules = random.normal(size=(count, 12)), brute.random_rules(kind, random, count)
@@ -39,10 +39,7 @@ def test_sum_ends_where_no_swap_gains_more_than_gamma(kind, gamma, few_numbers, 
 
 
 @pytest.mark.parametrize("objective", brute.OBJECTIVES)
-def test_local_search_alone_finds_small_optima(objective, monkeypatch, no_brief_search):
-    monkeypatch.setattr(
-        "farflung.core.search.strategy.search_exactly", lambda f, o, members, demanded: (members, False)
-    )
+def test_local_search_alone_finds_small_optima(objective, no_brief_search, no_proof_unasked):
     for seed, kind in enumerate(brute.KINDS):
         random = np.random.default_rng(seed)
         vectors, rules = random.normal(size=(17, 6)), brute.random_rules(kind, random, 17)
@@ -116,7 +113,7 @@ def test_upper_bounds_change_only_the_speed_of_a_search(objective, conditions, m
     random = np.random.default_rng(0)
     vectors, labels, scores = random.normal(size=(7000, 12)), random.integers(0, 9, 7000), random.random(7000)
     options = {"categories": labels, "scores": scores, "matroid": ff.Partition(cap=1), "objective": objective}
-    monkeypatch.setattr("farflung.core.search.candidates._FEW_NUMBERS", 0)
+    monkeypatch.setattr("farflung.core.thresholds.FEW_NUMBERS", 0)
     by_bounds = ff.select(vectors, 5, **options, **conditions)
     monkeypatch.setattr("farflung.core.distances.chordal.Chordal.bounds_among", lambda *_: None)
     assert by_bounds == ff.select(vectors, 5, **options, **conditions)
@@ -127,7 +124,7 @@ def test_every_metric_gives_the_same_answer_among_many_candidates_as_among_few(m
     random = np.random.default_rng(0)
     vectors = random.uniform(-80, 80, (4000, 2)) if metric == "haversine" else random.integers(0, 2, (4000, 40))
     measured = ff.select(vectors, 5, metric, method="full")
-    monkeypatch.setattr("farflung.core.search.candidates._FEW_NUMBERS", 0)
+    monkeypatch.setattr("farflung.core.thresholds.FEW_NUMBERS", 0)
     assert ff.select(vectors, 5, metric, method="full").value == pytest.approx(measured.value)
 
 
@@ -140,10 +137,11 @@ def test_a_confirming_search_ends_by_itself_at_the_optimum_and_claims_nothing_wh
         candidates = Candidates(problem, as_points(problem, vectors, None, rules.categories))
         start, matrix = farthest_first(candidates), brute.distances("euclidean", vectors)
         feasible = [ids for ids in map(list, combinations(range(count), len(start))) if rules.allows(ids, k)]
-        members, is_confirmed = confirmed(candidates, start, steps=10**9, times=4)
-        assert is_confirmed
+        with candidates.independent_set() as chosen:
+            members, confirmations = search_by_tabu(matrix, chosen, start, 10**9, seed=50, confirms=True)
+            assert confirmations == CONFIRMATIONS
+            assert not search_by_tabu(matrix, chosen, start, 1, seed=50, confirms=True)[1]
         assert brute.value("sum", matrix, members) == pytest.approx(brute.values("sum", matrix, feasible).max())
-        assert not confirmed(candidates, start, steps=1, times=1)[1]
 
 
 @pytest.mark.parametrize("count", [150, 1500])
@@ -151,9 +149,9 @@ def test_an_easy_case_of_sum_needs_no_rounds_and_is_as_good_as_with_them(count, 
     random = np.random.default_rng(0)
     vectors, options = random.normal(size=(count, 40)), {"scores": 10 * random.random(count), "relevance": 0.5}
     with monkeypatch.context() as patch:
-        patch.delattr("farflung.core.search.strategy.Strategy._search_in_rounds")
+        patch.delattr("farflung.core.search.strategy.Strategy.search_in_rounds")
         brief = ff.select(vectors, 20, objective="sum", **options)
-    monkeypatch.setattr("farflung.core.search.strategy._MAX_K_TO_CONFIRM", 0)
+    monkeypatch.setattr("farflung.core.thresholds.MAX_K_TO_CONFIRM", 0)
     assert brief == ff.select(vectors, 20, objective="sum", **options)
 
 

@@ -44,6 +44,7 @@ print(len(ahead), *sorted(loaded() - ahead), sep="\\n")
 """
 
 
+@pytest.mark.slow
 def test_after_compile_no_use_needs_another_kernel():
     count, *missed = subprocess.check_output([sys.executable, "-c", USE_AFTER_COMPILE], text=True).splitlines()
     assert int(count) > 20

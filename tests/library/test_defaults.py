@@ -75,6 +75,7 @@ def test_the_recipe_for_mmr_equals_the_usual_loop(seed):
 
 @pytest.mark.parametrize("objective", ["min", "sum"])
 @pytest.mark.parametrize(("dim", "law"), [(2, "uniform"), (2, "normal"), (32, "normal")])
+@pytest.mark.slow
 def test_a_worn_answer_is_partial_until_the_summary_is_healed(objective, dim, law):
     random, measure = np.random.default_rng(3), {"min": np.min, "sum": np.sum}[objective]
     points, live = getattr(random, law)(size=(4096, dim)), np.ones(4096, bool)

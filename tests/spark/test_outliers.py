@@ -27,6 +27,9 @@ class Partitions:
     def __init__(self, parts):
         self.parts, self.whole, self.current = parts, Points.concat(parts), 0
 
+    def count(self):
+        return len(self.whole)
+
     def read_for(self, problem):
         pass
 

@@ -237,7 +237,11 @@ class Story(Scheduler):
     def lose_messages(self):
         """An unclean election, and new messages at the lost offsets, before any instance can see a shorter log."""
         partition = self.random.randrange(PARTITIONS)
-        log = self.logs[partition]
+        log, end = self.logs[partition], (partition, MESSAGES)
+        # In a hand-over, the next owner may still start from an older snapshot, and rightly read the new log.
+        assert self.run(
+            30, until=lambda: end in {(one.header.partition, one.header.offset) for one in self.snapshots()}
+        )
         if offsets := [record.offset for record in log.records if record.offset >= log.start]:
             log.elect(end=self.random.choice(offsets))
             while log.end <= MESSAGES:

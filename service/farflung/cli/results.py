@@ -1,6 +1,7 @@
 """What `select` and `spark` found, for a whole table or for each of its groups, and how they tell it."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
@@ -63,6 +64,12 @@ class Outcome:
             say(f"Warning: {self.nothing_matches}")
             more["message"] = self.nothing_matches
         report_groups(parts, as_json=as_json, headings=headings, more=more)
+
+    def explain(self) -> None:
+        for plan, count in Counter(result.answer.plan for result in self.results).most_common():
+            say(f"The plan for {count:,} of {len(self.results):,} groups:" if self.layout.groups else "The plan:")
+            for line in plan.splitlines():
+                say(f"  {line}")
 
     def _part(self, result: Result) -> Part:
         answer, extras, more = result.answer, result.coordinates, dict[str, Any]()

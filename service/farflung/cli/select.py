@@ -36,6 +36,7 @@ class SelectOptions(SearchFields):
         "auto", description="auto, greedy (for any k), stream (one pass, in bounded memory), sequential or full."
     )
     search_seconds: float = Field(0, ge=0, allow_inf_nan=False, description="Search for this much longer.")
+    explain: bool = Field(False, description="Say which steps led to the answer, and why they were chosen.")
 
     def request(self, problem: SizedProblemOptions, **more: Any) -> "RequestResolver":
         if problem.k is None and not self.min_distance:
@@ -96,6 +97,8 @@ def select(
         for result, answer, coordinates in zip(results, chosen.answers(), chosen.coordinates(), strict=True)
     ]
     outcome = Outcome(results, source.layout, problem.outliers, source.census.nothing_matches)
+    if how.explain:
+        outcome.explain()
     try:
         outcome.report(as_json=as_json, rows=source.census.counts())
     finally:  # also when the table goes to a pipe that was closed

@@ -80,7 +80,10 @@ def spark(
             results, skipped = _in_whole_frame(source, request, how.method, target, tighten=options.tighten)
     if skipped:
         say(f"Skipped {skipped:,} bad {'row' if skipped == 1 else 'rows'}.")
-    Outcome(results, layout, problem.outliers, counts.nothing_matches if counts else None).report(as_json=as_json)
+    outcome = Outcome(results, layout, problem.outliers, counts.nothing_matches if counts else None)
+    if how.explain:
+        outcome.explain()
+    outcome.report(as_json=as_json)
 
 
 def _in_whole_frame(

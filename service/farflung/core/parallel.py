@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -50,15 +50,39 @@ def workers(threads: int | None, progress: Progress | None = None) -> Iterator[W
         raise InputError(f"progress must be True, or a function of two numbers: done and total. Got {progress!r}.")
     pool = ThreadPoolExecutor(count, "farflung")
     team = Workers(count, pool if count > 1 else None, progress)
-    with ExitStack() as stack:
-        for library in _blas_libraries():
-            stack.callback(library.set_num_threads, library.get_num_threads())
-            library.set_num_threads(1)
+    with _ONE_BLAS_THREAD:
         try:
             yield team
         finally:
             team.cancelled.set()
             pool.shutdown(cancel_futures=True)
+
+
+class _OneBlasThread:
+    """BLAS has one setting for the whole process, so the first computation saves it and the last restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._saved = threading.Lock(), 0, list[int]()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._saved = [library.get_num_threads() for library in _blas_libraries()]
+                self._set([1] * len(self._saved))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._set(self._saved)
+
+    def _set(self, counts: list[int]) -> None:
+        for library, count in zip(_blas_libraries(), counts, strict=True):
+            library.set_num_threads(count)
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
 
 
 @cache

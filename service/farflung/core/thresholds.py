@@ -32,6 +32,8 @@ MAX_K_TO_CONFIRM = 50
 """Random starts for `sum` seldom lead to one and the same larger set."""
 MIN_POINTS_FOR_BALL_GRAPH = 600
 """With fewer points, exact search for `min` can hold the graph of them all."""
+SORTED_PER_LAYERED = 4
+"""So many points are sorted at first for each that a shortlist takes, since quotas pass some over."""
 
 # Which kernel measures: `space/`
 
@@ -47,5 +49,7 @@ MIN_PICKS_FOR_BALLS = 48
 """Building a ball tree costs about as much as so many plain passes over the points."""
 MIN_PICKS_FOR_BUCKETS = 200
 """A compiled scan makes so many picks in the time that it takes to build the buckets."""
-MIN_PICKS_TO_COMPILE, MIN_PAIRS_TO_COMPILE = 200, 2**20
-"""Within a search, less work does not pay for loading the kernels of the compiled scan."""
+MIN_ROWS_TO_SHARE = 256
+"""Fewer rows are scanned before another thread would wake."""
+MIN_DIM_FOR_PRODUCT = 12
+"""With fewer coordinates, measuring a pair is as quick as estimating it by a matrix product."""

@@ -48,7 +48,7 @@ def _mapped(batches: Iterable[Points]) -> Points:
 
 def _write(file: IO[bytes], vectors: Vectors) -> None:
     try:
-        file.write(vectors.data)
+        file.write(dense(vectors).data)
         file.flush()
     except OSError as error:
         raise OSError(

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -107,7 +108,8 @@ class SummaryJob:
 
 
 def _differ(ours: Points, theirs: Points) -> Mask:
-    differ = (unpacked(ours.vectors) != unpacked(theirs.vectors)).sum(axis=1) > 0
+    unequal: Any = unpacked(ours.vectors) != unpacked(theirs.vectors)  # a matrix, dense or sparse
+    differ = unequal.sum(axis=1) > 0
     differ |= [a != b for a, b in zip(ours.categories.lists(), theirs.categories.lists(), strict=True)]
     our_scores, their_scores = (np.nan if points.scores is None else points.scores for points in (ours, theirs))
     return np.asarray(differ | ~np.isclose(our_scores, their_scores, rtol=0, atol=0, equal_nan=True))

@@ -16,7 +16,14 @@ import numpy as np
 
 from farflung.core import thresholds
 from farflung.core.coreset.settings import CoresetSettings
-from farflung.core.data.arrays import Floats, Ints, Mask, Vectors, descending
+from farflung.core.data.arrays import (
+    Dense,
+    Floats,
+    Ints,
+    Mask,
+    Vectors,
+    descending,
+)
 from farflung.core.data.points import Points, rows_with
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.diversity import Surrogate
@@ -37,7 +44,7 @@ class Pool:
     """Each point's `score`, measured against the incumbent."""
     entered: int = 0
     """How many points have entered since the pool was last reoptimized."""
-    centroid: Vectors | None = None
+    centroid: Dense | None = None
     """One row: the mean of the stream when the pool was last reoptimized, if the distance has one."""
 
     @cached_property

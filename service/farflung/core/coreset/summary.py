@@ -258,10 +258,7 @@ class Summary(Buffered):
 
     def _absorb(self, blocks: Points) -> Self:
         """Blocks are absorbed together, unless one of their points replaces another or can be in no answer."""
-        if self._are_new_texts(blocks):
-            summary, points = self, self.settings.problem.feasible(blocks)
-        else:
-            summary, points = self.superseded(blocks.ids), self.settings.problem.eligible(blocks)
+        summary, points = self.superseded(blocks.ids), self.settings.problem.eligible(blocks)
         is_plain = summary is self and points is blocks and not self.settings.outliers
         if len(blocks) > self.settings.block_size and not is_plain:
             return reduce(type(self)._absorb, self._singly(blocks), self)
@@ -269,10 +266,3 @@ class Summary(Buffered):
             sketch, outliers = screening.absorb_usual(summary.sketch, summary.outliers, points)
             return replace(summary, sketch=sketch, outliers=outliers)
         return replace(summary, sketch=summary.sketch.updated(points))
-
-    def _are_new_texts(self, points: Points) -> bool:
-        """Whether their ids are text, all different, and of no kept point. Text is slow to go through twice."""
-        if points.ids.dtype != object or self.outliers:
-            return False
-        keys = set(points.keys())
-        return len(keys) == len(points) and all(keys.isdisjoint(kept.keys()) for kept in self.sketch.batches)

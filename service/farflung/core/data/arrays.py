@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias
 
 import numpy as np
 import scipy
@@ -10,11 +10,34 @@ from numpy.typing import NDArray
 
 from farflung.core.data.bits import Bits
 
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
+
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
-Vectors: TypeAlias = Any
-"""One vector a row: a 2-d ndarray, `Bits`, or a SciPy CSR array with sorted indices and no stored zeros."""
+
+
+class Sparse(Protocol):
+    """SciPy's CSR array, with sorted indices and no stored zeros. SciPy has no types, and is slow to import."""
+
+    data: NDArray[Any]
+    indices: NDArray[Any]
+    indptr: NDArray[Any]
+    nnz: int
+    shape: tuple[int, int]
+
+    def __getitem__(self, rows: Any) -> Self: ...
+    def __neg__(self) -> Self: ...
+    def astype(self, dtype: Any, *, copy: bool = True) -> Self: ...
+    def copy(self) -> Self: ...
+    def toarray(self) -> NDArray[Any]: ...
+
+
+Dense: TypeAlias = NDArray[Any]
+Numbers: TypeAlias = Dense | Sparse
+Vectors: TypeAlias = Numbers | Bits
+"""One vector a row."""
 
 NO_ROWS: Ints = np.empty(0, np.int64)
 SHORT_SPARSE_DIM = 64  # a dense row of so many numbers takes only 512 bytes
@@ -28,8 +51,14 @@ _MIN_TO_AVERAGE = 16  # from a mean of fewer, a deleted vector could be worked o
 np.empty(30 * 2**20, np.uint8)
 
 
-def is_sparse(vectors: Vectors) -> bool:
+def is_sparse(vectors: Vectors) -> "TypeIs[Sparse]":
     return not isinstance(vectors, np.ndarray | Bits)
+
+
+def csr(*arguments: Any, **options: Any) -> Sparse:
+    """`scipy.sparse.csr_array`, with its type."""
+    made: Sparse = scipy.sparse.csr_array(*arguments, **options)
+    return made
 
 
 def is_scipy(given: object) -> bool:
@@ -37,8 +66,7 @@ def is_scipy(given: object) -> bool:
     return type(given) is not np.ndarray and "scipy.sparse" in sys.modules and bool(scipy.sparse.issparse(given))
 
 
-def dense(vectors: Vectors) -> Vectors:
-    """As an ndarray."""
+def dense(vectors: Vectors) -> Dense:
     return vectors if isinstance(vectors, np.ndarray) else vectors.toarray()
 
 
@@ -47,16 +75,16 @@ def dense_if_short(vectors: Vectors) -> Vectors:
     return vectors.toarray() if is_sparse(vectors) and vectors.shape[1] <= SHORT_SPARSE_DIM else vectors
 
 
-def unpacked(vectors: Vectors) -> Vectors:
+def unpacked(vectors: Vectors) -> Numbers:
     return vectors.toarray() if isinstance(vectors, Bits) else vectors
 
 
 def stack(parts: Sequence[Vectors]) -> Vectors:
     if any(map(is_sparse, parts)):
-        return scipy.sparse.vstack([scipy.sparse.csr_array(unpacked(part)) for part in parts], format="csr")
-    if all(isinstance(part, Bits) for part in parts):
-        return Bits.of_words(np.concatenate([part.words for part in parts]), parts[0].dim)
-    return np.concatenate(list(map(unpacked, parts)))
+        return csr(scipy.sparse.vstack([csr(unpacked(part)) for part in parts], format="csr"))
+    if len(bits := [part for part in parts if isinstance(part, Bits)]) == len(parts):
+        return Bits.of_words(np.concatenate([part.words for part in bits]), bits[0].dim)
+    return np.concatenate(list(map(dense, parts)))
 
 
 def rows_of(vectors: Vectors, rows: Ints | slice) -> Vectors:
@@ -66,7 +94,7 @@ def rows_of(vectors: Vectors, rows: Ints | slice) -> Vectors:
     start, stop, _ = rows.indices(vectors.shape[0])
     starts = vectors.indptr[start : max(start, stop) + 1]
     parts = vectors.data[starts[0] : starts[-1]], vectors.indices[starts[0] : starts[-1]], starts - starts[0]
-    return scipy.sparse.csr_array(parts, (len(starts) - 1, vectors.shape[1]))
+    return csr(parts, (len(starts) - 1, vectors.shape[1]))
 
 
 def stored_numbers(vectors: Vectors) -> int:
@@ -74,11 +102,11 @@ def stored_numbers(vectors: Vectors) -> int:
     return int(vectors.nnz if is_sparse(vectors) else vectors.words.size if isinstance(vectors, Bits) else vectors.size)
 
 
-def mean_of(vectors: Vectors) -> Vectors | None:
+def mean_of(vectors: Vectors) -> Dense | None:
     """The mean as one row. None for sparse vectors, and for too few distinct ones."""
     if is_sparse(vectors) or len(np.unique(fingerprints(vectors))) < _MIN_TO_AVERAGE:
         return None
-    return vectors.mean(axis=0, keepdims=True)
+    return np.asarray(dense(vectors).mean(axis=0, keepdims=True))
 
 
 def fingerprints(vectors: Vectors) -> Floats:

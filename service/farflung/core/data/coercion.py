@@ -4,7 +4,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy
@@ -46,7 +46,7 @@ def as_vectors(given: Any, *, pack: bool = False) -> Vectors:
         matrix = matrix.copy()
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
-    return matrix
+    return cast(Vectors, matrix)
 
 
 def as_categories(given: Any) -> Categories:

@@ -149,6 +149,10 @@ class Points:
             return self
         return replace(self, vectors=scipy.sparse.csr_array(dense(self.vectors)) if sparse else dense(self.vectors))
 
+    def laid_out_alike(self, vectors: Vectors) -> Vectors:
+        """These other vectors, made dense if the points are."""
+        return dense(vectors) if is_sparse(vectors) and len(self) and not self.is_sparse else vectors
+
     def keys(self) -> list[str]:
         """The ids in the form in which they are compared."""
         return as_keys(self.ids)

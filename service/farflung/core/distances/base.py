@@ -6,7 +6,17 @@ from typing import ClassVar
 
 import numpy as np
 
-from farflung.core.data.arrays import Floats, Ints, Vectors, dense_if_short, is_sparse, rows_of, slices, unpacked
+from farflung.core.data.arrays import (
+    Dense,
+    Floats,
+    Ints,
+    Vectors,
+    dense_if_short,
+    is_sparse,
+    rows_of,
+    slices,
+    unpacked,
+)
 from farflung.core.data.bits import Bits, is_binary
 from farflung.core.distances.approximate import ApproximateDistance, BoundsAmong
 from farflung.core.distances.differences import summed_magnitudes
@@ -53,11 +63,11 @@ class Distance(ABC):
         """Whether a Euclidean ball around these vectors bounds their distances."""
         return False
 
-    def centroid(self, prepared: Vectors) -> Vectors | None:
+    def centroid(self, prepared: Vectors) -> Dense | None:
         """The mean of these prepared vectors, as one unprepared row. None where a mean has no meaning."""
         return None
 
-    def centroid_of(self, vectors: Vectors) -> Vectors | None:
+    def centroid_of(self, vectors: Vectors) -> Dense | None:
         """As `centroid`, for unprepared vectors. Sparse ones have none, even where they are measured as dense."""
         return None if is_sparse(vectors) else self.centroid(self.prepare(vectors))
 

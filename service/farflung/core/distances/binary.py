@@ -1,11 +1,19 @@
 """Distances between the sets of non-zero coordinates: Jaccard's, which chemists call Tanimoto's, and Hamming's."""
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
 from farflung.core.compiled import inlined_kernel, kernel, popcount
-from farflung.core.data.arrays import Floats, Vectors, is_sparse, read_only, run_sums, unpacked
+from farflung.core.data.arrays import (
+    Floats,
+    Sparse,
+    Vectors,
+    csr,
+    is_sparse,
+    read_only,
+    run_sums,
+    unpacked,
+)
 from farflung.core.data.bits import Bits
 from farflung.core.distances.base import Distance
 from farflung.core.distances.differences import summed_differences
@@ -18,15 +26,15 @@ class Binary(Distance):
     is_share: bool
     """Whether the bits that differ are divided by those that either vector has."""
 
-    def prepare(self, vectors: Vectors) -> Vectors:
+    def prepare(self, vectors: Vectors) -> Bits | Sparse:
         if is_sparse(vectors):
-            return scipy.sparse.csr_array((np.ones(vectors.nnz), vectors.indices, vectors.indptr), shape=vectors.shape)
+            return csr((np.ones(vectors.nnz), vectors.indices, vectors.indptr), shape=vectors.shape)
         return vectors if isinstance(vectors, Bits) else Bits.of_nonzero(vectors)
 
     def between(self, few: Vectors, many: Vectors) -> Floats:
         if isinstance(few, Bits) and isinstance(many, Bits):
             return _between_bits(read_only(few.words), few.counts, read_only(many.words), many.counts, self.is_share)
-        few, many = (scipy.sparse.csr_array(unpacked(sets), dtype=np.float64) for sets in (few, many))
+        few, many = (csr(unpacked(sets), dtype=np.float64) for sets in (few, many))
         unshared = summed_differences(few, many, squared=False)
         if self.is_share:
             union = (np.diff(few.indptr)[:, None] + np.diff(many.indptr) + unshared) / 2

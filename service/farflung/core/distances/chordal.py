@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farflung.core.compiled import summing_kernel
-from farflung.core.data.arrays import Floats, Ints, Vectors, dense, is_sparse, read_only
+from farflung.core.data.arrays import Dense, Floats, Ints, Vectors, dense, is_sparse, read_only
 from farflung.core.distances.approximate import ApproximateDistance, BoundsAmong, clearly_nearest, tiles
 from farflung.core.distances.base import Distance
 from farflung.core.distances.differences import summed_differences
@@ -44,7 +44,10 @@ class Chordal(Distance):
 
     def approximation(self, landmarks: Vectors) -> ApproximateDistance:
         exact = super().approximation(landmarks)
-        if is_sparse(landmarks) or ((landmarks - landmarks[0]) ** 2).sum(axis=1).max() > _LARGEST_SQUARE:
+        if (
+            not isinstance(landmarks, np.ndarray)
+            or ((landmarks - landmarks[0]) ** 2).sum(axis=1).max() > _LARGEST_SQUARE
+        ):
             return exact
         return _ProductApproximation(landmarks, exact.measure, self)
 
@@ -52,7 +55,7 @@ class Chordal(Distance):
         """The right factor of the product is made once, and laid out so that one member's row is quick too."""
         if not isinstance(vectors, np.ndarray):
             return None
-        sample = np.sort(self.prepare(vectors[:: 1 + len(vectors) // _SAMPLED_FOR_CENTER]), axis=0)
+        sample = np.sort(dense(self.prepare(vectors[:: 1 + len(vectors) // _SAMPLED_FOR_CENTER])), axis=0)
         count, dim = len(vectors), sample.shape[1]  # preparing may add a dimension
         median, right = sample[len(sample) // 2].copy(), np.empty((dim + 2, count), np.float32)
         for run in tiles(count, 4 * dim):
@@ -74,7 +77,7 @@ class Chordal(Distance):
             return super()._nearest(centers, points)
         squares, error_bounds = approximation.squares(points, normalize=False)
         (owners, least), exact = clearly_nearest(squares, error_bounds), np.full(len(points), np.inf)
-        _settle_nearest(centers, points, squares, least + error_bounds, owners, exact)
+        _settle_nearest(dense(centers), dense(points), squares, least + error_bounds, owners, exact)
         return owners, self.from_squared_chords(exact)
 
 
@@ -98,7 +101,7 @@ class _ProductApproximation(ApproximateDistance):
 
     @cached_property
     def _factors(self) -> tuple[Floats, Float32s, float]:
-        centroid = self.landmarks.mean(axis=0)
+        centroid = dense(self.landmarks).mean(axis=0)
         centered = self.landmarks - centroid
         norms = np.einsum("ij,ij->i", centered, centered)
         return centroid, np.column_stack([-2 * centered, np.ones(len(norms)), norms]).astype(np.float32), norms.max()
@@ -108,13 +111,13 @@ def _right_factor(vectors: Vectors, normalize: bool, centroid: Floats, widest: f
     """The rows (b, |b|^2, 1) and their error bounds. `widest` is the greatest |a|^2 that they will meet."""
     count, dim = vectors.shape
     factor, error_bounds = np.empty((count, dim + 2), np.float32), np.empty(count, np.float32)
-    _fill_factor(read_only(vectors), normalize, centroid, widest, np.empty(count), factor, error_bounds)
+    _fill_factor(read_only(dense(vectors)), normalize, centroid, widest, np.empty(count), factor, error_bounds)
     return factor, error_bounds
 
 
 @summing_kernel
 def _fill_factor(
-    vectors: Vectors,
+    vectors: Dense,
     normalize: bool,
     centroid: Floats,
     widest: float,

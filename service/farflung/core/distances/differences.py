@@ -6,14 +6,23 @@ from numpy import uint64
 from numpy.typing import NDArray
 
 from farflung.core.compiled import kernel, leaf_kernel, summing_kernel, summing_leaf_kernel
-from farflung.core.data.arrays import Floats, Ints, Vectors, is_sparse, read_only, slices
+from farflung.core.data.arrays import (
+    Dense,
+    Floats,
+    Ints,
+    Vectors,
+    dense,
+    is_sparse,
+    read_only,
+    slices,
+)
 
 _Csr = tuple[Ints, Ints, Floats]
 
 
 def summed_differences(few: Vectors, many: Vectors, *, squared: bool) -> Floats:
     """out[i, j] = sum over c of |few[i, c] - many[j, c]|, or of its square."""
-    if not is_sparse(few) and not is_sparse(many):
+    if isinstance(few, np.ndarray) and isinstance(many, np.ndarray):
         _dense_sums(few, many, squared, out := np.empty((len(few), len(many))))
         return out
     left, right = _parts(few), _parts(many)
@@ -28,13 +37,13 @@ def summed_magnitudes(vectors: Vectors) -> Floats:
         _run_magnitudes(read_only(vectors.data), vectors.indptr.astype(np.int64), out)
     else:
         for run in slices(*vectors.shape):  # the caller's array may be huge, and in another layout
-            rows = read_only(vectors[run])
+            rows = read_only(dense(vectors[run]))
             _run_magnitudes(rows.ravel(), np.arange(len(rows) + 1) * rows.shape[1], out[run])
     return out
 
 
 @summing_kernel
-def _run_magnitudes(values: Vectors, starts: Ints, out: Floats) -> None:
+def _run_magnitudes(values: Dense, starts: Ints, out: Floats) -> None:
     for row in range(len(out)):
         total, run = 0.0, values[starts[row] : starts[row + 1]]
         for c in range(len(run)):

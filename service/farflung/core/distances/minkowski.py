@@ -3,7 +3,7 @@
 import numpy as np
 
 from farflung.core.compiled import in_place_kernel
-from farflung.core.data.arrays import Floats, Vectors, is_sparse, mean_of
+from farflung.core.data.arrays import Dense, Floats, Vectors, is_sparse, mean_of
 from farflung.core.distances.base import Distance
 from farflung.core.distances.chordal import Chordal, Float32s
 from farflung.core.distances.differences import summed_differences
@@ -12,7 +12,7 @@ from farflung.core.distances.differences import summed_differences
 class Euclidean(Chordal):
     name = "euclidean"
 
-    def centroid(self, prepared: Vectors) -> Vectors | None:
+    def centroid(self, prepared: Vectors) -> Dense | None:
         return mean_of(prepared)
 
     def has_ball(self, vectors: Vectors) -> bool:
@@ -32,7 +32,7 @@ class Manhattan(Distance):
     norm = 1
     negative_type = True
 
-    def centroid(self, prepared: Vectors) -> Vectors | None:
+    def centroid(self, prepared: Vectors) -> Dense | None:
         return mean_of(prepared)
 
     def between(self, few: Vectors, many: Vectors) -> Floats:

@@ -6,7 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farflung.core.compiled import in_place_kernel, summing_kernel
-from farflung.core.data.arrays import Floats, Vectors, dense, dense_if_short, is_sparse, mean_of
+from farflung.core.data.arrays import (
+    Dense,
+    Floats,
+    Vectors,
+    csr,
+    dense,
+    dense_if_short,
+    is_sparse,
+    mean_of,
+    unpacked,
+)
 from farflung.core.distances.chordal import Chordal, Float32s
 
 EARTH_RADIUS_KM = 6371.0088
@@ -50,7 +60,7 @@ class Spherical(Chordal):
         nearly_opposite = self.largest * (1 - 1e-5)
         if distances.size and distances.max() > nearly_opposite:
             rows = np.flatnonzero(distances.max(axis=1) > nearly_opposite)
-            from_antipode = self.largest - super().between(-few[rows], many)
+            from_antipode = self.largest - super().between(-unpacked(few[rows]), many)
             distances[rows] = np.where(distances[rows] > nearly_opposite, from_antipode, distances[rows])
         return distances
 
@@ -73,7 +83,7 @@ class Cosine(Spherical):
             f"{np.cos(np.pi * gap):.2f}. For a similarity of at most {gap:g}, give {np.arccos(gap) / np.pi:.3f}."
         )
 
-    def centroid(self, prepared: Vectors) -> Vectors | None:
+    def centroid(self, prepared: Vectors) -> Dense | None:
         mean = mean_of(prepared)
         return mean if mean is not None and mean.any() else None
 
@@ -82,11 +92,11 @@ class Cosine(Spherical):
 
     def prepare(self, vectors: Vectors) -> Vectors:
         if is_sparse(vectors := dense_if_short(vectors)):
-            units = type(vectors)((vectors.data.astype(np.float64), vectors.indices, vectors.indptr), vectors.shape)
-            _normalize_runs(units.data, units.indptr.astype(np.int64))
-        else:
-            units = np.array(vectors, np.float64, order="C")
-            _normalize_runs(units.reshape(-1), np.arange(len(units) + 1) * units.shape[1])
+            rows = csr((vectors.data.astype(np.float64), vectors.indices, vectors.indptr), vectors.shape)
+            _normalize_runs(rows.data, rows.indptr.astype(np.int64))
+            return rows
+        units = np.array(vectors, np.float64, order="C")
+        _normalize_runs(units.reshape(-1), np.arange(len(units) + 1) * units.shape[1])
         return units
 
 

@@ -27,7 +27,7 @@ class Precomputed(Distance):
             raise InputError("A precomputed matrix must give every distance. Pass a dense one.")
         if rows != columns:
             raise InputError(f"A precomputed matrix must be square; this one is {rows:,} x {columns:,}.")
-        matrix = vectors.astype(np.float64)
+        matrix = dense(vectors).astype(np.float64)
         rounding = ROUNDING * matrix.max(initial=0, where=np.isfinite(matrix))
         _refuse(matrix, ~np.isfinite(matrix) | (matrix < -rounding), "hold finite distances of 0 or more")
         _refuse(matrix, np.abs(matrix - matrix.T) > rounding, "be symmetric")
@@ -36,7 +36,7 @@ class Precomputed(Distance):
         return np.column_stack([np.maximum(matrix + matrix.T, 0) / 2, np.arange(rows)])
 
     def between(self, few: Vectors, many: Vectors) -> Floats:
-        return np.ascontiguousarray(few[:, many[:, -1].astype(np.int64)])
+        return np.ascontiguousarray(dense(few)[:, dense(many)[:, -1].astype(np.int64)])
 
 
 def _refuse(matrix: Floats, wrong: Any, requirement: str) -> None:

@@ -27,13 +27,12 @@ def certify(search: Search, query: Query, plan: Plan) -> Answer:
     order, gaps = _in_order(search, query, plan)
     chosen, score = task.candidates.points.take(order), objective.score(search)
     k = _with_minimums(task, chosen) if plan.thins else task.candidates.problem.k
-    largest = min(k, _most_without_conditions(task)) if size < k and query.steers else size
-
+    feasible = min(k, _most_without_conditions(task)) if size < k and query.steers else size
     # A short answer shows that there is no larger set only under a matroid, and while every point has its stand-in.
-    may_bound = view.covered and (size == k or (view.intact and matroid.is_certain))
-    bound = objective.bound(search, score, largest) if may_bound else None
-    is_worn_out = view.worn_out or (query.relevance > 0 and view.scores_worn_out)
-    remarks = [_why_partial(task, chosen, k, largest)] if size < k else [_WORN_OUT] * is_worn_out
+    largest = feasible if view.intact and matroid.is_certain else k
+    bound = objective.bound(search, score, largest) if view.covered else None
+    is_worn_out = bool(view.worn_out or (query.relevance > 0 and view.scores_worn_out))
+    remarks = [_why_partial(task, chosen, k, feasible)] if size < k else [_WORN_OUT] * is_worn_out
     if query.exact and not search.is_proven:
         remarks.append(f"This is the best set found, but not proven: {objective.why_unproven(search)}")
     return Answer(

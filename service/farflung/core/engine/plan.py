@@ -98,7 +98,7 @@ def plan_for(settings: CoresetSettings, method: str, query: Query, survey: Surve
         return replace(plan, effort=Effort.POOL if may_gain else Effort.NONE, reason=reason)
     plan = replace(plan, retries_proof=query.exact)
     if not is_too_large(settings, survey):
-        return replace(plan, reason=f"{survey.rows:,} points can be searched directly")
+        return replace(plan, reason="the points are few enough to search directly")
     why = "a Python function is slow on so many points" if problem.calls_python else "the points are too many to hold"
     return replace(
         plan, reduction=Reduction.STREAM, reason=why, recovers=objective.is_local and not problem.calls_python

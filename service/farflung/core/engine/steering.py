@@ -14,7 +14,6 @@ from farflung.core.data.arrays import (
     NO_ROWS,
     Vectors,
     is_scipy,
-    is_sparse,
     stack,
 )
 from farflung.core.data.bits import Bits, from_base64
@@ -138,7 +137,7 @@ def _avoided(problem: Problem, given: Any, like: Points) -> list[Vectors]:
         matrix = distance.compact(as_vectors(given, pack=distance.takes_bits))
         has_the_shape = matrix.shape[0] and like.dim in (0, matrix.shape[1]) and distance.dim in (None, matrix.shape[1])
         if has_the_shape and distance.streams and not distance.faults(matrix):
-            return [_laid_out_as(like, matrix)]
+            return [like.laid_out_alike(matrix)]
     if is_scipy(given):
         given = (given[[row]] for row in range(given.shape[0]))
     return [_one_vector(problem, f"avoid[{at}]", row, like) for at, row in enumerate(given)]
@@ -146,10 +145,6 @@ def _avoided(problem: Problem, given: Any, like: Points) -> list[Vectors]:
 
 def _stacked(problem: Problem, parts: list[Vectors]) -> Vectors | None:
     return None if not parts else parts[0] if len(parts) == 1 else problem.distance.compact(stack(parts))
-
-
-def _laid_out_as(like: Points, vectors: Vectors) -> Vectors:
-    return vectors.toarray() if is_sparse(vectors) and len(like) and not is_sparse(like.vectors) else vectors
 
 
 def _one_vector(problem: Problem, place: str, given: Any, like: Points) -> Vectors:
@@ -173,4 +168,4 @@ def _one_vector(problem: Problem, place: str, given: Any, like: Points) -> Vecto
         raise InputError(f"{place} has {vector.shape[1]} numbers, but the points have {like.dim}.")
     if faults := problem.distance.faults(vector):
         raise InputError(f"{place}: {faults[0]}")
-    return _laid_out_as(like, vector)
+    return like.laid_out_alike(vector)

@@ -36,6 +36,8 @@ def upper_bound(search: Search, objective: Diversity, score: Score, largest: int
         return 0.0
     if not task.effort.searches:
         return _from_greedy(search, objective, largest) * _ROUNDING if len(members) else None
+    if len(members) < largest and not (task.view.intact and task.candidates.problem.matroid.is_certain):
+        return None  # no set of that size is known, around which to bound the others
     optimum = score.value if search.is_proven and score.is_exact and not task.conditions.steer else None
     sets = [members, farthest_first(task.candidates)] if len(members) < largest else [members]
     return max(_around(task, objective, one, optimum) for one in sets if len(one) > 1) * _ROUNDING

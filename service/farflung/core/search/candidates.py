@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from farflung.core import thresholds
 from farflung.core.data.arrays import (
     NO_ROWS,
     Floats,
@@ -24,7 +25,6 @@ from farflung.core.matroids.independent_set import IndependentSet
 from farflung.core.problem import Problem
 from farflung.core.space import Space
 
-_SORTED_PER_LAYERED = 4  # points that are sorted at first for each that the layers take; quotas pass some over
 _COPIED_PER_SORTED = 32  # numbers of a vector that are copied in the time that sorting takes for one point
 
 Gain = Callable[[Floats], Floats]
@@ -76,8 +76,9 @@ class Candidates(Space):
         """
         outside, wanted = np.ones(len(self), bool), depth * self.problem.k
         outside[members] = False
-        count = _SORTED_PER_LAYERED * wanted
-        # If the best few fill all layers, the others need not be sorted. But the vectors of those few must be copied.
+        count = thresholds.SORTED_PER_LAYERED * wanted
+        # If the best few fill all layers, the others need not be sorted, which nearly halves a search among many short
+        # vectors. But the vectors of those few must be copied.
         copying_cost = max(2, stored_numbers(self.vectors) // (_COPIED_PER_SORTED * max(1, len(self))))
         while 0 < copying_cost * count < len(self):
             rows = np.flatnonzero(scores >= np.partition(scores, -count)[-count])

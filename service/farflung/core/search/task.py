@@ -66,7 +66,10 @@ class Task:
 
     @cached_property
     def population(self) -> Population:
-        """All points that the quotas admit. Those that a summary has dropped add their weight to their centers."""
+        """All points that the quotas admit. Those that a summary has dropped add their weight to their centers.
+
+        The candidates are its first rows.
+        """
         candidates, view = self.candidates, self.view
         weights = candidates.points.is_latest().astype(np.float64)
         if not len(view.dropped):

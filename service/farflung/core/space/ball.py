@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from farflung.core.data.arrays import Floats, Vectors, mean_of
+from farflung.core.data.arrays import Floats, Vectors, dense, mean_of
 from farflung.core.distances.minkowski import Euclidean
 
 
@@ -18,7 +18,7 @@ class Ball:
     radius: float
 
     @classmethod
-    def around(cls, prepared: Floats) -> "Ball":
+    def around(cls, prepared: Vectors) -> "Ball":
         mean = mean_of(prepared)
         return cls(np.zeros(prepared.shape[1]) if mean is None else mean[0], 0.0).widened_for(prepared)
 
@@ -38,7 +38,7 @@ class Ball:
     def covering(self, vectors: Vectors, upper_bounds: Floats) -> "Ball":
         """As `widened_for`, measuring only the vectors whose upper bound on the distance to the center is too large."""
         doubtful = np.flatnonzero(upper_bounds > self.radius)
-        return self.widened_for(vectors[doubtful].astype(np.float64)) if len(doubtful) else self
+        return self.widened_for(dense(vectors[doubtful]).astype(np.float64)) if len(doubtful) else self
 
     def sum_bound(self, k: int) -> float:
         """A bound on `sum`: the squared distances of k points add up to at most (k * radius)^2; then Cauchy-Schwarz."""

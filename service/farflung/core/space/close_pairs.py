@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from farflung.core.data.arrays import Floats, Ints, ascending
+from farflung.core.data.arrays import Floats, Ints, ascending, dense
 from farflung.core.parallel import Workers
 from farflung.core.space.base import Space
 
@@ -28,7 +28,7 @@ def close_pairs(space: Space, clearances: Floats, limit: float, workers: Workers
     if space.has_few_coordinates:
         from scipy.spatial import KDTree
 
-        tree = KDTree(prepared := space.prepared)
+        tree = KDTree(prepared := dense(space.prepared))
         radius, sample = float(distance.to_straight(np.array([limit]))[0]), prepared[:: 1 + count // _TILE]
         while tree.query_ball_point(sample, radius, distance.norm, return_length=True).mean() > 2 * _EDGES_PER_ROW:
             if (radius := radius * 0.9) <= 1e-9 * limit:  # copies, for which the limit itself may be 0

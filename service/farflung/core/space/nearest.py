@@ -3,7 +3,7 @@
 import numpy as np
 
 from farflung.core import thresholds
-from farflung.core.data.arrays import Floats, Ints, Vectors, is_sparse, slices
+from farflung.core.data.arrays import Floats, Ints, Vectors, slices
 from farflung.core.parallel import Workers
 from farflung.core.space import ball_tree
 from farflung.core.space.base import Space
@@ -38,7 +38,7 @@ def nearest(
 def _by_tree(targets: Space, prepared: Vectors, near_enough: Floats | None = None) -> tuple[Ints, Floats]:
     """If the tree over the targets turns out to prune little, the remaining rows go without it."""
     distance, tree = targets.distance, targets.plain.tree
-    if tree is None or is_sparse(prepared):
+    if tree is None or not isinstance(prepared, np.ndarray):
         return distance.nearest(targets.prepared, prepared)
     enough = np.zeros(len(targets)) if near_enough is None else distance.to_straight(near_enough)
     owners, lengths = ball_tree.nearest(tree, prepared, enough, _MIN_VISITS + len(targets) // _ROWS_PER_VISIT)

@@ -20,7 +20,7 @@ from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.sketch import Sketch
 from farflung.core.coreset.summary import Summary
 from farflung.core.coreset.window import Window
-from farflung.core.data.arrays import Vectors
+from farflung.core.data.arrays import Dense
 from farflung.core.data.points import Points, rows_with, shared_ids
 from farflung.core.distances import Metric, distance_for
 from farflung.core.errors import FormatError, InputError, real_number, whole_number
@@ -229,7 +229,7 @@ def _read_length(stored: float | None) -> float | None:
     return None if stored is None else float(stored)
 
 
-def _read_centroid(settings: CoresetSettings, stored: list[float], dim: int) -> Vectors:
+def _read_centroid(settings: CoresetSettings, stored: list[float], dim: int) -> Dense:
     centroid = np.array([stored], np.float64)
     require(centroid.shape == (1, dim) and not settings.problem.distance.faults(centroid), "a wrong centroid")
     return centroid

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from farflung.core.data.arrays import Vectors
+from farflung.core.data.arrays import is_sparse
 from farflung.core.data.bits import Bits
 from farflung.core.data.categories import Categories
 from farflung.core.data.coercion import as_categories
@@ -24,9 +24,11 @@ _OPTIONAL_NUMBERS = ("scores", "times")
 def write_points(points: Points, sparse: bool, arrays: list[NDArray[Any]]) -> dict[str, Any]:
     categories, payloads = points.categories.compact(), points.payload_column().tolist()
     vectors = points.with_layout(sparse=sparse).vectors
-    values = vectors.packed if isinstance(vectors, Bits) else _narrowest(vectors.data if sparse else vectors)
+    values = (
+        vectors.packed if isinstance(vectors, Bits) else _narrowest(vectors.data if is_sparse(vectors) else vectors)
+    )
     arrays += [categories.codes, categories.counts, values if len(points) else np.empty(0, np.float32)]
-    if sparse:
+    if is_sparse(vectors):
         arrays += [vectors.indices.astype(np.int64), vectors.indptr.astype(np.int64)]
     has_payloads = any(payload is not None for payload in payloads)
     numbers = {name: getattr(points, name) for name in _OPTIONAL_NUMBERS}
@@ -57,7 +59,7 @@ def read_points(
     codes = read_column(arrays, np.int64, None, 0, len(names) - 1)
     counts = read_column(arrays, np.int64, len(ids), 0, len(codes))
     require(counts.sum() == len(codes) and (payloads is None or len(payloads) == len(ids)), "columns of unequal length")
-    values: Vectors = next(arrays)
+    values = next(arrays)
     is_packed = values.dtype == np.uint8 and problem.distance.takes_bits and not sparse
     require(values.dtype.kind == "f" or is_packed, "vectors that are not numbers")
     if sparse:

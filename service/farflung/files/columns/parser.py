@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from farflung.core.data.arrays import NO_ROWS, Floats, Ints, Vectors, is_sparse
+from farflung.core.data.arrays import NO_ROWS, Floats, Ints, Vectors, dense, is_sparse
 from farflung.core.data.bits import Bits
 from farflung.core.data.categories import Categories
 from farflung.core.data.points import Points
@@ -123,7 +123,7 @@ class Parser:
         if is_sparse(numbers):
             return numbers
         if self._halves:
-            return self._halves.read(numbers)
+            return self._halves.read(dense(numbers))
         return np.ascontiguousarray(numbers[:, 1::-1]) if layout.is_reversed else numbers
 
     def _scores(self, chunk: Chunk, column: NumberColumn, faults: Faults) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from farflung.core.data.arrays import Floats, Vectors, is_sparse
+from farflung.core.data.arrays import Dense, Floats, Vectors, dense, is_sparse
 from farflung.core.engine.query import Query
 from farflung.core.errors import InputError
 
@@ -24,19 +24,19 @@ class Scaling:
         for vectors in batches:
             if is_sparse(vectors):
                 raise InputError("--standardize would make sparse vectors dense. Leave it out, or scale them first.")
-            first = vectors[0].astype(np.float64) if first is None else first
-            offsets = vectors - first
+            first = dense(vectors[:1])[0].astype(np.float64) if first is None else first
+            offsets = dense(vectors) - first
             count, sums, squares = count + len(vectors), sums + offsets.sum(0), squares + np.square(offsets).sum(0)
         if first is None:
             return None
         deviation = np.sqrt(np.maximum(squares / count - np.square(sums / count), 0))
         return cls(first + sums / count, np.where(deviation > 0, deviation, 1))
 
-    def applied(self, vectors: Vectors) -> Vectors:
-        return (vectors - self.mean) / self.deviation
+    def applied(self, vectors: Vectors) -> Dense:
+        return np.asarray((dense(vectors) - self.mean) / self.deviation)
 
-    def undone(self, vectors: Vectors) -> Vectors:
-        return vectors * self.deviation + self.mean
+    def undone(self, vectors: Vectors) -> Dense:
+        return np.asarray(dense(vectors) * self.deviation + self.mean)
 
     def applied_to_query(self, query: Query) -> Query:
         """A user gives vectors in the file's own units."""

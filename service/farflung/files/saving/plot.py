@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from farflung.core.data.arrays import Floats, Vectors, dense, is_sparse, stack, unpacked
+from farflung.core.data.arrays import Floats, Vectors, csr, dense, is_sparse, stack, unpacked
 from farflung.core.errors import InputError
 from farflung.files.columns.layout import Layout
 from farflung.files.columns.scaling import Scaling
@@ -107,17 +107,18 @@ def _label(figure: Any, plot: Any, places: Floats, labels: Sequence[str]) -> Non
             mark.remove()
 
 
-def _directions(vectors: Vectors) -> Vectors:
+def _directions(vectors: Any) -> Any:
+    """Of a matrix of NumPy or SciPy, in whichever sparse form arithmetic leaves it."""
     lengths = np.sqrt((vectors * vectors).sum(axis=1, dtype=np.float64))
     return vectors * (1 / np.where(lengths > 0, lengths, 1))[:, None]
 
 
-def _principal_plane(vectors: Vectors) -> Floats:
+def _principal_plane(vectors: Any) -> Floats:
     """By subspace iteration, which centers a sparse matrix without filling it."""
     if is_sparse(vectors):
-        rows = vectors.tocsr()
+        rows = csr(vectors)
         used, places = np.unique(rows.indices, return_inverse=True)
-        vectors = type(rows)((rows.data, places, rows.indptr), shape=(rows.shape[0], len(used) + 1))
+        vectors = csr((rows.data, places, rows.indptr), shape=(rows.shape[0], len(used) + 1))
     vectors = vectors.astype(np.float64)
     plane = np.random.default_rng(0).normal(size=(vectors.shape[0], 2))
     for _ in range(30):

@@ -59,7 +59,7 @@ class Table(Selection):
 
     @classmethod
     def of(cls, columns: Mapping[str, list[Any]]) -> "Table":
-        return cls(list(columns), [], lambda: None, (), (), columns)
+        return cls(list(columns), [], lambda: np.empty((0, 0)), (), (), columns)
 
     def texts(self, name: str) -> list[Any]:
         return self.columns[name]

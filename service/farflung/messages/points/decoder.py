@@ -14,7 +14,7 @@ from pydantic_core import to_json
 
 from farflung.core.coreset.blocks import Change, Delete
 from farflung.core.coreset.window import latest_allowed
-from farflung.core.data.arrays import Floats, Ints, is_sparse, unpacked
+from farflung.core.data.arrays import Floats, Ints, dense, is_sparse
 from farflung.core.data.points import Id, Points, objects
 from farflung.core.problem import Problem
 from farflung.messages.fields import Fields
@@ -158,7 +158,7 @@ class PointDecoder:
         if is_sparse(vectors):
             vector: Any = SparseVector(indices=vectors.indices.tolist(), values=vectors.data.tolist())
         else:
-            vector = unpacked(vectors)[0].tolist()
+            vector = dense(vectors)[0].tolist()
         point = completed(update.point, held, self.rules.group_fields)
         return self._poll(partition, [update.record], now).of_one(point, point.vector or vector)
 

@@ -71,7 +71,7 @@ class Min(Surrogate):
         return _may_be_easy(candidates, candidates.problem.k)
 
     def search_briefly(self, candidates: Candidates, members: Ints, steps: int, *, thorough: bool) -> Outcome | None:
-        """A short local search, and then an attempt at a proof. Ties are broken by swaps alone."""
+        """A short local search and an attempt at a proof, which is over ten times as quick for an easy case."""
         if not _may_be_easy(candidates, len(members)):
             return None
         start = improve(candidates, self, members, steps // _BRIEF_LOCAL, [_BRIEF_SEED])

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from farflung.core import thresholds
 from farflung.core.compiled import kernel, leaf_kernel, trailing_zeros
-from farflung.core.data.arrays import Ints, Mask
+from farflung.core.data.arrays import Ints, Mask, dense
 from farflung.core.distances.differences import summed_differences
 from farflung.core.matroids.independent_set import IndependentSet, add, clear, drop, fits, oracle_steps
 from farflung.core.objectives.min.conflicts import closest_pair
@@ -78,7 +78,7 @@ class _Graph:
         links = np.empty((len(self.rows), len(self.rows)), bool)
         links[np.ix_(points, points)] = candidates.among(self.rows[points]) > record
         centers, radii = tree.centers[self._nodes], tree.radii[self._nodes]
-        centers[points], radii[points] = candidates.prepared[self.rows[points]], 0
+        centers[points], radii[points] = dense(candidates.prepared_rows(self.rows[points])), 0
         sums = summed_differences(centers[balls], centers, squared=tree.euclidean)
         links[balls] = (np.sqrt(sums) if tree.euclidean else sums) + radii + radii[balls, None] >= length
         links[:, balls] = links[balls].T

@@ -11,7 +11,7 @@ from farflung.core.objectives.sum.tabu import CONFIRMATIONS, search_by_tabu
 from farflung.core.parallel import Workers
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.diversity import Outcome, Surrogate
-from farflung.core.search.greedy import greedy_sets_for_sum
+from farflung.core.search.greedy import farthest_first, greatest_sum_first
 from farflung.core.search.local import is_small, most_promising
 from farflung.core.search.moves import weight
 from farflung.core.search.picking import in_own_order
@@ -56,13 +56,13 @@ class Sum(Surrogate):
         return search_by_tabu(distances, chosen, start, steps, seed, confirms=False)[0]
 
     def greedy_sets(self, candidates: Candidates, apart: float) -> list[Ints]:
-        return greedy_sets_for_sum(candidates, candidates.first_members, apart)
+        return [pick(candidates, candidates.first_members, apart) for pick in (farthest_first, greatest_sum_first)]
 
     def pick_greedily(self, task: Task) -> Search:
         return BySums(task)
 
     def search_briefly(self, candidates: Candidates, members: Ints, steps: int, *, thorough: bool) -> Outcome | None:
-        """A case is settled if searches from random sets lead back to the best set."""
+        """A case is settled if searches from random sets lead back to the best set. That saves over half the time."""
         k = len(members)
         ample, affordable = _BRIEF_STEPS_PER_MEMBER_AND_SWAP * k**2 * len(candidates), steps // _MIN_SAVING
         if is_small(candidates) and ample <= affordable:  # so long a search that one confirmation will do

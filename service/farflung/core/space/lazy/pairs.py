@@ -12,7 +12,7 @@ from farflung.core.compiled import (
     summing_kernel,
     unfused_leaf_kernel,
 )
-from farflung.core.data.arrays import Floats, Vectors, is_sparse, read_only, slices
+from farflung.core.data.arrays import Dense, Floats, Vectors, dense, is_sparse, read_only, slices
 from farflung.core.data.bits import Bits
 from farflung.core.distances import Distance
 from farflung.core.distances.binary import Binary, Words, shared_bits
@@ -33,24 +33,23 @@ class Matrix(NamedTuple):
     """On a sphere, the distance for an angle of one radian. Else 0."""
 
     @classmethod
-    def of(cls, distance: Distance, vectors: Vectors, *, prepared: bool = False) -> "Matrix | None":
+    def of(cls, distance: Distance, vectors: Vectors) -> "Matrix | None":
         """None for sparse vectors, and for a distance that the user supplies."""
         if is_sparse(vectors) or not (distance.norm or distance.takes_bits):
             return None
-        if isinstance(distance, Binary):
-            bits: Bits = distance.prepare(vectors)
+        if isinstance(distance, Binary) and isinstance(bits := distance.prepare(vectors), Bits):
             return cls(read_only(bits.words), bits.counts, not distance.is_share, 0.0)
-        values, factors = read_only(vectors), np.ones(len(vectors))
-        if distance.needs_direction and not prepared:
+        values, factors = read_only(dense(vectors)), np.ones(len(vectors))
+        if distance.needs_direction:
             for run in slices(*values.shape):
                 _inverse_lengths(values[run], factors[run])
-        if not prepared and (distance.dim or not (factors < 1e100).all()):  # degrees, or squares that underflow
-            values, factors = read_only(distance.prepare(vectors)), np.ones(len(vectors))
+        if distance.dim or not (factors < 1e100).all():  # degrees, or squares that underflow
+            values, factors = read_only(dense(distance.prepare(vectors))), np.ones(len(vectors))
         return cls(values, factors, distance.norm == 1, distance.largest / math.pi if distance.spherical else 0.0)
 
 
 @summing_kernel
-def _inverse_lengths(values: Vectors, out: Floats) -> None:
+def _inverse_lengths(values: Dense, out: Floats) -> None:
     for row in range(len(values)):
         square = 0.0
         for c in range(values.shape[1]):
@@ -67,7 +66,7 @@ def squared_chord(rows: Matrix, gap: float) -> float:
 
 @unfused_leaf_kernel
 def _next_nearer_floats(
-    values: Vectors, rows: Matrix, row: int, targets: Matrix, start: int, stop: int, gap: float
+    values: Dense, rows: Matrix, row: int, targets: Matrix, start: int, stop: int, gap: float
 ) -> tuple[int, float]:
     own, limit = rows.factors[row], ROUNDING * (gap if rows.is_plain else squared_chord(rows, gap))
     for target in range(start, stop):

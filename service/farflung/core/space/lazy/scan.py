@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from farflung.core import thresholds
 from farflung.core.compiled import (
     kernel,
     summing_kernel,
@@ -29,8 +30,6 @@ from farflung.core.space.lazy.pairs import MAX_TILE, MIN_TILE, ROUNDING, Matrix,
 from farflung.core.space.lazy.queue import Queue, is_ahead, sift_down
 
 _ROWS_PER_TASK = 4096  # their copy in float32 stays in the last-level cache
-_MIN_ROWS_TO_SHARE = 256  # fewer are done before another thread would wake
-_MIN_DIM_FOR_PRODUCT = 12  # with fewer coordinates, measuring a pair is as quick as estimating it
 _NUMBERS_PER_CALL = 2**28  # a kernel returns after so many, within a tenth of a second or so, for Ctrl-C to be heard
 _LARGEST_SQUARE = 1e30  # float32 holds a few of them added up
 
@@ -47,7 +46,7 @@ class Scan(ABC):
         """Measure each of these rows until it has met every target or fallen behind. Returns those still ahead."""
         stale = rows[self.met[rows] < self.count]
         tasks = -(-len(stale) // (_ROWS_PER_TASK * workers.count)) * workers.count
-        tasks = min(tasks, -(-len(stale) // _MIN_ROWS_TO_SHARE))
+        tasks = min(tasks, -(-len(stale) // thresholds.MIN_ROWS_TO_SHARE))
         if tasks:
             workers.run(lambda some: self._refresh(some, queue, workers), np.array_split(stale, tasks))
         return rows[queue.ahead(rows)]
@@ -134,7 +133,9 @@ class CompiledScan(Scan):
         super().__init__(len(rows.values), 0 if targets is None else len(targets.values))
         self._rows, dim = rows, rows.values.shape[1]
         self._targets = targets or rows._replace(values=np.empty((0, dim), rows.values.dtype), factors=np.empty(0))
-        self._uses_product = rows.values.dtype.kind == "f" and not rows.is_plain and dim >= _MIN_DIM_FOR_PRODUCT
+        self._uses_product = (
+            rows.values.dtype.kind == "f" and not rows.is_plain and dim >= thresholds.MIN_DIM_FOR_PRODUCT
+        )
         self._uses_index = rows.values.dtype.kind == "u" and suits_index(rows)
         if self._uses_product:
             sample = slice(None, None, 1 + len(rows.values) // 1024)
