@@ -55,6 +55,7 @@ PATHS = [
         selecting(fingerprints, 2000, "jaccard", method="greedy"),
     ),
     ("Bounds before distances", "space.base.Space.has_quick_bounds", lambda *_: False, of_sum(50_000, 256)),
+    ("Farthest-first by bounds", "thresholds.MAX_PICKS_BY_BOUNDS", 0, of_sum(20_000, 384)),
     ("Reused shortlists", "space.base._LONGEST_REMEMBERED", 0, of_sum(1000, 1536, times=3)),
     ("Layers of the best few", "thresholds.SORTED_PER_LAYERED", NEVER, of_sum(250_000, 8)),
     ("Brief search for sum", "objectives.sum.Sum.search_briefly", lambda *_, **__: None, of_sum(100, 384, 10, 100)),

@@ -13,7 +13,7 @@ from farflung.core.engine.query import Query
 from farflung.core.engine.solve import solve
 from farflung.core.problem import Problem, as_points
 from farflung.core.search.candidates import Candidates
-from farflung.core.search.greedy import farthest_first, greatest_sum_first, is_low_dimensional
+from farflung.core.search.greedy import farthest_first, greatest_sum_first, greedy_sets_for_sum, is_low_dimensional
 from farflung.core.search.view import CoresetView
 from farflung.core.space.nearest import nearest
 from farflung.core.space.traversal import traverse
@@ -88,7 +88,7 @@ def test_picking_by_upper_bounds_picks_what_the_plain_loops_pick(kind, shape, mo
         matrix = field_of(vectors, 6, metric).matrix  # SciPy would round ties otherwise
         assert (candidates.bounds_between(np.arange(300), slice(None)) >= matrix).all()
         expected = [plain_loop(matrix, 6, lambda ids, r=rules: r.allows(ids, 6), how) for how in (np.min, np.sum)]
-        assert [pick(candidates).tolist() for pick in (farthest_first, greatest_sum_first)] == expected
+        assert [rows.tolist() for rows in greedy_sets_for_sum(candidates, np.arange(0), 0)] == expected
 
 
 @pytest.mark.parametrize("distinct", [40, 1000, 3000])

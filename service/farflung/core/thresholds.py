@@ -45,6 +45,8 @@ LOW_DIMENSION = 6
 """With no more coordinates, a ball tree prunes whatever the data, and the dimension needs no test."""
 MAX_TREE_COORDINATES = 8
 """With no more coordinates, a tree that is built for one job is quicker than a scan."""
+MAX_PICKS_BY_BOUNDS = 50
+"""For more picks, a lazy traversal is quicker than bounding every gap after each."""
 MIN_PICKS_FOR_BALLS = 48
 """Building a ball tree costs about as much as so many plain passes over the points."""
 MIN_PICKS_FOR_BUCKETS = 200

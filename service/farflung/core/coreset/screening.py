@@ -44,7 +44,7 @@ def refitted(sketch: Sketch, outliers: Outliers) -> tuple[Sketch, Outliers]:
     """Fit a new screen, and take out the kept points that fail it, such as junk that came before all else."""
     outliers, kept = outliers.fitted(), Points.concat(sketch.batches).latest()
     found = kept.where(outliers.screen.isolated(kept.vectors))
-    clean = replace(sketch.without(found.ids), lost=sketch.lost, peaks=sketch.peaks)  # losing junk is no wear
+    clean = replace(sketch.superseded(found.ids), lost=sketch.lost, peaks=sketch.peaks)  # losing junk is no wear
     # Centers go by their place, since one may be the old vector of an id whose new one is fine. The last must stay.
     clustering, is_far = clean.clustering, outliers.screen.isolated(clean.clustering.centers.vectors)
     for cluster in np.flatnonzero(is_far)[::-1].tolist():

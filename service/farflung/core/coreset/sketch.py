@@ -1,8 +1,11 @@
-"""The paper's coreset of the points absorbed so far, as an immutable value.
+"""The coreset of Ceccarello, Pietracaprina and Pucci (2020), for the points absorbed so far, as an immutable value.
 
-The clustering is the paper's: centers, a radius estimate and delegates. It carries the guarantee, and `stream.py` and
-`sequential.py` are the two algorithms that build it. The pools and the net are kept beside it to make answers good, and
-the ball to make bounds tight.
+The *clustering* is theirs and carries the guarantee: centers, a radius estimate, and for each center a few *delegates*
+that stand in for the points that it dropped. `stream.py` and `sequential.py` are their two algorithms that build it.
+
+The rest is kept beside it to make answers good. For each *surrogate*, `sum` and `min`, a *pool* holds the best set so
+far, its *incumbent*, and the *contenders* that might improve that. In low dimension an evenly spaced *net* replaces the
+pool for `min`. A ball around all points tightens the bounds.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,7 +38,7 @@ class Sketch:
     ball: Ball | None = None
     """Around all that was absorbed, if the vectors are dense and Euclidean."""
     lost: int = 0
-    """How many kept points were deleted or replaced after others had been dropped in their favour."""
+    """How many delegates, contenders and points of the net went after others had been dropped in their favour."""
     net: Net | None = None
     """Kept while the stream is low-dimensional, in place of the pool for `min`."""
     high_dimensional_at: float | None = None
@@ -52,7 +55,7 @@ class Sketch:
         sketch = cls(settings, clustering, ball=ball)
         if is_high_dimensional or (keeps_net and Net.of(settings.problem, points).is_of_no_use(settings, clustering)):
             return replace(sketch, high_dimensional_at=clustering.scale)._reoptimized(points, [], [sketch])
-        net = Net.of(settings.problem, points.take(np.arange(len(points)))) if keeps_net else None
+        net = Net.of(settings.problem, points.take(np.arange(len(points)))) if keeps_net else None  # of its own copy
         return replace(sketch, net=net)._reoptimized(points, [], [sketch])._with_net_in_limit()
 
     def updated(self, points: Points) -> Self:
@@ -79,12 +82,12 @@ class Sketch:
         ball = self.ball and self.ball.covering(points.vectors, bounds.from_ball)
         if distance.has_ball(points.vectors) and not (ball or len(self.clustering.centers)):
             ball = Ball.around(distance.prepare(points.vectors))
-        # With a net these points are one block, because the empty pool for `min` stops the prefilter after each.
+        # A net must get one block at a time. It does: the prefilter stops after each block while any pool is empty.
         sketch = replace(self, clustering=clustering, pools=pools, ball=ball, net=self.net and self.net.absorb(points))
         grown = any(len(new) and new is not old for old, new in zip(self.batches, sketch.batches, strict=True))
         return sketch._with_net_in_limit() if grown else sketch
 
-    def without(self, ids: NDArray[Any]) -> Self:
+    def superseded(self, ids: NDArray[Any]) -> Self:
         """Without the points of these ids, as when newer ones replace them. Their vectors may stay as centers."""
         of_delegates, *of_pools, of_net = masks = shared_ids(self.batches, ids)
         if not any(mask.any() for mask in masks):
@@ -105,17 +108,19 @@ class Sketch:
             # One at a time: a center's successor may go next, and the state must not depend on the grouping.
             in_clusters = {*centers.where(of_centers).keys(), *delegates.where(of_delegates).keys()}
             for key in filter(in_clusters.__contains__, map(str, ids.tolist())):
-                sketch = sketch.without(objects([key]))
+                sketch = sketch.superseded(objects([key]))
+                # An id that was updated may be a center several times, with each of its vectors.
                 while key in (keys := sketch.clustering.centers.keys()):
                     sketch = replace(
                         sketch, clustering=sketch.clustering.without_center(self.settings, keys.index(key))
                     )
-        return sketch.without(ids)
+        return sketch.superseded(ids)
 
     def merged(self, other: Self) -> Self:
         """The second round of the paper's MapReduce construction: a sketch of both, no larger than one of either."""
         parts, problem = (self, other), self.settings.problem
-        nets = [net for part in parts if (self.net or other.net) and (net := part.net or part._first_net())]
+        # If either has a net, the other needs one too, so that their union covers every point.
+        nets = [net for part in parts if (net := part.net or part._first_net())] if self.net or other.net else []
         both = replace(
             self,
             clustering=sequential.reduce(self.settings, self.clustering.union(other.clustering)),
@@ -131,8 +136,8 @@ class Sketch:
     def reinserted(self, points: Points, *, are_enough: bool) -> Self:
         """With these live points of its stream, which it had dropped, offered again.
 
-        If they `are_enough` it is as if never worn, and otherwise each makes up for one that was lost. Each then counts
-        twice among its cluster's points, which leaves every bound valid.
+        If they `are_enough` to make up for all that was lost, the wear is 0 again; otherwise each makes up for one. A
+        cluster then counts such a point twice, and too high a count leaves every bound valid.
         """
         sketch, entrants = self.updated(points), [*(pool.points for pool in self.pools), points]
         if len(sketch.clustering.delegates):
@@ -163,7 +168,9 @@ class Sketch:
             intact=not clustering.worn,
             covered=not clustering.uncovered,
             ball=self.ball,
-            nets=(Balls(net.points.vectors, net.radii, np.full(len(net.radii), seen)),) if net and lossy.any() else (),
+            nets=(Balls(net.points.vectors, net.radii, counts=np.full(len(net.radii), seen)),)
+            if net and lossy.any()
+            else (),
         )
 
     @property

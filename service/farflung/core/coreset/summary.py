@@ -71,7 +71,7 @@ class Summary(Buffered):
 
     def superseded(self, ids: NDArray[Any]) -> Self:
         """Without the absorbed points that have these ids. Their vectors may stay as centers."""
-        sketch, outliers = self.sketch.without(ids), self.outliers and self.outliers.without(ids)
+        sketch, outliers = self.sketch.superseded(ids), self.outliers and self.outliers.without(ids)
         is_same = sketch is self.sketch and outliers is self.outliers
         return self if is_same else replace(self, sketch=sketch, outliers=outliers)
 

@@ -174,7 +174,7 @@ def is_last(ids: NDArray[Any]) -> Mask:
     """For each entry, whether its id does not come again."""
     count, is_last = len(ids), np.ones(len(ids), bool)
     if ids.dtype == object:
-        if len(set(keys := list(map(str, ids.tolist())))) < count:
+        if len(set(keys := as_keys(ids))) < count:
             row_of = dict(zip(keys, range(count), strict=True))
             is_last = np.isin(np.arange(count), np.fromiter(row_of.values(), np.int64))
     elif not (ids[1:] > ids[:-1]).all() and not np.diff(np.sort(ids)).all():

@@ -27,12 +27,16 @@ def certify(search: Search, query: Query, plan: Plan) -> Answer:
     order, gaps = _in_order(search, query, plan)
     chosen, score = task.candidates.points.take(order), objective.score(search)
     k = _with_minimums(task, chosen) if plan.thins else task.candidates.problem.k
-    feasible = min(k, _most_without_conditions(task)) if size < k and query.steers else size
-    # A short answer shows that there is no larger set only under a matroid, and while every point has its stand-in.
-    largest = feasible if view.intact and matroid.is_certain else k
-    bound = objective.bound(search, score, largest) if view.covered else None
-    is_worn_out = bool(view.worn_out or (query.relevance > 0 and view.scores_worn_out))
-    remarks = [_why_partial(task, chosen, k, feasible)] if size < k else [_WORN_OUT] * is_worn_out
+    possible = min(k, _most_without_conditions(task)) if size < k and query.steers else size
+    # The bound must hold for sets of size k, unless none exists. That is known only if the quotas are a matroid and
+    # the summary still has a stand-in for every point that it dropped.
+    is_largest_known = matroid.is_certain and view.intact
+    bound = objective.bound(search, score, possible if is_largest_known else k) if view.covered else None
+    is_worn_out, remarks = view.worn_out or (query.relevance > 0 and view.scores_worn_out), []
+    if size < k:
+        remarks.append(_why_partial(task, chosen, k, possible))
+    elif is_worn_out:
+        remarks.append(_WORN_OUT)
     if query.exact and not search.is_proven:
         remarks.append(f"This is the best set found, but not proven: {objective.why_unproven(search)}")
     return Answer(
@@ -62,7 +66,8 @@ def certify(search: Search, query: Query, plan: Plan) -> Answer:
 
 def _in_order(search: Search, query: Query, plan: Plan) -> tuple[Ints, Floats | None]:
     """The members in the order that the answer lists them, and their gaps if that order has any."""
-    task, members = search.task, search.members if plan.keeps_order else np.sort(search.members)
+    task = search.task
+    members = search.members if plan.keeps_order else np.sort(search.members)
     if query.ranked and not (plan.keeps_order and search.is_ranked):
         return ranked(task.candidates, members, task.conditions, task.workers)
     return members, search.gaps if plan.keeps_order else None
@@ -87,13 +92,10 @@ def _kept(task: Task) -> int:
 def _proves_value(task: Task, query: Query, size: int) -> bool:
     """Whether a search that has tried everything shows that no allowed set has a better value.
 
-    With scores or avoided vectors it has optimized something else. And only under a matroid, which `min_distance` is
-    not, does a set that cannot grow show that there is no larger one.
+    A set that cannot grow shows that there is no larger one only under a matroid, which `min_distance` is not.
     """
-    if query.relevance or query.avoided_count:
-        return False
     problem = task.candidates.problem
-    return size == problem.k or (problem.matroid.is_certain and not query.min_distance)
+    return query.optimizes_value and (size == problem.k or (problem.matroid.is_certain and not query.min_distance))
 
 
 def _why_partial(task: Task, chosen: Points, k: int, without_conditions: int) -> str:

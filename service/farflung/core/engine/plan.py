@@ -15,7 +15,7 @@ from farflung.core.search.task import Effort
 
 METHODS = ("auto", "stream", "sequential", "full", "greedy")
 SUMMARIZING = ("stream", "sequential")
-_BYTES_PER_PAIR = 64  # of members: a search holds several matrices over a shortlist of twice as many
+_BYTES_PER_PAIR = 64  # a search takes so many times k^2 bytes, for several matrices over 2k points
 
 
 class Reduction(Enum):
@@ -48,7 +48,7 @@ class Plan:
     effort: Effort
     reason: str
     thins: bool = False
-    """As many points are picked as keep `min_distance`."""
+    """No k was given, so picking goes on until no point is `min_distance` from all picks."""
     keeps_order: bool = False
     """The answer is in the order of picking, and not in that of the input."""
     screens_first: bool = False
@@ -59,23 +59,25 @@ class Plan:
     """If the candidates are too many for `exact`, it is tried on a summary of them."""
 
     def __str__(self) -> str:
-        reducing = ["two readings leave out the outliers"] * self.screens_first + [self.reduction.value]
-        reducing += ["further readings bring back promising points"] * self.recovers
-        seeding = "greedy picks, for as long as they keep min_distance" if self.thins else "greedy picks"
-        bounding = "from the candidates and what covers the rest" if self.effort.searches else "from the greedy picks"
-        certifying = "the value" if self.reduction is Reduction.PICKS else f"the value, and a bound {bounding}"
-        steps = {
-            "Reduce": "; ".join(reducing),
-            "Seed": seeding + ", and a summary's earlier answers" * (self.effort.searches and self._has_summary),
-            "Improve": _IMPROVING[self.effort],
-            "Certify": certifying + "; failing a proof, one is sought on a summary" * self.retries_proof,
-            "Because": self.reason,
-        }
-        return "\n".join(f"{step + ':':<9}{text}" for step, text in steps.items())
-
-    @property
-    def _has_summary(self) -> bool:
-        return self.reduction is not Reduction.NONE
+        reduce, seed, certify = [self.reduction.value], ["greedy picks"], ["the value"]
+        if self.screens_first:
+            reduce.insert(0, "two readings leave out the outliers")
+        if self.recovers:
+            reduce.append("further readings bring back promising points")
+        if self.thins:
+            seed.append("for as long as they keep min_distance")
+        if self.effort.searches and self.reduction is not Reduction.NONE:
+            seed.append("and the summary's earlier answers")
+        if self.effort.searches:
+            certify.append("and a bound from the candidates and what covers the rest")
+        elif self.reduction is not Reduction.PICKS:
+            certify.append("and a bound from the greedy picks")
+        if self.retries_proof:
+            certify.append("and failing a proof, one on a summary")
+        return (
+            f"Reduce:  {'; '.join(reduce)}\nSeed:    {', '.join(seed)}\nImprove: {_IMPROVING[self.effort]}\n"
+            f"Certify: {', '.join(certify)}\nBecause: {self.reason}"
+        )
 
 
 ON_A_SUMMARY = Plan(Reduction.EARLIER, Effort.QUICK, "the request goes to a summary")
@@ -91,12 +93,12 @@ def plan_for(settings: CoresetSettings, method: str, query: Query, survey: Surve
     if method == "greedy":
         return replace(plan, effort=Effort.NONE, keeps_order=True)
     objective = OBJECTIVES[query.objective]
-    if (reason := why_not_searched(problem, query)) and not (
-        may_suit_nets(problem, query) and survey.is_low_dimensional
-    ):
-        may_gain = (thins or objective.improves_large_sets) and not (problem.calls_python or query.relevance)
-        return replace(plan, effort=Effort.POOL if may_gain else Effort.NONE, reason=reason)
-    plan = replace(plan, retries_proof=query.exact)
+    nets_help = survey.is_low_dimensional and _may_suit_nets(problem, query)
+    if not nets_help and (reason := _why_not_searched(problem, query)):
+        # A pool knows nothing of scores, and would call a user's function far too often.
+        pool_helps = (thins or objective.improves_large_sets) and not (problem.calls_python or query.relevance)
+        return replace(plan, effort=Effort.POOL if pool_helps else Effort.NONE, reason=reason)
+    plan = replace(plan, retries_proof=query.exact and query.optimizes_value)
     if not is_too_large(settings, survey):
         return replace(plan, reason="the points are few enough to search directly")
     why = "a Python function is slow on so many points" if problem.calls_python else "the points are too many to hold"
@@ -105,20 +107,21 @@ def plan_for(settings: CoresetSettings, method: str, query: Query, survey: Surve
     )
 
 
-def why_not_searched(problem: Problem, query: Query) -> str | None:
+def _why_not_searched(problem: Problem, query: Query) -> str | None:
     """The reason, if a search from the greedy set would take far longer than that set and gain little more."""
     objective = OBJECTIVES[query.objective]
     if query.k is None:
         return "without k, the points are thinned"
     if objective.is_local and query.avoided_count > thresholds.MAX_AVOIDED_SEARCHED:
         return f"more than {thresholds.MAX_AVOIDED_SEARCHED:,} vectors are avoided"
-    has_pool = objective.improves_large_sets and not (query.exact or query.gamma or problem.calls_python)
-    limit = thresholds.LARGE_K if has_pool else thresholds.MAX_K_SEARCHED
+    # Only a search can prove or heed gamma, and only a search improves a set under a user's function.
+    pool_will_do = objective.improves_large_sets and not (query.exact or query.gamma or problem.calls_python)
+    limit = thresholds.LARGE_K if pool_will_do else thresholds.MAX_K_SEARCHED
     return f"k is above {limit:,}" if problem.k > limit else None
 
 
-def may_suit_nets(problem: Problem, query: Query) -> bool:
-    """In low dimension, a search over nets gains up to a tenth more than a pool, for as long as its matrices fit."""
+def _may_suit_nets(problem: Problem, query: Query) -> bool:
+    """In low dimension, searching nets (evenly spaced subsets) gives values up to a tenth higher than a pool does."""
     objective = OBJECTIVES[query.objective]
     fits = problem.k <= thresholds.MAX_K_SEARCHED and query.avoided_count <= thresholds.MAX_AVOIDED_SEARCHED
     return fits and query.k is not None and objective.is_local and objective.improves_large_sets

@@ -80,6 +80,11 @@ class Query:
         """Whether it has any of the conditions `include`, `exclude`, `avoid`, `min_distance` and `relevance`."""
         return bool(self.include or self.exclude or self.avoided_count or self.min_distance or self.relevance)
 
+    @property
+    def optimizes_value(self) -> bool:
+        """False if scores or avoided vectors make a search optimize something other than the answer's value."""
+        return not (self.relevance or self.avoided_count)
+
     def allowing_for(self, rounding: float) -> Self:
         """With a slightly lower `min_distance`, so that 0.3 and 0.2 count as 0.1 apart."""
         gap = self.min_distance

@@ -70,54 +70,65 @@ class _Selection:
 
     def answer(self, method: str, read: Read) -> Answer:
         problem, survey = self.settings.problem, Survey()
-        if not self.make_plan(survey).effort.searches:  # unless the points prove low-dimensional, which takes them all
+        if not self.make_plan(survey).effort.searches:
+            # Greedy picks need all the points at hand. Those may then prove low-dimensional, and be searched after all.
             points = self.resources.hold(read())
-            may_change = self.make_plan(Survey(is_low_dimensional=True)).effort.searches
-            survey = Survey(is_low_dimensional=may_change and _is_low_dimensional(problem, points))
+            dimension_matters = self.make_plan(Survey(is_low_dimensional=True)).effort.searches
+            survey = Survey(is_low_dimensional=dimension_matters and _is_low_dimensional(problem, points))
             if not (plan := self.make_plan(survey)).effort.searches:
                 return self._solve(CoresetView(points, len(points), is_raw=True), plan, read)
             read = partial(in_small_batches, [points])
         planning.check_memory(problem.k, lambda: sum(map(len, read())), self.resources.memory)
-        return self._search(read, survey, surveys=method == "auto")
+        return self._search(read, survey, size_matters=method == "auto")
 
-    def _search(self, read: Read, survey: Survey, *, surveys: bool) -> Answer:
-        settings, query, named = self.settings, self.query, list[Points]()
+    def _search(self, read: Read, survey: Survey, *, size_matters: bool) -> Answer:
+        settings, query = self.settings, self.query
+        named: list[Points] = []  # those that the query includes or excludes by id; complete once the view is made
 
-        def unnamed() -> Iterator[Points]:
+        def others() -> Iterator[Points]:
             for points in read():
                 rest, aside = set_aside(query, points)
                 named.append(aside)
                 yield rest
 
-        survey, batches = _surveyed(settings, survey, unnamed()) if surveys else (survey, unnamed())
+        survey, batches = _counted(settings, survey, others()) if size_matters else (survey, others())
         plan = self.make_plan(survey)
         view = view_of(settings, plan.reduction, batches)
         if len(aside := Points.concat(named)):
             view = CoresetView.union([view, view_of(settings, Reduction.NONE, [aside])])
         if plan.recovers and len(view.dropped):
-            view = recovered(
-                settings.problem, view, replace(query, exact=False, search_s=0), read, self.resources.clock
-            )
+            drafting = replace(query, exact=False, search_s=0)
+            view = recovered(settings.problem, view, drafting, read, self.resources.clock)
         answer = self._solve(view, plan, read)
-        if not plan.retries_proof or answer.best_on_summary or answer.kept <= thresholds.MAX_POINTS_FOR_PROOF:
-            return answer
+        if plan.retries_proof and not answer.best_on_summary and answer.kept > thresholds.MAX_POINTS_FOR_PROOF:
+            (are_needed,) = shared_ids([view.points], np.concatenate([id_column(answer.ids), aside.ids], dtype=object))
+            return self._proven_on_summary(answer, view.points.where(are_needed), plan, read)
+        return answer
 
-        (wanted,) = shared_ids([view.points], np.concatenate([id_column(answer.ids), aside.ids], dtype=object))
-        summarized = with_draft(view_of(settings, Reduction.STREAM, read()), view.points.where(wanted), answer)
-        proven = self._solve(summarized, plan, read)
-        if not proven.best_on_summary or len(proven.ids) < len(answer.ids):
-            return answer
-        return replace(proven, upper_bound=answer.upper_bound) if len(proven.ids) == len(answer.ids) else proven
+    def _proven_on_summary(self, first: Answer, needed: Points, plan: Plan, read: Read) -> Answer:
+        """The proven best of a summary's points and the `needed` ones, if there is a proof; else the first answer."""
+        second = self._solve(with_draft(view_of(self.settings, Reduction.STREAM, read()), needed, first), plan, read)
+        if not second.best_on_summary or len(second.ids) < len(first.ids):
+            return first
+        if len(second.ids) > len(first.ids):
+            return second
+        return replace(second, upper_bound=first.upper_bound, lower_bound=first.lower_bound)  # from more points
 
     def _solve(self, view: CoresetView, plan: Plan, read: Read) -> Answer:
         clock, workers = self.resources.clock, self.resources.workers
         return solve(
-            self.settings.problem, view, self.query, clock, plan, reread=lambda keep: keep(read()), workers=workers
+            self.settings.problem,
+            view,
+            self.query,
+            clock,
+            plan,
+            reread=lambda filtering: filtering(read()),
+            workers=workers,
         )
 
 
-def _surveyed(settings: CoresetSettings, survey: Survey, rest: Iterator[Points]) -> tuple[Survey, Iterator[Points]]:
-    """Count the batches until they prove too large. They all come back, and each is let go once it is taken."""
+def _counted(settings: CoresetSettings, survey: Survey, rest: Iterator[Points]) -> tuple[Survey, Iterator[Points]]:
+    """Count the batches until they prove too large. Every batch comes back; the counted are freed as they are read."""
     held = deque[Points]()
     for batch in rest:
         held.append(batch)

@@ -43,6 +43,18 @@ def greatest_sum_first(candidates: Candidates, begin: Ints = NO_ROWS, apart: flo
     return _step_by_step(candidates, begin, apart, np.add, 0.0)
 
 
+def greedy_sets_for_sum(candidates: Candidates, begin: Ints, apart: float) -> list[Ints]:
+    """Those of `farthest_first` and `greatest_sum_first`.
+
+    The first uses the bounds that the second needs anyway, which makes a search among long vectors a quarter quicker.
+    """
+    if candidates.problem.k <= thresholds.MAX_PICKS_BY_BOUNDS and candidates.has_quick_bounds(_PICKS_PER_MEASURE):
+        farthest = _step_by_step(candidates, begin, apart, np.minimum, np.inf)
+    else:
+        farthest = farthest_first(candidates, begin, apart)
+    return [farthest, greatest_sum_first(candidates, begin, apart)]
+
+
 def _step_by_step(candidates: Candidates, begin: Ints, apart: float, combine: np.ufunc, neutral: float) -> Ints:
     """The plain greedy loop. Each point's score is its distances to the members, combined.
 

@@ -15,7 +15,7 @@ from farflung.core.search.conditions import Conditions
 from farflung.core.space import Space
 from farflung.core.space.nearest import nearest
 from farflung.core.space.picks import joined
-from farflung.core.space.traversal import InPlace, traverse
+from farflung.core.space.traversal import Uncopied, traverse
 
 _BAND = 512  # included points measured against each other at once
 
@@ -47,8 +47,8 @@ class FarthestFirst:
         gaps = np.where(conditions.is_allowed, np.inf, -np.inf)
         gaps[first] = -np.inf
         targets = [Space(distance, one) for one in (vectors[first], conditions.avoided) if one is not None]
-        in_place = InPlace(workers, list(filter(len, targets)), conditions.bonuses, conditions.weight)
-        self.traversal = traverse(candidates, self._k, gaps, in_place=in_place)
+        uncopied = Uncopied(workers, list(filter(len, targets)), conditions.bonuses, conditions.weight)
+        self.traversal = traverse(candidates, self._k, gaps, uncopied=uncopied)
 
     def extend_to(self, size: int) -> None:
         rounds, done = [(self.rows, self.gaps)], len(self.rows)
@@ -103,4 +103,4 @@ def ranked(candidates: Candidates, members: Ints, conditions: Conditions, worker
 
 def in_own_order(space: Space, workers: Workers) -> tuple[Ints, Floats]:
     """All rows in the order of farthest-first from the first, and each one's gap to those before it."""
-    return traverse(space, len(space), in_place=InPlace(workers.unreported())).pick_freely(len(space))
+    return traverse(space, len(space), uncopied=Uncopied(workers.unreported())).pick_freely(len(space))

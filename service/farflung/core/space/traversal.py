@@ -26,7 +26,7 @@ _LAZY_OVERHEAD = 4  # the fixed costs of a lazy traversal are so many times thos
 
 
 @dataclass(frozen=True, eq=False)
-class InPlace:
+class Uncopied:
     """Asks for a traversal that does not prepare all the vectors, since they may be larger than memory."""
 
     workers: Workers
@@ -43,12 +43,15 @@ def traverse(
     gaps: Floats | None = None,
     *,
     low_dimensional: bool = False,
-    in_place: InPlace | None = None,
+    uncopied: Uncopied | None = None,
 ) -> Traversal:
-    """The quickest traversal for about so many picks. `gaps` are those to earlier picks, and -inf for the picks."""
+    """The quickest traversal for about so many picks.
+
+    `gaps[i]` is the distance from row i to the nearest earlier pick, or -inf if it has been picked itself.
+    """
     gaps = np.full(len(space), np.inf) if gaps is None else gaps.copy()
-    if in_place:
-        return _in_place(space, picks, gaps, in_place)
+    if uncopied:
+        return _without_copy(space, picks, gaps, uncopied)
     may_prune = picks >= thresholds.MIN_PICKS_FOR_BALLS and (
         low_dimensional or space.prepared.shape[1] <= thresholds.LOW_DIMENSION
     )
@@ -66,7 +69,7 @@ def traverse_after(space: Space, members: Ints, picks: int, *, low_dimensional: 
     return traverse(space, picks, gaps, low_dimensional=low_dimensional)
 
 
-def _in_place(space: Space, picks: int, gaps: Floats, how: InPlace) -> Traversal:
+def _without_copy(space: Space, picks: int, gaps: Floats, how: Uncopied) -> Traversal:
     has_many_picks = min(picks, len(space)) >= thresholds.MIN_PICKS_FOR_BUCKETS
     if space.has_few_coordinates and has_many_picks and not len(how.bonuses):
         for targets in how.targets:
@@ -101,7 +104,10 @@ class _PlainTraversal(Traversal):
 
 
 class _BallTraversal(Traversal):
-    """It makes a search of a surface in 32 coordinates about three times as quick as a lazy traversal does."""
+    """Skips the balls that a new pick cannot affect, which makes the search of a surface about three times as quick.
+
+    Its gaps are lengths of straight lines, as the tree measures them. They and the owners are in the tree's order.
+    """
 
     def __init__(self, space: Space, tree: ball_tree.BallTree, gaps: Floats) -> None:
         super().__init__(space)
@@ -122,7 +128,9 @@ class _BallTraversal(Traversal):
         return float(self._space.distance.from_straight(self._gaps.max(keepdims=True, initial=0))[0])
 
     def nearest_picks(self, picks: Ints) -> tuple[Ints, Floats]:
-        place_of, owners, lengths = np.empty_like(self._owners), np.empty_like(self._owners), np.empty_like(self._gaps)
-        place_of[picks] = np.arange(len(picks))
-        owners[self._tree.rows], lengths[self._tree.rows] = place_of[self._owners], np.maximum(self._gaps, 0)
+        """The tree has kept each point's owner all along, as a row. That becomes a position in `picks`."""
+        position, owners, lengths = np.empty_like(self._owners), np.empty_like(self._owners), np.empty_like(self._gaps)
+        position[picks] = np.arange(len(picks))
+        owners[self._tree.rows] = position[self._owners]
+        lengths[self._tree.rows] = np.maximum(self._gaps, 0)
         return owners, self._space.distance.from_straight(lengths)

@@ -11,7 +11,7 @@ from farflung.core.objectives.sum.tabu import CONFIRMATIONS, search_by_tabu
 from farflung.core.parallel import Workers
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.diversity import Outcome, Surrogate
-from farflung.core.search.greedy import farthest_first, greatest_sum_first
+from farflung.core.search.greedy import greedy_sets_for_sum
 from farflung.core.search.local import is_small, most_promising
 from farflung.core.search.moves import weight
 from farflung.core.search.picking import in_own_order
@@ -56,7 +56,7 @@ class Sum(Surrogate):
         return search_by_tabu(distances, chosen, start, steps, seed, confirms=False)[0]
 
     def greedy_sets(self, candidates: Candidates, apart: float) -> list[Ints]:
-        return [pick(candidates, candidates.first_members, apart) for pick in (farthest_first, greatest_sum_first)]
+        return greedy_sets_for_sum(candidates, candidates.first_members, apart)
 
     def pick_greedily(self, task: Task) -> Search:
         return BySums(task)
