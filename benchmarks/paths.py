@@ -6,8 +6,10 @@ import numpy as np
 
 import farflung as ff
 from benchmarks.report import table, timed
+from benchmarks.rerank import searches
 from farflung.core.space.lazy.queue import Queue
 from farflung.core.space.lazy.traversal import LazyTraversal
+from farflung.core.space.traversal import traverse
 
 NEVER = 10**15
 
@@ -39,13 +41,27 @@ def lazily(space, gaps):
     return LazyTraversal(space, None, Queue(gaps, np.empty(0)))
 
 
+def by_balls(space, gaps):
+    return traverse(space, len(space), gaps, low_dimensional=True)
+
+
 def of_sum(rows, dim, k=25, times=1):
     return selecting(lambda: cloud(rows, dim), k, times=times, objective="sum")
 
 
+def reranking_thousands():
+    found = list(searches(5000, 5))
+    return lambda: [ff.select(one, 25, "cosine", scores=own, relevance=0.5, objective="sum") for one, own in found]
+
+
 RERANKING = selecting(lambda: cloud(100, 384), 10, times=100)
 PATHS = [
-    ("Buckets", "thresholds.MIN_PICKS_FOR_BUCKETS", NEVER, selecting(lambda: cloud(300_000, 3), 5000, method="greedy")),
+    (
+        "Buckets",
+        "space.traversal.BucketTraversal",
+        by_balls,
+        selecting(lambda: cloud(300_000, 3), 5000, method="greedy"),
+    ),
     ("Ball tree", "thresholds.MIN_PICKS_FOR_BALLS", NEVER, selecting(curve, 25)),
     ("Plain loop", "space.traversal._PlainTraversal", lazily, RERANKING),
     (
@@ -55,7 +71,7 @@ PATHS = [
         selecting(fingerprints, 2000, "jaccard", method="greedy"),
     ),
     ("Bounds before distances", "space.base.Space.has_quick_bounds", lambda *_: False, of_sum(50_000, 256)),
-    ("Farthest-first by bounds", "thresholds.MAX_PICKS_BY_BOUNDS", 0, of_sum(20_000, 384)),
+    ("Farthest-first by bounds", "thresholds.MAX_PICKS_BY_BOUNDS", 0, reranking_thousands),
     ("Reused shortlists", "space.base._LONGEST_REMEMBERED", 0, of_sum(1000, 1536, times=3)),
     ("Layers of the best few", "thresholds.SORTED_PER_LAYERED", NEVER, of_sum(250_000, 8)),
     ("Brief search for sum", "objectives.sum.Sum.search_briefly", lambda *_, **__: None, of_sum(100, 384, 10, 100)),

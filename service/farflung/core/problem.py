@@ -56,10 +56,7 @@ class Problem:
 
     def eligible(self, points: Points) -> Points:
         """The points that can be in an answer: the last of each id, if it is feasible on its own."""
-        return self.feasible(points.latest())
-
-    def feasible(self, points: Points) -> Points:
-        """Those that are feasible on their own."""
+        points = points.latest()
         return points.where(self.matroid.eligible(points, self.k))
 
     def greedy_would_take(self, members: Points, member_scores: Floats, newcomers: Points, scores: Floats) -> Mask:

@@ -2,7 +2,7 @@
 
 Each node knows its box and its largest gap. A pick can lower gaps only in the boxes that it is nearer to than that.
 Boxes prune better than the balls of `ball_tree`, but only while the coordinates are few. Thousands of picks in
-three coordinates are some twenty times as quick as by a lazy scan.
+three coordinates are over four times as quick as on those balls.
 """
 
 from collections.abc import Iterator
