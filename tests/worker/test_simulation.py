@@ -237,11 +237,15 @@ class Story(Scheduler):
     def lose_messages(self):
         """An unclean election, and new messages at the lost offsets, before any instance can see a shorter log."""
         partition = self.random.randrange(PARTITIONS)
-        log, end = self.logs[partition], (partition, MESSAGES)
-        # In a hand-over, the next owner may still start from an older snapshot, and rightly read the new log.
-        assert self.run(
-            30, until=lambda: end in {(one.header.partition, one.header.offset) for one in self.snapshots()}
-        )
+        log, live = self.logs[partition], [one for one in self.instances.values() if not one.process.is_dead]
+
+        def is_handed_over():
+            """Until then, the next owner may start from an older snapshot, and rightly read the new log."""
+            is_saved = (partition, MESSAGES) in {(one.header.partition, one.header.offset) for one in self.snapshots()}
+            views = [view for one in live if (view := one.service._runtime.view).owned]
+            return is_saved and any(partition in view.owned and view.reaches({partition: MESSAGES}) for view in views)
+
+        assert self.run(30, until=is_handed_over)
         if offsets := [record.offset for record in log.records if record.offset >= log.start]:
             log.elect(end=self.random.choice(offsets))
             while log.end <= MESSAGES:

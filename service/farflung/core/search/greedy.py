@@ -46,7 +46,7 @@ def greatest_sum_first(candidates: Candidates, begin: Ints = NO_ROWS, apart: flo
 def greedy_sets_for_sum(candidates: Candidates, begin: Ints, apart: float) -> list[Ints]:
     """Those of `farthest_first` and `greatest_sum_first`.
 
-    The first uses the bounds that the second needs anyway, which makes a search among long vectors a fifth quicker.
+    The first uses the bounds that the second needs anyway, which saves a tenth to a fifth among long vectors.
     """
     if candidates.problem.k <= thresholds.MAX_PICKS_BY_BOUNDS and candidates.has_quick_bounds(_PICKS_PER_MEASURE):
         farthest = _step_by_step(candidates, begin, apart, np.minimum, np.inf)
