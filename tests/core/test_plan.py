@@ -56,7 +56,7 @@ def test_an_answer_tells_the_plan_that_was_carried_out(monkeypatch):
     [
         (r"\b(SUM|MIN)\b|objective(\.name)? *(==|!=|in) ", ("objectives",)),
         (
-            r"is_sparse\((?!self\))|distance\.name *(==|!=|in) |isinstance\([\w.]*distance",
+            r"is_sparse\(|distance\.name *(==|!=|in) |isinstance\([\w.]*distance",
             ("data", "distances", "space", "storage"),
         ),
     ],

@@ -48,7 +48,7 @@ class Buffered(ABC):
 
     @property
     @abstractmethod
-    def is_sparse(self) -> bool:
+    def sparse(self) -> bool:
         """Whether the first point was sparse. Later vectors are converted to its layout."""
 
     @abstractmethod
@@ -71,7 +71,7 @@ class Buffered(ABC):
         if not len(points):
             return self
         coreset, points = self._receiving(points), self.settings.problem.compact(points)
-        sparse, pending, start, size, room = coreset.is_sparse, self.pending, 0, self.settings.block_size, self._room
+        sparse, pending, start, size, room = coreset.sparse, self.pending, 0, self.settings.block_size, self._room
         while start + room <= len(points):
             further = min(len(points) - start - room, _MAX_AT_ONCE) // size * size
             if pending and further * points.dim > _MAX_NUMBERS_COPIED:

@@ -178,7 +178,7 @@ class Groups(Buffered):
         return replace(self, overall=self.overall.having_seen(max(more, -self.overall.seen)))
 
     @property
-    def is_sparse(self) -> bool:
+    def sparse(self) -> bool:
         return self.overall.sparse
 
     def _receiving(self, points: Points) -> Self:

@@ -54,10 +54,6 @@ class Summary(Buffered):
     def settings(self) -> CoresetSettings:
         return self.sketch.settings
 
-    @property
-    def is_sparse(self) -> bool:
-        return self.sparse
-
     def with_settings(self, settings: CoresetSettings) -> Self:
         """The same points, under settings that differ only in `outliers` or in holding the user's functions."""
         return replace(self, sketch=replace(self.sketch, settings=settings))

@@ -28,10 +28,7 @@ def certify(search: Search, query: Query, plan: Plan) -> Answer:
     chosen, score = task.candidates.points.take(order), objective.score(search)
     k = _with_minimums(task, chosen) if plan.thins else task.candidates.problem.k
     possible = min(k, _most_without_conditions(task)) if size < k and query.steers else size
-    # The bound must hold for sets of size k, unless none exists. That is known only if the quotas are a matroid and
-    # the summary still has a stand-in for every point that it dropped.
-    is_largest_known = matroid.is_certain and view.intact
-    bound = objective.bound(search, score, possible if is_largest_known else k) if view.covered else None
+    bound = objective.bound(search, score, possible if task.knows_largest_size else k) if view.covered else None
     is_worn_out, remarks = view.worn_out or (query.relevance > 0 and view.scores_worn_out), []
     if size < k:
         remarks.append(_why_partial(task, chosen, k, possible))
@@ -81,12 +78,12 @@ def _with_minimums(task: Task, chosen: Points) -> int:
 
 def _most_without_conditions(task: Task) -> int:
     with task.candidates.independent_set() as chosen:
-        return len(greedy(chosen, np.flatnonzero(task.candidates.points.is_latest())))
+        return len(greedy(chosen, np.flatnonzero(task.candidates.is_latest)))
 
 
 def _kept(task: Task) -> int:
     count = len(task.view.points)
-    return int(np.count_nonzero(task.candidates.points.is_latest()[:count])) if task.view.is_raw else count
+    return int(np.count_nonzero(task.candidates.is_latest[:count])) if task.view.is_raw else count
 
 
 def _proves_value(task: Task, query: Query, size: int) -> bool:

@@ -66,6 +66,7 @@ def seeded(
         view=view,
         candidates=candidates,
         conditions=steering.conditions(candidates) if may_disallow else Conditions(NO_ROWS, np.ones(len(points), bool)),
+        is_steered=query.steers,
         effort=plan.effort,
         thins=plan.thins,
         exact=query.exact,

@@ -62,7 +62,7 @@ class Steering:
                 included if len(included) == len(self.included) else rows_with(points, in_every_spelling(self.included))
             )
             self._check_included(candidates.take(included))
-        is_allowed = points.is_latest()
+        is_allowed = candidates.is_latest.copy()
         if len(self.excluded):
             is_allowed &= ~shared_ids([points], self.excluded)[0]
         unit = distance.largest if relevance and distance.largest < np.inf else 1.0

@@ -36,9 +36,9 @@ def upper_bound(search: Search, objective: Diversity, score: Score, largest: int
         return 0.0
     if not task.effort.searches:
         return _from_greedy(search, objective, largest) * _ROUNDING if len(members) else None
-    if len(members) < largest and not (task.view.intact and task.candidates.problem.matroid.is_certain):
+    if len(members) < largest and not task.knows_largest_size:
         return None  # no set of that size is known, around which to bound the others
-    optimum = score.value if search.is_proven and score.is_exact and not task.conditions.steer else None
+    optimum = score.value if search.is_proven and score.is_exact and not task.is_steered else None
     sets = [members, farthest_first(task.candidates)] if len(members) < largest else [members]
     return max(_around(task, objective, one, optimum) for one in sets if len(one) > 1) * _ROUNDING
 
@@ -70,6 +70,7 @@ def _around(task: Task, objective: Diversity, members: Ints, optimum: float | No
     view, candidates, distance, k = task.view, task.candidates, task.candidates.distance, len(members)
     if not candidates.problem.matroid.is_certain:  # greedy choices and stand-ins prove nothing, so allow any k points
         candidates = Candidates(replace(candidates.problem, matroid=Uniform()), candidates.points)
+        candidates.prepared = task.candidates.prepared
         optimum = None if len(view.dropped) else optimum
     terms, pairs = objective.terms(k), SUM.terms(k)
     # The paper's Lemma 2: a dropped point's stand-in is within twice the radius, and an edge has two ends.

@@ -73,7 +73,7 @@ class _FromStarts(Search):
         may_use_nets = diversity.surrogate.is_local or conditions.min_distance or (thorough and not diversity.is_smooth)
         self.task = task
         self._strategy = Strategy(task, diversity, thorough, bool(may_use_nets) and task.is_low_dimensional)
-        if conditions.steer:
+        if task.is_steered:
             steered, self._rows = conditions.apply(candidates, task.workers)
             self._allowed, starts = self._steered_starts(
                 steered.for_bottleneck() if diversity.is_bottleneck else steered

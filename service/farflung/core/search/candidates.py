@@ -54,6 +54,11 @@ class Candidates(Space):
         """Where a greedy algorithm begins. Without any, it takes the first row that fits."""
         return NO_ROWS
 
+    @cached_property
+    def is_latest(self) -> Mask:
+        """The rows whose id does not come again. Millions of text ids are slow to go through twice."""
+        return self.points.is_latest()
+
     def independent_set(self) -> AbstractContextManager[IndependentSet]:
         return self.problem.matroid.independent_set(self.points, self.problem.k)
 

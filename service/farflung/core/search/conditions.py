@@ -167,12 +167,6 @@ class Conditions:
     has_exclusions: bool = False
     """Whether any row is disallowed by name, and not only because a later row has its id."""
 
-    @property
-    def steer(self) -> bool:
-        """Whether there is any condition."""
-        is_restricted = len(self.included) or self.has_exclusions or self.min_distance
-        return bool(is_restricted or self.avoided is not None or len(self.bonuses))
-
     def clearances(self, candidates: Candidates, workers: Workers) -> Floats:
         """Each row's distance to the nearest avoided vector. An included row need not keep any."""
         if self.avoided is None or not len(candidates):

@@ -48,6 +48,8 @@ class Task:
     candidates: Candidates
     """The view's points, and those that the query brings."""
     conditions: Conditions
+    is_steered: bool
+    """Whether the query has any condition."""
     effort: Effort
     thins: bool
     """As many points are wanted as keep `min_distance`, and k is only a limit."""
@@ -60,6 +62,14 @@ class Task:
     reread: Reread | None
     """Reads the whole input again, where that can be."""
 
+    @property
+    def knows_largest_size(self) -> bool:
+        """Whether a set that cannot grow shows that no larger one exists among all the points seen.
+
+        That takes quotas that form a matroid, and a summary that still has a stand-in for each point it dropped.
+        """
+        return self.candidates.problem.matroid.is_certain and self.view.intact
+
     @cached_property
     def is_low_dimensional(self) -> bool:
         return is_low_dimensional(self.candidates)
@@ -71,7 +81,7 @@ class Task:
         The candidates are its first rows.
         """
         candidates, view = self.candidates, self.view
-        weights = candidates.points.is_latest().astype(np.float64)
+        weights = candidates.is_latest.astype(np.float64)
         if not len(view.dropped):
             return Population(candidates, weights)
         vectors = stack([candidates.vectors, view.centers.vectors])
