@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 from farflung.core.coreset.base import superseded
 from farflung.core.data.points import Points
-from farflung.messages.points.decoder import Decoded, Truncation
+from farflung.messages.points.decoded import Decoded, Truncation
 from farflung.messages.points.keys import KeyReader
 from farflung.state.checkpoint import Checkpoint
 from farflung.worker.partition.bloom import BloomFilter

@@ -25,7 +25,8 @@ from functools import cache, partial
 from logging import INFO, WARNING
 
 from farflung.core.coreset.window import outlier_counts
-from farflung.messages.points.decoder import Decoded, PointDecoder
+from farflung.messages.points.decoded import Decoded
+from farflung.messages.points.decoder import PointDecoder
 from farflung.state.checkpoint import Checkpoint, StoredCheckpoint
 from farflung.worker.partition.audit import after_audit
 from farflung.worker.partition.events import (

@@ -11,7 +11,7 @@ import numpy as np
 from farflung.core.data.arrays import Ints
 from farflung.core.data.points import Points
 from farflung.messages.hashing import fnv
-from farflung.messages.points.decoder import Decoded, Origin, PartialUpdate, Truncation
+from farflung.messages.points.decoded import Decoded, Origin, PartialUpdate, Truncation
 from farflung.messages.points.keys import KeyReader
 from farflung.state.mentions import Mentions, stamps
 from farflung.worker.partition.key_index import shortened

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from farflung.core.data.arrays import NO_ROWS
 from farflung.core.data.points import as_int64, as_keys
 from farflung.messages import hashing
-from farflung.messages.points.decoder import Decoded, Truncation
+from farflung.messages.points.decoded import Decoded, Truncation
 from farflung.messages.points.envelopes import FRAME_BYTES, is_framed
 from farflung.messages.points.keys import KeyReader, digest
 from farflung.state.checkpoint import Checkpoint, Header

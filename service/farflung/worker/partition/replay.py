@@ -22,7 +22,8 @@ import numpy as np
 from farflung.core.coreset.blocks import Delete
 from farflung.core.data.arrays import Mask
 from farflung.core.data.points import Points
-from farflung.messages.points.decoder import Decoded, Origin, PartialUpdate, PointDecoder
+from farflung.messages.points.decoded import Decoded, Origin, PartialUpdate
+from farflung.messages.points.decoder import PointDecoder
 from farflung.messages.record import column
 from farflung.state.checkpoint import Checkpoint
 from farflung.state.mentions import NEVER, Ledger, Mentions, stamps

@@ -7,7 +7,8 @@ import numpy as np
 from farflung.core.coreset.blocks import Change, Delete
 from farflung.core.data.arrays import Mask
 from farflung.core.data.points import Points, objects
-from farflung.messages.points.decoder import Decoded, Origin, PartialUpdate, PointDecoder, Truncation
+from farflung.messages.points.decoded import Decoded, Origin, PartialUpdate, Truncation
+from farflung.messages.points.decoder import PointDecoder
 from farflung.messages.record import Record
 from farflung.state.checkpoint import Checkpoint
 from farflung.state.mentions import Mentions
