@@ -1,4 +1,4 @@
-"""The k most different items of an endless stream, under category quotas."""
+"""The k most different, or most representative, items of an endless stream, under category quotas."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from farflung.core.data.bits import Bits
     from farflung.core.engine.answer import Answer
+    from farflung.core.engine.evaluation import Evaluation
     from farflung.core.errors import InputError
     from farflung.core.matroids import Laminar, Oracle, Partition, Quotas, Transversal, Uniform
     from farflung.kafka.client import Client
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
         WindowedCoreset,
         assign,
         embed,
+        evaluate,
         select,
     )
 
@@ -28,6 +30,7 @@ __all__ = [
     "BrokerError",
     "Client",
     "Cover",
+    "Evaluation",
     "GroupedCoreset",
     "InputError",
     "InputWarning",
@@ -41,6 +44,7 @@ __all__ = [
     "WindowedCoreset",
     "assign",
     "embed",
+    "evaluate",
     "select",
 ]
 
@@ -57,6 +61,8 @@ _HOMES = {
     "WindowedCoreset": "library",
     "select": "library",
     "embed": "library",
+    "evaluate": "library",
+    "Evaluation": "core.engine.evaluation",
     "InputWarning": "library",
 } | dict.fromkeys(["Laminar", "Oracle", "Partition", "Quotas", "Transversal", "Uniform"], "core.matroids")
 

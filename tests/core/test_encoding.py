@@ -118,4 +118,13 @@ def test_format_4_opens_whole():
     data = (Path(__file__).parent.parent / "stored" / "summary-4.bin").read_bytes()
     summary = ff.StreamCoreset.from_bytes(data)
     assert (summary.seen, "junk" in summary.outliers, any(summary._state.sketch.peaks)) == (64, True, True)
-    assert summary.to_bytes() == data
+    assert contents(summary.to_bytes()) == contents(data)
+
+
+def test_format_5_opens_whole_and_goes_on_with_the_same_sample():
+    data = (Path(__file__).parent.parent / "stored" / "summary-5.bin").read_bytes()
+    summary = ff.StreamCoreset.from_bytes(data)
+    assert contents(summary.to_bytes()) == contents(data)
+    sample = summary._state.sample
+    assert (summary.seen, len(sample.points), sample.points.keys()[:3]) == (64, 12, ["2", "4", "é17"])
+    assert 0.5 * sample.cutoff < sample.priorities.max() < sample.cutoff  # so ids hash as they did

@@ -36,15 +36,15 @@ def to_neighbours(picks):
 
 def streams(k, metric, **options):
     """An answer of each kind of stream, after a round trip through bytes."""
-    ids = np.arange(len(CLUMPS))
-    plain, other = (ff.StreamCoreset(k, metric, **SMALL) for _ in range(2))
+    ids, settings = np.arange(len(CLUMPS)), SMALL | options
+    plain, other = (ff.StreamCoreset(k, metric, **settings) for _ in range(2))
     plain.update(CLUMPS[:700], ids=ids[:700])
     other.update(CLUMPS[700:], ids=ids[700:])
     plain.merge(other)
-    window, groups = ff.WindowedCoreset(k, metric, window_s=1e6, **SMALL), ff.GroupedCoreset(k, metric, **SMALL)
+    window, groups = ff.WindowedCoreset(k, metric, window_s=1e6, **settings), ff.GroupedCoreset(k, metric, **settings)
     window.update(CLUMPS, times=ids)
     groups.update(CLUMPS, groups={"parity": ids % 2})
-    return [type(one).from_bytes(one.to_bytes()).solve(**options) for one in (plain, window, groups)]
+    return [type(one).from_bytes(one.to_bytes()).solve() for one in (plain, window, groups)]
 
 
 class TestAMetric:
@@ -99,10 +99,8 @@ class TestAMinimizedObjectiveOfAllPoints:
         )
         assert answer.value < ff.select(CLUMPS, 4, objective="squared_error", method="greedy").value
 
-    def test_has_large_k(self, monkeypatch):
-        monkeypatch.setattr("farflung.core.thresholds.MAX_K_SEARCHED", 50)
+    def test_has_large_k(self):
         answer = ff.select(CLUMPS[:300], 60, objective="squared_error")
-        assert "k is above 50" in answer.plan
         assert answer.value == pytest.approx(squared_error(CLUMPS[:300], answer.vectors))
         assert answer.value < squared_error(CLUMPS[:300], CLUMPS[:60])
 
@@ -118,9 +116,9 @@ class TestAMinimizedObjectiveOfAllPoints:
             ff.select(CLUMPS, 5, objective="squared_error", avoid=[[0, 0, 0]])
 
     def test_weighs_the_points_that_a_stream_has_dropped(self):
-        answers = streams(4, "euclidean", objective="squared_error")
+        answers = streams(4, "euclidean", objective="squared_error", sample=200)
         assert all({one % 4 for one in answer.ids} == {0, 1, 2, 3} for answer in answers)
         assert not answers[0].value_exact
-        crowd = ff.StreamCoreset(1, **SMALL)
+        crowd = ff.StreamCoreset(1, objective="squared_error", sample=200, **SMALL)
         crowd.update(np.vstack([CLUMPS, np.repeat(CLUMPS[:1], 20_000, axis=0)]))
         assert cdist(crowd.solve(objective="squared_error").vectors, CLUMPS[:1]) < 5

@@ -154,3 +154,9 @@ def test_format_1_opens_whole_and_no_truncation_does():
     for length in range(0, len(data), 37):
         with pytest.raises(FormatError):
             ff.GroupedCoreset.from_bytes(data[:length])
+
+
+def test_pages_of_format_2_open_with_their_weights():
+    data = (Path(__file__).parent.parent / "stored" / "groups-with-page-2.bin").read_bytes()
+    answer = ff.GroupedCoreset.from_bytes(data).solve(objective="medoids", where="g=a")
+    assert (answer.ids, answer.counts) == ([3], [10])

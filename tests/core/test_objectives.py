@@ -13,7 +13,7 @@ def matrix(seed, count, metric="euclidean"):
 
 
 def test_the_contract_covers_the_table():
-    assert list(OBJECTIVES) == brute.OBJECTIVES
+    assert list(OBJECTIVES) == brute.OBJECTIVES + brute.REPRESENTING
 
 
 @pytest.mark.parametrize("name", brute.OBJECTIVES)

@@ -26,7 +26,7 @@ def guide(name):
 
 def commands(name):
     lines = re.findall(
-        r"^(?:\$ )?farflung ((?:select|serve|publish|query) .+)", guide(name).replace("\\\n", ""), re.MULTILINE
+        r"^(?:\$ )?farflung ((?:select|evaluate|serve|publish|query) .+)", guide(name).replace("\\\n", ""), re.MULTILINE
     )
     return [shlex.split(line) for line in lines]
 
@@ -72,13 +72,23 @@ def test_a_batch_to_label(run):
         run(command)
     first, second = pd.read_excel("batch-1.xlsx"), pd.read_csv("batch-2.csv")
     assert list(first) == list(second) == ["id", "product", "subject", "body"]
-    assert (len(first), len(second), first["product"].value_counts().max()) == (8, 8, 2)
-    assert all(len(same & set(batch.id)) <= 1 for same in SAME_COMPLAINT for batch in (first, second))
-    assert ((second["product"] == "api").sum() >= 2, {"T01", "T08", "T13"} & set(second.id)) == (True, set())
+    assert (len(first), len(second), first["product"].value_counts().max()) == (6, 8, 2)
+    assert all(len(same & set(batch.id)) == 1 for same in SAME_COMPLAINT for batch in (first, second))
+    assert ((second["product"] == "api").sum() >= 2, {"T01", "T08", "T13"} - set(second.id)) == (True, set())
+
+
+def test_a_summary_of_the_tickets(run):
+    for command in commands("summarizing"):
+        run(command)
+    assert [len(same & set(pd.read_csv("typical.csv").id)) for same in SAME_COMPLAINT] == [1, 1, 1, 1]
+
+
+def test_depots_for_a_population(run):
+    assert "Brasília" in run(commands("sites")[1])
 
 
 def test_sites_on_a_map(run):
-    command, _ = commands("sites")
+    command, *_ = commands("sites")
     run(command)
     sites = pd.read_csv("sites.csv", keep_default_na=False)
     assert (len(sites), sites.country.nunique(), "Nairobi" in set(sites.name)) == (12, 12, True)
@@ -110,7 +120,7 @@ def test_a_tenth_of_a_training_set(run):
 
 
 def test_thinning_sites(run):
-    _, command = commands("sites")
+    *_, command = commands("sites")
     run(command)
     kept, every = (on_the_globe(sites) for sites in (pd.read_csv("thinned.csv"), pd.read_parquet(command[1])))
     assert KDTree(kept).query(kept, 2)[0][:, 1].min() > 4.99999 > KDTree(kept).query(every)[0].max() - 1e-5

@@ -28,7 +28,8 @@ def decode(*messages, key=None, latest=None, fast=False, **fields):
 
 @cache
 def _decoder(fast, windowed, **fields):
-    return PointDecoder(PROBLEM, PointRules(2, 10_000, 1 if windowed else None), Fields(**fields), bulk=fast)
+    rules = PointRules(2, 10_000, 1 if windowed else None, weight_field=fields.get("weight"))
+    return PointDecoder(PROBLEM, rules, Fields(**fields), bulk=fast)
 
 
 def story(decoded):

@@ -9,10 +9,12 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 import farflung as ff
+from farflung.core.problem import as_points
 from farflung.core.storage.encoding import to_bytes
 from farflung.messages.fields import Fields
 from farflung.messages.models import Request, explain
 from farflung.messages.points.decoder import PointDecoder
+from farflung.messages.points.encoder import encode_batches, encode_points
 from farflung.messages.points.rules import PointRules
 from farflung.messages.record import Incoming as Record
 from tests.messages.decoding import GOOD, PROBLEM, accepted, decode
@@ -73,6 +75,21 @@ def test_a_field_that_is_named_as_the_score_must_be_a_number():
     decoded = decode(GOOD | {"stars": 4, "score": 1}, GOOD | {"stars": "many"}, score="stars")
     assert decoded.changes[0].scores.tolist() == [4]
     assert '"stars": input should be a valid number' in decoded.rejects[0][1]
+
+
+@pytest.mark.parametrize("fast", [False, True])
+def test_a_weight_is_read_only_if_its_field_is_named_and_is_then_required(fast):
+    given = [{"kg": 4}, {"weight": 2.5}, {"payload": {"kg": 0}}, {}, {"kg": -1}, {"kg": "much"}]
+    decoded = decode(*(GOOD | one for one in given), weight="kg", fast=fast)
+    assert (accepted(decoded).weights.tolist(), len(decoded.rejects)) == ([4, 2.5, 0], 3)
+    assert accepted(decode(*[GOOD | {"kg": 4}] * 9, weight="kg", fast=fast)).weights.tolist() == [4] * 9
+    assert accepted(decode(GOOD | {"weight": 7}, GOOD | {"weight": "7 kg"}, fast=fast)).weights is None
+
+
+@pytest.mark.parametrize("encode", [encode_points, encode_batches])
+def test_published_weights_arrive(encode):
+    points = as_points(PROBLEM, [[1, 2], [3, 4]], None, ["a", "b"], weights=[0.5, 3])
+    assert accepted(decode(*encode(points, with_ids=True), weight="people")).weights.tolist() == [0.5, 3]
 
 
 def test_under_a_window_a_point_needs_a_time_that_has_come_but_a_delete_does_not():

@@ -336,3 +336,18 @@ def test_junk_that_fills_a_partition_is_left_out_counted_and_listed(spark, comma
         saved = ff.StreamCoreset.from_bytes((tmp_path / "summary").read_bytes())
         saved.update(vectors[:10] + 1, ids=range(2000, 2010))
         assert all(10 <= one < 2000 for one in saved.solve().ids)
+
+
+def test_medoids_stand_for_the_weights_of_all_partitions(frame):
+    vectors, weights = VECTORS + 30 * (np.arange(COUNT) >= 400)[:, None], 1.0 + 5 * (np.arange(COUNT) >= 400)
+    rows = frame(3, id=np.arange(COUNT), vector=vectors.tolist(), people=weights, note=KINDS)
+    whole = select(rows, 2, objective="medoids", weight="people", **SMALL)
+    assert (sorted(whole.ids), sorted(whole.counts)) == (
+        ff.select(vectors, 2, objective="medoids", weights=weights).ids,
+        [400, 1200],
+    )
+    sampled = select(rows, 2, objective="medoids", weight="people", sample=200, **SMALL)
+    assert (sorted(sampled.counts), sampled.value_exact) == (pytest.approx([400, 1200], rel=0.3), False)
+    assert sampled.summary().solve(objective="center").payloads[0].startswith('{"note"')
+    with pytest.raises(ff.InputError, match="For medoids, choose stream"):
+        select(rows, 2, objective="medoids", method="greedy")

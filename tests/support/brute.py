@@ -14,6 +14,7 @@ import farflung as ff
 
 METRICS = ["euclidean", "manhattan", "cosine", "haversine", "jaccard"]
 OBJECTIVES = ["sum", "star", "tree", "cycle", "bipartition", "min"]
+REPRESENTING = ["medoids", "center", "energy"]
 PAPER_OBJECTIVES = OBJECTIVES[:5]
 KINDS = ["uniform", "partition", "transversal", "laminar", "quotas", "oracle"]
 
@@ -63,6 +64,18 @@ def values(objective, matrix, sets):
 
 def value(objective, matrix, members):
     return values(objective, matrix, [members])[0]
+
+
+def costs(objective, matrix, sets, weights=None):
+    """As `values`, for the objectives that are minimized."""
+    sets, shares = np.array(sets, int), np.ones(len(matrix)) if weights is None else np.array(weights, float)
+    shares, to_points = shares / shares.sum(), matrix[sets]
+    if objective == "medoids":
+        return to_points.min(axis=1) @ shares
+    if objective == "center":
+        return to_points.min(axis=1)[:, shares > 0].max(axis=1)
+    among = matrix[sets[:, :, None], sets[:, None, :]].mean(axis=(1, 2))
+    return 2 * to_points.mean(axis=1) @ shares - among - shares @ matrix @ shares
 
 
 def _kruskal(among):

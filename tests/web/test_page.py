@@ -17,7 +17,7 @@ from pyarrow.parquet import read_table
 from farflung.messages.models import Reply
 from farflung.messages.status import PartitionStatus
 from farflung.web.cities import CITIES
-from tests.support.service import Rig, environment
+from tests.support.service import Rig, environment, until
 from tests.support.web import READY
 
 MARKUP = "<img src=x onerror=alert(1)><b>&amp;</b>"
@@ -256,3 +256,30 @@ def test_a_group_is_found_by_typing_and_its_name_stays_text_and_outliers_are_lis
         picker.click()
         options.filter(has_text="All groups").click()
         expect(page.locator("#seen")).to_have_text("of 2,400 seen")
+
+
+def test_a_service_for_medoids_shows_each_picks_share_of_the_weight_and_keeps_it_over_a_restart(
+    brokers, tmp_path, visit
+):
+    problem = ["--k", 2, "--dim", 1, "--objective", "medoids", "--weight", "readers"]
+    with Rig(brokers, tmp_path) as rig:
+        service = rig.serve(problem=problem)
+        readers = {0: 1, 1: 2, 2: 1, 10: 12, 11: -1, 12: None}
+        rig.send(rig.topics.points, *({"id": x, "vector": [x], "readers": one} for x, one in readers.items()))
+        reply = service.solution()
+        assert [(point["id"], point["count"]) for point in reply["points"]] == [(1, 4), (10, 12)]
+        assert (reply["value"], reply["lower_bound"], reply["upper_bound"]) == (0.125, 0.125, None)
+        until(lambda: service.metric("farflung_solution_lower_bound") == 0.125)
+        assert service.solution("objective=min")["value"] == 10
+        page = visit(service.http)
+        expect(page.locator("tbody td.numeric")).to_have_text(["25.0%", "75.0%"])
+        expect(page.locator("#verdict")).to_have_text("Proven to be the best possible")
+        expect(page.locator("#rejects li")).to_have_text([re.compile('"readers" is missing|negative')] * 2)
+        page.close()
+        service.stop()
+        assert rig.serve(problem=problem).solution()["points"] == reply["points"]
+
+
+def test_a_service_without_a_sample_does_not_offer_medoids_and_says_how_to_get_them(service, visit):
+    expect(visit(service.http).locator("#objectives label")).to_have_count(6)
+    assert "pass --objective medoids" in service.get("/solution?objective=medoids")[1]

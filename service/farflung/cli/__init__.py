@@ -18,8 +18,9 @@ COMMANDS = {
     "serve": "Summarize a topic of points, and answer requests.",
     "publish": "Send a file's rows to the topic of points.",
     "query": "Ask a running service for its current selection.",
-    "select": "Pick the k most different rows of a file.",
-    "spark": "Pick the k most different rows of Parquet files, on Spark.",
+    "select": "Pick the k most different, or most representative, rows of a file.",
+    "evaluate": "Score rows that you already have, against all the rows of a file.",
+    "spark": "Pick k rows of Parquet files, on Spark.",
     "inspect": "Show the checkpoints in a state folder.",
     "compile": "Compile every kernel now, so that no later command waits.",
 }
@@ -29,7 +30,7 @@ COMMANDS = {
 def make_app(needed: Container[str] = COMMANDS) -> typer.Typer:
     """The commands that are not needed are only listed, since making their flags takes longer than most runs should."""
     app = typer.Typer(
-        help="The k most different items of a stream, under category quotas.",
+        help="The k most different, or most representative, items of a stream, under category quotas.",
         no_args_is_help=True,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,

@@ -13,7 +13,7 @@ def compile() -> None:
     Example: farflung compile
     """
     from farflung.core.distances import DISTANCES
-    from farflung.core.warm_up import warm_up, warm_up_large
+    from farflung.core.warm_up import warm_up, warm_up_large, warm_up_representing
     from farflung.messages import hashing
     from farflung.messages.points.json_vectors import VectorCutter
 
@@ -23,6 +23,7 @@ def compile() -> None:
                 warm_up(distance, sparse=False)
                 warm_up(distance, sparse=True)
                 warm_up_large(distance)
+                warm_up_representing(distance)
         VectorCutter("vector", 1)
         hashing.warm_up()
     say("The kernels are compiled.")

@@ -39,12 +39,15 @@ class ProblemOptions(BaseModel):
     epsilon: float | None = Field(None, description="Instead of --clusters: keep enough to be within 1 - epsilon.")
     contenders: int = Field(16, description="Keep this many times k promising points, for sum and again for min.")
     outliers: float | None = Field(None, description="Never pick the most isolated share of the points, such as 0.02.")
+    sample: int | None = Field(
+        None, description="The size of a summary's sample; 4,000 + 40 k if the objective needs one."
+    )
 
     def request(self, **options: Any) -> "RequestResolver":
         """`options` are those of the query."""
         from farflung.core.engine.request import RequestResolver
 
-        of_summary = self.model_dump(include={"clusters", "epsilon", "contenders", "outliers"})
+        of_summary = self.model_dump(include={"clusters", "epsilon", "contenders", "outliers", "sample"})
         return RequestResolver.of(self.k, self.metric, self._quotas(), of_summary | options)
 
     def _quotas(self) -> "Matroid | StatedQuotas":

@@ -2,15 +2,19 @@
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from farflung.cli.terminal import say
+from farflung.core.errors import InputError
 from farflung.files.options import ReadingOptions
 
 if TYPE_CHECKING:
+    from farflung.core.data.arrays import Vectors
+    from farflung.core.problem import Problem
     from farflung.files.source import PointFile
 
 FileArgument = Annotated[
@@ -34,6 +38,27 @@ class FileOptions(ReadingOptions):
 def account_for(file: "PointFile", prefix: str = "") -> None:
     for line in file.census.lines():
         say(prefix + line)
+
+
+def vectors_beside(
+    source: "PointFile", path: Path, problem: "Problem", on_progress: Callable[[float], None]
+) -> "Vectors":
+    """Those of another file, read and scaled as the source's are."""
+    from farflung.core.data.points import Points
+    from farflung.core.matroids import Uniform
+    from farflung.files.spool import hold
+
+    other, scaling = source.companion(path, on_progress), source.scaling
+    first = next(source.batches(), Points.empty())
+
+    def checked(batch: Points) -> Points:
+        if first.dim not in (0, batch.dim):
+            raise InputError(f"The vectors of {other.name} have {batch.dim} numbers, but the input's have {first.dim}.")
+        return problem.compact(replace(batch, vectors=scaling.applied(batch.vectors)) if scaling else batch)
+
+    points = hold(map(checked, other.read_for(replace(problem, matroid=Uniform()))))
+    account_for(other, f"{path}: ")
+    return points.vectors
 
 
 def load_arrow_without_pandas() -> None:

@@ -157,6 +157,8 @@ def _cells(point: ChosenPoint, headings: Headings, more: dict[str, Any]) -> dict
         cells[headings.categories] = ", ".join(point.categories)
     if point.assigned is not None:
         cells["assigned"] = point.assigned
+    if point.count is not None:
+        cells["stands for"] = f"{point.count:,}" if isinstance(point.count, int) else f"{point.count:,.7g}"
     if point.gap is not None:
         cells["gap"] = f"{point.gap:.7g}"
     if point.score is not None:
@@ -171,10 +173,21 @@ def _cells(point: ChosenPoint, headings: Headings, more: dict[str, Any]) -> dict
 
 
 def _quality(reply: Reply) -> str:
+    if any(point.count is not None for point in reply.points):
+        return _quality_from_below(reply)
     if not (reply.upper_bound and reply.value_exact):
         return ""
     share = (reply.value or 0.0) / reply.upper_bound
     return "the best possible" if share > 1 - 1e-8 else f"at least {math.floor(100 * share)}% of the best possible"
+
+
+def _quality_from_below(reply: Reply) -> str:
+    value, bound = reply.value or 0.0, reply.lower_bound
+    if not reply.value_exact:
+        return "from a sample"
+    if bound is not None and value <= bound * (1 + 1e-8):
+        return "the best possible"
+    return f"at most {math.ceil(1000 * (value / bound - 1)) / 10:g}% above the best possible" if bound else ""
 
 
 def _verdict(reply: Reply) -> str:

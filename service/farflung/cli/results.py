@@ -77,7 +77,8 @@ class Outcome:
         group = {"group": dict(result.group)} if result.group else {}
         if result.cover:
             counts = result.cover.counts.tolist()
-            extras = [cells | {"nearest to": count} for cells, count in zip(extras, counts, strict=True)]
+            if counts != answer.counts:
+                extras = [cells | {"nearest to": count} for cells, count in zip(extras, counts, strict=True)]
             more |= {"counts": counts, "radius": result.cover.radius}
         if self.outliers:
             more |= {"outliers": answer.outliers, "outlier_count": result.outlier_count}

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from farflung.cli.compile import announcing_compilation
 from farflung.cli.problem import SizedProblemOptions
-from farflung.cli.reading import FileArgument, FileOptions, account_for
+from farflung.cli.reading import FileArgument, FileOptions, account_for, vectors_beside
 from farflung.cli.report import AsJson
 from farflung.cli.results import Outcome, Result
 from farflung.cli.saving import Saver, SavingOptions
@@ -78,7 +78,7 @@ def select(
         report_reading = bar("Reading")
         source = reading.open(file, lambda share: report_reading(share, 1))
         request = source.fitted(request)
-        for doubt in request.doubts(has_scores=bool(reading.score)):
+        for doubt in request.doubts(has_scores=bool(reading.score), has_weights=bool(reading.weight)):
             say(doubt)
         common = request.common_problem
         if how.avoid_file:
@@ -132,22 +132,11 @@ def _avoiding(
     from farflung.core.data.arrays import stack
     from farflung.core.data.points import Points
     from farflung.core.engine.steering import Steering
-    from farflung.core.matroids import Uniform
-    from farflung.files.spool import hold
 
     if not problem.distance.streams:
         raise InputError("A precomputed matrix has no distances to the vectors of --avoid-file. Use --exclude.")
-    other, scaling = source.companion(path, on_progress), source.scaling
-    first = next(source.batches(), Points.empty())
-
-    def checked(batch: Points) -> Points:
-        if first.dim not in (0, batch.dim):
-            raise InputError(f"The vectors of {other.name} have {batch.dim} numbers, but the input's have {first.dim}.")
-        return problem.compact(replace(batch, vectors=scaling.applied(batch.vectors)) if scaling else batch)
-
-    avoided = hold(map(checked, other.read_for(replace(problem, matroid=Uniform()))))
-    account_for(other, f"{path}: ")
-    given = Steering.of(problem, query, first).avoided
-    if not len(avoided):
+    avoided = vectors_beside(source, path, problem, on_progress)
+    given = Steering.of(problem, query, next(source.batches(), Points.empty())).avoided
+    if not avoided.shape[0]:
         return query
-    return replace(query, avoid=avoided.vectors if given is None else stack([avoided.vectors, given]))
+    return replace(query, avoid=avoided if given is None else stack([avoided, given]))

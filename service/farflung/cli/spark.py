@@ -72,7 +72,10 @@ def spark(
         request = request.for_columns(parser)
         if counts := source.filter_counts:
             say(f"Rows: {counts.read:,} read, {counts.read - counts.kept:,} filtered out.")
-        for warning in [*request.doubts(has_scores=bool(options.score and not target)), *source.warnings(request)]:
+        for warning in [
+            *request.doubts(has_scores=bool(options.score and not target), has_weights=bool(options.weight)),
+            *source.warnings(request),
+        ]:
             say(warning)
         if layout.groups:
             results, skipped = _in_each_group(source, request, how.method)

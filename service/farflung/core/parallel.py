@@ -29,9 +29,12 @@ class Workers:
 
     def unreported(self) -> "Workers":
         """The same threads, for a minor step whose progress would only confuse."""
-        quiet = Workers(self.count, self._pool)
-        quiet.cancelled = self.cancelled
-        return quiet
+        return self.reporting(None)
+
+    def reporting(self, progress: Progress | None) -> "Workers":
+        other = Workers(self.count, self._pool, progress)
+        other.cancelled = self.cancelled
+        return other
 
     def map(self, work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
         tasks = list(tasks)

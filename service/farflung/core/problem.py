@@ -16,7 +16,7 @@ from farflung.core.errors import BadPointError, InputError, whole_number
 from farflung.core.matroids import Matroid, Oracle
 from farflung.core.matroids.greedy import fit_beside
 
-_LARGEST_SCORE = 1e100  # sums of scores stay finite
+_LARGEST = 1e100  # sums of scores, or of weights, stay finite
 
 
 ANY_K = 2**31 - 1
@@ -42,9 +42,14 @@ class Problem:
 
     def faults(self, points: Points) -> dict[int, str]:
         """By row, the reason for each point that cannot be used."""
-        unscorable = [] if points.scores is None else np.flatnonzero(np.abs(points.scores) > _LARGEST_SCORE).tolist()
-        of_scores = dict.fromkeys(unscorable, "the score is infinite or above 1e100. Give a finite number, or none.")
-        return of_scores | self.matroid.faults(points.categories) | self.distance.faults(points.vectors)
+        faults: dict[int, str] = {}
+        if points.scores is not None:
+            rows = np.flatnonzero(np.abs(points.scores) > _LARGEST).tolist()
+            faults |= dict.fromkeys(rows, "the score is infinite or above 1e100. Give a finite number, or none.")
+        if points.weights is not None:
+            rows = np.flatnonzero((points.weights < 0) | (points.weights > _LARGEST)).tolist()
+            faults |= dict.fromkeys(rows, "the weight is negative, or above 1e100. Give a number from 0 up.")
+        return faults | self.matroid.faults(points.categories) | self.distance.faults(points.vectors)
 
     def check(self, points: Points) -> None:
         if faults := self.faults(points):
@@ -85,6 +90,7 @@ def as_points(
     *,
     scores: Any = None,
     times: Any = None,
+    weights: Any = None,
 ) -> Points:
     """Points from a user's arrays, checked against the problem. They may share memory with the arguments."""
     distance = problem.distance
@@ -98,7 +104,10 @@ def as_points(
         Categories.none(count) if categories is None else as_categories(one_each("categories", categories, count)),
         scores=None if scores is None else as_numbers("scores", one_each("scores", scores, count)),
         times=None if times is None else as_numbers("times", one_each("times", times, count)),
+        weights=None if weights is None else as_numbers("weights", one_each("weights", weights, count)),
     )
+    if points.weights is not None and np.isnan(points.weights).any():
+        raise BadPointError(int(np.isnan(points.weights).argmax()), "the weight is missing. Give a number from 0 up.")
     if count:
         problem.check(points)
     return points

@@ -34,6 +34,11 @@ MIN_POINTS_FOR_BALL_GRAPH = 600
 """With fewer points, exact search for `min` can hold the graph of them all."""
 SORTED_PER_LAYERED = 4
 """So many points are sorted at first for each that a shortlist takes, since quotas pass some over."""
+WORK_PER_NETWORK, LINKS_PER_NETWORK, LINKS_PER_PICK = 2**35, 2**23, 1000
+"""A network for `medoids` or `center` takes about a second to measure, and 200 MB, or more for a large k. If all the
+points do not fit in one, samples are searched, and there is no proof."""
+WORK_PER_REFERENCE, REFERENCE_PER_PICK = 2**37, 8
+"""`energy` measures every pair of points while that takes a few seconds, and beyond that, of a sample."""
 
 # Which kernel measures: `space/`
 

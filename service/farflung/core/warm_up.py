@@ -43,13 +43,24 @@ def warm_up(distance: Distance, *, sparse: bool) -> None:
             clock=float,
         )
     polish_sum(Candidates(problem, typed), np.arange(problem.k), gamma=0)
-    for objective in OBJECTIVES:
+    for objective in (name for name, one in OBJECTIVES.items() if not one.represents):
         solve(problem, summary.view, Query(objective=objective), clock=float)
     candidates = Candidates(replace(problem, matroid=Partition(cap=1)), typed)
     pick_net(candidates, count)
     nearest(candidates, candidates, low_dimensional=True)
     with candidates.independent_set() as chosen:  # only many candidates would reach this
         list_near_best(chosen, np.zeros(count), 1.0, np.zeros(count, bool), np.empty(count, np.int64))
+
+
+def warm_up_representing(distance: Distance) -> None:
+    """The kernels that only `medoids`, `center` and `energy` need."""
+    numbers = np.random.default_rng(0).random((400, distance.dim or 64))
+    for dtype in (np.float32, np.float64):
+        vectors = (numbers < 0.05 if distance.takes_bits else 1 + numbers).astype(dtype)
+        points = Points(vectors, np.arange(len(vectors)), Categories.none(len(vectors)))
+        for objective in (name for name, one in OBJECTIVES.items() if one.represents):
+            for k, count in ((4, 40), (200, 400)):
+                _pick(Problem(k, distance, Uniform()), points.between(0, count), Query(k, objective), Effort.QUICK)
 
 
 def warm_up_large(distance: Distance) -> None:

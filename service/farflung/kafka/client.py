@@ -69,6 +69,7 @@ class Client:
         categories: Any = None,
         *,
         scores: Any = None,
+        weights: Any = None,
         payloads: Sequence[Any] | None = None,
         groups: Any = None,
         format: Format = "json",
@@ -77,7 +78,7 @@ class Client:
         """Takes what the `update` of a coreset takes, and returns when the broker has every point."""
         from farflung.library.batch import Batch
 
-        points, has_ids = Batch(vectors, ids, categories, scores, reading, None, groups, payloads).to_publish()
+        points, has_ids = Batch(vectors, ids, categories, scores, reading, None, groups, payloads, weights).to_publish()
         self._publisher.publish(points, with_ids=has_ids, format=format)
 
     def delete(self, ids: Iterable[int | str]) -> None:

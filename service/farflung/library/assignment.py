@@ -1,12 +1,23 @@
-"""`assign`: which pick each point is nearest to."""
+"""For picks that are already made: `assign` finds each point's nearest, and `evaluate` scores them."""
 
+from collections import Counter
+from collections.abc import Iterator
+from collections.abc import Set as AbstractSet
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from farflung.core.data.arrays import NO_ROWS, Floats, Ints
+from farflung.core.data.arrays import NO_ROWS, Floats, Ints, Vectors
+from farflung.core.data.bits import Bits
+from farflung.core.data.coercion import as_ids
+from farflung.core.data.columns import is_table
+from farflung.core.data.points import Points, as_keys, rows_with
 from farflung.core.distances import Metric, distance_for
+from farflung.core.engine import evaluation
+from farflung.core.engine.answer import Answer
+from farflung.core.engine.evaluation import Evaluation
 from farflung.core.errors import InputError, check_keywords
 from farflung.core.matroids.base import Uniform
 from farflung.core.problem import Problem, as_points
@@ -66,7 +77,75 @@ def assign(
     with errors_with_keywords():
         table = Table(vectors, metric, {}, reading)
         problem = Problem(1, distance_for(table.metric), Uniform())
-        rows, picks = table.points(problem).vectors, table.vectors.many("picks", picks)
+        rows = table.points(problem).vectors
+        targets = _vectors_of(picks, table, problem, rows)
+    if not rows.shape[0]:
+        return Cover.of(NO_ROWS, np.empty(0), targets.shape[0])
+    with running(threads, progress, "Assigning") as workers:
+        return Cover.of(
+            *nearest(Space(problem.distance, targets), Space(problem.distance, rows), workers), targets.shape[0]
+        )
+
+
+def evaluate(
+    vectors: Any,
+    picks: Any,
+    metric: Metric | None = None,
+    *,
+    ids: Any = None,
+    weights: Any = None,
+    objective: str = "medoids",
+    threads: int | None = None,
+    progress: ProgressOption = None,
+    **reading: Any,
+) -> Evaluation:
+    """The value of these picks under every objective, beside random sets; and how it changes with k.
+
+    Args:
+        vectors: all the rows, as for `select`, with the same options.
+        picks: a list of ids, which by default are positions; or vectors or a frame, as for `assign`; or an `Answer`.
+        metric: the distance, as for `select`.
+        ids: as for `select`.
+        weights: as for `select`. Random sets are drawn by them.
+        objective: the one to give for smaller k too.
+        threads: as for `assign`.
+        progress: as for `assign`.
+
+    >>> ff.evaluate([[0], [1], [2], [9], [10]], picks=[1, 3]).by_k
+    {1: 3.8, 2: 0.6}
+    """
+    check_keywords(reading, READING_OPTIONS)
+    with errors_with_keywords():
+        table = Table(vectors, metric, {"ids": ids, "weights": weights}, reading)
+        problem = Problem(1, distance_for(table.metric), Uniform())
+        points, picks = table.points(problem).latest(), picks.vectors if isinstance(picks, Answer) else picks
+        if _are_ids(picks := list(picks) if isinstance(picks, Iterator | AbstractSet) else picks):
+            targets = points.vectors[_rows_of(points, as_ids(picks))]
+        else:
+            targets = _vectors_of(picks, table, problem, points.vectors)
+    with running(threads, progress, "Scoring") as workers:
+        return evaluation.evaluate(problem.distance, points, points.laid_out_alike(targets), objective, workers)
+
+
+def _are_ids(picks: Any) -> bool:
+    if is_table(picks) or getattr(picks, "ndim", 1) > 1 or isinstance(picks, Bits):
+        return False
+    first: Any = next(iter(picks), None)
+    return bool(np.isscalar(first.as_py() if hasattr(first, "as_py") else first))
+
+
+def _rows_of(points: Points, ids: NDArray[Any]) -> Ints:
+    if len(rows := rows_with(points, ids)) < len(ids):
+        keys, known = as_keys(ids), set(points.keys())
+        if unknown := [key for key in keys if key not in known]:
+            raise InputError(f"picks names {unknown[0]!r}, but no row has that id. Give the rows' ids, or vectors.")
+        raise InputError(f"picks names {Counter(keys).most_common(1)[0][0]!r} twice. Name each row once.")
+    return rows
+
+
+def _vectors_of(picks: Any, table: Table, problem: Problem, rows: Vectors) -> Vectors:
+    """Read and scaled as the table's rows were."""
+    picks = table.vectors.many("picks", picks)
     try:
         if problem.distance.streams:
             targets = as_points(problem, picks, None, None).vectors
@@ -76,16 +155,9 @@ def assign(
         raise InputError(f"picks: {error}") from error
     if not targets.shape[0]:
         raise InputError("There are no picks to assign the rows to. Give at least one vector.")
-    if not rows.shape[0]:
-        return Cover.of(NO_ROWS, np.empty(0), targets.shape[0])
-    if rows.shape[1] != targets.shape[1]:
+    if rows.shape[0] and rows.shape[1] != targets.shape[1]:
         raise InputError(f"The rows have {rows.shape[1]} numbers, but the picks have {targets.shape[1]}.")
-    if table.file and table.file.scaling:
-        targets = table.file.scaling.applied(targets)
-    with running(threads, progress, "Assigning") as workers:
-        return Cover.of(
-            *nearest(Space(problem.distance, targets), Space(problem.distance, rows), workers), targets.shape[0]
-        )
+    return table.file.scaling.applied(targets) if table.file and table.file.scaling else targets
 
 
 def _positions(picks: Any, count: int) -> Ints:

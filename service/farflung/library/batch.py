@@ -29,6 +29,7 @@ class Batch:
     times: Any = None
     groups: Any = None
     payloads: Any = None
+    weights: Any = None
 
     def table(self, metric: Metric | None, known: NamedVectors | None = None) -> Table:
         """`known` has the columns of the earlier batches."""
@@ -42,7 +43,7 @@ class Batch:
                 reading["columns"] = known.of_frame("The frame", self.vectors)
             elif not isinstance(given, str) and set(map(str, given)) == set(known.names):
                 reading["columns"] = known.names
-        roles = {"ids": self.ids, "categories": self.categories, "scores": self.scores}
+        roles = {"ids": self.ids, "categories": self.categories, "scores": self.scores, "weights": self.weights}
         apart = [self.times] * isinstance(self.times, str) + self._group_names
         return Table(self.vectors, metric, roles, reading, apart if is_table(self.vectors) else ())
 

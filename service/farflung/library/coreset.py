@@ -21,7 +21,7 @@ from farflung.library.mutable import MutableCoreset
 
 
 class StreamCoreset(MutableCoreset[Summary]):
-    """A small summary of a stream of points, from which to pick the most different ones under quotas.
+    """A small summary of a stream of points, from which to pick different or representative ones under quotas.
 
     Its state depends only on its settings and the sequence of points. A call that raises leaves it as it was.
 
@@ -31,7 +31,8 @@ class StreamCoreset(MutableCoreset[Summary]):
             function of two vectors. By default haversine for a frame's latitude and longitude, cosine for its `text`,
             jaccard for bits, and else euclidean.
         matroid: the quotas; by default there are none.
-        objective: what `solve` maximizes unless it is told otherwise; min by default.
+        objective: that of `solve` unless it is told otherwise; min by default. With medoids, center or energy, the
+            summary keeps a sample too, and can then answer for every objective.
         clusters: the most centers to keep; 64 by default.
         epsilon: instead of `clusters`, keep enough that the best answer is within 1 - epsilon of the stream's.
         block_size: how many points are absorbed at once.
@@ -40,6 +41,7 @@ class StreamCoreset(MutableCoreset[Summary]):
         contenders: how many times k promising points to keep for `sum`, and as many for `min`, or in low
             dimension an evenly spread net; 0 for none.
         outliers: the most isolated share of the points, such as 0.02, is never picked. By default all may be.
+        sample: how many points the sample holds; by default 4,000 + 40 k for those three objectives, and else none.
 
     >>> summary = ff.StreamCoreset(k=2, matroid=ff.Partition(cap=1))
     >>> summary.update([[0], [4], [9]], ids=["a", "b", "c"], categories=["red", "blue", "red"])
@@ -60,23 +62,36 @@ class StreamCoreset(MutableCoreset[Summary]):
     ) -> None:
         self._state = Summary.blank(self._settings(k, metric, matroid, objective, options))
 
-    def update(self, vectors: Any, ids: Any = None, categories: Any = None, scores: Any = None, **reading: Any) -> None:
+    def update(
+        self,
+        vectors: Any,
+        ids: Any = None,
+        categories: Any = None,
+        scores: Any = None,
+        *,
+        weights: Any = None,
+        **reading: Any,
+    ) -> None:
         """Add points, one for each row of `vectors`. A frame is read as by `select`, with the same options.
 
         Ids are whole numbers or text. A point replaces an earlier one with the same id. Points without ids get their
         positions in the stream, or higher numbers if those were given as ids. Each entry of `categories` is a name or
-        a list of names. Scores serve `relevance`.
+        a list of names. Scores serve `relevance`, and weights `medoids` and `energy`.
         """
         if self.seen and not self._state.settings.problem.distance.streams:
             raise InputError("A precomputed matrix holds all the points, so its summary takes only one update.")
-        with self._adding(Batch(vectors, ids, categories, scores, reading)) as (state, points, is_numbered):
+        with self._adding(Batch(vectors, ids, categories, scores, reading, weights=weights)) as (
+            state,
+            points,
+            is_numbered,
+        ):
             self._state = replace(state.extended(points), numbered=state.numbered or is_numbered)
 
     def solve(self, k: int | None = None, objective: str | None = None, **options: Any) -> Answer:
-        """The most diverse feasible set found, of any k up to the summary's.
+        """The best feasible set found, of any k up to the summary's.
 
         Args:
-            objective: min, sum, star, tree, cycle or bipartition; by default the summary's.
+            objective: as for `select`; by default the summary's.
             gamma: `sum` ends where no swap gains more than this share of its value.
             exact: spend a few seconds, if need be, to prove the answer the best of the points kept.
             search_s: search for this many seconds more. Without it, the same state gives the same answer.
@@ -85,7 +100,7 @@ class StreamCoreset(MutableCoreset[Summary]):
             avoid: vectors to stay far from. They take no place.
             min_distance: no two points closer than this. Under cosine, similarity 0.9 is the distance 0.144.
             relevance: from 0, for diversity alone, to 1, for the scores alone.
-            ranked: give the points in an order whose every beginning is diverse, with their `gaps`.
+            ranked: give the points in an order whose every beginning is a good set, with their `gaps`.
         """
         return self._solve(self._state.view, k, objective, options)
 
@@ -154,6 +169,7 @@ class WindowedCoreset(MutableCoreset[Window[Summary]]):
         *,
         times: Any,
         now: Any = None,
+        weights: Any = None,
         **reading: Any,
     ) -> None:
         """Add points, as `StreamCoreset.update` does. `times` are seconds or dates: one for each point, or for all.
@@ -163,7 +179,11 @@ class WindowedCoreset(MutableCoreset[Window[Summary]]):
         """
         if times is None:
             raise InputError("times must hold one number for each point, or one for all; got None.")
-        with self._adding(Batch(vectors, ids, categories, scores, reading, times)) as (state, points, is_numbered):
+        with self._adding(Batch(vectors, ids, categories, scores, reading, times, weights=weights)) as (
+            state,
+            points,
+            is_numbered,
+        ):
             state = with_timed(state, points, now)
             self._state = replace(state, blank=replace(state.blank, numbered=state.blank.numbered or is_numbered))
 

@@ -62,6 +62,7 @@ class GroupedCoreset(MutableCoreset[Groups | Window[Groups]]):
         groups: Any,
         times: Any = None,
         now: Any = None,
+        weights: Any = None,
         **reading: Any,
     ) -> None:
         """Add points, as `StreamCoreset.update` does. A point with a known id may move to another group.
@@ -73,7 +74,9 @@ class GroupedCoreset(MutableCoreset[Groups | Window[Groups]]):
         """
         if isinstance(self._state, Window) != (times is not None) or (times is None and now is not None):
             raise InputError("times and now go with window_s. Give window_s and times, or none of them.")
-        batch = Batch(vectors, ids, categories, scores, reading, times, {} if groups is None else groups)
+        batch = Batch(
+            vectors, ids, categories, scores, reading, times, {} if groups is None else groups, weights=weights
+        )
         with self._adding(batch) as (state, points, is_numbered):
             fields = tuple(group_of(points.group_keys()[0])) if len(points) else self.fields
             if self.fields not in ((), fields):

@@ -123,8 +123,8 @@ class MutableCoreset(ABC, Generic[State]):
         return [one for view in self._state.views() for one in view.outliers.ids.tolist()]
 
     def __len__(self) -> int:
-        """How many live points are kept: delegates, contenders, the net and the unfinished block."""
-        return sum(len(view.points) for view in self._state.views())
+        """How many live points are kept: delegates, contenders, the net, the sample and the unfinished block."""
+        return sum(len(view.with_samples) for view in self._state.views())
 
     @classmethod
     def _holding(cls, state: State, extras: Extras) -> Self:

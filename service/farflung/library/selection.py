@@ -25,7 +25,7 @@ from farflung.progress import progress_bars
 
 ProgressOption = Progress | bool | None
 
-_NAMED = ("metric", "ids", "categories", "scores", "matroid", "method", "threads", "progress")
+_NAMED = ("metric", "ids", "categories", "scores", "weights", "matroid", "method", "threads", "progress")
 
 
 def select(
@@ -36,6 +36,7 @@ def select(
     ids: Any = None,
     categories: Any = None,
     scores: Any = None,
+    weights: Any = None,
     matroid: Matroid | str | None = None,
     objective: str | None = None,
     method: str = "auto",
@@ -43,7 +44,7 @@ def select(
     progress: ProgressOption = None,
     **options: Any,
 ) -> Answer:
-    """The k most different of these points. It also takes the settings of `StreamCoreset` and those of its `solve`.
+    """The k most different, or most representative, points. It takes the options of `StreamCoreset` and `solve` too.
 
     Args:
         vectors: one row for each point: an array, a list, a sparse matrix or `Bits`; or a frame of pandas, Polars,
@@ -53,8 +54,10 @@ def select(
         ids: whole numbers or text, or a column's name; by default a frame's column `id`, or else the positions.
         categories: a name or a list of names for each point, or a column's name.
         scores: a number for each point, or a column's name, for `relevance`.
+        weights: a number from 0 up for each point, or a column's name: how much it counts under medoids and energy.
         matroid: the quotas, or "proportional" for each category's share of k; by default there are none.
-        objective: min, sum, star, tree, cycle or bipartition; min by default.
+        objective: for different points min, the default, or sum, star, tree, cycle or bipartition; for points that
+            stand for the rest medoids, center or energy.
         method: "stream" (one pass into a summary), "sequential" (the paper's SeqCoreset), "full" (search them all),
             "greedy" (the plain greedy algorithm, in its order, for any k), or "auto", which chooses and improves.
         threads: for large selections; by default one for each core. The answer does not depend on it.
@@ -73,9 +76,11 @@ def select(
     reading, options = reading_apart(options)
     request = RequestResolver.of(k, metric, matroid, options | {"objective": objective})
     with errors_with_keywords(), running(threads, progress, "Picking") as workers:
-        table = Table(vectors, metric, {"ids": ids, "categories": categories, "scores": scores}, reading)
+        table = Table(
+            vectors, metric, {"ids": ids, "categories": categories, "scores": scores, "weights": weights}, reading
+        )
         request = table.fitted(request)
-        for doubt in request.doubts(has_scores=scores is not None):
+        for doubt in request.doubts(has_scores=scores is not None, has_weights=weights is not None):
             warn(doubt)
         resources = Resources(time.monotonic, workers, memory=memory_limit)
         answer = request.select(table.source, table.source.read_for, method, resources)

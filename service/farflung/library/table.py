@@ -31,7 +31,7 @@ READING_OPTIONS = (
     *("columns", "text", "smiles", "model", "standardize", "where", "skip_bad_rows"),
     *("bits", "dtype", "dim", "category_separator", "decimal"),
 )
-_ROLES = {"ids": "id", "categories": "category", "scores": "score"}
+_ROLES = {"ids": "id", "categories": "category", "scores": "score", "weights": "weight"}
 
 
 @dataclass
@@ -67,7 +67,7 @@ class Arrays:
 
 
 class Table:
-    """`roles` holds the ids, categories and scores: each a column's name, a value for each row, or None."""
+    """`roles` holds the ids, categories, scores and weights: each a column's name, a value for each row, or None."""
 
     def __init__(
         self,
@@ -149,7 +149,8 @@ class Table:
 
     def _arrays(self, vectors: Any, roles: Mapping[str, Any], usual_metric: str) -> Arrays:
         problem = Problem(1, distance_for(usual_metric if self._metric is None else self._metric), Uniform())
-        points = as_points(problem, vectors, roles.get("ids"), roles.get("categories"), scores=roles.get("scores"))
+        ids, categories, scores, weights = map(roles.get, _ROLES)
+        points = as_points(problem, vectors, ids, categories, scores=scores, weights=weights)
         return Arrays(points, usual_metric)
 
     def _whole(self, frame: "Frame", numbers: Any, roles: Mapping[str, Any]) -> Arrays:

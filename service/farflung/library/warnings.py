@@ -11,7 +11,7 @@ from farflung.core.errors import InputError
 _SWITCHES = ("standardize", "skip-bad-rows", "bits")
 _SAME_NAMES = ("metric", "text", "smiles", "model", "where", "dtype", "dim", "decimal", "category-separator")
 _OF_A_QUERY = ("avoid", "include", "exclude", "query")
-_RENAMED = {"vector": "columns", "id": "ids", "category": "categories", "score": "scores"}
+_RENAMED = {"vector": "columns", "id": "ids", "category": "categories", "score": "scores", "weight": "weights"}
 _NAMES = "|".join((*_SWITCHES, *_SAME_NAMES, *_OF_A_QUERY, *_RENAMED))
 _FLAG = re.compile(
     rf"(?P<verb>[Pp]ass )?(?<![\w\"'-])--(?P<name>{_NAMES})(?![\w-])"

@@ -12,6 +12,7 @@ class Fields(BaseModel):
     vector: str | None = Field(None, description="The field that holds the vector, or one for each number: lat,lon.")
     category: str | None = Field(None, description="The field that holds categories, if not categories or category.")
     score: str | None = Field(None, description="The field that holds a point's score, if not score.")
+    weight: str | None = Field(None, description="The field that holds a point's weight, for medoids and energy.")
     group_by: str | None = Field(None, description="The fields whose values make a point's group: region,language.")
 
     @property
@@ -56,7 +57,7 @@ class Fields(BaseModel):
             *self.vector_fields,
             *self.id_fields,
             *self.group_fields,
-            *filter(None, [self.id, self.category, self.score]),
+            *filter(None, [self.id, self.category, self.score, self.weight]),
         ]
 
 

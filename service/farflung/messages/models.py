@@ -88,6 +88,7 @@ class Point(BaseModel):
     categories: Names | None = Field(None, description="The categories that quotas count.")
     category: Names | None = Field(None, description="Short for one category.")
     score: float | None = Field(None, description="How good the point is on its own, for requests with relevance.")
+    weight: float | None = Field(None, description="How much the point counts. Read only by a service with --weight.")
     groups: dict[str, GroupValue] | None = Field(
         None, description="For --group-by fields that the message itself lacks."
     )
@@ -154,6 +155,9 @@ class ChosenPoint(BaseModel):
     categories: list[str]
     assigned: str | None = Field(None, description="Under a transversal matroid, the category whose place it takes.")
     score: float | None = None
+    count: int | float | None = Field(
+        None, description="Under medoids, center, energy: the points, or the weight, that it stands for."
+    )
     gap: float | None = Field(None, description="If ranked: the distance to the nearest earlier or avoided vector.")
     payload: Any = None
 
@@ -170,9 +174,10 @@ class Reply(BaseModel):
     objective: str | None = None
     k: int | None = None
     value: float | None = None
-    value_exact: bool | None = Field(None, description="False where the value is a heuristic's, perhaps a little high.")
+    value_exact: bool | None = Field(None, description="False if the value is from a sample, or is a heuristic's.")
     best_on_summary: bool | None = Field(None, description="Proven to be the best of the points kept.")
     upper_bound: float | None = Field(None, description="No feasible set of all the points seen beats this.")
+    lower_bound: float | None = Field(None, description="Under medoids, center, energy: no allowed set has less.")
     points: list[ChosenPoint] = []
     near_copies: int | None = Field(None, description="Under sum, how many points nearly coincide with another.")
     seen: int | None = Field(None, description="Points accepted.")
@@ -193,12 +198,16 @@ class Reply(BaseModel):
                 point.assigned = answer.assigned[row]
             if answer.scores[row] is not None:
                 point.score = answer.scores[row]
+            if answer.counts is not None:
+                point.count = answer.counts[row]
             if answer.gaps and answer.gaps[row] < math.inf:
                 point.gap = answer.gaps[row]
             if answer.payloads[row] is not None:
                 point.payload = from_json(answer.payloads[row])
         shared = ("status", "objective", "k", "value", "value_exact", "best_on_summary", "upper_bound", "seen", "kept")
         fields: dict[str, Any] = {name: getattr(answer, name) for name in shared} | {"points": points} | context
+        if answer.counts is not None:
+            fields["lower_bound"] = answer.lower_bound
         if answer.near_copies:
             fields["near_copies"] = answer.near_copies
         if message := " ".join(filter(None, [answer.message, fields.pop("message", None)])):

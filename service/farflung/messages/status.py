@@ -38,7 +38,7 @@ class Status:
     partitions: dict[int, PartitionStatus]
     """Those that this instance consumes."""
     solutions: dict[str, tuple[float, float | None]]
-    """By objective, the value of the latest answer for the service's k, and its upper bound."""
+    """By objective, the value of the latest answer for the service's k, and its bound."""
     last_checkpoint: float
     checkpoint_failures: int
     recent_rejects: Sequence[RecentReject]

@@ -17,6 +17,7 @@ from farflung.core.engine.query import Query
 from farflung.core.engine.solve import solve
 from farflung.core.engine.steering import named_ids
 from farflung.core.errors import InputError, one_of
+from farflung.core.objectives import OBJECTIVES
 from farflung.core.search.view import CoresetView, PointFilter
 from farflung.memory import memory_limit
 from farflung.spark.frame import PointFrame
@@ -30,6 +31,10 @@ def run(source: PointFrame, settings: CoresetSettings, method: str, query: Query
         raise InputError(f"The method {method} would search the rows on the driver. Choose {', '.join(METHODS)}.")
     check_method(one_of("method", method, METHODS), query)
     plan = replace(plan_for(settings, method, query, Survey()), screens_first=bool(settings.outliers))
+    if not plan.effort.searches and OBJECTIVES[query.objective].represents:
+        raise InputError(
+            f"Greedy picks of each partition cannot stand for its rows. For {query.objective}, choose stream."
+        )
     if not plan.effort.searches:
         return GreedyJob(source, settings, replace(plan, reduction=Reduction.PICKS), query)
     check_memory(settings.problem.k, source.count, memory_limit)
@@ -85,7 +90,7 @@ class SummaryJob:
         whole = replace(
             self._summary.extended(self._named), seen=self._seen, numbered=not self._source.parser.layout.id
         )
-        keys = whole.view.points.keys()
+        keys = whole.view.with_samples.keys()
         if (outliers := self.rows.outliers) and len(outliers.sample):
             keys, whole = keys + outliers.latest.keys(), replace(whole, outliers=outliers)
         return _with_payloads(whole.with_settings(self._settings), self._source.payloads_of(keys))
@@ -96,7 +101,7 @@ class SummaryJob:
 
     def _up_to_date(self, summary: Summary) -> Summary:
         """One partition may have kept a row that another replaces, while that other dropped the replacement."""
-        held = summary.view.points
+        held = Points.concat([*summary.sampled, summary.view.points]).latest()
         latest, is_outlier = self.rows.replacements(held.keys())
         if not len(latest):
             return summary
@@ -111,6 +116,7 @@ def _differ(ours: Points, theirs: Points) -> Mask:
     unequal: Any = unpacked(ours.vectors) != unpacked(theirs.vectors)  # a matrix, dense or sparse
     differ = unequal.sum(axis=1) > 0
     differ |= [a != b for a, b in zip(ours.categories.lists(), theirs.categories.lists(), strict=True)]
+    differ |= ours.weight_column() != theirs.weight_column()
     our_scores, their_scores = (np.nan if points.scores is None else points.scores for points in (ours, theirs))
     return np.asarray(differ | ~np.isclose(our_scores, their_scores, rtol=0, atol=0, equal_nan=True))
 

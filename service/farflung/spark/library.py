@@ -91,6 +91,7 @@ def select(
     id: str | None = None,
     category: str | None = None,
     score: str | None = None,
+    weight: str | None = None,
     where: Conditions = None,
     group_by: str | Sequence[str] | None = None,
     matroid: Matroid | str | None = None,
@@ -123,7 +124,14 @@ def select(
     if "query" in options:
         raise InputError("query is not taken on Spark. Add a column of similarities, and name it with score.")
     request = RequestResolver.of(k, metric, matroid, options | {"objective": objective})
-    names = {"id": id, "vector": _joined(vector), "category": category, "score": score, "group_by": _joined(group_by)}
+    names = {
+        "id": id,
+        "vector": _joined(vector),
+        "category": category,
+        "score": score,
+        "weight": weight,
+        "group_by": _joined(group_by),
+    }
     dim = None if dim is None else whole_number("dim", dim, 1, MAX_SPARSE_DIMENSIONS)
     # As in farflung.select, a category's text is one name whatever it holds.
     reading = ReadingOptions(
@@ -138,7 +146,11 @@ def select(
     with errors_with_keywords(renamed={}):
         source = PointFrame(df, "The frame", reading, partitions)
     request, counts = request.for_columns(source.parser), source.filter_counts
-    for line in [*source.parser.notes[:-1], *request.doubts(has_scores=bool(score)), *source.warnings(request)]:
+    for line in [
+        *source.parser.notes[:-1],
+        *request.doubts(has_scores=bool(score), has_weights=bool(weight)),
+        *source.warnings(request),
+    ]:
         warn(line, renamed={})
 
     def plain(answer: Answer) -> Answer:

@@ -97,4 +97,4 @@ def parts_of(value: bytes) -> Iterator[bytes]:
 
 def _merged(earlier: Summary, later: Summary) -> Summary:
     """Of two points with one id, the later stays, as in a stream."""
-    return earlier.removed(later.view.points.ids).merged(later)
+    return earlier.removed(later.view.with_samples.ids).merged(later)

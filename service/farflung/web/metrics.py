@@ -9,6 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from farflung import __version__
+from farflung.core.objectives import OBJECTIVES
 from farflung.messages.status import Status
 
 _BY_PARTITION = {
@@ -71,13 +72,16 @@ class Metrics(Collector):
                 gauge.add_metric([str(partition)], read(numbers))
             yield gauge
 
-        values = GaugeMetricFamily("farflung_solution_value", "The current answer's diversity.", labels=["objective"])
-        bounds = GaugeMetricFamily("farflung_solution_upper_bound", "What no answer can beat.", labels=["objective"])
+        values = GaugeMetricFamily("farflung_solution_value", "The current answer's value.", labels=["objective"])
+        upper, lower = (
+            GaugeMetricFamily(f"farflung_solution_{side}_bound", "What no answer can beat.", labels=["objective"])
+            for side in ("upper", "lower")
+        )
         for objective, (value, bound) in status.solutions.items():
             values.add_metric([objective], value)
             if bound is not None:
-                bounds.add_metric([objective], bound)
-        yield from (values, bounds)
+                (lower if OBJECTIVES[objective].is_minimized else upper).add_metric([objective], bound)
+        yield from (values, upper, lower)
 
         yield GaugeMetricFamily(
             "farflung_checkpoint_last_success_timestamp_seconds",

@@ -29,6 +29,7 @@ _MAX_LABELLED_BYTES = 4096  # parsing a longer payload for every dot would take 
 class Views:
     def __init__(self, settings: CoresetSettings, service: Answering) -> None:
         self._problem, self._service, self._outliers = settings.problem, service, settings.outliers
+        self._objectives = [name for name, one in OBJECTIVES.items() if settings.sample or not one.represents]
         self._picture = Picture(settings.problem.distance)
 
     def pulse(self) -> dict[str, Any]:
@@ -42,7 +43,7 @@ class Views:
                 "metric": problem.distance.name,
                 "matroid": problem.matroid.name,
                 "objective": self._service.objective,
-                "objectives": list(OBJECTIVES),
+                "objectives": self._objectives,
                 "outliers": self._outliers,
                 "group_by": self._service.group_fields,
             },
@@ -69,9 +70,9 @@ class Views:
         if (reply := self._service.answer(request)) is None:
             return None
         chosen = {str(point.id) for point in reply.points}
-        if not chosen <= set(view.points.keys()):  # they arrived in between
+        if not chosen <= set(view.with_samples.keys()):  # they arrived in between
             view = self._view(request)
-        dots, outliers = thinned(view.points.latest(), chosen), view.outliers
+        dots, outliers = thinned(view.with_samples.latest(), chosen), view.outliers
         labelled = zip(outliers.keys()[-_MAX_OUTLIERS:], outliers.payload_column()[-_MAX_OUTLIERS:], strict=True)
         return reply.model_dump(exclude={"points"}) | {
             "time": time.time(),
@@ -101,7 +102,7 @@ class Views:
 
 def _row(point: ChosenPoint) -> dict[str, Any]:
     fields = [(name, value) for name, value in _fields(point.payload).items() if value is not None][:_MAX_FIELDS]
-    return point.model_dump(include={"categories", "assigned", "score", "gap"}) | {
+    return point.model_dump(include={"categories", "assigned", "score", "gap", "count"}) | {
         "id": str(point.id),
         "label": _label(point.payload),
         "fields": [[_cut(name, _MAX_LABEL_CHARACTERS), _cut(value, _MAX_FIELD_CHARACTERS)] for name, value in fields],

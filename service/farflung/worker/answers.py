@@ -94,7 +94,8 @@ class Answerer:
     def publish_value(self, request: Request, reply: Reply) -> None:
         """Show the reply's value in the metrics, if it is for the service's k and has no conditions."""
         if reply.k == self._problem.k and not (request.window_s or request.where or self._query(request).steers):
-            self._runtime.shared.update(ServiceView.with_solution, reply.objective, reply.value, reply.upper_bound)
+            bound = reply.lower_bound if reply.upper_bound is None else reply.upper_bound
+            self._runtime.shared.update(ServiceView.with_solution, reply.objective, reply.value, bound)
 
     def view(self, request: Request) -> CoresetView:
         return self._union(self._runtime.view, request).view
@@ -125,7 +126,11 @@ class Answerer:
         where = self._where(request)
         views = cache(lambda: [part for one in checkpoints for part in one.summary.views(now, request.window_s, where)])
         # Between two messages a coreset changes only by expiry, which shows in the number of its points.
-        sizes = [len(part.points) for part in views()] if self._rules.window_seconds else None
+        sizes = (
+            [[len(one) for one in (part.points, *(part.samples or ()))] for part in views()]
+            if self._rules.window_seconds
+            else None
+        )
         version = [(one.header.partition, one.header.rank) for one in checkpoints], where, sizes
         union = self._latest.get(bool(where))  # two threads may make the same one, which costs only time
         if not union or union.version != version:

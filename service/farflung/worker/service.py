@@ -75,7 +75,7 @@ class Service:
         self._blank = startup.blank(coreset, fields, window)
         extra_bytes = startup.extra_bytes_per_point(coreset, dim, settings.summary_mb, windowed=bool(window))
         self._problem, self._fields = coreset.problem, fields
-        self._rules = rules = PointRules(dim, extra_bytes, window, fields.group_fields)
+        self._rules = rules = PointRules(dim, extra_bytes, window, fields.group_fields, fields.weight)
         self._reading = self._new_reading()
         self._backfill = startup.load_backfill(settings.start_from, coreset, dim)
         self._stream_settings = coreset.describe() | fields.model_dump(include=set(Fields.model_fields))
@@ -150,7 +150,7 @@ class Service:
     def _start(self) -> None:
         runtime, settings, connection = self._runtime, self._settings, self._cluster.connection
         runtime.shared.set(phase="compiling")
-        startup.load_kernels(self._problem.distance, self._rules.dim)
+        startup.load_kernels(self._blank.settings, self._rules.dim)
 
         runtime.shared.set(phase="waiting for Kafka")
         topics, retry = connection.topics, runtime.retry

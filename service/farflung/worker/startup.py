@@ -15,11 +15,10 @@ from farflung.core.coreset.settings import CoresetSettings, first_difference
 from farflung.core.coreset.summary import Summary
 from farflung.core.coreset.window import MAX_PANES, Window
 from farflung.core.data.coercion import MAX_SPARSE_DIMENSIONS
-from farflung.core.distances.base import Distance
 from farflung.core.errors import InputError, whole_number
 from farflung.core.storage import encoding
 from farflung.core.storage.extras import Extras
-from farflung.core.warm_up import warm_up
+from farflung.core.warm_up import warm_up, warm_up_representing
 from farflung.kafka.admin import Admin, NewTopic, Topic
 from farflung.kafka.errors import InvalidRecordError
 from farflung.kafka.producer import Producer
@@ -110,9 +109,11 @@ def load_backfill(file: Path | None, settings: CoresetSettings, dim: int) -> Bac
     return Backfill(summary, hashlib.sha256(data).hexdigest()[:16])
 
 
-def load_kernels(distance: Distance, dim: int) -> None:
+def load_kernels(settings: CoresetSettings, dim: int) -> None:
     log.info("Loading kernels. The first start on a machine compiles them, which takes half a minute.")
-    warm_up(distance, sparse=dim > limits.DENSE_DIMENSIONS)
+    warm_up(settings.problem.distance, sparse=dim > limits.DENSE_DIMENSIONS)
+    if settings.sample:
+        warm_up_representing(settings.problem.distance)
     hashing.warm_up()
     gc.freeze()  # the garbage collector need not walk numba's objects again
     gc.set_threshold(50_000)  # polls make objects by the million, but few cycles

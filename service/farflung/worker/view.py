@@ -86,8 +86,8 @@ class ServiceView:
         """Lookups are numbered as they begin. The later wins, even if the broker answered it sooner."""
         return replace(self, ends=ends, ends_lookup=lookup, ends_at=at) if lookup > self.ends_lookup else self
 
-    def with_solution(self, objective: str, value: float, upper_bound: float | None) -> Self:
-        return replace(self, solutions={**self.solutions, objective: (value, upper_bound)})
+    def with_solution(self, objective: str, value: float, bound: float | None) -> Self:
+        return replace(self, solutions={**self.solutions, objective: (value, bound)})
 
     @property
     def not_ready(self) -> str | None:

@@ -23,4 +23,4 @@ class SquaredError(GainObjective):
         return 0.0
 
     def _squares(self, task, rows):
-        return task.population.space.matrix[rows] ** 2
+        return task.candidates.matrix[rows] ** 2

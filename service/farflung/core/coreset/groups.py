@@ -8,7 +8,7 @@ outgrows its limit, and from then on its loose points are that summary's unfinis
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from farflung.core.coreset.blocks import Buffered
 from farflung.core.coreset.runs import Runs, size_in_bytes
+from farflung.core.coreset.sample import Sample
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
 from farflung.core.data.arrays import NO_ROWS, Mask, fingerprints
@@ -67,6 +68,7 @@ def settings_of_group(settings: CoresetSettings) -> CoresetSettings:
         contenders=-(-settings.contenders * 5 // 8),
         block_size=min(settings.block_size, 19 * max(10, settings.problem.k)),
         outliers=None,
+        sample=settings.sample and -(-settings.sample // 4),
     )
 
 
@@ -107,7 +109,9 @@ class Groups(Buffered):
 
     @property
     def needs_healing(self) -> bool:
-        return any(summary.sketch.lost and summary.needs_healing for summary in self._current.summaries)
+        return any(
+            (summary.sketch.lost or summary.sample) and summary.needs_healing for summary in self._current.summaries
+        )
 
     @property
     def nbytes(self) -> int:
@@ -170,7 +174,8 @@ class Groups(Buffered):
     def point(self, key: str) -> Points:
         ids = objects([key])
         groups = [group for runs in (self._ids, self.loose) for group in runs.groups_by_id(ids).get(key, ())]
-        absorbed = [_in_group(group, self._held_by(group)) for group in groups]
+        absorbed = [_in_group(group, self.large[group].point(key)) for group in groups if group in self.large]
+        absorbed += [self.loose.of_groups(groups)]
         points = Points.concat([self.overall.point(key), *absorbed, self._pending]).latest()
         return points.take(rows_with(points, ids))
 
@@ -228,11 +233,16 @@ class Groups(Buffered):
             points = current(points)
             return replace(points.where(~shared_ids([points], self._pending.ids)[0]), groups=None)
 
+        def absorbed(key: str, points: Points) -> Points:
+            return (points := again(points)).where(~shared_ids([points], groups.loose.of_groups([key]).ids)[0])
+
         for key, summary in groups.large.items():
+            if summary.sample:
+                sample = replayed._sample_of(key) if is_whole else None
+                healed[key] = summary.resampled(sample, partial(absorbed, key))
             if summary.sketch.lost:
-                points = again(replayed._current._held_by(key, replayed._usable_pending))
-                points = points.where(~shared_ids([points], groups.loose.of_groups([key]).ids)[0])
-                healed[key] = summary.reinsert(
+                points = absorbed(key, replayed._current._held_by(key, replayed._usable_pending))
+                healed[key] = healed.get(key, summary).reinsert(
                     groups._usual(points, summary), are_enough=is_whole or key in replayed.large
                 )
         # The replay may have found room for groups that intake rejected.
@@ -246,12 +256,12 @@ class Groups(Buffered):
     def rebuilt_from(self, old: Self) -> Self:
         points = old.held()
         groups = self.shaped_like(points)._absorb(points) if len(points) else self
-        lossy = {key: summary.view for key, summary in old.large.items()}
+        lossy = old._current.large
         groups = groups._summarizing(lossy)
         large = {
-            key: groups.large[key].covering(view).having_seen(int(view.dropped.sum())) for key, view in lossy.items()
+            key: groups.large[key].covering(one).having_seen(int(one.view.dropped.sum())) for key, one in lossy.items()
         }
-        overall = groups.overall.flushed().covering(old._overall_now.view)
+        overall = groups.overall.flushed().covering(old._overall_now)
         absorbed = groups.absorbed.with_block([key for key in lossy if key not in groups.absorbed.points], 0)
         return replace(
             groups, overall=replace(overall, seen=old.seen), large={**groups.large, **large}, absorbed=absorbed
@@ -275,7 +285,10 @@ class Groups(Buffered):
         if overfull:
             loose = loose.where(~np.isin(objects(loose.group_keys()), objects(overfull)))
         parts = [replace(one.view, points=_in_group(key, one.view.points)) for key, one in sorted(large.items())]
-        view = replace(CoresetView.of_disjoint([*parts, CoresetView(loose, 0)]), seen=seen)
+        view = replace(
+            CoresetView.of_disjoint([*parts, CoresetView(loose, 0, samples=() if self.settings.sample else None)]),
+            seen=seen,
+        )
         if outliers := self._overall_now.as_queried[0].outliers:
             is_outlier = outliers.found_in_groups(view.points)
             view = replace(view, points=view.points.where(~is_outlier), outliers=view.points.where(is_outlier))
@@ -326,6 +339,12 @@ class Groups(Buffered):
         own = [_split(pending, [key])[key]] if pending else []
         summarized = [self.large[key].held()] if key in self.large else []
         return Points.concat([*summarized, self.loose.of_groups([key]), *own])
+
+    def _sample_of(self, key: str) -> Sample | None:
+        current = self._current
+        waiting = Points.concat([current.loose.of_groups([key]), _split(self._usable_pending, [key])[key]])
+        sample = current.large.get(key, Summary.blank(self._of_group)).sample
+        return sample and sample.offered(replace(waiting, groups=None))
 
     def _absorb_block(self, block: Points) -> Self:
         groups, usable = self._without(block.ids, Summary.superseded), self.settings.problem.eligible(block)

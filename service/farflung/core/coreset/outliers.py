@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from farflung.core.data.arrays import Floats, Ints, Mask, Vectors, ascending, descending, slices
 from farflung.core.data.points import Points, shared_ids
+from farflung.core.data.sampling import uniforms
 from farflung.core.distances import Distance
 from farflung.core.distances.approximate import ApproximateDistance, choose_exactly
 from farflung.core.matroids.caps import count_categories
@@ -109,7 +110,7 @@ class Outliers:
         """With these points offered to the sample. Their ids must not be in it."""
         if not self.offered and len(points):  # streams that will be merged must not share their priorities
             return replace(self, offered=1 + (zlib.crc32(ascii(points.keys()[0]).encode()) << 24)).sampling(points)
-        priorities = _hashed(self.offered + np.arange(len(points)))
+        priorities = uniforms(self.offered + np.arange(len(points)))
         rows = np.flatnonzero(priorities < self.cutoff)
         if not len(rows):
             return replace(self, offered=self.offered + len(points))
@@ -260,14 +261,6 @@ def _fit(distance: Distance, sample: Points, share: float) -> Screen:
 
 def _neighbours(share: float, size: int) -> int:
     return math.ceil(_NEIGHBOURS * share * size)
-
-
-def _hashed(positions: Ints) -> Floats:
-    """SplitMix64, scaled to lie from 0 to 1."""
-    mixed = (positions.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
-    return np.asarray((mixed >> np.uint64(11)).astype(np.int64) * 2.0**-53)
 
 
 def _first_categories(points: Points) -> NDArray[Any]:

@@ -13,6 +13,7 @@ from farflung.core.problem import Problem
 DEFAULT_CLUSTERS = 64  # a summary, and the time to search it, grow in proportion
 MAX_KEPT_BY_EPSILON = 20_000  # beyond this, a search takes too long to call the result a summary
 _LEAST_OUTLIERS, _MOST_OUTLIERS = 0.001, 0.25  # the sample cannot tell a smaller share, and more are no exception
+_LARGEST_USUAL_SAMPLE = 2**20
 _PAPER_C = 32  # the constant c of the paper's StreamCoreset
 _LARGE_NET = 2**14  # a larger net would slow intake: its tree is built anew for each block that adds to it
 
@@ -27,6 +28,7 @@ class CoresetSettings:
     delegate_rule: str = "independent"
     contenders: int = 16
     outliers: float | None = None
+    sample: int | None = None
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -35,6 +37,7 @@ class CoresetSettings:
             "delegate_rule": one_of("delegate_rule", self.delegate_rule, ["independent", "paper"]),
             "contenders": whole_number("contenders", self.contenders, 0, 1000),
         }
+        checked["sample"] = (self.sample is not None and whole_number("sample", self.sample, 0)) or None
         checked["outliers"] = share = (self.outliers is not None and real_number("outliers", self.outliers, 0)) or None
         if share and not _LEAST_OUTLIERS <= share <= _MOST_OUTLIERS:
             raise InputError(
@@ -84,7 +87,8 @@ class CoresetSettings:
         per_cluster = 1 + self.problem.matroid.delegate_limit(self.problem.k)
         clustered = self.clusters * per_cluster if self.clusters else 2 * MAX_KEPT_BY_EPSILON
         of_outliers = 3 * SAMPLE_SIZE + LATEST + OF_SMALL_CATEGORIES if self.outliers else 0  # it doubles; and its core
-        return clustered + len(SURROGATES) * self.pool_limit + self.net_surplus + self.block_size + of_outliers
+        of_pools = len(SURROGATES) * self.pool_limit + self.net_surplus
+        return clustered + of_pools + self.block_size + of_outliers + (self.sample or 0)
 
     def separation(self, scale: float) -> float:
         """Centers lie more than this apart. `scale` is the paper's R: a radius, or with epsilon, a diameter."""
@@ -104,6 +108,11 @@ class CoresetSettings:
             "metric": problem.distance.name,
             "matroid": {"kind": matroid.name} | {name: value for name, value in quotas.items() if not callable(value)},
         } | {field.name: getattr(self, field.name) for field in fields(self) if field.name != "problem"}
+
+
+def usual_sample(k: int) -> int:
+    """Each further pick needs points of its own to tell where it is best."""
+    return min(4000 + 40 * k, _LARGEST_USUAL_SAMPLE)
 
 
 def first_difference(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str | None:

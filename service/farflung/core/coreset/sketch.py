@@ -168,6 +168,7 @@ class Sketch:
             intact=not clustering.worn,
             covered=not clustering.uncovered,
             ball=self.ball,
+            samples=None,
             nets=(Balls(net.points.vectors, net.radii, counts=np.full(len(net.radii), seen)),)
             if net and lossy.any()
             else (),

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from farflung.core.coreset import screening, wear
 from farflung.core.coreset.blocks import Buffered
 from farflung.core.coreset.outliers import Outliers
+from farflung.core.coreset.sample import Sample
 from farflung.core.coreset.settings import CoresetSettings, first_difference
 from farflung.core.coreset.sketch import Sketch
 from farflung.core.data.group_keys import Where
@@ -37,17 +38,21 @@ class Summary(Buffered):
     """Some ids are positions in this stream, which mean nothing in another."""
     outliers: Outliers | None = None
     """With that setting, from the first block on."""
+    sample: Sample | None = None
+    """With that setting. It is offered the outliers too, and the points that can be in no answer."""
 
     @classmethod
     def blank(cls, settings: CoresetSettings) -> Self:
-        return cls(Sketch(settings))
+        return cls(Sketch(settings), sample=Sample(settings.sample) if settings.sample else None)
 
     @classmethod
     def sequential(cls, settings: CoresetSettings, points: Points, *, is_high_dimensional: bool = False) -> Self:
         """The summary that SeqCoreset makes of checked points that are all at hand."""
         if not len(points):
             return cls.blank(settings)
-        summary, usual = cls.blank(settings)._receiving(points)._screened(settings.problem.eligible(points))
+        summary, usual = (
+            cls.blank(settings)._receiving(points)._sampling(points)._screened(settings.problem.eligible(points))
+        )
         return replace(summary, sketch=Sketch.sequential(settings, usual, is_high_dimensional=is_high_dimensional))
 
     @property
@@ -63,13 +68,15 @@ class Summary(Buffered):
             return self
         ids, pending = objects(keys), Points.concat(self.pending)
         pending, outliers = pending.where(~shared_ids([pending], ids)[0]), self.outliers and self.outliers.without(ids)
-        return replace(self, sketch=self.sketch.deleted(ids), pending=(pending,), outliers=outliers)
+        sample = self.sample and self.sample.without(ids)
+        return replace(self, sketch=self.sketch.deleted(ids), pending=(pending,), outliers=outliers, sample=sample)
 
     def superseded(self, ids: NDArray[Any]) -> Self:
         """Without the absorbed points that have these ids. Their vectors may stay as centers."""
         sketch, outliers = self.sketch.superseded(ids), self.outliers and self.outliers.without(ids)
-        is_same = sketch is self.sketch and outliers is self.outliers
-        return self if is_same else replace(self, sketch=sketch, outliers=outliers)
+        sample = self.sample and self.sample.without(ids)
+        is_same = sketch is self.sketch and outliers is self.outliers and sample is self.sample
+        return self if is_same else replace(self, sketch=sketch, outliers=outliers, sample=sample)
 
     def merged(self, other: Self) -> Self:
         """A summary of both streams, no larger than one of either."""
@@ -84,12 +91,24 @@ class Summary(Buffered):
         )
         if self.outliers and other.outliers:
             sketch, outliers = screening.refitted(sketch, self.outliers.union(other.outliers))
-        return replace(self, sketch=sketch, outliers=outliers).having_seen(other.seen - len(theirs)).extended(theirs)
+        sample = self.sample and other.sample and self.sample.union(other.sample)
+        both = replace(self, sketch=sketch, outliers=outliers, sample=sample)
+        return both.having_seen(other.seen - len(theirs)).extended(theirs)
 
     def healed(self, replayed: Self, current: Callable[[Points], Points], *, is_whole: bool) -> Self:
+        summary = self.resampled(replayed.current_sample if is_whole else None, current)
         if not self._current.sketch.lost:
+            return summary
+        return summary.reinsert(current(replayed.held()), are_enough=is_whole or replayed.sketch.has_dropped)
+
+    def resampled(self, replayed: Sample | None, current: Callable[[Points], Points]) -> Self:
+        """With the sample of a whole replay, if its own has lost points. `current` leaves out what has changed."""
+        if not (sample := self.sample):
             return self
-        return self.reinsert(current(replayed.held()), are_enough=is_whole or replayed.sketch.has_dropped)
+        if not (replayed and (sample.has_missed or sample.cutoff < replayed.cutoff)):
+            return replace(self, sample=replace(sample, unhealed=len(sample.points))) if sample.needs_healing else self
+        points = current(replayed.points).with_layout(sparse=self.sparse)
+        return replace(self, sample=sample.refilled(points, replayed.cutoff))
 
     def reinsert(self, points: Points, *, are_enough: bool) -> Self:
         """As `Sketch.reinserted`, for those of the points that it does not hold and that are no outliers."""
@@ -104,19 +123,29 @@ class Summary(Buffered):
         return replace(current, sketch=current.sketch.reinserted(points, are_enough=are_enough), outliers=outliers)
 
     def rebuilt_from(self, old: Self) -> Self:
-        return replace(self.extended(old.held()).flushed().covering(old.view), seen=old.seen)
+        return replace(self.extended(old.held()).flushed().covering(old), seen=old.seen)
 
     def absorbing(self, points: Points) -> Self:
         """With these eligible points, whose ids are new to it, absorbed at once, however many they are."""
-        return replace(self._receiving(points), sketch=self.sketch.updated(points)) if len(points) else self
+        return (
+            replace(self._receiving(points)._sampling(points), sketch=self.sketch.updated(points))
+            if len(points)
+            else self
+        )
 
     def flushed(self) -> Self:
         """With the unfinished block absorbed."""
         pending = Points.concat(self.pending)
         return replace(self._absorb(pending), pending=()) if len(pending) else self
 
-    def covering(self, view: CoresetView) -> Self:
-        return replace(self, sketch=self.sketch.covering(view))
+    def covering(self, old: Self) -> Self:
+        """Standing also for the points that this other summary, whose held points it has, had dropped."""
+        sample, theirs = self.sample, old.current_sample
+        if sample and theirs:
+            sample = replace(theirs, size=sample.size).union(sample)
+        elif sample:
+            sample = replace(sample, has_missed=old.sketch.has_dropped)
+        return replace(self, sketch=self.sketch.covering(old.view), sample=sample)
 
     def having_seen(self, more: int) -> Self:
         return replace(self, seen=self.seen + more)
@@ -136,8 +165,9 @@ class Summary(Buffered):
 
     @cached_property
     def needs_healing(self) -> bool:
-        current = self._current.sketch
-        if not current.lost:
+        if self.sample and self.sample.needs_healing:
+            return True
+        if not (current := self._current.sketch).lost:
             return False
         has_scores = bool(current.clustering.delegates.score_column().any())
         limit = wear.wear_to_heal(has_net=bool(self.sketch.net), has_scores=has_scores)
@@ -150,7 +180,7 @@ class Summary(Buffered):
 
     @cached_property
     def kept(self) -> int:
-        return len({key for points in self.sketch.batches for key in points.keys()})  # noqa: SIM118
+        return len({key for points in (*self.sketch.batches, *self.sampled) for key in points.keys()})  # noqa: SIM118
 
     @property
     def is_empty(self) -> bool:
@@ -161,19 +191,20 @@ class Summary(Buffered):
         return Points.concat([*self._current.sketch.batches, self._eligible_pending]).latest()
 
     def servable(self) -> Iterator[Points]:
-        yield from (*self.sketch.batches, *self.pending, *([self.outliers.latest] if self.outliers else []))
+        yield from (*self.sampled, *self.sketch.batches, *self.pending)
+        yield from [self.outliers.latest] if self.outliers else []
 
     def holding(self, keys: Collection[str]) -> set[str]:
         return set(self.held_keys.intersection(keys))
 
     def point(self, key: str) -> Points:
-        points = self.view.points if key in self.held_keys else Points.empty()
-        return points.take(rows_with(points, objects([key])))
+        batches = (*self._current.sampled, self.view.points) if key in self.held_keys else ()
+        return Points.concat(points.take(rows_with(points, objects([key]))) for points in batches).latest()
 
     @cached_property
     def held_ids(self) -> NDArray[Any]:
         """Of all the points that it keeps anything of, each once."""
-        batches = [self.sketch.clustering.centers, *self.sketch.batches, *self.pending]
+        batches = [self.sketch.clustering.centers, *self.sketch.batches, *self.pending, *self.sampled]
         batches += [self.outliers.sample, self.outliers.latest] if self.outliers else []
         ids = np.concatenate([points.ids for points in batches])
         return objects(dict.fromkeys(map(str, ids.tolist()))) if ids.dtype == object else np.unique(ids)
@@ -188,6 +219,11 @@ class Summary(Buffered):
         return self._current._screened(self._eligible_pending)
 
     @cached_property
+    def current_sample(self) -> Sample | None:
+        """With the pending points."""
+        return self.sample and self._current._sampling(Points.concat(self.pending)).sample
+
+    @cached_property
     def view(self) -> CoresetView:
         (current, pending), outliers = self.as_queried, Points.empty()
         view = current.sketch.view(self.seen)
@@ -195,6 +231,10 @@ class Summary(Buffered):
         if current.outliers:
             is_spared = current.outliers.spared(count_categories([points]), latest := current.outliers.latest)
             points, outliers = Points.concat([points, latest.where(is_spared)]).latest(), latest.where(~is_spared)
+        if sample := self.current_sample:
+            usual = sample.standing_for_all
+            usual = usual.where(~current.outliers.screen.isolated(usual.vectors)) if current.outliers else usual
+            view = replace(view, samples=(usual,), is_whole=sample.is_whole, sample_worn_out=sample.is_worn_out)
         wear_limit, decline_limit = wear.limits_of_answers(has_net=bool(self.sketch.net))
         return replace(
             view,
@@ -211,6 +251,7 @@ class Summary(Buffered):
             sketch=self.sketch.with_each_batch(change),
             pending=tuple(map(change, self.pending)),
             outliers=self.outliers and replace(self.outliers, latest=change(self.outliers.latest)),
+            sample=self.sample and replace(self.sample, points=change(self.sample.points)),
         )
 
     def shaped_like(self, points: Points) -> Self:
@@ -241,6 +282,14 @@ class Summary(Buffered):
     def _eligible_pending(self) -> Points:
         return self.settings.problem.eligible(Points.concat(self.pending))
 
+    @property
+    def sampled(self) -> tuple[Points, ...]:
+        return (self.sample.points,) if self.sample else ()
+
+    def _sampling(self, points: Points) -> Self:
+        """With these points offered to the sample, which holds none of their ids."""
+        return replace(self, sample=self.sample.offered(points.latest())) if self.sample else self
+
     def _receiving(self, points: Points) -> Self:
         return self.shaped_like(points).having_seen(len(points))
 
@@ -258,6 +307,7 @@ class Summary(Buffered):
         is_plain = summary is self and points is blocks and not self.settings.outliers
         if len(blocks) > self.settings.block_size and not is_plain:
             return reduce(type(self)._absorb, self._singly(blocks), self)
+        summary = summary._sampling(blocks)
         if self.settings.outliers and len(points):
             sketch, outliers = screening.absorb_usual(summary.sketch, summary.outliers, points)
             return replace(summary, sketch=sketch, outliers=outliers)

@@ -1,7 +1,7 @@
 """The columnar batch in which points travel, from a reader or codec to the answer."""
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -40,12 +40,12 @@ def as_int64(key: str) -> int | None:
     return number if _WHOLE_NUMBER(key) and -(2**63) <= (number := int(key)) < 2**63 else None
 
 
-def id_codes(ids: NDArray[Any]) -> Ints:
-    """Equal ids get equal numbers: their own, or else a hash, which differs from process to process."""
+def id_codes(ids: NDArray[Any], hashed: Callable[[str], int] = hash) -> Ints:
+    """Equal ids get equal numbers: their own, or else a hash. Python's is quick, but differs in each process."""
     if ids.dtype != object:
         return ids
     keys = as_keys(ids)
-    codes = np.fromiter(map(hash, keys), np.int64, len(keys))
+    codes = np.fromiter(map(hashed, keys), np.int64, len(keys))
     for row in compress(range(len(keys)), map(_WHOLE_NUMBER, keys)):  # passes over other text without a Python call
         if (number := as_int64(keys[row])) is not None:
             codes[row] = number
@@ -84,6 +84,8 @@ class Points:
     """In seconds since 1970. A window needs them, and the service, to tell the latest version of an id."""
     groups: NDArray[Any] | None = None
     """Each point's group, as the text that `group_key` gives."""
+    weights: Floats | None = None
+    """How much each point counts for the objectives that stand for all the points. NaN, or no column, means 1."""
 
     @classmethod
     def empty(cls, dim: int = 0) -> Self:
@@ -102,6 +104,7 @@ class Points:
             _joined(filled, "scores", np.nan),
             _joined(filled, "times", np.nan),
             _joined(filled, "groups", None),
+            _joined(filled, "weights", np.nan),
         )
 
     def __len__(self) -> int:
@@ -122,6 +125,9 @@ class Points:
         if self.scores is None:
             return np.full(len(self), missing)
         return np.where(np.isnan(self.scores), missing, self.scores)
+
+    def weight_column(self) -> Floats:
+        return np.ones(len(self)) if self.weights is None else np.where(np.isnan(self.weights), 1.0, self.weights)
 
     def group_keys(self) -> list[str]:
         assert self.groups is not None or not len(self)
@@ -165,7 +171,7 @@ class Points:
         return is_last(self.ids)
 
     def _rows(self, rows: Ints | slice, categories: Categories) -> Self:
-        columns = self.payloads, self.scores, self.times, self.groups
+        columns = self.payloads, self.scores, self.times, self.groups, self.weights
         optional = (None if column is None else column[rows] for column in columns)
         return type(self)(rows_of(self.vectors, rows), self.ids[rows], categories, *optional)
 

@@ -13,7 +13,7 @@ _SHOWN = 20  # ids in a repr, and rows in a notebook
 
 @dataclass(frozen=True, repr=False)
 class Answer:
-    """The chosen points, their diversity, and how far from the best it can be.
+    """The chosen points, their value, and how far from the best it can be.
 
     >>> answer = ff.select([[0, 0], [1, 0], [3, 4]], k=2, ids=["a", "b", "c"])
     >>> answer.ids, answer.value, answer.status
@@ -23,7 +23,7 @@ class Answer:
     ids: list[Id]
     """The ids of the chosen points."""
     value: float
-    """Their diversity under the objective."""
+    """Their value under the objective."""
     upper_bound: float | None
     """No feasible set of all the points seen beats this. None where no bound is known to hold."""
     status: Literal["ok", "partial"]
@@ -35,7 +35,7 @@ class Answer:
     message: str | None
     """Why the answer is partial, or what else its reader should know."""
     value_exact: bool
-    """False where scoring is itself a hard problem and `value` is a heuristic's, which may be a little high."""
+    """False if `value` is an estimate: from a sample, or from a heuristic, whose figure may be a little high."""
     best_on_summary: bool
     """Proven to be the best of the points kept."""
     seen: int
@@ -59,7 +59,9 @@ class Answer:
     outliers: list[Id] = field(default_factory=list)
     """With `outliers`: the ids of the latest points that were left out. `select` without a summary gives them all."""
     lower_bound: float | None = None
-    """In place of `upper_bound`, for an objective that is minimized."""
+    """In place of `upper_bound`, for an objective that is minimized: no set that meets the request has less."""
+    counts: list[float] | None = None
+    """Under `medoids`, `center` and `energy`: for each pick, the number or weight of the points nearest to it."""
     plan: str = field(default="", compare=False)
     """The steps that led to this answer, and why they were chosen. It is for people, and its wording may change."""
 
@@ -78,6 +80,7 @@ class Answer:
     def _repr_html_(self) -> str:
         categories = list(map(", ".join, self.categories))
         columns: dict[str, list[Any]] = {"id": self.ids, "categories": categories, "score": self.scores}
+        columns["count"] = self.counts or []
         columns = {name: cells for name, cells in columns.items() if any(cell not in (None, "") for cell in cells)}
         if hasattr(self._rows, "_repr_html_"):
             table = self._rows._repr_html_() or ""
@@ -91,7 +94,9 @@ class Answer:
 
     def _headline(self) -> str:
         bound = "" if self.upper_bound is None else f", at most {self.upper_bound:.6g} possible"
-        return f"{self.status}: {len(self.ids):,} of {self.seen:,} points, {self.objective} = {self.value:.6g}{bound}"
+        bound += f", at least {self.lower_bound:.6g} needed" if self.lower_bound else ""
+        value = f"{self.objective} {'=' if self.value_exact else 'is about'} {self.value:.6g}"
+        return f"{self.status}: {len(self.ids):,} of {self.seen:,} points, {value}{bound}"
 
 
 def for_filter(answer: Answer) -> Answer:

@@ -12,7 +12,8 @@ from farflung.core.engine.plan import Plan
 from farflung.core.engine.query import Query
 from farflung.core.matroids.greedy import greedy
 from farflung.core.objectives import OBJECTIVES
-from farflung.core.search.picking import ranked
+from farflung.core.search.objective import Objective
+from farflung.core.search.picking import gaps_in_order, ranked
 from farflung.core.search.task import Search, Task
 
 _WORN_OUT = (
@@ -26,15 +27,17 @@ def certify(search: Search, query: Query, plan: Plan) -> Answer:
     view, matroid = task.view, task.candidates.problem.matroid
     order, gaps = _in_order(search, query, plan)
     chosen, score = task.candidates.points.take(order), objective.score(search)
+    is_estimate = objective.represents and not (view.is_whole and score.is_exact)
+    is_covered = not is_estimate if objective.represents else view.covered
     k = _with_minimums(task, chosen) if plan.thins else task.candidates.problem.k
     possible = min(k, _most_without_conditions(task)) if size < k and query.steers else size
-    bound = objective.bound(search, score, possible if task.knows_largest_size else k) if view.covered else None
+    bound = objective.bound(search, score, possible if task.knows_largest_size else k) if is_covered else None
     is_worn_out, remarks = view.worn_out or (query.relevance > 0 and view.scores_worn_out), []
     if size < k:
         remarks.append(_why_partial(task, chosen, k, possible))
     elif is_worn_out:
         remarks.append(_WORN_OUT)
-    if query.exact and not search.is_proven:
+    if query.exact and (is_estimate or not search.is_proven):
         remarks.append(f"This is the best set found, but not proven: {objective.why_unproven(search)}")
     return Answer(
         ids=chosen.ids.tolist(),
@@ -45,8 +48,8 @@ def certify(search: Search, query: Query, plan: Plan) -> Answer:
         objective=query.objective,
         k=k,
         message=" ".join([*remarks, *_doubts(task, query)]) or None,
-        value_exact=score.is_exact,
-        best_on_summary=search.is_proven and _proves_value(task, query, size),
+        value_exact=score.is_exact and not is_estimate,
+        best_on_summary=search.is_proven and not is_estimate and _proves_value(task, query, size),
         seen=view.seen,
         kept=_kept(task),
         categories=chosen.categories.lists(),
@@ -57,6 +60,7 @@ def certify(search: Search, query: Query, plan: Plan) -> Answer:
         near_copies=score.near_copies,
         gaps=None if gaps is None else gaps.tolist(),
         outliers=view.outliers.ids.tolist(),
+        counts=counts_of(task, order) if objective.represents else None,
         plan=str(plan),
     )
 
@@ -65,9 +69,24 @@ def _in_order(search: Search, query: Query, plan: Plan) -> tuple[Ints, Floats | 
     """The members in the order that the answer lists them, and their gaps if that order has any."""
     task = search.task
     members = search.members if plan.keeps_order else np.sort(search.members)
-    if query.ranked and not (plan.keeps_order and search.is_ranked):
-        return ranked(task.candidates, members, task.conditions, task.workers)
+    if query.ranked and not (plan.keeps_order and search.is_ranked and search.gaps is not None):
+        return in_ranking(OBJECTIVES[query.objective], task, members)
     return members, search.gaps if plan.keeps_order else None
+
+
+def in_ranking(objective: Objective, task: Task, members: Ints) -> tuple[Ints, Floats]:
+    """The members in an order whose every beginning is a good set, and each one's gap to those before it."""
+    candidates = task.candidates
+    if not len(members) or (order := objective.ranking(task, members)) is None:
+        return ranked(candidates, members, task.conditions, task.workers)
+    return order, gaps_in_order(candidates.distance, candidates.vectors[order], None, task.workers)
+
+
+def counts_of(task: Task, members: Ints) -> list[float]:
+    """Whole numbers, unless the points have weights with fractions."""
+    counts, weights = task.population.counts(members), task.view.points.weight_column()
+    are_whole = (weights == np.floor(weights)).all() or (not task.view.is_whole and counts.sum() > 100 * len(counts))
+    return list(map(round, counts.tolist())) if are_whole else counts.tolist()
 
 
 def _with_minimums(task: Task, chosen: Points) -> int:

@@ -51,6 +51,8 @@ class Plan:
     """No k was given, so picking goes on until no point is `min_distance` from all picks."""
     keeps_order: bool = False
     """The answer is in the order of picking, and not in that of the input."""
+    holds_all: bool = False
+    """Even the points that can be in no answer are held, as they were read, since the picks stand for them too."""
     screens_first: bool = False
     """Two readings find the outliers before all else. Otherwise a summary finds them as it goes."""
     recovers: bool = False
@@ -88,11 +90,14 @@ def plan_for(settings: CoresetSettings, method: str, query: Query, survey: Surve
     if method in SUMMARIZING:
         return Plan(Reduction[method.upper()], Effort.QUICK, asked)
     plan = Plan(Reduction.NONE, Effort.THOROUGH, asked, thins, screens_first=bool(settings.outliers))
+    objective = OBJECTIVES[query.objective]
+    plan = replace(plan, holds_all=objective.represents)
     if method == "full":
         return plan
     if method == "greedy":
         return replace(plan, effort=Effort.NONE, keeps_order=True)
-    objective = OBJECTIVES[query.objective]
+    if objective.represents and not thins:
+        return replace(plan, reason="the picks must stand for all the points")
     nets_help = survey.is_low_dimensional and _may_suit_nets(problem, query)
     if not nets_help and (reason := _why_not_searched(problem, query)):
         # A pool knows nothing of scores, and would call a user's function far too often.

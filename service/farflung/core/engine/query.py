@@ -25,7 +25,8 @@ class Query:
     k: int | None = None
     objective: str = _described(
         DEFAULT_OBJECTIVE,
-        "min, sum, star, tree, cycle or bipartition. By default min, or what the service or summary was given.",
+        "For different points: min, sum, star, tree, cycle or bipartition. For points that stand for the rest: "
+        "medoids, center or energy. By default min, or what the service or summary was given.",
     )
     gamma: float = _described(0.0, "sum ends where no swap gains more than this share of its value.", ge=0)
     exact: bool = _described(False, "Spend a few seconds, if need be, to prove the answer best of those kept.")
@@ -37,7 +38,7 @@ class Query:
         0.0, "No two points closer than this. Under cosine it is the angle over pi: similarity 0.9 is 0.144.", ge=0
     )
     relevance: float = _described(0.0, "From 0, for diversity alone, to 1, for the scores alone.", ge=0, le=1)
-    ranked: bool = _described(False, "Order the points so that every beginning is diverse, and give their gaps.")
+    ranked: bool = _described(False, "Order the points so that every beginning is a good set, and give their gaps.")
 
     def __post_init__(self) -> None:
         import numpy as np
@@ -64,6 +65,11 @@ class Query:
                 raise InputError(f"{name} must be a collection, such as [{given!r}].")
             entries = () if given is None else given.to_pylist() if hasattr(given, "to_pylist") else given
             object.__setattr__(self, name, tuple(entries))  # it is read more than once
+        if OBJECTIVES[self.objective].represents and not self.optimizes_value:
+            raise InputError(
+                f"The objective {self.objective} stands for all the points, so it takes neither avoid nor relevance. "
+                "To count sites that exist, use include. To make some points count for more, give weights."
+            )
 
     @classmethod
     def of(cls, k: int | None, keywords: Mapping[str, Any]) -> Self:

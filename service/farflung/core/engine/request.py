@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, Protocol, Self, TypeVar
 
-from farflung.core.coreset.settings import CoresetSettings
+from farflung.core.coreset.settings import CoresetSettings, usual_sample
 from farflung.core.data.points import Points
 from farflung.core.data.spelling import Unmatched
 from farflung.core.distances import Metric, distance_for
@@ -18,6 +18,7 @@ from farflung.core.errors import InputError, check_keywords
 from farflung.core.matroids import Matroid, Uniform
 from farflung.core.matroids.laminar import levels_of
 from farflung.core.matroids.stated import StatedQuotas
+from farflung.core.objectives import OBJECTIVES
 from farflung.core.problem import ANY_K, Problem, size_for
 
 SUMMARY_OPTIONS = tuple(one.name for one in fields(CoresetSettings) if one.name != "problem")
@@ -120,8 +121,10 @@ class RequestResolver:
         categories = filter(None, (name.rstrip("*/") if name.endswith("*") else name for name in names))
         return Named(categories, map(str, self.query.exclude))
 
-    def doubts(self, *, has_scores: bool) -> Iterator[str]:
-        """`has_scores` if the user named any."""
+    def doubts(self, *, has_scores: bool, has_weights: bool) -> Iterator[str]:
+        """`has_scores` and `has_weights` if the user named any."""
+        if has_weights and not OBJECTIVES[self.query.objective].represents:
+            yield f"Warning: weights have no effect under {self.query.objective}. Choose medoids or energy."
         if has_scores and self.target is not None:
             raise InputError("query gives each point its score, so there is no use for others. Leave out one of them.")
         if has_scores and not self.query.relevance:
@@ -137,7 +140,11 @@ class RequestResolver:
                 quotas = quotas.with_shares(rows.category_counts(), size, has_lists=self.has_category_lists)
             quotas = quotas.matroid(has_lists=self.has_category_lists)
         problem = Problem(size or ANY_K, distance_for("euclidean" if self.metric is None else self.metric), quotas)
-        return CoresetSettings(problem, **self.summary_options), replace(self.query, k=size)
+        return self._settings(problem), replace(self.query, k=size)
+
+    def _settings(self, problem: Problem) -> CoresetSettings:
+        sample = {"sample": usual_sample(problem.k)} if OBJECTIVES[self.query.objective].represents else {}
+        return CoresetSettings(problem, **{**sample, **self.summary_options})
 
     @property
     def common_problem(self) -> Problem:
@@ -148,8 +155,7 @@ class RequestResolver:
         """For rows that have no end, and so cannot be counted."""
         if isinstance(self.quotas, StatedQuotas) and self.quotas.is_proportional:
             raise InputError("Proportional caps work only in `select`, which can count the rows first. Give numbers.")
-        settings = self.resolve(_AnyRows())[0]
-        return replace(settings, problem=replace(settings.problem, k=self.k))  # type: ignore[arg-type]
+        return self._settings(replace(self.common_problem, k=self.k))  # type: ignore[arg-type]
 
     def select(
         self, rows: Countable, read: Callable[[Problem], Iterable[Points]], method: str, resources: Resources

@@ -70,7 +70,10 @@ class _Selection:
 
     def answer(self, method: str, read: Read) -> Answer:
         problem, survey = self.settings.problem, Survey()
-        if not self.make_plan(survey).effort.searches:
+        if (plan := self.make_plan(survey)).holds_all:
+            points = self.resources.hold(read())
+            return self._solve(CoresetView(points, len(points), is_raw=True), plan, read)
+        if not plan.effort.searches:
             # Greedy picks need all the points at hand. Those may then prove low-dimensional, and be searched after all.
             points = self.resources.hold(read())
             dimension_matters = self.make_plan(Survey(is_low_dimensional=True)).effort.searches

@@ -51,6 +51,22 @@ def seeded(
     workers: Workers | None = None,
 ) -> Search:
     """The search with its greedy set."""
+    task = task_for(problem, view, query, clock, plan, reread=reread, workers=workers)
+    return objectives.seed(task, objectives.OBJECTIVES[query.objective])
+
+
+def task_for(
+    problem: Problem,
+    view: CoresetView,
+    query: Query,
+    clock: Clock,
+    plan: Plan,
+    *,
+    reread: Reread | None = None,
+    workers: Workers | None = None,
+) -> Task:
+    if represents := objectives.OBJECTIVES[query.objective].represents:
+        view = view.representing(query.objective)
     if plan.thins:
         problem = replace(problem, k=max(1, len(view.points) + len(tuple(query.include))))
     else:
@@ -59,10 +75,14 @@ def seeded(
         query = query.allowing_for(problem.distance.rounding(view.points.vectors))
     steering = Steering.of(problem, query, view.points if len(view.points) else view.centers)
     (is_included,) = shared_ids([view.outliers], steering.included)
-    points = Points.concat([view.outliers.where(is_included), view.points, steering.given])
+    points = Points.concat(
+        [view.points, view.outliers.where(is_included), steering.given]
+        if represents
+        else [view.outliers.where(is_included), view.points, steering.given]
+    )
     candidates = Candidates(problem, problem.compact(points) if view.is_raw else points)
     may_disallow = query.steers or view.is_raw
-    task = Task(
+    return Task(
         view=view,
         candidates=candidates,
         conditions=steering.conditions(candidates) if may_disallow else Conditions(NO_ROWS, np.ones(len(points), bool)),
@@ -76,4 +96,3 @@ def seeded(
         workers=workers or Workers(),
         reread=None if steering.given else reread,  # a reading would miss the points that the query brings
     )
-    return objectives.seed(task, objectives.OBJECTIVES[query.objective])

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farflung.core.compiled import call_address, in_place_kernel, inlined_kernel, leaf_kernel, part_of_kernel
-from farflung.core.data.arrays import Ints, Mask
+from farflung.core.data.arrays import Ints, ascending
 from farflung.core.data.categories import Categories
 
 COUNTING, MATCHING, ORACLE = range(3)
@@ -63,17 +63,19 @@ class IndependentSet(NamedTuple):
         return cls(state, points, table, groups.codes)
 
 
-def restricted(chosen: IndependentSet, included: Ints, max_size: int, conflicts: Mask | None) -> IndependentSet:
-    """Restrict an empty set to `max_size` members, of which no two are marked in the matrix `conflicts`.
+def restricted(
+    chosen: IndependentSet, included: Ints, max_size: int, conflicts: tuple[NDArray[Any], ...] | None
+) -> IndependentSet:
+    """Restrict an empty set to `max_size` members, of which no two are among the pairs `conflicts`, listed both ways.
 
     The `included` points, which are independent, hold their places for good: they always fit, and dropping one makes
     no room. So every largest set has them all, and no search needs to know of them.
     """
     if conflicts is not None:
-        rows, columns = np.nonzero(conflicts & ~np.eye(len(conflicts), dtype=bool))
-        ends = len(chosen.links) + np.searchsorted(rows, np.arange(len(conflicts) + 1))
+        rows, columns = (ends[conflicts[0] != conflicts[1]] for ends in conflicts)
+        ends = len(chosen.links) + np.append(0, np.bincount(rows, minlength=len(chosen.points) - 1).cumsum())
         chosen.points["conflicts_start"], chosen.points["conflicts_stop"][:-1] = ends, ends[1:]
-        chosen = chosen._replace(links=np.concatenate([chosen.links, columns]))
+        chosen = chosen._replace(links=np.concatenate([chosen.links, columns[ascending(rows)]]))
     _include(chosen, included, max_size)
     return chosen
 

@@ -3,6 +3,9 @@
 from farflung.core.objectives.bipartition import Bipartition
 from farflung.core.objectives.cycle import Cycle
 from farflung.core.objectives.dispersion import Dispersion
+from farflung.core.objectives.energy import Energy
+from farflung.core.objectives.location.center import Center
+from farflung.core.objectives.location.medoids import Medoids
 from farflung.core.objectives.min import MIN
 from farflung.core.objectives.min.greedy import ByGaps
 from farflung.core.objectives.star import Star
@@ -14,7 +17,7 @@ from farflung.core.search.task import Search, Task
 
 OBJECTIVES: dict[str, Objective] = {
     one.name: Dispersion(one) for one in (SUM, Star(), Tree(), Cycle(), Bipartition(), MIN)
-}
+} | {one.name: one for one in (Medoids(), Center(), Energy())}
 SURROGATES: tuple[Surrogate, ...] = (SUM, MIN)
 """A summary keeps contenders for each of these. Their order is part of the stored format."""
 

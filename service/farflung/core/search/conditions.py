@@ -78,7 +78,7 @@ class SteeredCandidates(Candidates):
 
     @contextmanager
     def independent_set(self) -> Iterator[IndependentSet]:
-        conflicts = self.plain.matrix < self.gap if self.gap else None
+        conflicts = np.nonzero(self.plain.matrix < self.gap) if self.gap else None
         with super().independent_set() as chosen:
             yield restricted(chosen, self.included, self.size, conflicts)
 

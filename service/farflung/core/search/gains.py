@@ -5,7 +5,6 @@ from abc import abstractmethod
 import numpy as np
 
 from farflung.core.data.arrays import Floats, Ints
-from farflung.core.errors import InputError
 from farflung.core.matroids.greedy import add_best, greedy
 from farflung.core.search.objective import Objective, Score
 from farflung.core.search.task import Search, Task
@@ -17,6 +16,8 @@ _MIN_GAIN = 1e-9  # as a share, so that rounding cannot make swaps go in a circl
 class GainObjective(Objective):
     """The least that an objective can define. It may depend on all of `task.population`, and may be minimized."""
 
+    represents = True
+
     @abstractmethod
     def value(self, task: Task, members: Ints) -> float: ...
 
@@ -25,12 +26,10 @@ class GainObjective(Objective):
         """For each candidate, how much better the set would be with it. The members may be none."""
 
     def seed(self, task: Task) -> Search:
-        if task.conditions.avoided is not None or len(task.conditions.bonuses):
-            raise InputError(f"The objective {self.name} takes neither avoid nor relevance. Leave them out.")
         return _Swapping(task, self)
 
     def score(self, search: Search) -> Score:
-        return Score(self.value(search.task, search.members), is_exact=not len(search.task.view.dropped))
+        return Score(self.value(search.task, search.members), is_exact=True)
 
 
 class _Swapping(Search):

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+from farflung.core.data.arrays import Ints
 from farflung.core.search.task import Search, Task
 
 
@@ -18,6 +19,8 @@ class Objective(ABC):
 
     name: str
     is_minimized = False
+    represents = False
+    """The picks stand for all the points, so it needs them all, or a sample, with their weights."""
     is_local = False
     """A point's worth depends only on the members near it, so a summary may have dropped the best for a place."""
     improves_large_sets = False
@@ -34,6 +37,10 @@ class Objective(ABC):
 
     def bound(self, search: Search, score: Score, largest: int) -> float | None:
         """A value that no feasible set of all the points seen can beat, from the members' number up to `largest`."""
+        return None
+
+    def ranking(self, task: Task, members: Ints) -> Ints | None:
+        """The members in an order whose every beginning is a good set. None for farthest-first."""
         return None
 
     def why_unproven(self, search: Search) -> str:

@@ -5,17 +5,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from farflung.core.data.arrays import Floats, Ints, stack
+from farflung.core.data.arrays import Floats, Ints
 from farflung.core.parallel import Workers
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.conditions import Conditions
 from farflung.core.search.greedy import is_low_dimensional
+from farflung.core.search.population import Population
 from farflung.core.search.view import CoresetView, Reread
-from farflung.core.space import Space
 
 Clock = Callable[[], float]
 
@@ -35,11 +34,6 @@ class Effort(Enum):
     def searches(self) -> bool:
         """Whether k is small enough for matrices of the members' distances."""
         return self in (Effort.QUICK, Effort.THOROUGH)
-
-
-class Population(NamedTuple):
-    space: Space
-    weights: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,16 +70,11 @@ class Task:
 
     @cached_property
     def population(self) -> Population:
-        """All points that the quotas admit. Those that a summary has dropped add their weight to their centers.
-
-        The candidates are its first rows.
-        """
-        candidates, view = self.candidates, self.view
-        weights = candidates.is_latest.astype(np.float64)
-        if not len(view.dropped):
-            return Population(candidates, weights)
-        vectors = stack([candidates.vectors, view.centers.vectors])
-        return Population(Space(candidates.distance, vectors), np.append(weights, view.dropped))
+        """The view's points with their weights. A point that the query brings has none."""
+        weights, count = np.zeros(len(self.candidates)), len(self.view.points)
+        is_latest = self.candidates.is_latest if count == len(weights) else self.view.points.is_latest()
+        weights[:count] = self.view.points.weight_column() * is_latest
+        return Population(self.candidates, weights, self.workers.unreported())
 
 
 class Search(ABC):

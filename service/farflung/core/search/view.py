@@ -51,6 +51,12 @@ class CoresetView:
     """The latest, the newest last. A query may include them by id."""
     is_raw: bool = False
     """The points are a whole input as it was read, since it may be too large to copy. The last of each id counts."""
+    samples: tuple[Points, ...] | None = ()
+    """With `points`, they stand for all the live points, by their weights. None if a summary keeps no sample."""
+    is_whole: bool = True
+    """The points and the samples are all the live points."""
+    sample_worn_out: bool = False
+    """Deletes have left too little of a sample."""
 
     @property
     def covers(self) -> list[tuple[Balls, ...]]:
@@ -81,15 +87,35 @@ class CoresetView:
             ball=Ball.around_all([part.ball for part in parts if len(part.centers)]),
             nets=tuple(balls for part in parts for balls in part.covers[-1]) if any(p.nets for p in parts) else (),
             outliers=Points.concat(part.outliers for part in parts),
+            samples=None
+            if any(part.samples is None for part in parts)
+            else tuple(sample for part in parts for sample in part.samples or ()),
+            sample_worn_out=any(part.sample_worn_out for part in parts),
+            is_whole=all(part.is_whole for part in parts),
         )
 
     def since(self, time: float) -> Self:
         """Without the points older than this. A dropped point may outlive the delegate that stood in for it."""
-        points, outliers = (
-            one if one.times is None else one.where(one.times >= time) for one in (self.points, self.outliers)
+        points, outliers, *samples = (
+            one if one.times is None else one.where(one.times >= time)
+            for one in (self.points, self.outliers, *(self.samples or ()))
         )
         intact = self.intact and (points is self.points or not len(self.dropped))
-        return replace(self, points=points, outliers=outliers, intact=intact)
+        return replace(self, points=points, outliers=outliers, intact=intact, samples=self.samples and tuple(samples))
+
+    @property
+    def with_samples(self) -> Points:
+        """A sampled point that is kept anyway stands only for itself."""
+        return Points.concat([*self.samples, self.points]).latest() if self.samples else self.points
+
+    def representing(self, objective: str) -> Self:
+        """With the samples among its points."""
+        if self.samples is None:
+            raise InputError(
+                f"The objective {objective} needs a sample of all the points, and this summary keeps none. Build one "
+                f'with objective="{objective}"; for the service, pass --objective {objective}.'
+            )
+        return replace(self, points=self.with_samples, incumbents=(), is_raw=True, worn_out=self.sample_worn_out)
 
     def of_own_topic(self) -> Self:
         """For what a filter chose: if most of it is isolated in the whole stream, that is no reason to leave it out.

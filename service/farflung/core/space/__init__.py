@@ -14,6 +14,9 @@ Each operation has one dispatcher, which takes the first kernel that applies. Ke
                            +-- the plain loop      few numbers
                            +-- lazy.scan           the rest
 
+    pairs_within ----------+-- tiles that the triangle inequality leaves, in few coordinates
+                           +-- all tiles of Distance.between
+
     close_pairs -----------+-- SciPy's k-d tree    few coordinates
                            +-- Distance.approximation
 

@@ -11,19 +11,25 @@ from farflung.core.space.base import Space
 _TILE = 256  # rows and columns at once
 
 
-def row_sums(space: Space, workers: Workers) -> Floats:
-    """Each row's summed distance to all."""
+def row_sums(space: Space, workers: Workers, weights: Floats | None = None) -> Floats:
+    """Each row's summed distance to all, each times its weight."""
+    factors = np.ones(len(space)) if weights is None else weights
     prepared, between, sums = space.prepared, space.distance.between, np.zeros(len(space))
 
     def measure(rows: slice, columns: slice) -> tuple[slice, Floats, Floats]:
         distances = between(prepared[rows], prepared[columns])
-        return columns, distances.sum(axis=1), distances.sum(axis=0)
+        return (
+            columns,
+            np.einsum("ij,j->i", distances, factors[columns]),
+            np.einsum("ij,i->j", distances, factors[rows]),
+        )
 
     tiles = [slice(start, start + _TILE) for start in range(0, len(space), _TILE)]
     for place, rows in enumerate(tiles):
         for columns, across, down in workers.map(partial(measure, rows), tiles[place:]):
             sums[rows] += across
             sums[columns] += 0 if columns == rows else down
+        workers.report(len(tiles) ** 2 - (len(tiles) - place - 1) ** 2, len(tiles) ** 2)
     return sums
 
 

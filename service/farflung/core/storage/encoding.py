@@ -16,6 +16,7 @@ from farflung.core.coreset.clustering import Clustering
 from farflung.core.coreset.contenders import INCUMBENT, OTHER, Pool
 from farflung.core.coreset.net import NOT_IN_LAST_LAYER, Net
 from farflung.core.coreset.outliers import Outliers, Screen
+from farflung.core.coreset.sample import Sample, priorities_in_stream
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.sketch import Sketch
 from farflung.core.coreset.summary import Summary
@@ -32,7 +33,7 @@ from farflung.core.space.ball import Ball
 from farflung.core.storage.envelope import Envelope
 from farflung.core.storage.packing import flattened, read_arrays, read_column, read_points, require, write_points
 
-_ENVELOPE = Envelope(b"FFSUMMRY", version=4, what="summary")
+_ENVELOPE = Envelope(b"FFSUMMRY", version=5, what="summary")
 _WINDOW_ENVELOPE = Envelope(b"FFWINDOW", version=1, what="window")
 _MAX_SIZE = 2**50  # of a cluster. It may exceed `seen`, since a point that was offered again counts again
 _COUNTS_OF_OUTLIERS = ("offered", "fitted_to", "drift", "surprises", "count")
@@ -72,6 +73,12 @@ def _summary_to_bytes(summary: Summary) -> bytes:
     header["net"] = sketch.net and _write_net(sketch.net, clustering.delegates, summary.sparse, arrays)
     header["peaks"] = sketch.peaks
     header["outliers"] = summary.outliers and _write_outliers(summary.outliers, summary.sparse, arrays)
+    header["sample"] = (sample := summary.sample) and {
+        "batch": write_points(problem.compact(sample.points), summary.sparse, arrays),
+        "cutoff": sample.cutoff if sample.cutoff < np.inf else None,
+        "has_missed": sample.has_missed,
+        "unhealed": sample.unhealed,
+    }
     body = flattened(arrays, header)
     return _ENVELOPE.seal(json.dumps(header, separators=(",", ":")).encode(), *body)
 
@@ -195,7 +202,16 @@ def _read_summary(settings: CoresetSettings, header: dict[str, Any], arrays: Ite
     summary = Summary(sketch, (pending,), seen, dim, sparse, bool(header["numbered"]))
     net = _read_net(summary, header["net"], arrays) if header.get("net") else None
     outliers = _read_outliers(summary, header["outliers"], arrays) if header.get("outliers") else None
-    return replace(summary, sketch=replace(sketch, net=net), outliers=outliers)
+    sample = _read_sample(summary, settings.sample, header["sample"], arrays) if settings.sample else None
+    return replace(summary, sketch=replace(sketch, net=net), outliers=outliers, sample=sample)
+
+
+def _read_sample(summary: Summary, size: int, stored: dict[str, Any], arrays: Iterator[NDArray[Any]]) -> Sample:
+    points = read_points(summary.settings.problem, stored["batch"], summary.dim or 0, summary.sparse, arrays)
+    cutoff = np.inf if stored["cutoff"] is None else real_number("cutoff", stored["cutoff"], 0)
+    require(cutoff > 0 and len(points) <= size, "a sample that cannot be")
+    unhealed = None if stored["unhealed"] is None else whole_number("unhealed", stored["unhealed"], 0)
+    return Sample(size, points, priorities_in_stream(points), cutoff, bool(stored["has_missed"]), unhealed)
 
 
 def _read_outliers(summary: Summary, stored: dict[str, Any], arrays: Iterator[NDArray[Any]]) -> Outliers:

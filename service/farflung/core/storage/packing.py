@@ -18,7 +18,7 @@ from farflung.core.data.spelling import composed
 from farflung.core.problem import Problem
 
 _DTYPES = ("<f4", "<f8", "<i8", "|u1")
-_OPTIONAL_NUMBERS = ("scores", "times")
+_OPTIONAL_NUMBERS = ("scores", "times", "weights")
 
 
 def write_points(points: Points, sparse: bool, arrays: list[NDArray[Any]]) -> dict[str, Any]:
@@ -65,7 +65,9 @@ def read_points(
     if sparse:
         layout = tuple(read_column(arrays, np.int64, count, 0, np.inf) for count in (len(values), len(ids) + 1))
     numbers = {name: next(arrays) for name in _OPTIONAL_NUMBERS if name in batch["numbers"]}
-    require(all(one.dtype == "f8" and len(one) == len(ids) for one in numbers.values()), "wrong scores or times")
+    require(
+        all(one.dtype == "f8" and len(one) == len(ids) for one in numbers.values()), "wrong scores, times or weights"
+    )
     if keys := batch.get("groups"):
         require(all(map(is_group_key, keys)), "a group that makes no sense")
         numbers["groups"] = objects(list(map(sys.intern, keys)))[

@@ -35,7 +35,7 @@ from farflung.core.storage.packing import flattened, read_arrays, read_points, r
 Encode = Callable[[], bytes]
 Part = TypeVar("Part")
 
-_PAGE = Envelope(b"FFPOINTS", version=1, what="page of points")
+_PAGE = Envelope(b"FFPOINTS", version=2, what="page of points")
 _TABLE = Envelope(b"FFMAPPNG", version=1, what="table")
 _WHOLE = Envelope(b"FFGROUPS", version=1, what="grouped summary")
 

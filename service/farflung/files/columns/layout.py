@@ -1,4 +1,4 @@
-"""Which of a file's columns hold the id, the vector, the categories, the score and the group."""
+"""Which of a file's columns hold the id, the vector, the categories, the score, the weight and the group."""
 
 import re
 import unicodedata
@@ -49,7 +49,7 @@ def expected_names(options: ReadingOptions) -> set[str]:
     named = [
         *options.vector_fields,
         *listed(options.text or options.smiles),
-        *filter(None, [options.id, options.category, options.score]),
+        *filter(None, [options.id, options.category, options.score, options.weight]),
         *options.group_fields,
         *(Condition.parse(typed).column for typed in options.where),
     ]
@@ -74,6 +74,7 @@ class Layout:
     """The vector's one column holds geometries."""
     is_reversed: bool = False
     """The vector's one column holds lists of a longitude and a latitude."""
+    weight: str | None = None
     groups: Mapping[str, str] = field(default_factory=dict)
     """For each field of a group, as the user named and ordered them, its column."""
     conditions: Sequence[tuple[Condition, str]] = ()
@@ -105,6 +106,7 @@ class Layout:
             columns.one("--category", options.category, CATEGORIES),
             score if score and (options.score or columns.mostly(is_number, score)) else None,
             columns.several("--smiles" if options.smiles else "--text", options.text or options.smiles, first.columns),
+            weight=columns.one("--weight", options.weight, ()),
             groups={name: columns.named("--group-by", name) for name in listed(options.group_by)},
             conditions=[(one, columns.named("--where", one.column)) for one in map(Condition.parse, options.where)],
         )
@@ -169,7 +171,12 @@ class Layout:
 
     @property
     def used(self) -> list[str]:
-        return [*filter(None, [self.id, self.category, self.score]), *self.vector, *self.text, *self.groups.values()]
+        return [
+            *filter(None, [self.id, self.category, self.score, self.weight]),
+            *self.vector,
+            *self.text,
+            *self.groups.values(),
+        ]
 
     @property
     def needed(self) -> list[str]:
@@ -187,7 +194,7 @@ class Layout:
 
     def __str__(self) -> str:
         roles = {"id": [self.id], "vector": self.vector, "text": self.text, "category": [self.category]}
-        roles |= {"score": [self.score], "group": list(self.groups.values())}
+        roles |= {"score": [self.score], "weight": [self.weight], "group": list(self.groups.values())}
         return "; ".join(f"{role} = {_in_short(names, 6)}" for role, names in roles.items() if any(names))
 
 

@@ -51,7 +51,8 @@ class Parser:
             self._categories = CategoryColumn.infer(first, layout.category, separator, self.notes.append)
         self.has_category_lists = bool(self._categories and self._categories.has_lists)
         spread = list(layout.vector) if layout.is_spread else []
-        numbers = NumberColumn.infer(first, [*spread, *filter(None, [layout.score])], options.decimal)
+        numbers = NumberColumn.infer(first, [*spread, *filter(None, [layout.score, layout.weight])], options.decimal)
+        self._weight = numbers.pop() if layout.weight else None
         self._score, self._score_was_named = numbers.pop() if layout.score else None, bool(options.score)
         self._coordinates: list[NumberColumn | BooleanColumn] = [
             BooleanColumn(one.name) if (cells := sample(first, one.name)) and all(map(is_boolean, cells)) else one
@@ -88,6 +89,7 @@ class Parser:
             self._categories.read(chunk, faults) if self._categories else Categories.none(len(chunk)),
             scores=self._scores(chunk, self._score, faults) if self._score else None,
             groups=read_groups(chunk, layout.groups, faults) if layout.groups else None,
+            weights=self._weight.read(chunk, faults) if self._weight else None,
         )
 
     def category_spelled(self, name: str) -> str:

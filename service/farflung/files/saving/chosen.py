@@ -57,7 +57,9 @@ class ChosenRows:
             )
         labels = {layout.id, layout.category, *layout.text, *layout.groups.values()}
         maybe_numeric = set(names) - labels if self._source.is_csv else set()
-        return Selection(names, rows, self._vectors, maybe_numeric, {*layout.vector, layout.score or ""})
+        return Selection(
+            names, rows, self._vectors, maybe_numeric, {*layout.vector, layout.score or "", layout.weight or ""}
+        )
 
     def _vectors(self) -> Vectors:
         parts = [

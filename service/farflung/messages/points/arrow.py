@@ -27,7 +27,7 @@ ARROW_START = b"\xff\xff\xff\xff"
 """The first bytes of an IPC stream."""
 
 _ARROW_ERRORS = (pa.ArrowException, OSError, ValueError, OverflowError, MemoryError, LookupError)
-_USUAL = ("id", "vector", "categories", "category", "score", "payload", "groups")
+_USUAL = ("id", "vector", "categories", "category", "score", "weight", "payload", "groups")
 _MAX_JSON_BYTES = 8 * BATCH_BYTES  # room for any number as text, but not for a long name repeated in every row
 
 
@@ -76,7 +76,9 @@ class _Table(Batch):
             _require(are_valid_names([longest_id], [names]))
             payload = None if payloads is None else max(filter(None, payloads), key=len, default=None)
             self._rules.check_size(longest_id, names, payload, None)
-            return Points(vectors, ids, categories, payloads, self._scores(), groups=self._groups())
+            return Points(
+                vectors, ids, categories, payloads, self._scores(), groups=self._groups(), weights=self._weights()
+            )
         except (_IrregularError, UnusableError, *_ARROW_ERRORS):
             return None
 
@@ -160,6 +162,16 @@ class _Table(Batch):
         _require(_is_number(column.type))
         scores: Floats = column.to_numpy(zero_copy_only=False).astype(np.float64)
         return None if np.isnan(scores).all() else scores
+
+    def _weights(self) -> Floats | None:
+        if not self._fields.weight:
+            return None
+        column = self._find(self._fields.weight, "weight")
+        if column is None or not _is_number(column.type):
+            raise _IrregularError
+        weights: Floats = column.to_numpy(zero_copy_only=False).astype(np.float64)
+        _require(not np.isnan(weights).any())
+        return weights
 
 
 def _require(condition: object) -> None:

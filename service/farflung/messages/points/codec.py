@@ -22,6 +22,7 @@ class ParsedPoint(Protocol):
     categories: Any
     category: Any
     score: Any
+    weight: Any
     payload: Any
 
 

@@ -37,6 +37,7 @@ class Columns:
     payloads: list[str | None]
     scores: list[Any]
     groups: list[str]
+    weights: list[float]
 
     @classmethod
     def of(
@@ -65,6 +66,7 @@ class Columns:
             payloads,
             scores,
             _groups(parsed, rules) if rules.group_fields else [],
+            _weights(parsed, rules.weight_field) if rules.weight_field else [],
         )
 
     @classmethod
@@ -75,7 +77,8 @@ class Columns:
     def points(self, rules: PointRules) -> Points:
         payloads = None if _is_empty(self.payloads) else objects(self.payloads)
         columns = self._matrix(rules), id_column(self.ids), as_categories(self.categories), payloads, self._scores()
-        return Points(*columns, groups=objects(self.groups) if self.groups else None)
+        weights = np.array(self.weights, np.float64) if self.weights else None
+        return Points(*columns, groups=objects(self.groups) if self.groups else None, weights=weights)
 
     def _matrix(self, rules: PointRules) -> Vectors:
         if self.form is BitVector:
@@ -94,6 +97,13 @@ class Columns:
             return None
         scores = np.array([score if type(score) is float else np.nan for score in self.scores])
         return None if np.isnan(scores).all() else scores
+
+
+def _weights(parsed: list[ParsedPoint], field: str) -> list[float]:
+    weights = list(map(attrgetter("weight"), parsed))
+    if not all(weight is not None and weight == weight for weight in weights):
+        raise UnusableError(f'"{field}" is missing, and --weight needs it. Give a number from 0 up.')
+    return weights
 
 
 def _is_empty(column: list[Any]) -> bool:

@@ -118,7 +118,7 @@ class _Message:
                 return DeletedRow(self._before or row)
         if is_row:
             self._rewrite_names(fields)
-        for holder, place in _slots(self._layers, *filter(None, [fields.score])):
+        for holder, place in _slots(self._layers, *filter(None, [fields.score, fields.weight])):
             holder[place] = self._number(holder[place], place)
         lacks_vector = any(holder[place] in _PLACEHOLDERS for holder, place in slots) and not fields.is_spread
         read = self._number if fields.is_spread else self._vector

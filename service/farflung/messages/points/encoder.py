@@ -30,6 +30,8 @@ def encode_points(points: Points, *, with_ids: bool, base64: bool = False) -> It
             message["categories"] = categories
         if points.scores is not None and not math.isnan(points.scores[row]):
             message["score"] = float(points.scores[row])
+        if points.weights is not None:
+            message["weight"] = float(points.weights[row])
         if payload is not None:
             message["payload"] = from_json(payload)
         if points.groups is not None:
@@ -81,6 +83,8 @@ def _record_batch(points: Points, with_ids: bool) -> Any:
         columns["categories"] = names if one_each else pa.ListArray.from_arrays(categories.starts, names)
     if points.scores is not None:
         columns["score"] = pa.array(points.scores, from_pandas=True)
+    if points.weights is not None:
+        columns["weight"] = pa.array(points.weights)
     if points.payloads is not None:
         columns["payload"] = pa.array(points.payloads.tolist(), pa.json_())
     if points.groups is not None:

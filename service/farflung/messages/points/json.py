@@ -179,6 +179,12 @@ def _parser_for(fields: Fields) -> Callable[[bytes], ParsedPoint]:
     for n, name in enumerate(fields.group_fields):  # `publish` puts a file's other columns into the payload
         elsewhere = [AliasPath(holder, name) for holder in ("groups", "payload")]
         optional[f"group_{n}"] = Annotated[GroupValue | None, read_from(name, *elsewhere)]
+    if fields.weight:
+        optional["weight"] = Annotated[
+            float | None, read_from(fields.weight, "weight", AliasPath("payload", fields.weight))
+        ]
+    else:
+        computed["weight"] = None
     if fields.category:
         computed["category"] = None
     else:

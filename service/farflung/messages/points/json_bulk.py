@@ -56,8 +56,9 @@ def _decoder_for(fields: Fields) -> msgspec.json.Decoder[Any] | None:
     optional |= dict.fromkeys(shadows)
     rename = renamed | shadows | {"deleted": DELETED}
     groups = {f"group_{n}": name for n, name in enumerate(fields.group_fields)}  # required, as they may lie elsewhere
-    rename |= groups
-    sources = [rename.get(part, part) for part in ("vector", *groups, *optional)]
+    weight = {"weight": fields.weight} if fields.weight else {}  # and so is this
+    rename |= groups | weight
+    sources = [rename.get(part, part) for part in ("vector", *groups, *weight, *optional)]
     if len(set(sources)) < len(sources) or not all(map(str.isidentifier, sources)):
         return None
     parts = msgspec.defstruct(
@@ -65,9 +66,10 @@ def _decoder_for(fields: Fields) -> msgspec.json.Decoder[Any] | None:
         [
             ("vector", _CUT_OUT | str),
             *((name, _GROUP_VALUE) for name in groups),
+            *((name, float) for name in weight),
             *((name, kind, None) for name, kind in optional.items()),
         ],
-        namespace={"category": None} if fields.category else {},
+        namespace=dict.fromkeys(["category"] * bool(fields.category) + ["weight"] * (not weight)),
         rename=rename,
         gc=False,
     )

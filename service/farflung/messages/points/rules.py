@@ -27,6 +27,7 @@ class PointRules:
     window_seconds: float | None = None
     """With a window, points get their messages' times."""
     group_fields: tuple[str, ...] = ()
+    weight_field: str | None = None
 
     def check_dense(self, lengths: set[int]) -> None:
         if wrong := lengths - {self.dim}:

@@ -9,6 +9,9 @@ export const MEANINGS = {
   tree: "the minimum spanning tree",
   cycle: "the shortest round trip",
   bipartition: "the lightest cut into halves",
+  medoids: "the mean, to the nearest pick",
+  center: "the largest, to the nearest pick",
+  energy: "between the picks' distribution and the points'",
 };
 
 export class Controls {

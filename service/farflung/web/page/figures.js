@@ -50,14 +50,17 @@ export function showOutliers({ outliers }, { service, outliers: count }) {
 }
 
 export function showFigures(selection, { service, wear, replaying, rebuilds }) {
-  const { objective, value, upper_bound: bound, value_exact: exact, rows, seen, kept } = selection;
+  const { objective, value, upper_bound: upper, lower_bound: lower, value_exact: exact, rows, seen, kept } = selection;
   const unit = service.metric === "haversine" ? " km" : "";
-  const measured = rows.length > 1;
-  write("#value-name", objective ? `Diversity: ${MEANINGS[objective] ?? objective}` : "Diversity");
+  const represents = rows.some(({ count }) => count !== null);
+  const [measured, bound] = [rows.length > 1 || represents, upper ?? lower];
+  const name = represents ? "Distance" : "Diversity";
+  write("#value-name", objective ? `${name}: ${MEANINGS[objective] ?? objective}` : name);
   write("#value", measured ? `${exact ? "" : "≈ "}${measure(value)}${unit}` : "–");
-  write("#bound", measured && bound ? `upper bound ${measure(bound)}${unit}` : "");
-  write("#verdict", measured ? verdict(selection) : "Needs a selection of two or more");
-  fill(find("#share"), measured && bound ? value / bound : 0);
+  write("#bound", measured && bound ? `${represents ? "lower" : "upper"} bound ${measure(bound)}${unit}` : "");
+  const judge = represents ? verdictFromBelow : verdict;
+  write("#verdict", measured ? judge(selection) : "Needs a selection of two or more");
+  fill(find("#share"), measured && bound ? Math.min(value / bound, bound / value) : 0);
 
   if (seen === null) return; // an error tells nothing of the summary
   write("#kept", whole(kept));
@@ -72,6 +75,12 @@ function verdict({ value, upper_bound: bound, value_exact: exact }) {
   if (bound === null) return "No upper bound is known";
   if (value >= bound * (1 - 1e-8)) return "Proven to be the best possible";
   return `Proven to be at least ${Math.floor((100 * value) / bound)}% of the best possible`;
+}
+
+function verdictFromBelow({ value, lower_bound: bound, value_exact: exact }) {
+  if (!exact) return "An estimate from a sample, as are the shares";
+  if (bound !== null && value <= bound * (1 + 1e-8)) return "Proven to be the best possible";
+  return bound ? `Proven to be at most ${Math.ceil(100 * (value / bound - 1))}% above the best` : "No lower bound is known";
 }
 
 export function showQuotas({ quotas, rows }, { matroid }) {

@@ -33,9 +33,11 @@ function columnsOf(rows) {
   const names = [...new Set(rows.flatMap(({ fields }) => fields.map(([name]) => name)))].slice(0, MOST_FIELDS);
   const [first, ...rest] = names.map((name) => column(name, ({ fields }) => new Map(fields).get(name)));
   const [score, gap] = ["score", "gap"].map((name) => column(name, (row) => shown(row[name])));
+  const total = rows.reduce((sum, { count }) => sum + (count ?? 0), 0);
   return [
     { ...column("id", ({ id }) => id), kind: rows.every(({ label }) => label) ? "id" : "id only" },
     first,
+    { ...column("share", ({ count }) => (total ? `${((100 * count) / total).toFixed(1)}%` : "")), kind: "numeric" },
     { ...column("category", categoriesOf), kind: "category" },
     ...[gap, score, ...rest].map((one) => ({ ...one, kind: `${one.kind} minor` })),
   ].filter((one) => one?.texts.some(Boolean));
