@@ -6,10 +6,11 @@ from scipy import sparse
 from scipy.spatial.distance import cdist, chebyshev
 
 import farflung as ff
+from farflung.core.data.scales import Scale, encoded
 from farflung.core.distances import DISTANCES, distance_for
 from tests.support import brute
 
-EVERY = [*brute.METRICS, "hamming", "precomputed", "callable"]
+EVERY = [*brute.METRICS, "hamming", "gower", "precomputed", "callable"]
 
 
 def vectors_for(name, count):
@@ -21,6 +22,10 @@ def case(name, count=70):
     vectors = vectors_for(name, count)
     if name == "hamming":
         return distance_for(name), distance_for(name).prepare(vectors), cdist(vectors, vectors, "cityblock")
+    if name == "gower":
+        vectors = np.column_stack([vectors[:, :2], vectors[:, 2] > 0])
+        scales = [*(Scale("", "number", (one.min(), one.max())) for one in vectors.T[:2]), Scale("", "category")]
+        return distance_for("gower without gaps"), encoded(scales, vectors), brute.gower(vectors, [False, False, True])
     if name in brute.METRICS:
         return distance_for(name), distance_for(name).prepare(vectors), brute.distances(name, vectors)
     expected = cdist(vectors, vectors, "chebyshev")
@@ -90,7 +95,7 @@ class TestContract:
 
     def test_upper_bounds_are_never_too_low(self, name):
         distance, space, expected = case(name)
-        vectors = space if name == "precomputed" else vectors_for(name, 70)
+        vectors = space if name in ("precomputed", "gower") else vectors_for(name, 70)
         upper_bounds = ceilings_of(distance, space[:9], vectors)
         assert (upper_bounds >= distance.between(space[:9], space)).all()
         np.testing.assert_allclose(upper_bounds, expected[:9], atol=0.01 * expected.max())

@@ -3,13 +3,15 @@
 import json
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
 import farflung as ff
-from farflung.core.problem import as_points
+from farflung.core.distances import distance_for
+from farflung.core.problem import Problem, as_points
 from farflung.core.storage.encoding import to_bytes
 from farflung.messages.fields import Fields
 from farflung.messages.models import Request, explain
@@ -90,6 +92,22 @@ def test_a_weight_is_read_only_if_its_field_is_named_and_is_then_required(fast):
 def test_published_weights_arrive(encode):
     points = as_points(PROBLEM, [[1, 2], [3, 4]], None, ["a", "b"], weights=[0.5, 3])
     assert accepted(decode(*encode(points, with_ids=True), weight="people")).weights.tolist() == [0.5, 3]
+
+
+def test_under_gower_a_message_gives_its_own_fields_as_a_frame_would():
+    rows = [{"age": 30, "sex": "f", "size": "L", "day": "2024-01-02"}, {"age": None, "sex": True, "size": "S"}]
+    flags = {"vector": "age,sex,size,day", "ranges": "age=0..60,size=S<M<L,day=2024-01-01..2024-01-05"}
+    problem = Problem(2, distance_for("gower"), ff.Uniform())
+    decoder = PointDecoder(problem, PointRules(8, 10_000), Fields(**flags, column_weights="age=2"))
+    wrong = [{"size": "XL"}, {"sex": 1.5}, {"day": "soon"}, {"age": "old"}, {"age": None}, {"other": 1}]
+    sent = [rows[0], {"op": "c", "before": None, "after": rows[1]}, *wrong]
+    records = [Record(at, None, json.dumps(row).encode()) for at, row in enumerate(sent)]
+    decoded, summary = decoder.decode(0, records, 0), ff.StreamCoreset(2, "gower")
+    frame = pa.Table.from_pylist([rows[0], rows[1] | {"sex": "true"}])
+    summary.update(frame, ranges=flags["ranges"], column_weights={"age": 2})
+    np.testing.assert_array_equal(accepted(decoded).vectors, summary.solve().vectors)
+    words = ["one of S, M, L", '"sex"', "a date such as", '"age"', "every column is empty", '"age" is missing']
+    assert all(word in reason for word, (_, reason) in zip(words, decoded.rejects, strict=True))
 
 
 def test_under_a_window_a_point_needs_a_time_that_has_come_but_a_delete_does_not():

@@ -351,3 +351,10 @@ def test_medoids_stand_for_the_weights_of_all_partitions(frame):
     assert sampled.summary().solve(objective="center").payloads[0].startswith('{"note"')
     with pytest.raises(ff.InputError, match="For medoids, choose stream"):
         select(rows, 2, objective="medoids", method="greedy")
+
+
+@pytest.mark.parametrize("gap", [None, 50.0])
+def test_gower_has_the_ranges_of_the_whole_frame_and_a_bound_if_there_is_no_gap(frame, gap):
+    columns = {"id": list(range(60)), "age": [gap, *(n**2 / 10 for n in range(59))], "kind": KINDS[:60]}
+    found, expected = select(frame(3, **columns), 3, "gower"), ff.select(pa.table(columns), 3, "gower")
+    assert (found.value, found.upper_bound is None) == (pytest.approx(expected.value), gap is None)

@@ -34,6 +34,16 @@ def distances(metric, vectors):
     return cdist(vectors, vectors, {"manhattan": "cityblock"}.get(metric, metric))
 
 
+def gower(values, is_category, weights=None):
+    """NaN is a gap."""
+    values, total, weighed = np.asarray(values, float), 0.0, 0.0
+    for column, is_one, weight in zip(values.T, is_category, weights or [1] * len(is_category), strict=True):
+        apart = np.abs(column[:, None] - column)
+        parts = apart > 0 if is_one else apart / (np.nanmax(apart) or 1)
+        total, weighed = total + weight * np.nan_to_num(parts), weighed + weight * ~np.isnan(apart)
+    return total / weighed
+
+
 def as_sparse(vectors, zeros=0):
     """With so many more columns of zeros. Only wide matrices are measured as sparse ones."""
     return csr_array(np.pad(vectors, [(0, 0), (0, zeros)]))

@@ -31,3 +31,13 @@ def test_the_objective_of_the_service_is_that_of_requests_http_and_solutions(rig
     assert (rig.query().objective, rig.query().value, service.solution()["value"]) == (objective, value, value)
     assert (rig.query(objective="min").value, rig.query(objective="sum").value) == (3, 40)
     until(lambda: value in [json.loads(record.value).get("value") for record in rig.read(rig.topics.solutions)[0]])
+
+
+def test_gower_needs_the_ranges_and_then_measures_the_messages_fields(rig):
+    problem = ["--k", 2, "--metric", "gower", "--vector", "age,sex"]
+    assert "--ranges age=0..100" in rig.launch(problem=problem, name="refused").refusal()
+    service = rig.serve(problem=[*problem, "--ranges", "age=0..100"])
+    rows = [("a", 20, "f"), ("b", 30, "f"), ("c", 70, "m")]
+    rig.send(rig.topics.points, *(dict(zip(("id", "age", "sex"), row, strict=True)) for row in rows))
+    reply = service.solution()
+    assert ([point["id"] for point in reply["points"]], reply["value"]) == (["a", "c"], 0.75)

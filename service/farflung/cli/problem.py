@@ -25,7 +25,7 @@ class ProblemOptions(BaseModel):
     k: int = Field(description="How many points to pick.")
     metric: str | None = Field(
         None,
-        description="euclidean, manhattan, cosine, haversine, jaccard, hamming; for a file also precomputed. "
+        description="euclidean, manhattan, cosine, haversine, jaccard, hamming, gower; for a file also precomputed. "
         "By default haversine for latitude and longitude, cosine for text, jaccard for bits, and else euclidean.",
     )
     matroid: str | None = Field(

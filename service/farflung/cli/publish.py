@@ -7,6 +7,7 @@ from pydantic import BaseModel, Field
 from farflung.cli.configuration import ClientOptions
 from farflung.cli.reading import FileArgument, FileOptions, account_for
 from farflung.cli.terminal import progress_bar, say
+from farflung.core.errors import InputError
 from farflung.messages.record import Format
 
 
@@ -26,6 +27,8 @@ def publish(
     """
     from farflung.kafka.publisher import open_publisher
 
+    if reading.metric == "gower":
+        raise InputError("A service under gower reads each row's own fields. Send the rows as JSON with any producer.")
     with progress_bar("Publishing") as on_progress, ExitStack() as stack:
         source, sent = reading.open(file, on_progress), 0
         publisher = stack.enter_context(open_publisher(connection))

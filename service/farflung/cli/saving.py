@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 _TITLES = ("name", "title", "headline")
 
+_MAX_LANDMARKS = 100
+
 
 class SavingOptions(BaseModel):
     output: Path | None = Field(None, description="Write the chosen rows, whole, in the format of this extension.")
@@ -107,6 +109,9 @@ def _picture(source: "PointFile", problem: "Problem", answer: "Answer", path: Pa
     vectors = answer.vectors if answer.ids else data[:0]
     if not problem.distance.streams:  # rows of distances, and then each one's position
         data, vectors = data[:, :-1], vectors[:, :-1]
+    elif problem.distance.needs_table and answer.ids:  # its vectors are no coordinates, but distances to picks are
+        landmarks = vectors[:_MAX_LANDMARKS]
+        data, vectors = (problem.distance.between(one, landmarks) for one in (data, vectors))
     view = View.of(data, vectors, source.layout, problem.distance.name, source.scaling)
     title = f"{len(answer.ids):,} of {answer.seen:,} rows of {Path(source.name).name}, by {answer.objective}"
     return draw(view, [printable(_label(point, source)) for point in Reply.of(answer).points], printable(title), path)

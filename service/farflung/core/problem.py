@@ -46,10 +46,12 @@ class Problem:
         if points.scores is not None:
             rows = np.flatnonzero(np.abs(points.scores) > _LARGEST).tolist()
             faults |= dict.fromkeys(rows, "the score is infinite or above 1e100. Give a finite number, or none.")
-        if points.weights is not None:
-            rows = np.flatnonzero((points.weights < 0) | (points.weights > _LARGEST)).tolist()
-            faults |= dict.fromkeys(rows, "the weight is negative, or above 1e100. Give a number from 0 up.")
-        return faults | self.matroid.faults(points.categories) | self.distance.faults(points.vectors)
+        return (
+            faults
+            | weight_faults(points)
+            | self.matroid.faults(points.categories)
+            | self.distance.faults(points.vectors)
+        )
 
     def check(self, points: Points) -> None:
         if faults := self.faults(points):
@@ -70,6 +72,13 @@ class Problem:
         places = np.concatenate([np.arange(1, 2 * count, 2), 2 * ahead])  # odd for members, even for the gaps between
         with self.matroid.independent_set(Points.concat([members, newcomers]), self.k) as chosen:
             return fit_beside(chosen, ascending(places), count)[count:]
+
+
+def weight_faults(points: Points) -> dict[int, str]:
+    if (weights := points.weights) is None:
+        return {}
+    rows = np.flatnonzero((weights < 0) | (weights > _LARGEST)).tolist()
+    return dict.fromkeys(rows, "the weight is negative, or above 1e100. Give a number from 0 up.")
 
 
 def size_for(k: float | None, count: Callable[[], int]) -> int | None:

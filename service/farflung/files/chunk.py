@@ -14,7 +14,7 @@ from farflung.core.data.arrays import is_scipy
 
 ROWS, BYTES = 8192, 2**23  # a chunk is long enough for Arrow to work in bulk, and small beside the memory
 
-_MISSING = frozenset(["na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n", "?", "-", "--", "."])
+MISSING = frozenset(["na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n", "?", "-", "--", "."])
 
 Column = Any
 """An Arrow array, a sequence of Python values, or a matrix with a vector in each row."""
@@ -130,7 +130,7 @@ def is_blank(cell: Any) -> bool:
 
 def is_missing(cell: Any) -> bool:
     """Blank, or what R, pandas, a database or a spreadsheet writes for no number."""
-    return is_blank(cell) or (isinstance(cell, str) and cell.strip().lower() in _MISSING)
+    return is_blank(cell) or (isinstance(cell, str) and cell.strip().lower() in MISSING)
 
 
 def shown(cell: Any) -> str:

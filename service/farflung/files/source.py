@@ -18,12 +18,13 @@ from farflung.core.data.spelling import without_zero_fraction
 from farflung.core.engine.request import RequestResolver
 from farflung.core.errors import InputError
 from farflung.core.matroids.caps import count_categories
-from farflung.core.problem import Problem
+from farflung.core.problem import Problem, weight_faults
 from farflung.files.ahead import read_ahead
 from farflung.files.census import Census, Repeats, repeated_ids
 from farflung.files.chunk import Chunk, Faults, Row, Wanted
 from farflung.files.columns.filtering import offsets_in
-from farflung.files.columns.layout import MissingColumnError
+from farflung.files.columns.layout import FOR_MIXED, MissingColumnError
+from farflung.files.columns.mixed import Extent, MixedColumns
 from farflung.files.columns.parser import Parser
 from farflung.files.columns.scaling import Scaling
 from farflung.files.formats import reader_for
@@ -49,7 +50,11 @@ class PointFile:
         options: ReadingOptions,
         say: Callable[[str], None] = lambda line: None,
         on_progress: Callable[[float], None] = lambda share: None,
+        *,
+        mixed: MixedColumns | None = None,
+        is_of_stream: bool = False,
     ) -> None:
+        """Under gower it takes the scales of `mixed`, or else measures its ranges, unless it `is_of_stream`."""
         self._on_progress = on_progress
         self._kept: list[Chunk] = []
         self._origins: list[Origin | FrameOrigin] = [path] if isinstance(path, FrameOrigin) else []
@@ -64,7 +69,7 @@ class PointFile:
         if not first.columns:
             raise InputError(self._fault(first, *min(first.faults.items(), default=(0, "it is empty."))))
         options = self._origins[0].options
-        self.parser = Parser(self.name, first, options, on_progress)
+        self.parser = Parser(self.name, first, options, on_progress, mixed)
         *notes, self._choice = self.parser.notes
         for note in notes:
             say(note)
@@ -78,6 +83,13 @@ class PointFile:
         self.census = self._new_census()
         """Of the first whole reading that is checked for a problem, or that carries payloads."""
         self._is_counted = False
+        if (own := self.parser.mixed) and not mixed:
+            chunks = self._matching(self._chunks(Wanted(self.layout.needed)), None)
+            self.parser.mixed = (
+                own.for_stream()
+                if is_of_stream
+                else own.spanning(Extent.of(map(own.usable_values, chunks), len(own.scales)))
+            )
 
     @cached_property
     def scaling(self) -> Scaling | None:
@@ -94,6 +106,10 @@ class PointFile:
         def say(line: str) -> None:
             self._say(f"{path}: {line}")
 
+        if mixed := self.parser.mixed:
+            return PointFile(
+                path, ReadingOptions(**shared, vector=",".join(self.layout.vector)), say, on_progress, mixed=mixed
+            )
         with suppress(MissingColumnError):
             vector = ",".join(self.layout.vector) or None
             other = PointFile(path, ReadingOptions(**shared, **own, vector=vector), say, on_progress)
@@ -200,9 +216,11 @@ class PointFile:
         of_vectors, names = problem.distance.faults(points.vectors), layout.vector or layout.text
         vector = ", ".join(f'"{name}"' for name in names[:3]) + "..." * (len(names) > 3)
         remedy = _IF_NO_DEGREES if layout.is_geographic and not self.options.metric else ""
+        of_weights = weight_faults(points)
+        places = dict.fromkeys(faults, f'"{layout.category}"') | dict.fromkeys(of_weights, f'"{layout.weight}"')
         return {
-            row: f"in {vector}, {why}{remedy}" if row in of_vectors else f'in "{layout.category}", {why}'
-            for row, why in faults.items()
+            row: f"in {vector}, {why}{remedy}" if row in of_vectors else f"in {places[row]}, {why}"
+            for row, why in (faults | of_weights | of_vectors).items()
         }
 
     def _read(
@@ -223,7 +241,9 @@ class PointFile:
                 first_skipped = first_skipped or self._fault(chunk, *min(faults.items()))
                 if not options.skip_bad_rows:
                     remedy = _FOR_A_MATRIX if options.metric == "precomputed" else "or pass --skip-bad-rows."
-                    raise InputError(f"{first_skipped} Fix the row, {remedy}")
+                    may_be_mixed = self.layout.is_spread and not self.layout.is_geographic and "number" in first_skipped
+                    hint = f" {FOR_MIXED}" * (may_be_mixed and options.metric != "precomputed")
+                    raise InputError(f"{first_skipped} Fix the row, {remedy}{hint}")
             good = np.ones(len(chunk), bool)
             good[list(faults)] = False
             if census:

@@ -45,7 +45,7 @@ class Batch:
                 reading["columns"] = known.names
         roles = {"ids": self.ids, "categories": self.categories, "scores": self.scores, "weights": self.weights}
         apart = [self.times] * isinstance(self.times, str) + self._group_names
-        return Table(self.vectors, metric, roles, reading, apart if is_table(self.vectors) else ())
+        return Table(self.vectors, metric, roles, reading, apart if is_table(self.vectors) else (), is_of_stream=True)
 
     def points(self, table: Table, problem: Problem, first_id: int = 0) -> Points:
         """Without ids, they are numbered from `first_id`."""

@@ -27,8 +27,9 @@ class StreamCoreset(MutableCoreset[Summary]):
 
     Args:
         k: the most points that an answer can have.
-        metric: euclidean, manhattan, cosine (the angle over pi), haversine (km), jaccard, hamming, precomputed, or a
-            function of two vectors. By default haversine for a frame's latitude and longitude, cosine for its `text`,
+        metric: euclidean, manhattan, cosine (the angle over pi), haversine (km), jaccard, hamming, gower (for a mixed
+            table), precomputed, or a function of two vectors.
+            By default haversine for a frame's latitude and longitude, cosine for its `text`,
             jaccard for bits, and else euclidean.
         matroid: the quotas; by default there are none.
         objective: that of `solve` unless it is told otherwise; min by default. With medoids, center or energy, the

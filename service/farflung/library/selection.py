@@ -66,6 +66,8 @@ def select(
             unless given.
         columns: of a frame: the column that holds the vectors, or one for each number.
         text: instead of `columns`: embed this column's text, or that of several, with `model`.
+        ranges: for gower: by column, its range as a tuple, its levels as a list from the lowest up, or "category".
+            By default the rows tell. `column_weights` gives by column how much it counts.
         standardize: rescale each coordinate to mean 0 and deviation 1. The other flags for reading a table are
             options too: `smiles`, `where`, `skip_bad_rows`, `bits`, `dtype`, `dim`, `category_separator`, `decimal`.
 

@@ -12,6 +12,7 @@ from farflung.core.data.bits import Bits, is_rdkit
 from farflung.core.data.coercion import as_vectors, one_each
 from farflung.core.data.columns import is_table
 from farflung.core.data.points import Points
+from farflung.core.data.scales import as_text
 from farflung.core.distances import Metric, distance_for
 from farflung.core.engine.answer import Answer
 from farflung.core.engine.request import Named, RequestResolver
@@ -20,16 +21,17 @@ from farflung.core.matroids import Uniform
 from farflung.core.matroids.caps import count_categories
 from farflung.core.problem import Problem, as_points
 from farflung.library.alignment import aligned, is_labelled, square
-from farflung.library.warnings import warn
+from farflung.library.warnings import warn, with_keywords
 
 if TYPE_CHECKING:  # arrays need neither Arrow nor pydantic, which take longer to import than a small search
+    from farflung.files.columns.mixed import MixedColumns
     from farflung.files.formats.frames import Frame
     from farflung.files.options import ReadingOptions
     from farflung.files.source import PointFile
 
 READING_OPTIONS = (
     *("columns", "text", "smiles", "model", "standardize", "where", "skip_bad_rows"),
-    *("bits", "dtype", "dim", "category_separator", "decimal"),
+    *("bits", "dtype", "dim", "category_separator", "decimal", "ranges", "column_weights"),
 )
 _ROLES = {"ids": "id", "categories": "category", "scores": "score", "weights": "weight"}
 
@@ -41,6 +43,7 @@ class Arrays:
     points: Points
     usual_metric: str
     named: Named | None = None
+    refined_metric: None = None
 
     @property
     def has_category_lists(self) -> bool:
@@ -76,8 +79,12 @@ class Table:
         roles: Mapping[str, Any],
         reading: Mapping[str, Any],
         apart: Sequence[str] = (),
+        **scales: Any,
     ) -> None:
-        """The columns that are `apart` have another use, and so are no coordinates."""
+        """The columns that are `apart` have another use, and so are no coordinates. `scales` go to `PointFile`."""
+        self._scales, is_mixed = scales, metric is not None and distance_for(metric).needs_table
+        if is_mixed and not is_table(vectors):
+            vectors = _as_table(vectors)
         self._metric, self._reading = metric, {name: one for name, one in reading.items() if _is_set(one)}
         self._are_bits = isinstance(vectors, Bits) or is_rdkit(vectors)
         self._notes: list[str] = []
@@ -92,7 +99,7 @@ class Table:
             self.frame = _as_frame(square(vectors) if metric == "precomputed" else vectors)
         roles = aligned(vectors, roles)
         is_by_name = bool(apart) or any(isinstance(given, str) for given in roles.values())
-        numbers = self.frame.numbers() if self.frame is not None and not is_by_name else None
+        numbers = self.frame.numbers() if self.frame is not None and not (is_by_name or is_mixed) else None
         if numbers is not None and metric == "haversine" and numbers.shape[1] != 2:
             numbers = None
         if self.frame is not None and numbers is not None and not self._reading:
@@ -134,7 +141,7 @@ class Table:
 
     @property
     def vectors(self) -> "NamedVectors":
-        return NamedVectors(self.names, self.metric, self._reading)
+        return NamedVectors(self.names, self.metric, self._reading, self.file.parser.mixed if self.file else None)
 
     def answer_of(self, answer: Answer) -> Answer:
         """With its vectors in the caller's units, and with its rows of the frame."""
@@ -156,7 +163,7 @@ class Table:
     def _whole(self, frame: "Frame", numbers: Any, roles: Mapping[str, Any]) -> Arrays:
         """A frame of numbers alone is one matrix, which may be far too wide to read a column at a time."""
         from farflung.files.columns.doubts import doubts
-        from farflung.files.columns.layout import Layout
+        from farflung.files.columns.layout import FOR_MIXED, Layout
 
         options, usual_metric = self._options({}), "euclidean"
         if options.metric != "precomputed":
@@ -165,7 +172,11 @@ class Table:
             self.names, usual_metric = layout.vector, "haversine" if layout.is_geographic else usual_metric
             for doubt in doubts("The frame", numbers, layout, options):
                 warn(doubt)
-        arrays = self._arrays(numbers, roles, usual_metric)
+        try:
+            arrays = self._arrays(numbers, roles, usual_metric)
+        except BadPointError as error:
+            has_gap = options.metric != "precomputed" and np.isnan(numbers[error.row].astype(float)).any()
+            raise BadPointError(error.row, error.reason + with_keywords(f" {FOR_MIXED}") * bool(has_gap)) from None
         return replace(arrays, points=replace(arrays.points, payloads=np.arange(len(frame))))
 
     def _as_file(self, vectors: Any, roles: Mapping[str, Any], apart: Sequence[str], *, is_whole: bool) -> "PointFile":
@@ -202,7 +213,9 @@ class Table:
             if not line.startswith("Columns: ") or not (wanted or makes_vectors or frame is None):
                 self._notes.append(line)
 
-        file = PointFile(FrameOrigin(place, columns, length, options, Roles(vector=wanted * are_exact)), options, say)
+        file = PointFile(
+            FrameOrigin(place, columns, length, options, Roles(vector=wanted * are_exact)), options, say, **self._scales
+        )
         self.names = file.layout.vector if frame is not None else ()
         self.has_ids = bool(file.layout.id)
         return file
@@ -216,6 +229,7 @@ class Table:
 
         given = {name: value for name, value in self._reading.items() if name != "columns"}
         given |= {name: ",".join(_listed(given[name])) for name in ("text", "smiles") if name in given}
+        given |= {name: as_text(given[name]) for name in ("ranges", "column_weights") if name in given}
         metric = None if self._metric is None else distance_for(self._metric).name
         try:
             return ReadingOptions(**given | {"where": as_typed(given.get("where")), "metric": metric}, **fields)
@@ -230,6 +244,7 @@ class NamedVectors:
     names: Sequence[str]
     metric: Metric
     reading: Mapping[str, Any]
+    mixed: "MixedColumns | None" = None
 
     def in_order(self, options: Mapping[str, Any]) -> dict[str, Any]:
         """Those of a query's options that hold vectors."""
@@ -244,6 +259,8 @@ class NamedVectors:
         return found
 
     def many(self, place: str, given: Any) -> Any:
+        if self.mixed and isinstance(given, np.ndarray) and given.shape[1:] == (len(self.names),):
+            given = _as_table(given, self.names)  # rows of an array; an answer's vectors are twice as long
         if is_table(given) and self.metric != "precomputed":
             return self._of_frame(place, given)
         return [self.one(place, one) for one in given] if isinstance(given, list | tuple) else given
@@ -254,6 +271,8 @@ class NamedVectors:
             return self._of_row(place, dict.fromkeys(made_from, "") | {made_from[0]: given})
         if is_table(given):
             return _only_row(place, self._of_frame(place, given))
+        if self.mixed and isinstance(given, list | tuple | np.ndarray) and len(given) == len(self.names):
+            given = dict(zip(self.names, given, strict=True))
         is_row = is_labelled(given) or (isinstance(given, Mapping) and not {"indices", "bits"} & given.keys())
         return self._of_row(place, dict(given.items())) if is_row else given
 
@@ -272,9 +291,9 @@ class NamedVectors:
 
     def _of_frame(self, place: str, given: Any) -> Vectors:
         shared = {name: self.reading.get(name) for name in ("text", "smiles", "model", "bits", "dtype", "decimal")}
-        reading = shared | {"columns": self.of_frame(place, given)}
+        reading = shared | {"columns": self.of_frame(place, given) or (self.mixed and self.names)}
         try:
-            table = Table(given, self.metric, {}, reading)
+            table = Table(given, self.metric, {}, reading, mixed=self.mixed, is_of_stream=True)
             return table.points(Problem(1, distance_for(self.metric), Uniform())).vectors
         except InputError as error:
             raise InputError(f"{place}: {error}") from error
@@ -293,6 +312,21 @@ def reading_apart(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str,
     """The options that say how to read a frame, and the others."""
     reading = {name: value for name, value in options.items() if name in READING_OPTIONS}
     return reading, {name: value for name, value in options.items() if name not in reading}
+
+
+def _as_table(rows: Any, names: Sequence[str] = ()) -> Any:
+    """An array or a list of rows, whose columns are by default named by their positions."""
+    import pyarrow as pa
+
+    from farflung.files.formats.frames import as_column
+
+    try:
+        columns = (
+            rows.T if isinstance(rows, np.ndarray) and rows.ndim == 2 else list(map(list, zip(*rows, strict=True)))
+        )
+        return pa.table(list(map(as_column, columns)), list(names or map(str, range(len(columns)))))
+    except (TypeError, ValueError, pa.ArrowException) as error:
+        raise InputError(f"gower takes a frame, or equally long rows with one type to a column ({error}).") from error
 
 
 def _as_frame(table: Any) -> "Frame":

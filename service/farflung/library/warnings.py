@@ -9,7 +9,19 @@ from contextlib import contextmanager
 from farflung.core.errors import InputError
 
 _SWITCHES = ("standardize", "skip-bad-rows", "bits")
-_SAME_NAMES = ("metric", "text", "smiles", "model", "where", "dtype", "dim", "decimal", "category-separator")
+_SAME_NAMES = (
+    "metric",
+    "text",
+    "smiles",
+    "model",
+    "where",
+    "dtype",
+    "dim",
+    "decimal",
+    "category-separator",
+    "ranges",
+    "column-weights",
+)
 _OF_A_QUERY = ("avoid", "include", "exclude", "query")
 _RENAMED = {"vector": "columns", "id": "ids", "category": "categories", "score": "scores", "weight": "weights"}
 _NAMES = "|".join((*_SWITCHES, *_SAME_NAMES, *_OF_A_QUERY, *_RENAMED))

@@ -1,10 +1,13 @@
 """Where a point's parts are found, in a file's columns or a message's fields."""
 
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from pydantic import BaseModel, Field
 
 from farflung.messages.axes import are_degrees, is_longitude_first
+
+if TYPE_CHECKING:
+    from farflung.core.data.scales import Scale
 
 
 class Fields(BaseModel):
@@ -13,6 +16,10 @@ class Fields(BaseModel):
     category: str | None = Field(None, description="The field that holds categories, if not categories or category.")
     score: str | None = Field(None, description="The field that holds a point's score, if not score.")
     weight: str | None = Field(None, description="The field that holds a point's weight, for medoids and energy.")
+    ranges: str | None = Field(
+        None, description="For gower, what columns span or hold: 'age=0..100,size=S<M<L,zip=category'. Else as found."
+    )
+    column_weights: str | None = Field(None, description="For gower, how much columns count, if not 1: age=2,sex=0.5.")
     group_by: str | None = Field(None, description="The fields whose values make a point's group: region,language.")
 
     @property
@@ -31,7 +38,7 @@ class Fields(BaseModel):
     @property
     def is_spread(self) -> bool:
         """Each number of the vector has a field of its own."""
-        return len(self.vector_fields) > 1
+        return len(self.vector_fields) > 1 and not self.ranges
 
     @property
     def is_geographic(self) -> bool:
@@ -42,6 +49,13 @@ class Fields(BaseModel):
         """GeoJSON's geometries have that order, under whatever name a message holds them."""
         names = self.vector_fields
         return len(names) == 1 and (is_longitude_first(names) or names[0].rpartition(".")[2] == "coordinates")
+
+    def scales(self) -> "list[Scale]":
+        """For gower in messages, where a field that has no range is a category."""
+        from farflung.core.data.scales import Scale, stated_scales, weighted
+
+        stated = stated_scales(self.ranges, self.vector_fields)
+        return weighted([stated.get(name, Scale(name, "category")) for name in self.vector_fields], self.column_weights)
 
     def with_latitude_first(self) -> Self:
         """For haversine, which takes that order."""

@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.errors import PySparkException
@@ -23,6 +24,7 @@ from farflung.core.errors import InputError, whole_number
 from farflung.core.matroids.caps import count_categories
 from farflung.core.problem import Problem
 from farflung.files.census import repeated_ids
+from farflung.files.columns.mixed import Extent
 from farflung.files.columns.parser import Parser
 from farflung.files.options import ReadingOptions
 from farflung.spark import columns, tree
@@ -68,6 +70,11 @@ class PointFrame:
         self._filtered_by = list(dict.fromkeys(_outermost(path, self._columns) for _, path in layout.conditions))
         needed = list(dict.fromkeys([*layout.used, *self._filtered_by]))
         self._used = list(map(columns.named, dict.fromkeys([self._id.name, *needed])))
+        if mixed := self.parser.mixed:
+            reader = Reader(self.parser, float16_columns, options.skip_bad_rows)
+            parts = mapped(self._frame.select(*self._used), reader.extent, "extent binary").collect()
+            rows = (np.frombuffer(part["extent"]).reshape(-1, len(mixed.scales)) for part in parts)
+            self.parser.mixed = mixed.spanning(Extent.of(rows, len(mixed.scales)))
         self.reader = self._with_shape(Reader(self.parser, float16_columns, options.skip_bad_rows, options.dim), first)
         may_bypass = is_scan and layout.id and not partitions
         self._files = MountedFiles.of(frame, needed) if may_bypass else None

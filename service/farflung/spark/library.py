@@ -8,6 +8,7 @@ from pyspark.sql import DataFrame
 
 from farflung.core.data.coercion import MAX_SPARSE_DIMENSIONS
 from farflung.core.data.group_keys import group_of
+from farflung.core.data.scales import as_text
 from farflung.core.distances import Metric, distance_for
 from farflung.core.engine.answer import Answer
 from farflung.core.engine.request import RequestResolver
@@ -102,6 +103,8 @@ def select(
     skip_bad_rows: bool = False,
     dim: int | None = None,
     bits: bool = False,
+    ranges: Mapping[str, Any] | str | None = None,
+    column_weights: Mapping[str, float] | str | None = None,
     **options: Any,
 ) -> Selection | GroupedSelection:
     """The k most different rows of a DataFrame. Other options are those of `farflung.select`.
@@ -139,6 +142,8 @@ def select(
         where=as_typed(where),
         dim=dim,
         bits=bits,
+        ranges=as_text(ranges),
+        column_weights=as_text(column_weights),
         metric=None if metric is None else distance_for(metric).name,
         skip_bad_rows=skip_bad_rows,
         category_separator="none",

@@ -14,6 +14,7 @@ from farflung.core.problem import Problem
 from farflung.files.chunk import Chunk, Faults
 from farflung.files.columns.filtering import Found
 from farflung.files.columns.groups import read_groups
+from farflung.files.columns.mixed import Extent
 from farflung.files.columns.parser import Parser
 from farflung.spark.batches import Batches
 
@@ -73,6 +74,14 @@ class Reader:
             verdict = self.parser.filter.judge(as_chunk(batch, self.float16_columns))
             read, kept, found = read + len(batch), kept + int(verdict.kept.sum()), found | verdict.found
         yield pa.RecordBatch.from_pylist([{"read": read, "kept": kept, "found": json.dumps(list(found))}])
+
+    def extent(self, batches: Batches) -> Batches:
+        """One row, with the ranges of a mixed table."""
+        mixed = self.parser.mixed
+        assert mixed
+        chunks = (as_chunk(batch, self.float16_columns) for batch in self.matching_rows(batches))
+        rows = Extent.of(map(mixed.usable_values, chunks), len(mixed.scales)).as_rows()
+        yield pa.RecordBatch.from_pylist([{"extent": rows.tobytes()}])
 
     def with_groups(self, batches: Batches) -> Batches:
         """The matching rows, with GROUP filled. One that has no group is found out when it is parsed."""

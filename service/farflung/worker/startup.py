@@ -15,6 +15,7 @@ from farflung.core.coreset.settings import CoresetSettings, first_difference
 from farflung.core.coreset.summary import Summary
 from farflung.core.coreset.window import MAX_PANES, Window
 from farflung.core.data.coercion import MAX_SPARSE_DIMENSIONS
+from farflung.core.data.scales import described
 from farflung.core.errors import InputError, whole_number
 from farflung.core.storage import encoding
 from farflung.core.storage.extras import Extras
@@ -53,6 +54,16 @@ def ordered_for(settings: CoresetSettings, fields: Fields) -> Fields:
 
 
 def dimension(settings: CoresetSettings, fields: Fields, given: int | None) -> int:
+    if settings.problem.distance.needs_table:
+        if not (fields.ranges and fields.vector):
+            raise InputError(
+                "gower scales each column by its range, and a stream's ranges are not known in advance. Name the "
+                "fields with --vector, and give each number and date a range, as in --ranges age=0..100."
+            )
+        log.info("gower compares %s.", described(fields.scales()))
+        return 2 * len(fields.vector_fields)
+    if fields.ranges or fields.column_weights:
+        raise InputError("--ranges and --column-weights are for gower. Leave them out, or pass --metric gower.")
     named = len(fields.vector_fields) if len(fields.vector_fields) > 1 else None
     dim = given or named or settings.problem.distance.dim
     if dim is None:

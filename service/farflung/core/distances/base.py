@@ -46,6 +46,8 @@ class Distance(ABC):
     takes_bits: ClassVar[bool] = False
     calls_python: ClassVar[bool] = False
     """For each pair, which is so slow that methods with fewer distances are chosen."""
+    needs_table: ClassVar[bool] = False
+    """Its vectors are made from the columns of a table, and are no numbers that a user could give."""
     streams: ClassVar[bool] = True
     """False if a point's vector makes sense only within its batch, as a row of a precomputed matrix does."""
 

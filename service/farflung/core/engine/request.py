@@ -47,6 +47,10 @@ class Columns(Protocol):
     @property
     def has_category_lists(self) -> bool: ...
 
+    @property
+    def refined_metric(self) -> str | None:
+        """A form of the named metric that holds for these rows, and allows bounds."""
+
     def category_spelled(self, name: str) -> str: ...
 
 
@@ -113,6 +117,8 @@ class RequestResolver:
         """With the metric that suits the vectors, and the categories as the rows spell them."""
         quotas = _respelled(self.quotas, columns.category_spelled)
         suited = self.with_usual_metric(columns.usual_metric)
+        if columns.refined_metric and not any(isinstance(one, Mapping) for one in self.query.include):
+            suited = replace(suited, metric=columns.refined_metric)
         return replace(suited, quotas=quotas, has_category_lists=columns.has_category_lists)
 
     def named(self) -> Named:

@@ -14,6 +14,7 @@ from farflung.core.errors import InputError
 from farflung.files.chunk import Chunk
 from farflung.files.columns.bits import are_bit_strings, holds_bits
 from farflung.files.columns.guess import labels_rows, left_out, names_an_id, sample
+from farflung.files.columns.mixed import unmeasured
 from farflung.files.columns.numbers import is_boolean, is_number
 from farflung.files.columns.places import is_place
 from farflung.files.columns.vectors import is_vector
@@ -30,6 +31,8 @@ VECTORS = ("vector", "embedding", "vectors", "embeddings")
 BITS = ("bits", "fingerprint", "fingerprints", "fp", "hash")
 LATITUDES = ("lat", "latitude")
 LONGITUDES = ("lon", "lng", "long", "longitude")
+
+FOR_MIXED = "For a table with categories, dates or gaps, pass --metric gower."
 
 _X, _Y = (re.compile(rf"(.*[\W_])?{axis}([\W_]?coord\w*)?", re.IGNORECASE) for axis in "xy")
 _MIN_BITS_UNASKED = 16  # a shorter text of 0 and 1 may be a number, unless the metric takes bits
@@ -69,6 +72,8 @@ class Layout:
     vector: Sequence[str] = ()
     is_spread: bool = False
     """Each of the vector's columns holds one number."""
+    is_mixed: bool = False
+    """The vector's columns hold numbers, dates and categories, for Gower's distance."""
     has_bits: bool = False
     has_places: bool = False
     """The vector's one column holds geometries."""
@@ -99,7 +104,12 @@ class Layout:
             )
         if options.group_by is not None and not options.group_fields:
             raise InputError("--group-by names no column. Give one, or several: region,language.")
-        score = columns.one("--score", options.score, SCORES)
+        is_mixed = options.metric == "gower"
+        if is_mixed and (options.text or options.smiles or options.bits or options.standardize):
+            raise InputError("gower scales the columns itself, and takes no --text, --smiles, --bits or --standardize.")
+        if not is_mixed and (options.ranges or options.column_weights):
+            raise InputError("--ranges and --column-weights are for gower. Leave them out, or pass --metric gower.")
+        score = columns.one("--score", options.score, () if is_mixed else SCORES)
         has_no_id = options.id == "none" and "none" not in first.columns
         layout = cls(
             None if has_no_id else columns.one("--id", options.id, IDS) or first.roles.id,
@@ -114,6 +124,12 @@ class Layout:
             return layout
         unused = [name for name in first.columns if name not in layout.used]
         named = columns.several("--vector", options.vector, [one for one in unused if not labels_rows(first, one)])
+        if is_mixed:
+            others = unused + [layout.category] * bool(layout.category and not options.category)
+            measured = (
+                named or list(first.roles.vector) or columns.comparable([one for one in first.columns if one in others])
+            )
+            return replace(layout, vector=measured, is_mixed=True)
         vector = named or list(first.roles.vector) or columns.obvious_vector(unused)
         if layout.score and not (options.score or named or layout.score in vector) and columns.is_by_elimination:
             note(f'"{layout.score}" is taken for the score, and left out of the vector. To measure it, pass --vector.')
@@ -185,11 +201,11 @@ class Layout:
 
     @property
     def is_geographic(self) -> bool:
-        return self.has_places or self.is_reversed or are_degrees(self.vector)
+        return self.has_places or self.is_reversed or (are_degrees(self.vector) and not self.is_mixed)
 
     def others(self, names: Collection[str]) -> list[str]:
-        """The columns of the payload. The text is among them, since its vector cannot stand in for it."""
-        used = set(self.used)
+        """The columns of the payload. Texts and mixed columns are among them, as their vectors do not show them."""
+        used = set(self.used) - set(self.vector if self.is_mixed else ())
         return [*self.text, *(name for name in names if name not in used)]
 
     def __str__(self) -> str:
@@ -254,8 +270,14 @@ class _Columns:
             return places
         raise InputError(
             f"{self._place}: name the vector's column, or columns, with --vector, or one of text with --text. "
-            f"It has {_in_short(self._names, 20)}."
+            f"It has {_in_short(self._names, 20)}. {FOR_MIXED}"
         )
+
+    def comparable(self, names: Sequence[str]) -> list[str]:
+        self._say_left_out(reasons := unmeasured(self._first, names))
+        if measured := [name for name in names if name not in reasons]:
+            return measured
+        raise InputError(f"{self._place} has only ids, lists and free text. Name the columns to compare with --vector.")
 
     def mostly(self, test: Callable[[Any], bool], name: str) -> bool:
         """Most is enough, so that a bad cell is reported as such and does not change what its column is taken for."""
@@ -278,8 +300,9 @@ class _Columns:
             f"{_in_short([name for name in reasons if reasons[name] == reason], 6)} ({reason})"
             for reason in dict.fromkeys(reasons.values())
         )
+        hint = f" {FOR_MIXED}" * bool({"not numbers", "true or false"} & set(reasons.values()))
         if reasons:
-            self._note(f"Left out of the vector: {'; '.join(groups)}. To choose its columns, pass --vector.")
+            self._note(f"Left out of the vector: {'; '.join(groups)}. To choose its columns, pass --vector.{hint}")
 
     def named(self, flag: str, wanted: str) -> str:
         spellings = (folded(wanted), folded(wanted).removeprefix("# "))  # a header may have been read as a comment

@@ -18,6 +18,7 @@ from farflung.files.columns.groups import read_groups
 from farflung.files.columns.guess import sample
 from farflung.files.columns.labels import CategoryColumn, read_ids
 from farflung.files.columns.layout import Layout
+from farflung.files.columns.mixed import MixedColumns
 from farflung.files.columns.numbers import BooleanColumn, NumberColumn, is_boolean
 from farflung.files.columns.places import read_places
 from farflung.files.columns.text import TextColumns
@@ -32,9 +33,14 @@ class Parser:
     """Whatever must be worked out about the columns is worked out once, from the first chunk."""
 
     def __init__(
-        self, place: str, first: Chunk, options: ReadingOptions, on_progress: Callable[[float], None] | None = None
+        self,
+        place: str,
+        first: Chunk,
+        options: ReadingOptions,
+        on_progress: Callable[[float], None] | None = None,
+        mixed: MixedColumns | None = None,
     ) -> None:
-        """`place` is what errors call the file or table."""
+        """`place` is what errors call the file or table. `mixed` is that of a table whose scales this one shares."""
         self.notes: list[str] = []
         """The choices made for the user. The last is that of the columns."""
         self.layout = layout = Layout.find(place, first, options, self.notes.append)
@@ -58,7 +64,21 @@ class Parser:
             BooleanColumn(one.name) if (cells := sample(first, one.name)) and all(map(is_boolean, cells)) else one
             for one in numbers
         ]
-        cell = layout.vector[0] if layout.vector and not (spread or layout.has_places) else None
+        self.mixed = (mixed or MixedColumns.infer(first, layout.vector, options)) if layout.is_mixed else None
+        """Its reader must give it the ranges before any point is read."""
+        if self.mixed and not mixed:
+            self.notes.append(f"gower compares {self.mixed}.")
+        if not self.mixed:
+            self._infer_vectors(place, first, options)
+        self.notes.append(f"Columns: {layout}.")
+
+    @property
+    def refined_metric(self) -> str | None:
+        return self.mixed.metric if self.mixed else None
+
+    def _infer_vectors(self, place: str, first: Chunk, options: ReadingOptions) -> None:
+        layout = self.layout
+        cell = layout.vector[0] if layout.vector and not (layout.is_spread or layout.has_places) else None
         self._bit_cells = BitCells.infer(first, cell) if cell and layout.has_bits else None
         self._encoded = EncodedCells.infer(place, first, cell, options.dtype) if cell and not layout.has_bits else None
         self._halves = (
@@ -75,7 +95,6 @@ class Parser:
             vectors = self._numbers(first, options.dim, faults)
             if not is_sparse(vectors):
                 self.notes += doubts(place, np.delete(vectors, list(faults), axis=0), layout, options)
-        self.notes.append(f"Columns: {layout}.")
 
     def points(self, chunk: Chunk, dim: int | None, faults: Faults) -> Points:
         """A point for each row. The contents of those in `faults` mean nothing."""
@@ -102,6 +121,8 @@ class Parser:
         return [payload({name: cells[row] for name, cells in columns.items()}) for row in rows]
 
     def _vectors(self, chunk: Chunk, dim: int | None, faults: Faults) -> Vectors:
+        if self.mixed:
+            return self.mixed.read(chunk, faults)
         if self.text:
             return self.text.read(chunk, faults)
         if self._bit_cells:

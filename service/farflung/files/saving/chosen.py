@@ -25,7 +25,7 @@ class ChosenRows:
         self._carried = [carried for answer in answers for carried in answer.payloads]
         is_short = self._layout.is_spread and len(self._layout.vector) <= _MAX_COORDINATES_SHOWN
         self._shown = self._layout.vector if is_short else ()
-        needed = {*self._shown, *self._layout.text}
+        needed = {*self._shown, *self._layout.others(self._layout.used)}
         self._positions = {at: carried for at, carried in enumerate(self._carried) if isinstance(carried, int)}
         found = source.rows_at(self._positions.values(), () if whole else set(self._layout.used) - needed)
         self._rows = [
@@ -57,9 +57,8 @@ class ChosenRows:
             )
         labels = {layout.id, layout.category, *layout.text, *layout.groups.values()}
         maybe_numeric = set(names) - labels if self._source.is_csv else set()
-        return Selection(
-            names, rows, self._vectors, maybe_numeric, {*layout.vector, layout.score or "", layout.weight or ""}
-        )
+        numeric = {*(() if layout.is_mixed else layout.vector), layout.score or "", layout.weight or ""}
+        return Selection(names, rows, self._vectors, maybe_numeric, numeric)
 
     def _vectors(self) -> Vectors:
         parts = [
@@ -78,7 +77,7 @@ class ChosenRows:
         }
         if layout.is_spread:
             cells |= {name: [number] for name, number in zip(layout.vector, dense(vector)[0].tolist(), strict=True)}
-        elif layout.vector:
+        elif layout.vector and not layout.is_mixed:
             cells[layout.vector[0]] = python_values(unpacked(vector))
         return {name: cell for name, cell in cells.items() if name}
 

@@ -8,9 +8,11 @@ from functools import partial
 from operator import attrgetter
 from typing import Annotated, Any, Literal
 
-from pydantic import AliasChoices, AliasPath, ConfigDict, Field, TypeAdapter, ValidationError
+import numpy as np
+from pydantic import AfterValidator, AliasChoices, AliasPath, ConfigDict, Field, TypeAdapter, ValidationError
 
 from farflung.core.data.points import Id
+from farflung.core.data.scales import Scale, encoded
 from farflung.messages.fields import Fields, steps
 from farflung.messages.models import BitVector, GroupValue, Name, Names, Numbers, SparseVector, explain
 from farflung.messages.points import connect, envelopes
@@ -42,7 +44,7 @@ class JsonCodec:
         self._fields, self._keys = fields, keys
         self._steps = {step for name in fields.names for step in steps(name)}
         self._reads_into_envelopes = steps(fields.vector or "")[0] in envelopes.STEPS_INTO_ENVELOPES
-        self._published = _parser_for(fields.model_copy(update={"vector": None}))
+        self._published = _parser_for(fields.model_copy(update={"vector": None, "ranges": None}))
         self.plain = _parser_for(fields)
         """Parses a point without an envelope. For anything else it raises a ValueError, and `decode` must decide."""
 
@@ -150,6 +152,12 @@ def _lacks_vector(error: ValidationError) -> bool:
     return any(found["type"] == "missing" and _OBJECT_FORMS.isdisjoint(found["loc"]) for found in error.errors())
 
 
+def _cell_of(scale: Scale) -> Any:
+    """A fraction is refused as a category, since it shows that a range was forgotten."""
+    kind = float if scale.kind == "number" else str if scale.kind == "date" else str | int | bool
+    return Annotated[kind | None, AfterValidator(scale.value_of)]
+
+
 def _parser_for(fields: Fields) -> Callable[[bytes], ParsedPoint]:
     """It reads each part from the field that the user named, or else from the one that `publish` writes."""
 
@@ -157,15 +165,28 @@ def _parser_for(fields: Fields) -> Callable[[bytes], ParsedPoint]:
         named: list[Any] = [name, AliasPath(str(steps(name)[0]), *steps(name)[1:])] if name else []
         return Field(validation_alias=AliasChoices(*named, *usual))
 
-    required: dict[str, Any]
+    required: dict[str, Any] = {}
+    cells: dict[str, Any] = {}
     computed: dict[str, Any] = {}
-    if fields.is_spread:
+    if fields.ranges:
+        scales = fields.scales()
+        cells = {f"cell_{n}": Annotated[_cell_of(one), read_from(one.name)] for n, one in enumerate(scales)}
+        required = {
+            "any_cell": Annotated[
+                Any, read_from(None, *(AliasPath(str(steps(one.name)[0]), *steps(one.name)[1:]) for one in scales))
+            ]
+        }  # or it is an envelope
+        values = attrgetter(*cells)
+        computed["vector"] = property(
+            lambda parts: encoded(scales, np.array(values(parts), float, ndmin=2))[0].tolist()
+        )
+    elif fields.is_spread:
         required = {f"coordinate_{n}": Annotated[float, read_from(name)] for n, name in enumerate(fields.vector_fields)}
         coordinates = attrgetter(*required)
         computed["vector"] = property(lambda parts: list(coordinates(parts)))
     else:
         required = {"vector": Annotated[_VECTOR, read_from(fields.vector, "vector")]}
-    optional: dict[str, Any] = {
+    optional: dict[str, Any] = cells | {
         "id": Annotated[Name | None, read_from(fields.id, "id")],
         "categories": Annotated[Names | None, read_from(fields.category, "categories")],
         "score": Annotated[float | None if fields.score else _NUMBER_OR_ELSE, read_from(fields.score, "score")],

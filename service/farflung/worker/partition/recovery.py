@@ -18,7 +18,7 @@ from farflung.worker.partition.events import Fetched, Found, Log, LogOffsets
 
 _REBUILD = "pass --rebuild to start again from what the topic holds"
 # The settings that decide which points are kept, and not what a point is.
-_ADJUSTABLE = {"k", "matroid", "clusters", "epsilon", "contenders", "outliers"}
+_ADJUSTABLE = {"k", "matroid", "clusters", "epsilon", "contenders", "outliers", "sample"}
 _NO_TOPIC_ID = ("", "None")  # checkpoints before format 3 have the second
 
 
