@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_info
 from benchmarks import targets
 
 NAMES = ["quality", "sweep", "dispersion", "orders", "changes", "healing", "outliers", "groups"]
-NAMES += ["mdplib", "paper", "sparse", "location", "medoids", "training"]
+NAMES += ["mdplib", "paper", "sparse", "location", "medoids", "training", "tables"]
 NAMES += ["speed", "rerank", "reading", "rivals", "large", "paths", "scale", "service", "formats"]
 NAMES += ["resources", "spark", "dataframe", "soak", "months", "rolling"]
 

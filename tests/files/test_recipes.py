@@ -55,16 +55,25 @@ def run(tmp_path, capsys):
 
 
 def test_a_news_front_page(run, rig):
-    select, serve, publish, query = commands("front-page")
+    select, by_topic, serve, publish, query = commands("front-page")
     rig.serve(problem=serve[1 : serve.index("--name")])
     run(overridden(publish, rig.flags))
     headlines = pd.read_csv("docs/examples/headlines.csv", index_col="id")
-    for table in (run(select), run(overridden(query, rig.flags))):
+    for table in (run(select), run(overridden(query, rig.flags)), run(by_topic)):
         page = headlines.loc[re.findall(r"^n\d\d", table, re.MULTILINE)]
         assert (len(page), page.outlet.value_counts().max()) == (6, 2)
         assert [len(story & set(page.index)) for story in SAME_STORY] == [1, 1, 1, 1]
         assert page.score.min() > 0.5
         assert all(title in table for title in page.title)
+    assert page.topic.value_counts().max() == 2
+
+
+def test_a_balanced_panel(run):
+    for command in commands("panel"):
+        run(command)
+    panel, survey = pd.read_csv("panel.csv"), pd.read_csv("docs/examples/survey.csv")
+    assert (set(panel.sex.value_counts()), set(panel.age.value_counts())) == ({6}, {4})
+    assert (panel.region.value_counts() - survey.region.value_counts() / 10).abs().max() < 1
 
 
 def test_a_batch_to_label(run):

@@ -358,3 +358,10 @@ def test_gower_has_the_ranges_of_the_whole_frame_and_a_bound_if_there_is_no_gap(
     columns = {"id": list(range(60)), "age": [gap, *(n**2 / 10 for n in range(59))], "kind": KINDS[:60]}
     found, expected = select(frame(3, **columns), 3, "gower"), ff.select(pa.table(columns), 3, "gower")
     assert (found.value, found.upper_bound is None) == (pytest.approx(expected.value), gap is None)
+
+
+def test_quotas_on_several_columns_hold(frame):
+    rows = frame(3, id=np.arange(COUNT), vector=VECTORS.tolist(), kind=KINDS, side=(VECTORS[:, 0] > 1).tolist())
+    found = select(rows, 14, quotas={"kind": "proportional", "side": ff.Partition(cap=7)}, **SMALL)
+    assert (len(found.ids), (found.vectors[:, 0] > 1).sum()) == (14, 7)
+    assert set(np.bincount(np.array(found.ids) % 7)) <= {1, 2, 3}

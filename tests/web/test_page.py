@@ -283,3 +283,18 @@ def test_a_service_for_medoids_shows_each_picks_share_of_the_weight_and_keeps_it
 def test_a_service_without_a_sample_does_not_offer_medoids_and_says_how_to_get_them(service, visit):
     expect(visit(service.http).locator("#objectives label")).to_have_count(6)
     assert "pass --objective medoids" in service.get("/solution?objective=medoids")[1]
+
+
+def test_quotas_on_two_fields_hold_and_each_is_shown(brokers, tmp_path, visit):
+    with Rig(brokers, tmp_path) as rig:
+        service = rig.serve(problem=["--k", 3, "--dim", 1, "--quota", "outlet:1", "--quota", "tags:2,arts=1.."])
+        rows = [("a", ["sport"]), ("a", ["arts"]), ("b", ["sport", "arts"]), ("c", []), ("c", "sport")]
+        sent = [{"id": x, "vector": [x * x], "outlet": outlet, "tags": tags} for x, (outlet, tags) in enumerate(rows)]
+        rig.send(rig.topics.points, *sent, {"id": 9, "vector": [99], "outlet": "d"})
+        rig.client.publish([[5]], ["near"], {"outlet": ["a"], "tags": [[]]})
+        reply = service.solution()
+        assert (sorted(point["id"] for point in reply["points"]), reply["seen"]) == ([0, 2, 3], 6)
+        page = visit(service.http)
+        shown = ["outlet=a1/1", "outlet=b1/1", "outlet=c1/1", "tags=arts1, at least 1", "tags=sport2/2"]
+        expect(page.locator("#quotas li")).to_have_text(shown)
+        expect(page.locator("#rejects li")).to_contain_text('no "tags"')

@@ -39,6 +39,8 @@ class ServeOptions(Configurable, LogSettings, WebSettings, Connection, Fields, W
 
     id: str | None = Field(None, description="The field that holds a point's id, or several: tenant,id. Else id.")
 
+    quota: list[str] = ProblemOptions.model_fields["quota"]  # type: ignore[assignment]
+
     def coreset_settings(self) -> "CoresetSettings":
         is_geographic = self.is_geographic and self.dim in (None, 2)
         request = self.request(objective=self.objective)

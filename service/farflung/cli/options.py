@@ -17,7 +17,7 @@ from farflung.messages.typed import LIST_FIELDS, entries
 Model = TypeVar("Model", bound=BaseModel)
 
 _INSTEAD_OF_REPEATING = {
-    "category": "Quotas go by one column.",
+    "category": "For quotas on several columns, pass --quota for each.",
     **dict.fromkeys(("vector", "text", "caps", "group_by"), "Give it once, with commas between the entries."),
 }
 

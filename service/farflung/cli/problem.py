@@ -15,6 +15,7 @@ from farflung.core.errors import InputError, one_of
 if TYPE_CHECKING:
     from farflung.core.engine.request import RequestResolver
     from farflung.core.matroids import Matroid
+    from farflung.core.matroids.by_column import ColumnQuotas
     from farflung.core.matroids.stated import StatedQuotas
 
 Counts = str | dict[str, int] | None
@@ -35,6 +36,11 @@ class ProblemOptions(BaseModel):
     cap: int | None = Field(None, description="The most points from any one category.")
     caps: Counts = Field(None, description="Caps by category: a=2,b=1, a file of them, or for a file, proportional.")
     at_least: Counts = Field(None, description="Minimums by category: a=2,b=1, or a file of them.")
+    quota: list[str] = Field(
+        [],
+        description="In place of those, limits for any column, repeated for several: outlet:2 (at most two of each), "
+        "age:3..8,80+=2.. (three to eight of each, and at least two of 80+), or for a file sex:proportional.",
+    )
     clusters: int | None = Field(None, description="The most centers in a summary, by default 64.")
     epsilon: float | None = Field(None, description="Instead of --clusters: keep enough to be within 1 - epsilon.")
     contenders: int = Field(16, description="Keep this many times k promising points, for sum and again for min.")
@@ -50,13 +56,18 @@ class ProblemOptions(BaseModel):
         of_summary = self.model_dump(include={"clusters", "epsilon", "contenders", "outliers", "sample"})
         return RequestResolver.of(self.k, self.metric, self._quotas(), of_summary | options)
 
-    def _quotas(self) -> "Matroid | StatedQuotas":
+    def _quotas(self) -> "Matroid | StatedQuotas | ColumnQuotas":
         from farflung.core.matroids import MATROIDS, Oracle
+        from farflung.core.matroids.by_column import ColumnQuotas
         from farflung.core.matroids.stated import StatedQuotas
 
+        if self.quota:
+            if self.matroid or any(one is not None for one in (self.cap, self.caps, self.at_least)):
+                raise InputError("--quota takes the place of --matroid, --cap, --caps and --at-least. Leave those out.")
+            return ColumnQuotas.typed(self.quota)
         is_function = ":" in (self.matroid or "")
         if self.matroid and not is_function:
-            one_of("--matroid", self.matroid, MATROIDS)
+            one_of("--matroid", self.matroid, [name for name in MATROIDS if name != "intersection"])
         flags = {"--cap": self.cap, "--caps": self.caps, "--at-least": self.at_least}
         takes = {None: flags, "quotas": flags} | dict.fromkeys(("partition", "transversal", "laminar"), _CAPS)
         for flag in sorted(flags):

@@ -1,7 +1,7 @@
 """What is asked for: how many points, how far apart by which distance, under which quotas."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from farflung.core.distances import Distance
 from farflung.core.errors import BadPointError, InputError, whole_number
 from farflung.core.matroids import Matroid, Oracle
 from farflung.core.matroids.greedy import fit_beside
+from farflung.core.matroids.intersection import labelled
 
 _LARGEST = 1e100  # sums of scores, or of weights, stay finite
 
@@ -110,7 +111,7 @@ def as_points(
     points = Points(
         matrix,
         first_position + np.arange(count) if ids is None else as_ids(one_each("ids", ids, count)),
-        Categories.none(count) if categories is None else as_categories(one_each("categories", categories, count)),
+        _categories(categories, count),
         scores=None if scores is None else as_numbers("scores", one_each("scores", scores, count)),
         times=None if times is None else as_numbers("times", one_each("times", times, count)),
         weights=None if weights is None else as_numbers("weights", one_each("weights", weights, count)),
@@ -120,3 +121,12 @@ def as_points(
     if count:
         problem.check(points)
     return points
+
+
+def _categories(given: Any, count: int) -> Categories:
+    """A mapping holds several columns, by name."""
+    if isinstance(given, Mapping):
+        return labelled(
+            {str(name): as_categories(one_each(f"categories[{name!r}]", one, count)) for name, one in given.items()}
+        )
+    return Categories.none(count) if given is None else as_categories(one_each("categories", given, count))

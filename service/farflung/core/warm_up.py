@@ -16,6 +16,7 @@ from farflung.core.engine.query import Query
 from farflung.core.engine.solve import solve
 from farflung.core.matroids import Partition, Uniform
 from farflung.core.matroids.greedy import list_near_best
+from farflung.core.matroids.intersection import Intersection, labelled
 from farflung.core.objectives import OBJECTIVES
 from farflung.core.objectives.sum.polish import polish_sum
 from farflung.core.problem import Problem
@@ -45,6 +46,13 @@ def warm_up(distance: Distance, *, sparse: bool) -> None:
     polish_sum(Candidates(problem, typed), np.arange(problem.k), gamma=0)
     for objective in (name for name, one in OBJECTIVES.items() if not one.represents):
         solve(problem, summary.view, Query(objective=objective), clock=float)
+    labels = labelled(dict.fromkeys("ab", Categories.from_lists([["x"]] * count)))
+    solve(
+        replace(problem, matroid=Intersection("ab")),
+        CoresetView(replace(typed, categories=labels), count),
+        Query(),
+        float,
+    )
     candidates = Candidates(replace(problem, matroid=Partition(cap=1)), typed)
     pick_net(candidates, count)
     nearest(candidates, candidates, low_dimensional=True)

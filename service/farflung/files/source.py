@@ -208,7 +208,7 @@ class PointFile:
 
     def _faults_for(self, problem: Problem, points: Points) -> Faults:
         layout = self.layout
-        if layout.category is None and problem.matroid.faults(points.categories):
+        if not (layout.category or layout.quotas) and problem.matroid.faults(points.categories):
             raise InputError(f"{self.name}: the quotas need categories. Name their column with --category.")
         problem.distance.check_dim(points.dim)
         if not (faults := problem.faults(points)):

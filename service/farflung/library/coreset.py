@@ -42,6 +42,7 @@ class StreamCoreset(MutableCoreset[Summary]):
         contenders: how many times k promising points to keep for `sum`, and as many for `min`, or in low
             dimension an evenly spread net; 0 for none.
         outliers: the most isolated share of the points, such as 0.02, is never picked. By default all may be.
+        quotas: in place of `matroid`, quotas on several columns, as for `select`.
         sample: how many points the sample holds; by default 4,000 + 40 k for those three objectives, and else none.
 
     >>> summary = ff.StreamCoreset(k=2, matroid=ff.Partition(cap=1))

@@ -27,7 +27,7 @@ from farflung.core.storage import encoding
 from farflung.core.storage.extras import Extras
 from farflung.library.batch import Batch
 from farflung.library.selection import with_plain_vectors
-from farflung.library.table import NamedVectors
+from farflung.library.table import NamedVectors, for_quotas
 from farflung.library.warnings import errors_with_keywords, warn
 from farflung.memory import memory_limit
 
@@ -135,7 +135,7 @@ class MutableCoreset(ABC, Generic[State]):
     def _settings(
         self, k: int, metric: Metric | None, matroid: Matroid | None, objective: str | None, options: Mapping[str, Any]
     ) -> CoresetSettings:
-        check_keywords(options, SUMMARY_OPTIONS)
+        check_keywords(options, [*SUMMARY_OPTIONS, "quotas"])
         request = RequestResolver.of(k, metric, matroid, {**options, "objective": objective})
         self._extras, self._may_change_metric = Extras(request.query.objective), metric is None
         return request.for_stream()
@@ -156,7 +156,9 @@ class MutableCoreset(ABC, Generic[State]):
     def _adding(self, batch: Batch) -> Iterator[tuple[State, Points, bool]]:
         """The state to add to, the points, and whether their ids are made up. All else changes only on success."""
         extras, known = self._extras, NamedVectors(self._extras.columns, self._metric, {})
+        columns = getattr(self._state.settings.problem.matroid, "columns", ())
         with errors_with_keywords():
+            batch = replace(batch, categories=for_quotas(batch.categories, columns, batch.vectors))
             table = batch.table(None if self._may_change_metric else self._metric, known)
             state = self._suited_to(table.metric) if table.length else self._state
             first = max(self.seen, extras.next_id)

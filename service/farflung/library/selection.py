@@ -1,7 +1,7 @@
 """`select`, for points that are at hand, and `embed`, for texts."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
@@ -18,7 +18,7 @@ from farflung.core.engine.selection import Resources
 from farflung.core.errors import BadPointError, InputError, check_keywords
 from farflung.core.matroids import Matroid
 from farflung.core.parallel import Progress, Workers
-from farflung.library.table import READING_OPTIONS, Table, reading_apart
+from farflung.library.table import READING_OPTIONS, Table, for_quotas, reading_apart
 from farflung.library.warnings import errors_with_keywords, warn
 from farflung.memory import memory_limit
 from farflung.progress import progress_bars
@@ -38,6 +38,7 @@ def select(
     scores: Any = None,
     weights: Any = None,
     matroid: Matroid | str | None = None,
+    quotas: Mapping[str, Matroid | str] | None = None,
     objective: str | None = None,
     method: str = "auto",
     threads: int | None = None,
@@ -56,6 +57,8 @@ def select(
         scores: a number for each point, or a column's name, for `relevance`.
         weights: a number from 0 up for each point, or a column's name: how much it counts under medoids and energy.
         matroid: the quotas, or "proportional" for each category's share of k; by default there are none.
+        quotas: in place of `matroid`, for several columns: by name, a `Partition`, `Quotas` or "proportional". The
+            names are a frame's columns, or the keys of `categories`, which is then a mapping.
         objective: for different points min, the default, or sum, star, tree, cycle or bipartition; for points that
             stand for the rest medoids, center or energy.
         method: "stream" (one pass into a summary), "sequential" (the paper's SeqCoreset), "full" (search them all),
@@ -76,7 +79,8 @@ def select(
     """
     check_keywords(options, [*_NAMED, *OPTIONS, *READING_OPTIONS])
     reading, options = reading_apart(options)
-    request = RequestResolver.of(k, metric, matroid, options | {"objective": objective})
+    request = RequestResolver.of(k, metric, matroid, options | {"objective": objective, "quotas": quotas})
+    categories = for_quotas(categories, request.quota_columns, vectors)
     with errors_with_keywords(), running(threads, progress, "Picking") as workers:
         table = Table(
             vectors, metric, {"ids": ids, "categories": categories, "scores": scores, "weights": weights}, reading

@@ -97,8 +97,14 @@ class Table:
         self.source: Arrays | PointFile
         if is_table(vectors):
             self.frame = _as_frame(square(vectors) if metric == "precomputed" else vectors)
-        roles = aligned(vectors, roles)
-        is_by_name = bool(apart) or any(isinstance(given, str) for given in roles.values())
+        by_column = roles["categories"] if isinstance(roles.get("categories"), Mapping) else {}
+        roles = aligned(vectors, {**roles, **_as_roles(by_column)})
+        self._by_column = {
+            str(name): roles.pop(role) for name, role in zip(by_column, _as_roles(by_column), strict=True)
+        }
+        is_by_name = bool(apart) or any(
+            isinstance(given, str) for given in (*roles.values(), *self._by_column.values())
+        )
         numbers = self.frame.numbers() if self.frame is not None and not (is_by_name or is_mixed) else None
         if numbers is not None and metric == "haversine" and numbers.shape[1] != 2:
             numbers = None
@@ -157,7 +163,7 @@ class Table:
     def _arrays(self, vectors: Any, roles: Mapping[str, Any], usual_metric: str) -> Arrays:
         problem = Problem(1, distance_for(usual_metric if self._metric is None else self._metric), Uniform())
         ids, categories, scores, weights = map(roles.get, _ROLES)
-        points = as_points(problem, vectors, ids, categories, scores=scores, weights=weights)
+        points = as_points(problem, vectors, ids, self._by_column or categories, scores=scores, weights=weights)
         return Arrays(points, usual_metric)
 
     def _whole(self, frame: "Frame", numbers: Any, roles: Mapping[str, Any]) -> Arrays:
@@ -199,8 +205,12 @@ class Table:
             names = [name for name in (*frame.names, *named) if name in used or name not in apart]
             columns, length = {name: frame.column(name) for name in names}, len(frame)
             wanted = wanted or (frame.names if is_whole and not makes_vectors else [])
-        fields = {}
-        for name, given in roles.items():
+        fields: dict[str, Any] = {"quota": list(self._by_column)}
+        for name, given in self._by_column.items():
+            if frame is None and isinstance(given, str):
+                raise InputError(f'categories names the column "{given}", so it needs a frame. Give the values.')
+            columns[name] = frame.column(given) if frame and isinstance(given, str) else one_each(name, given, length)
+        for name, given in ({**roles, "categories": None} if self._by_column else roles).items():
             if given is not None and not isinstance(given, str):
                 own = name + "_" * (name in columns)
                 columns[own], given = one_each(name, given, length), own
@@ -312,6 +322,22 @@ def reading_apart(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str,
     """The options that say how to read a frame, and the others."""
     reading = {name: value for name, value in options.items() if name in READING_OPTIONS}
     return reading, {name: value for name, value in options.items() if name not in reading}
+
+
+def for_quotas(categories: Any, columns: Sequence[str], vectors: Any) -> Any:
+    """Under quotas by column, each one's values, or the name of the frame's column that holds them."""
+    if not columns:
+        return categories
+    if is_table(categories):
+        categories = {name: _as_frame(categories).column(name) for name in columns}
+    given = {str(name): one for name, one in categories.items()} if isinstance(categories, Mapping) else {}
+    if (categories is not None and not given) or not (is_table(vectors) or given.keys() >= set(columns)):
+        raise InputError(f"The quotas are on {', '.join(columns)}. Pass categories as a mapping with those keys.")
+    return {name: given.get(name, name) for name in columns}
+
+
+def _as_roles(by_column: Mapping[Any, Any]) -> dict[str, Any]:
+    return {f"categories[{name!r}]": given for name, given in by_column.items()}
 
 
 def _as_table(rows: Any, names: Sequence[str] = ()) -> Any:

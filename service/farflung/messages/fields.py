@@ -16,6 +16,7 @@ class Fields(BaseModel):
     category: str | None = Field(None, description="The field that holds categories, if not categories or category.")
     score: str | None = Field(None, description="The field that holds a point's score, if not score.")
     weight: str | None = Field(None, description="The field that holds a point's weight, for medoids and energy.")
+    quota: list[str] = Field([], description="A field whose values count against quotas. Repeat for more.")
     ranges: str | None = Field(
         None, description="For gower, what columns span or hold: 'age=0..100,size=S<M<L,zip=category'. Else as found."
     )
@@ -26,6 +27,11 @@ class Fields(BaseModel):
     def group_fields(self) -> tuple[str, ...]:
         """In alphabetical order, as a group's key has them."""
         return tuple(sorted({name.strip() for name in (self.group_by or "").split(",")} - {""}))
+
+    @property
+    def quota_fields(self) -> list[str]:
+        """Without the limits that follow each in --quota."""
+        return [one.partition(":")[0].strip() for one in self.quota]
 
     @property
     def vector_fields(self) -> list[str]:
@@ -71,6 +77,7 @@ class Fields(BaseModel):
             *self.vector_fields,
             *self.id_fields,
             *self.group_fields,
+            *self.quota_fields,
             *filter(None, [self.id, self.category, self.score, self.weight]),
         ]
 

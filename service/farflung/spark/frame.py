@@ -90,7 +90,9 @@ class PointFrame:
         """From now on, a row that does not suit this problem is a bad one."""
         if not problem.distance.streams:
             raise InputError("A precomputed matrix cannot be split into partitions. Use select without Spark.")
-        if self.parser.layout.category is None and problem.matroid.faults(Categories.none(1)):
+        if not (self.parser.layout.category or self.parser.layout.quotas) and problem.matroid.faults(
+            Categories.none(1)
+        ):
             raise InputError(f"{self._name}: the quotas need categories. Name their column with --category.")
         if self.reader.dim is not None:
             problem.distance.check_dim(self.reader.dim)

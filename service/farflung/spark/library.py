@@ -141,6 +141,7 @@ def select(
         **names,
         where=as_typed(where),
         dim=dim,
+        quota=list(request.quota_columns),
         bits=bits,
         ranges=as_text(ranges),
         column_weights=as_text(column_weights),

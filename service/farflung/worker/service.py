@@ -81,6 +81,7 @@ class Service:
         self._stream_settings = coreset.describe() | fields.model_dump(include=set(Fields.model_fields))
         self._stream_settings |= {"dim": dim, "window": window, "start_from": self._backfill.digest}
         self._stream_settings["group_by"] = ",".join(fields.group_fields) or None  # however it was spelled
+        self._stream_settings["quota"] = sorted(fields.quota_fields) or None  # the limits are the matroid's
         self._answerer = Answerer(coreset.problem, settings.objective, rules, self._backfill, runtime, observe_duration)
         self._http_searches = threading.Semaphore(_HTTP_SEARCHES)
         self._monitor: EndOffsetMonitor | None = None

@@ -33,7 +33,10 @@ def certify(search: Search, query: Query, plan: Plan) -> Answer:
     possible = min(k, _most_without_conditions(task)) if size < k and query.steers else size
     bound = objective.bound(search, score, possible if task.knows_largest_size else k) if is_covered else None
     is_worn_out, remarks = view.worn_out or (query.relevance > 0 and view.scores_worn_out), []
-    if size < k:
+    if search.conflict:
+        kept = " of those that the summary keeps" * bool(len(view.dropped))
+        remarks.append(f"No {k} points{kept} meet these quotas together: {search.conflict}. Loosen one of them.")
+    elif size < k:
         remarks.append(_why_partial(task, chosen, k, possible))
     elif is_worn_out:
         remarks.append(_WORN_OUT)
@@ -44,7 +47,7 @@ def certify(search: Search, query: Query, plan: Plan) -> Answer:
         value=score.value,
         upper_bound=None if objective.is_minimized else bound,
         lower_bound=bound if objective.is_minimized else None,
-        status="partial" if size < k or is_worn_out else "ok",
+        status="partial" if size < k or is_worn_out or search.conflict else "ok",
         objective=query.objective,
         k=k,
         message=" ".join([*remarks, *_doubts(task, query)]) or None,

@@ -16,6 +16,7 @@ from farflung.core.engine.selection import Resources, select
 from farflung.core.engine.steering import scored_against
 from farflung.core.errors import InputError, check_keywords
 from farflung.core.matroids import Matroid, Uniform
+from farflung.core.matroids.by_column import ColumnQuotas
 from farflung.core.matroids.laminar import levels_of
 from farflung.core.matroids.stated import StatedQuotas
 from farflung.core.objectives import OBJECTIVES
@@ -23,11 +24,11 @@ from farflung.core.problem import ANY_K, Problem, size_for
 
 SUMMARY_OPTIONS = tuple(one.name for one in fields(CoresetSettings) if one.name != "problem")
 QUERY_OPTIONS = tuple(one.name for one in fields(Query) if one.name != "k")
-OPTIONS = (*QUERY_OPTIONS, "query", *SUMMARY_OPTIONS)
+OPTIONS = (*QUERY_OPTIONS, "query", "quotas", *SUMMARY_OPTIONS)
 
 _RELEVANCE_TO_A_QUERY = 0.5
 
-_Quotas = TypeVar("_Quotas", bound=Matroid | StatedQuotas)
+_Quotas = TypeVar("_Quotas", bound=Matroid | StatedQuotas | ColumnQuotas)
 
 
 class Countable(Protocol):
@@ -89,7 +90,7 @@ class RequestResolver:
     k: float | None
     """A number, a share of the rows, or None for as many as keep `min_distance`."""
     metric: Metric | None
-    quotas: Matroid | StatedQuotas
+    quotas: Matroid | StatedQuotas | ColumnQuotas
     query: Query
     """Its k is not yet set."""
     summary_options: Mapping[str, Any] = field(default_factory=dict)
@@ -104,11 +105,19 @@ class RequestResolver:
         given = {name: value for name, value in options.items() if value is not None}
         if (target := given.get("query")) is not None:
             given.setdefault("relevance", _RELEVANCE_TO_A_QUERY)
+        if "quotas" in given:
+            if quotas is not None:
+                raise InputError("matroid is for one column of categories, and quotas for several. Give one of them.")
+            quotas = ColumnQuotas.of(given["quotas"])
         if isinstance(quotas, str) and quotas == "proportional":
             quotas = StatedQuotas(is_proportional=True)
         query = Query.of(None, {name: given[name] for name in QUERY_OPTIONS if name in given})
         summary_options = {name: given[name] for name in SUMMARY_OPTIONS if name in given}
         return cls(k, metric, Uniform() if quotas is None else quotas, query, summary_options, target)
+
+    @property
+    def quota_columns(self) -> tuple[str, ...]:
+        return self.quotas.columns if isinstance(self.quotas, ColumnQuotas) else ()
 
     def with_usual_metric(self, metric: Metric) -> Self:
         return replace(self, metric=metric) if self.metric is None else self
@@ -124,7 +133,8 @@ class RequestResolver:
     def named(self) -> Named:
         """Of a pattern such as europe/*, what comes before the star is named."""
         names = (name for counts in _by_category(self.quotas).values() for name in counts)
-        categories = filter(None, (name.rstrip("*/") if name.endswith("*") else name for name in names))
+        categories: Iterable[str] = filter(None, (name.rstrip("*/") if name.endswith("*") else name for name in names))
+        categories = (name for name in categories if not (self.quota_columns and name.endswith("=")))
         return Named(categories, map(str, self.query.exclude))
 
     def doubts(self, *, has_scores: bool, has_weights: bool) -> Iterator[str]:
@@ -139,6 +149,12 @@ class RequestResolver:
     def resolve(self, rows: Countable) -> tuple[CoresetSettings, Query]:
         """With k and the caps in numbers, for a whole table or one group of it. It is counted only for a share."""
         size, quotas = size_for(self.k, rows.count), self.quotas
+        if isinstance(quotas, ColumnQuotas):
+            if quotas.proportional and size is None:
+                raise InputError("Proportional quotas share out k, so they need it. Give k.")
+            if quotas.needs_counts:
+                quotas = quotas.with_counts(rows.category_counts(), rows.count(), size or ANY_K)
+            quotas = quotas.matroid()
         if isinstance(quotas, StatedQuotas):
             if quotas.is_proportional and size is None:
                 raise InputError("Proportional caps share out k, so they need it. Give k.")
@@ -161,6 +177,10 @@ class RequestResolver:
         """For rows that have no end, and so cannot be counted."""
         if isinstance(self.quotas, StatedQuotas) and self.quotas.is_proportional:
             raise InputError("Proportional caps work only in `select`, which can count the rows first. Give numbers.")
+        if isinstance(self.quotas, ColumnQuotas) and self.quotas.needs_counts:
+            raise InputError(
+                "Only `select` can count the rows for shares, or for a minimum of each value. Name the values."
+            )
         return self._settings(replace(self.common_problem, k=self.k))  # type: ignore[arg-type]
 
     def select(
@@ -178,7 +198,7 @@ class RequestResolver:
         return select(settings, method, batches, query, resources)
 
 
-def _by_category(quotas: Matroid | StatedQuotas) -> dict[str, Mapping[str, int]]:
+def _by_category(quotas: Matroid | StatedQuotas | ColumnQuotas) -> dict[str, Mapping[str, int]]:
     """Those of their fields that map categories to numbers."""
     return {name: value for name, value in getattr(quotas, "__dict__", {}).items() if isinstance(value, Mapping)}
 

@@ -121,8 +121,9 @@ def _whole_point(problem: Problem, entry: Mapping[str, Any], like: Points) -> Po
     place = f"The included point {entry['id']!r}"
     vector = _one_vector(problem, place, entry.get("vector"), like)
     categories = entry.get("category") if entry.get("categories") is None else entry["categories"]
+    by_column = {name: [one] for name, one in categories.items()} if isinstance(categories, Mapping) else None
     try:
-        point = as_points(problem, vector, [entry["id"]], [categories], scores=[entry.get("score")])
+        point = as_points(problem, vector, [entry["id"]], by_column or [categories], scores=[entry.get("score")])
     except BadPointError as error:
         raise InputError(f"{place}: {error.reason}") from error
     return Points(point.vectors, point.ids, point.categories, objects([entry.get("payload")]), point.scores)

@@ -1,7 +1,7 @@
 """What every matroid offers, and the simplest one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -62,6 +62,14 @@ class Matroid(ABC):
         """The points that are feasible on their own. The others can be in no answer."""
         with self.independent_set(points, k) as chosen:
             return fit_beside(chosen, np.arange(len(points)), 0)
+
+    def overlaps(self, categories: Categories) -> bool:
+        """Whether some point counts against several quotas, so that single swaps may not lead to the best set."""
+        return False
+
+    def relaxations(self, points: Points, k: int) -> "Iterable[tuple[Matroid, Points]]":
+        """True matroids that allow every feasible set, each with the points as it sees them. Bounds rest on these."""
+        return [(self if self.is_certain else Uniform(), points)]
 
     def assign(self, answer: Points) -> list[str] | None:
         """The category in which each point of a feasible set takes its place, where there is a choice."""

@@ -2,7 +2,8 @@
 
 Every matroid states its rule in one of three forms:
 
-- COUNTING: a point counts against every one of its groups, and each group has a cap.
+- COUNTING: a point counts against every one of its groups, and each group has a cap. Points beyond a group's minimum
+  also count against its pool, which is a group of the places that no minimum reserves.
 - MATCHING: a point is matched to any one of its groups. Others may be rematched to make room (an augmenting path).
 - ORACLE: a Python function decides.
 
@@ -20,7 +21,7 @@ from farflung.core.data.categories import Categories
 
 COUNTING, MATCHING, ORACLE = range(3)
 UNLIMITED = 2**40
-_NONE = -1
+_NONE = NO_POOL = -1
 _INCLUDED = -(2**40)
 _STEPS_PER_ORACLE_CALL = 200  # a call into Python takes about as long as so many steps of a search
 
@@ -33,9 +34,9 @@ def _record(fields: str) -> np.dtype[Any]:
     return np.dtype([(field, np.int64) for field in fields.split()], align=True)
 
 
-# spare: the free places that no minimum reserves. oracle: the address of a C function of the number of members.
+# spare: the free places. overlaps: the groups form no matroid. oracle: the address of a C function of the number of members.
 # epoch: rises whenever a member leaves a matching, which makes the groups' `visited` marks stale.
-_STATE = _record("form size spare epoch oracle oracle_calls included max_size")
+_STATE = _record("form size spare epoch oracle oracle_calls included max_size overlaps")
 # A point's groups are links[start:stop], and the points in conflict with it are links[conflicts_start:conflicts_stop].
 # blockers: how many members are in conflict with it, plus _INCLUDED if it must be included.
 # group, next_matched: the group that it is matched to, and the next point in that group's linked list.
@@ -43,7 +44,7 @@ _STATE = _record("form size spare epoch oracle oracle_calls included max_size")
 # slot: for a member, its place in that column.
 _POINT = _record("start stop group next_matched member slot blockers conflicts_start conflicts_stop")
 # visited, reached_by, queue: for the search for an augmenting path. The column `queue` is that search's queue.
-_GROUP = _record("cap minimum load first_matched visited reached_by queue")
+_GROUP = _record("cap minimum pool load first_matched visited reached_by queue")
 
 
 class IndependentSet(NamedTuple):
@@ -55,11 +56,11 @@ class IndependentSet(NamedTuple):
     links: Ints
 
     @classmethod
-    def empty(cls, form: int, groups: Categories, caps: Any, spare: int, minimums: Any = 0) -> "IndependentSet":
-        state = np.array([(form, 0, spare, 1, 0, 0, 0, UNLIMITED)], _STATE)
+    def empty(cls, form: int, groups: Categories, caps: Any, spare: int) -> "IndependentSet":
+        state = np.array([(form, 0, spare, 1, 0, 0, 0, UNLIMITED, False)], _STATE)
         points, table = np.zeros(len(groups.starts), _POINT), np.zeros(len(groups.names), _GROUP)
         points["start"], points["stop"][:-1], points["group"] = groups.starts, groups.starts[1:], _NONE
-        table["cap"], table["minimum"], table["first_matched"] = caps, minimums, _NONE
+        table["cap"], table["pool"], table["first_matched"] = caps, NO_POOL, _NONE
         return cls(state, points, table, groups.codes)
 
 
@@ -106,9 +107,7 @@ def fits(chosen: IndependentSet, point: int) -> bool:
     state = chosen.state[0]
     if chosen.points[point].blockers:
         return bool(chosen.points[point].blockers < 0)
-    if state.size >= state.max_size:
-        return False
-    if state.spare == 0 and not _has_reserved_place(chosen, point):
+    if state.size >= state.max_size or state.spare == 0:
         return False
     if state.form == MATCHING:
         return _find_augmenting_path(chosen, point) != _NONE
@@ -120,6 +119,8 @@ def fits(chosen: IndependentSet, point: int) -> bool:
         group = chosen.groups[chosen.links[link]]
         if group.load >= group.cap:
             return False
+        if _draws_on_pool(group) and chosen.groups[group.pool].load >= chosen.groups[group.pool].cap:
+            return False
     return True
 
 
@@ -130,14 +131,17 @@ def add(chosen: IndependentSet, point: int) -> None:
         return
     _count_as_blocker(chosen, point, 1)
     state = chosen.state[0]
-    state.spare -= not _has_reserved_place(chosen, point)
+    state.spare -= 1
     chosen.points[state.size].member, chosen.points[point].slot = point, state.size
     state.size += 1
     if state.form == MATCHING:
         _match(chosen, point)
     else:
         for link in range(chosen.points[point].start, chosen.points[point].stop):
-            chosen.groups[chosen.links[link]].load += 1
+            group = chosen.groups[chosen.links[link]]
+            if _draws_on_pool(group):
+                chosen.groups[group.pool].load += 1
+            group.load += 1
 
 
 @leaf_kernel
@@ -152,8 +156,11 @@ def drop(chosen: IndependentSet, member: int) -> None:
         state.epoch += 1
     else:
         for link in range(chosen.points[member].start, chosen.points[member].stop):
-            chosen.groups[chosen.links[link]].load -= 1
-    state.spare += not _has_reserved_place(chosen, member)
+            group = chosen.groups[chosen.links[link]]
+            group.load -= 1
+            if _draws_on_pool(group):
+                chosen.groups[group.pool].load -= 1
+    state.spare += 1
     slot, last = chosen.points[member].slot, chosen.points[state.size].member
     chosen.points[slot].member, chosen.points[last].slot = last, slot
 
@@ -185,12 +192,9 @@ def _count_as_blocker(chosen: IndependentSet, member: int, sign: int) -> None:
 
 
 @inlined_kernel
-def _has_reserved_place(chosen: IndependentSet, point: int) -> bool:
-    """Whether the point's group is still short of its minimum."""
-    if chosen.points[point].start == chosen.points[point].stop:
-        return False
-    group = chosen.groups[chosen.links[chosen.points[point].start]]
-    return bool(group.load < group.minimum)
+def _draws_on_pool(group: Any) -> bool:
+    """Whether its next point would."""
+    return bool(group.pool != NO_POOL and group.load >= group.minimum)
 
 
 @part_of_kernel

@@ -41,11 +41,12 @@ class Quotas(Matroid):
                 raise InputError(f"The quotas ask for at least {least} of {name} but at most {most}. Change either.")
 
     def empty_set(self, points: Points, k: int) -> IndependentSet:
-        names = points.categories.names
-        minimums = [self._minimums.get(name, 0) for name in names]
-        return IndependentSet.empty(
-            COUNTING, points.categories, list(map(self._cap_of, names)), k - self._reserved, minimums
-        )
+        names, groups = points.categories.names, points.categories
+        caps = [*map(self._cap_of, names), k - self._reserved]
+        chosen = IndependentSet.empty(COUNTING, Categories((*names, ""), groups.codes, groups.starts), caps, k)
+        chosen.groups["minimum"][:-1] = [self._minimums.get(name, 0) for name in names]
+        chosen.groups["pool"][:-1] = len(names)
+        return chosen
 
     def delegate_set(self, points: Points, k: int) -> AbstractContextManager[IndependentSet]:
         """Each k gives another matroid, so a cluster keeps its minimums and k more points within the maximums.

@@ -49,9 +49,9 @@ class StatedQuotas:
         return Uniform()
 
 
-def proportional_bounds(counts: Counter[str], k: int) -> tuple[dict[str, int], dict[str, int]]:
+def proportional_bounds(counts: Counter[str], k: int, rows: int = 0) -> tuple[dict[str, int], dict[str, int]]:
     """Each category's share of k, rounded down where that leaves any, and rounded up."""
-    total = counts.total()
+    total = rows or counts.total()
     shares = {name: divmod(min(k, total) * count, total) for name, count in counts.items() if count}
     most = {name: whole + bool(remainder) for name, (whole, remainder) in shares.items()}
     return {name: whole for name, (whole, _) in shares.items() if whole}, most

@@ -11,6 +11,7 @@ from farflung.core.objectives.min.greedy import ByGaps
 from farflung.core.objectives.star import Star
 from farflung.core.objectives.sum import SUM
 from farflung.core.objectives.tree import Tree
+from farflung.core.search.apportioning import seeded_fully
 from farflung.core.search.diversity import Surrogate
 from farflung.core.search.objective import Objective
 from farflung.core.search.task import Search, Task
@@ -24,4 +25,4 @@ SURROGATES: tuple[Surrogate, ...] = (SUM, MIN)
 
 def seed(task: Task, objective: Objective) -> Search:
     """A thinning is after the most points that keep their distance, whichever objective will score them."""
-    return ByGaps(task) if task.thins else objective.seed(task)
+    return ByGaps(task) if task.thins else seeded_fully(task, objective.seed)

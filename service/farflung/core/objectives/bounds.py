@@ -4,7 +4,7 @@ Each objective is the weight of a lightest structure, so it is at most that of a
 times the set's mean distance. Most bounds here are therefore bounds on the sum of all distances.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +12,6 @@ import numpy as np
 from farflung.core import thresholds
 from farflung.core.data.arrays import Floats, Ints
 from farflung.core.distances import Distance
-from farflung.core.matroids import Uniform
 from farflung.core.objectives.sum import SUM
 from farflung.core.objectives.sum.frank_wolfe import tangent_bound
 from farflung.core.search.candidates import Candidates
@@ -40,7 +39,23 @@ def upper_bound(search: Search, objective: Diversity, score: Score, largest: int
         return None  # no set of that size is known, around which to bound the others
     optimum = score.value if search.is_proven and score.is_exact and not task.is_steered else None
     sets = [members, farthest_first(task.candidates)] if len(members) < largest else [members]
-    return max(_around(task, objective, one, optimum) for one in sets if len(one) > 1) * _ROUNDING
+    if not task.candidates.problem.matroid.is_certain and len(task.view.dropped):
+        optimum = None  # its stand-ins prove nothing
+    return _ROUNDING * min(
+        max(_around(relaxed, objective, one, optimum) for one in sets if len(one) > 1) for relaxed in _relaxed(task)
+    )
+
+
+def _relaxed(task: Task) -> Iterator[Task]:
+    """The task under each of the matroids that allow what its quotas do."""
+    candidates, problem = task.candidates, task.candidates.problem
+    for matroid, points in problem.matroid.relaxations(candidates.points, problem.k):
+        if matroid is problem.matroid:
+            yield task
+            continue
+        relaxed = Candidates(replace(problem, matroid=matroid), points)
+        relaxed.prepared = candidates.prepared
+        yield replace(task, candidates=relaxed, reread=task.reread if points is candidates.points else None)
 
 
 def _greatest_sum(distance: Distance, k: int) -> float:
@@ -68,10 +83,6 @@ def _from_greedy(search: Search, objective: Diversity, k: int) -> float:
 def _around(task: Task, objective: Diversity, members: Ints, optimum: float | None) -> float:
     """The least bound that these members lead to. `optimum` is the candidates' best value, if that is proven."""
     view, candidates, distance, k = task.view, task.candidates, task.candidates.distance, len(members)
-    if not candidates.problem.matroid.is_certain:  # greedy choices and stand-ins prove nothing, so allow any k points
-        candidates = Candidates(replace(candidates.problem, matroid=Uniform()), candidates.points)
-        candidates.prepared = task.candidates.prepared
-        optimum = None if len(view.dropped) else optimum
     terms, pairs = objective.terms(k), SUM.terms(k)
     # The paper's Lemma 2: a dropped point's stand-in is within twice the radius, and an edge has two ends.
     by_stand_ins = optimum + 4 * terms * view.radii.max(initial=0) if optimum is not None and view.intact else np.inf

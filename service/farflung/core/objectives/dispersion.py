@@ -80,6 +80,7 @@ class _FromStarts(Search):
             )
         else:
             self._rows, self._allowed, starts = np.arange(len(candidates)), candidates, self._plain_starts(candidates)
+        starts += self._given_start() if not conditions.min_distance else []
         size = max(map(len, starts))  # under rules that are no matroid, greedy sets differ in size
         self._starts = [one for one in starts if len(one) == size]
         super().__init__(task, self._rows[self._starts[0]])
@@ -90,6 +91,9 @@ class _FromStarts(Search):
         # The included points always fit. Under rules that are no matroid, a search may have filled its size without.
         self.members = np.union1d(self._rows[found.members], conditions.included)
         self.is_proven = found.is_proven and len(self.members) == len(found.members)
+
+    def _given_start(self) -> list[Ints]:
+        return [np.searchsorted(self._rows, self.task.start)] if len(self.task.start) else []
 
     def _plain_starts(self, candidates: Candidates) -> list[Ints]:
         diversity = self._strategy.objective
@@ -102,7 +106,7 @@ class _FromStarts(Search):
         if not (gap := self.task.conditions.min_distance):
             return candidates, [candidates.best_singly, *self._plain_starts(candidates)]
         apart = self._most_that_keep_apart(candidates.unadjusted().for_bottleneck(), gap)
-        starts = [apart, *self._strategy.objective.surrogate.greedy_sets(candidates, gap)]
+        starts = [apart, *self._strategy.objective.surrogate.greedy_sets(candidates, gap), *self._given_start()]
         size = max(map(len, starts))
         return replace(candidates, gap=gap, size=size), starts if size > 1 else [
             replace(candidates, size=1).best_singly

@@ -17,12 +17,14 @@ from farflung.core.objectives.representative import Representative, Standing, le
 from farflung.core.objectives.sum import SUM
 from farflung.core.search.objective import Score
 from farflung.core.search.task import Effort, Search, Task
+from farflung.core.search.trading import traded
 from farflung.core.space.pairs import weighted_sums
 from farflung.core.space.walks import row_sums
 
 _BLOCK, _MOVABLE = 1024, 256  # candidates in one matrix, and members that may give way to them
 _SWEEPS, _QUICK_SWEEPS = 3, 1
 _STEPS_PER_PAIR, _LEAST_STEPS = 20, 10**7  # for each pair in a block's matrix; for a whole sweep
+_STEPS_TO_TRADE = 5 * 10**7  # of a sweep, under quotas on several columns
 _LAYERS = 4  # feasible sets beside the reference, so that each category has candidates
 
 
@@ -104,7 +106,17 @@ class _Matching(Standing):
         distances = self.population.space(rows).matrix + np.add.outer(own, own)
         np.fill_diagonal(distances, 0)
         with self._rules(others, rows, count) as chosen:
-            return rows[SUM.local_search(distances, chosen, np.arange(count), steps, seed)]
+            start = np.arange(count)
+            if chosen.state["overlaps"][0]:
+                start = traded(
+                    distances,
+                    chosen,
+                    start,
+                    max(steps, _STEPS_TO_TRADE * len(rows) // len(self._rows)),
+                    seed,
+                    by_least=False,
+                )
+            return rows[SUM.local_search(distances, chosen, start, steps, seed)]
 
 
 def _shuffled(rows: Ints, seed: int) -> Ints:

@@ -104,7 +104,8 @@ class Standing(Search):
         return members
 
     def largest(self, members: Ints) -> Ints:
-        """These members; or if `min_distance` has left them short of k, a larger set from the search for `min`."""
+        """These members or the task's start; or if `min_distance` has left those short, a set from `min`'s search."""
+        members = max(members, led_by(self.included, self.task.start), key=len)
         task, is_short = self.task, 0 < len(members) < self.problem.k <= thresholds.MAX_K_SEARCHED
         if not (task.conditions.min_distance and task.effort.searches and is_short):
             return members

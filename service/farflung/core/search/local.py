@@ -14,6 +14,7 @@ from farflung.core.distances.approximate import CHOOSING_OVERHEAD, choose_exactl
 from farflung.core.matroids.greedy import greedy
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.diversity import Diversity, Surrogate
+from farflung.core.search.trading import traded
 
 _SHORTLIST, _LONGEST_SHORTLIST = 400, 1200  # the usual length, and that for a large k; its matrix must stay in cache
 _NARROWED = 3000  # the shortlists of several rounds in a row seldom leave this many best points
@@ -52,6 +53,10 @@ def search_among(
 
 def _search_round(candidates: Candidates, objective: Diversity, members: Ints, steps: int, seed: int) -> Ints:
     with candidates.independent_set() as chosen:
+        if chosen.state["overlaps"][0]:
+            if objective is objective.surrogate:
+                members = traded(candidates.matrix, chosen, members, steps, seed, by_least=objective.is_bottleneck)
+            steps //= 8  # single swaps have little left to find
         return objective.local_search(candidates.matrix, chosen, members, steps, seed)
 
 

@@ -18,6 +18,7 @@ from farflung.core.search.task import Clock, Task
 
 _ROUNDS = 2  # of local search, each on a new shortlist; a third seldom gains
 _STEPS_PER_MEMBER, _MAX_STEPS = 250_000, 4 * 10**8  # of a round: a few milliseconds at k = 25, and well under a second
+_STEPS_TO_TRADE = 10**8  # of a round under quotas on several columns, where a gain takes a chain of swaps
 _MIN_MEMBERS_BUDGETED = 20  # a smaller set gets the steps of one this large, which are still quick
 _STEPS_PER_TIMED_ROUND = 10**8  # `search_s` looks at the clock between rounds
 _CANDIDATES_PER_MEMBER_BUDGETED = 16  # with fewer for each member, the search ends sooner
@@ -49,6 +50,8 @@ class Strategy:
         objective, surrogate, steps = self.objective, self.objective.surrogate, _steps(candidates, starts[0])
         if not 2 <= len(starts[0]) < len(candidates):
             return Outcome(best_of(candidates, objective, starts), is_proven=True)
+        if overlaps := candidates.problem.matroid.overlaps(candidates.points.categories):
+            steps = max(steps, _STEPS_TO_TRADE if self.thorough else _STEPS_TO_TRADE // 10)
         if surrogate is not objective:
             best = best_of(candidates, surrogate, starts)
             starts = [*starts, replace(self, objective=surrogate).search_in_rounds(candidates, best, steps, 1)]
@@ -57,7 +60,7 @@ class Strategy:
         repeats = self._repeats(candidates, start)
         brief = objective.search_briefly(candidates, start, steps * repeats, thorough=self.thorough)
         found = [brief.members] if brief else []
-        if not (brief and brief.is_settled):
+        if not (brief and (brief.is_proven if overlaps else brief.is_settled)):
             found.insert(0, self.search_in_rounds(candidates, start, steps, rounds))
         exact = search_exactly(candidates, objective, best_of(candidates, objective, found), demanded=self.task.exact)
         return Outcome(exact.members, exact.is_proven or bool(brief and brief.is_proven))

@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
 
-from farflung.core.data.arrays import Floats, Ints
+from farflung.core.data.arrays import NO_ROWS, Floats, Ints
 from farflung.core.parallel import Workers
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.conditions import Conditions
@@ -55,6 +55,8 @@ class Task:
     workers: Workers
     reread: Reread | None
     """Reads the whole input again, where that can be."""
+    start: Ints = field(default_factory=lambda: NO_ROWS)
+    """A set that meets the conditions, and may be larger than any that greedy picks would reach."""
 
     @property
     def knows_largest_size(self) -> bool:
@@ -90,6 +92,8 @@ class Search(ABC):
         """Whether that order is farthest first."""
         self.is_proven = False
         """Whether no set of the candidates is better."""
+        self.conflict: str | None = None
+        """The quotas that are proven to leave no set of k among the candidates."""
         self.values: dict[str, float] = {}
         self.bounds: dict[str, float] = {}
         """By an objective's name, what picking has already shown: the members' value, and a bound for their number."""

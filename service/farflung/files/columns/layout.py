@@ -54,6 +54,7 @@ def expected_names(options: ReadingOptions) -> set[str]:
         *listed(options.text or options.smiles),
         *filter(None, [options.id, options.category, options.score, options.weight]),
         *options.group_fields,
+        *options.quota_fields,
         *(Condition.parse(typed).column for typed in options.where),
     ]
     return {*map(folded, named), *IDS, *CATEGORIES, *VECTORS, *LATITUDES, *LONGITUDES}
@@ -80,6 +81,8 @@ class Layout:
     is_reversed: bool = False
     """The vector's one column holds lists of a longitude and a latitude."""
     weight: str | None = None
+    quotas: Mapping[str, str] = field(default_factory=dict)
+    """For each name that has a quota, its column."""
     groups: Mapping[str, str] = field(default_factory=dict)
     """For each field of a group, as the user named and ordered them, its column."""
     conditions: Sequence[tuple[Condition, str]] = ()
@@ -102,6 +105,8 @@ class Layout:
                 "A precomputed matrix has a column for each of its rows, so --where and --group-by cannot take a part "
                 "of it. Cut the matrix first, or bar rows with --exclude."
             )
+        if options.quota and options.category:
+            raise InputError("--quota names its own columns, so --category has no meaning with it. Leave it out.")
         if options.group_by is not None and not options.group_fields:
             raise InputError("--group-by names no column. Give one, or several: region,language.")
         is_mixed = options.metric == "gower"
@@ -113,10 +118,11 @@ class Layout:
         has_no_id = options.id == "none" and "none" not in first.columns
         layout = cls(
             None if has_no_id else columns.one("--id", options.id, IDS) or first.roles.id,
-            columns.one("--category", options.category, CATEGORIES),
+            columns.one("--category", options.category, () if options.quota else CATEGORIES),
             score if score and (options.score or columns.mostly(is_number, score)) else None,
             columns.several("--smiles" if options.smiles else "--text", options.text or options.smiles, first.columns),
             weight=columns.one("--weight", options.weight, ()),
+            quotas={name: columns.named("--quota", name) for name in options.quota_fields},
             groups={name: columns.named("--group-by", name) for name in listed(options.group_by)},
             conditions=[(one, columns.named("--where", one.column)) for one in map(Condition.parse, options.where)],
         )
@@ -191,6 +197,7 @@ class Layout:
             *filter(None, [self.id, self.category, self.score, self.weight]),
             *self.vector,
             *self.text,
+            *self.quotas.values(),
             *self.groups.values(),
         ]
 
@@ -209,9 +216,16 @@ class Layout:
         return [*self.text, *(name for name in names if name not in used)]
 
     def __str__(self) -> str:
-        roles = {"id": [self.id], "vector": self.vector, "text": self.text, "category": [self.category]}
+        roles = {
+            "id": [self.id],
+            "vector": self.vector,
+            "text": self.text,
+            "category": [self.category, *self.quotas.values()],
+        }
         roles |= {"score": [self.score], "weight": [self.weight], "group": list(self.groups.values())}
-        return "; ".join(f"{role} = {_in_short(names, 6)}" for role, names in roles.items() if any(names))
+        return "; ".join(
+            f"{role} = {_in_short(list(filter(None, names)), 6)}" for role, names in roles.items() if any(names)
+        )
 
 
 class _Columns:

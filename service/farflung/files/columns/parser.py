@@ -9,6 +9,7 @@ from farflung.core.data.bits import Bits
 from farflung.core.data.categories import Categories
 from farflung.core.data.points import Points
 from farflung.core.errors import InputError
+from farflung.core.matroids.intersection import labelled
 from farflung.files.chunk import Chunk, Faults, payload
 from farflung.files.columns.bits import BitCells, are_packed, as_bits
 from farflung.files.columns.doubts import doubts
@@ -55,6 +56,10 @@ class Parser:
         if layout.category:
             separator = options.category_separator
             self._categories = CategoryColumn.infer(first, layout.category, separator, self.notes.append)
+        self._by_column = {
+            name: CategoryColumn.infer(first, column, options.category_separator, self.notes.append)
+            for name, column in layout.quotas.items()
+        }
         self.has_category_lists = bool(self._categories and self._categories.has_lists)
         spread = list(layout.vector) if layout.is_spread else []
         numbers = NumberColumn.infer(first, [*spread, *filter(None, [layout.score, layout.weight])], options.decimal)
@@ -105,7 +110,7 @@ class Parser:
         return Points(
             vectors,
             read_ids(chunk, layout.id, faults) if layout.id else chunk.position + offsets_in(chunk),
-            self._categories.read(chunk, faults) if self._categories else Categories.none(len(chunk)),
+            self._labels(chunk, faults),
             scores=self._scores(chunk, self._score, faults) if self._score else None,
             groups=read_groups(chunk, layout.groups, faults) if layout.groups else None,
             weights=self._weight.read(chunk, faults) if self._weight else None,
@@ -113,7 +118,15 @@ class Parser:
 
     def category_spelled(self, name: str) -> str:
         """A name that the user gives, as the points' categories have it."""
+        column, _, value = name.partition("=")
+        if own := self._by_column.get(column):
+            return f"{column}={own.spelled(value)}"
         return self._categories.spelled(name) if self._categories else name
+
+    def _labels(self, chunk: Chunk, faults: Faults) -> Categories:
+        if self._by_column:
+            return labelled({name: column.read(chunk, faults) for name, column in self._by_column.items()})
+        return self._categories.read(chunk, faults) if self._categories else Categories.none(len(chunk))
 
     def payloads(self, chunk: Chunk, rows: Iterable[int]) -> list[str | None]:
         """The other columns of these rows, as JSON."""

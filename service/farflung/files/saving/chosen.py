@@ -55,7 +55,7 @@ class ChosenRows:
                 ["id", *names],
                 [{"id": [answer.ids[at]], **row} for (answer, at), row in zip(self._picks, rows, strict=True)],
             )
-        labels = {layout.id, layout.category, *layout.text, *layout.groups.values()}
+        labels = {layout.id, layout.category, *layout.text, *layout.quotas.values(), *layout.groups.values()}
         maybe_numeric = set(names) - labels if self._source.is_csv else set()
         numeric = {*(() if layout.is_mixed else layout.vector), layout.score or "", layout.weight or ""}
         return Selection(names, rows, self._vectors, maybe_numeric, numeric)

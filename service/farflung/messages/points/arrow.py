@@ -16,6 +16,7 @@ from farflung.core.data.categories import Categories
 from farflung.core.data.coercion import as_categories, as_vectors
 from farflung.core.data.group_keys import as_groups
 from farflung.core.data.points import Points, id_column, objects
+from farflung.core.matroids.intersection import labelled
 from farflung.messages.fields import Fields, steps
 from farflung.messages.limits import BATCH_BYTES, BATCH_ROWS
 from farflung.messages.models import BitVector, payload_text
@@ -123,11 +124,17 @@ class _Table(Batch):
         return id_column(ids.to_pylist()), pc.max(pc.binary_length(ids)).as_py()
 
     def _categories(self) -> Categories:
+        if names := self._fields.quota_fields:
+            return labelled({name: self._names_in(self._find(name, None)) for name in names})
         named = self._fields.category
         _require(named or not self._columns.keys() >= {"category", "categories"})
         column = self._find(named, "categories", None if named else "category")
         if column is None:
             return Categories.none(self._count)
+        return self._names_in(column)
+
+    def _names_in(self, column: Any) -> Categories:
+        _require(column is not None)
         names = column.flatten() if _is_list(column.type) else column
         _require(names is column or not names.null_count)
         if pa.types.is_dictionary(names.type):

@@ -152,6 +152,21 @@ def _lacks_vector(error: ValidationError) -> bool:
     return any(found["type"] == "missing" and _OBJECT_FORMS.isdisjoint(found["loc"]) for found in error.errors())
 
 
+def _labels(columns: list[str], parts: Callable[[Any], Sequence[Any]], point: Any) -> list[str]:
+    """Those of its fields, and those that `publish` has put among its categories. A field that is missing has none."""
+    published, *values = parts(point)
+    labels = [str(one) for one in (published if isinstance(published, list) else [published]) if one]
+    labels = [one for one in labels if one.partition("=")[0] in columns]
+    return labels + [f"{column}={one}" for column, own in zip(columns, values, strict=True) for one in own or ()]
+
+
+def _as_values(given: Any) -> list[Any]:
+    return [one for one in (given if isinstance(given, list) else [given]) if one is not None] or [""]
+
+
+_LABELS = Annotated[Names | bool | None, AfterValidator(_as_values)]
+
+
 def _cell_of(scale: Scale) -> Any:
     """A fraction is refused as a category, since it shows that a range was forgotten."""
     kind = float if scale.kind == "number" else str if scale.kind == "date" else str | int | bool
@@ -200,13 +215,20 @@ def _parser_for(fields: Fields) -> Callable[[bytes], ParsedPoint]:
     for n, name in enumerate(fields.group_fields):  # `publish` puts a file's other columns into the payload
         elsewhere = [AliasPath(holder, name) for holder in ("groups", "payload")]
         optional[f"group_{n}"] = Annotated[GroupValue | None, read_from(name, *elsewhere)]
+    if names := fields.quota_fields:
+        columns = {
+            f"quota_{n}": Annotated[_LABELS, read_from(name, AliasPath("payload", name))]
+            for n, name in enumerate(names)
+        }
+        optional |= columns | {"labels": optional.pop("categories")}
+        computed["categories"] = property(partial(_labels, names, attrgetter("labels", *columns)))
     if fields.weight:
         optional["weight"] = Annotated[
             float | None, read_from(fields.weight, "weight", AliasPath("payload", fields.weight))
         ]
     else:
         computed["weight"] = None
-    if fields.category:
+    if fields.category or fields.quota:
         computed["category"] = None
     else:
         optional["category"] = Names | None

@@ -59,7 +59,7 @@ def _decoder_for(fields: Fields) -> msgspec.json.Decoder[Any] | None:
     weight = {"weight": fields.weight} if fields.weight else {}  # and so is this
     rename |= groups | weight
     sources = [rename.get(part, part) for part in ("vector", *groups, *weight, *optional)]
-    if len(set(sources)) < len(sources) or not all(map(str.isidentifier, sources)):
+    if fields.quota or len(set(sources)) < len(sources) or not all(map(str.isidentifier, sources)):
         return None
     parts = msgspec.defstruct(
         "Point",

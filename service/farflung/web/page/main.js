@@ -66,7 +66,7 @@ async function takePulse() {
     return enter("lost", `Lost the service.${since} Trying again every second.`);
   }
   const { service, not_ready: reason } = pulse;
-  const quotas = service.matroid === "uniform" ? "no quotas" : `${service.matroid} matroid`;
+  const quotas = service.matroid === "uniform" ? "no quotas" : service.matroid === "intersection" ? "quotas on fields" : `${service.matroid} matroid`;
   write("#problem", `Up to ${counted(service.k, "point")} · ${service.metric} distance · ${quotas}`);
   write("#version", `farflung ${service.version}`);
   controls.fitTo(service);

@@ -109,6 +109,11 @@ class _Centers(Siting):
                 self.offer(sites[_tightened(network.within(self.cost), chosen, self.places(self.members), steps, seed)])
 
             tighten(self.steps // 8, 1)
+            for seed, start in enumerate(self.restarts(sites, chosen, lambda: self.places(self.members)), 1):
+                shorter = network.within(self.cost)
+                found = _tightened(shorter, chosen, start, max(self.steps // 200, 10 * shorter.size), seed)
+                if shorter.gaps(found).max() < self.cost:
+                    self.offer(sites[found])
             self.is_proven = _has_no_cover(network.within(self.cost), loose, self.steps // 10)
             for seed in () if self.is_proven else self.rounds(1):
                 tighten(self.steps, 2 + seed)

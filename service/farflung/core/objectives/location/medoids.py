@@ -103,6 +103,10 @@ class _Medoids(Siting):
             while True:
                 solving = _Solving(linked(reaches), chosen, loose, self.places(self.members))
                 solving.relax(steps)
+                for start in takewhile(
+                    lambda _: not solving.is_closed, self.restarts(sites, chosen, lambda: solving.best)
+                ):
+                    solving.attempt(start, 0, 1)
                 for seed in takewhile(lambda _: not solving.is_closed, seeds):  # noqa: B023 - used at once
                     solving.attempt(solving.best, steps, 1 + seed)
                 if self.task.exact and not solving.is_closed and len(self.members) == len(solving.relaxed):

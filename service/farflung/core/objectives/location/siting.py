@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any
@@ -12,9 +12,10 @@ import numpy as np
 from farflung.core import thresholds
 from farflung.core.data.arrays import Floats, Ints
 from farflung.core.data.sampling import drawn
-from farflung.core.matroids import Uniform
+from farflung.core.matroids.apportionment import Apportionment
 from farflung.core.matroids.greedy import greedy, greedy_layers
 from farflung.core.matroids.independent_set import IndependentSet, restricted
+from farflung.core.matroids.intersection import Intersection
 from farflung.core.objectives.location.network import Network
 from farflung.core.objectives.representative import Standing, led_by
 from farflung.core.parallel import Workers
@@ -24,6 +25,7 @@ from farflung.core.space.pairs import Pairs, pairs_within
 _STEPS, _QUICK_STEPS, _STEPS_PER_PICK = 12 * 10**8, 10**8, 3 * 10**5  # a step takes about a nanosecond
 PROOF_STEPS = 4 * _STEPS
 _STEPS_PER_PAIR = 2000  # a small problem needs no more
+_RESTARTS, _STEPS_PER_RESTART = (40, 200), 10**5
 _PROBED = 128  # clients, whose links tell about how many all have
 _PAIRS_PER_POINT_AND_PICK = 16  # so many are always affordable, since finding each point's pick takes one
 
@@ -99,8 +101,28 @@ class Siting(Standing):
 
     def loose_rules(self) -> IndependentSet:
         """For all the sites, a matroid that allows every set that the request does, as a bound needs."""
-        matroid, k = self.problem.matroid if self.problem.matroid.is_certain else Uniform(), self.problem.k
-        return restricted(matroid.empty_set(self.labels.take(self.sites), k), np.arange(len(self.included)), k, None)
+        (matroid, points), *_ = self.problem.matroid.relaxations(self.labels.take(self.sites), k := self.problem.k)
+        return restricted(matroid.empty_set(points, k), np.arange(len(self.included)), k, None)
+
+    def restarts(self, sites: Ints, chosen: IndependentSet, best: Callable[[], Ints]) -> Iterator[Ints]:
+        """Under quotas that leave few single swaps: the `best` places, with some random site let in at others' cost."""
+        quotas, fixed = self.problem.matroid, np.arange(len(self.included))
+        if not (isinstance(quotas, Intersection) and chosen.state["overlaps"][0]):
+            return
+        everyone, random = np.ones(len(sites), bool), np.random.default_rng(0)
+        places = Apportionment(quotas, self.labels.categories.take(sites), everyone, fixed, self.problem.k)
+        for _ in range(np.clip(self.steps // _STEPS_PER_RESTART, *_RESTARTS)):
+            members, order = best(), random.permutation(len(sites))
+            newcomer = order[np.isin(order, members, invert=True).argmax()]
+            kept = fixed, random.permutation(np.setdiff1d(members, fixed))[1:]
+            if (counts := places.near(np.concatenate(kept), places.cells[newcomer])) is not None:
+                order = np.concatenate([kept[0], [newcomer], kept[1], order])
+                order = order[np.sort(np.unique(order, return_index=True)[1])]
+                start = order[
+                    ranks_within(places.cells[order], np.arange(len(order), dtype=float)) < counts[places.cells[order]]
+                ]
+                if is_allowed(chosen, start):
+                    yield start
 
     def places(self, members: Ints) -> Ints:
         """Where among all the sites each member is."""
