@@ -6,8 +6,8 @@ from scipy import sparse
 from scipy.spatial.distance import cdist, chebyshev
 
 import farflung as ff
-from farflung.core.data.scales import Scale, encoded
 from farflung.core.distances import DISTANCES, distance_for
+from farflung.messages.scales import Scale, encoded
 from tests.support import brute
 
 EVERY = [*brute.METRICS, "hamming", "gower", "precomputed", "callable"]

@@ -12,7 +12,6 @@ from farflung.core.data.bits import Bits, is_rdkit
 from farflung.core.data.coercion import as_vectors, one_each
 from farflung.core.data.columns import is_table
 from farflung.core.data.points import Points
-from farflung.core.data.scales import as_text
 from farflung.core.distances import Metric, distance_for
 from farflung.core.engine.answer import Answer
 from farflung.core.engine.request import Named, RequestResolver
@@ -22,6 +21,7 @@ from farflung.core.matroids.caps import count_categories
 from farflung.core.problem import Problem, as_points
 from farflung.library.alignment import aligned, is_labelled, square
 from farflung.library.warnings import warn, with_keywords
+from farflung.messages.scales import as_text
 
 if TYPE_CHECKING:  # arrays need neither Arrow nor pydantic, which take longer to import than a small search
     from farflung.files.columns.mixed import MixedColumns

@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 from farflung.messages.axes import are_degrees, is_longitude_first
 
 if TYPE_CHECKING:
-    from farflung.core.data.scales import Scale
+    from farflung.messages.scales import Scale
 
 
 class Fields(BaseModel):
@@ -58,7 +58,7 @@ class Fields(BaseModel):
 
     def scales(self) -> "list[Scale]":
         """For gower in messages, where a field that has no range is a category."""
-        from farflung.core.data.scales import Scale, stated_scales, weighted
+        from farflung.messages.scales import Scale, stated_scales, weighted
 
         stated = stated_scales(self.ranges, self.vector_fields)
         return weighted([stated.get(name, Scale(name, "category")) for name in self.vector_fields], self.column_weights)

@@ -8,7 +8,6 @@ from pyspark.sql import DataFrame
 
 from farflung.core.data.coercion import MAX_SPARSE_DIMENSIONS
 from farflung.core.data.group_keys import group_of
-from farflung.core.data.scales import as_text
 from farflung.core.distances import Metric, distance_for
 from farflung.core.engine.answer import Answer
 from farflung.core.engine.request import RequestResolver
@@ -20,6 +19,7 @@ from farflung.library import StreamCoreset
 from farflung.library.selection import with_plain_vectors
 from farflung.library.warnings import errors_with_keywords, warn
 from farflung.messages.conditions import as_typed
+from farflung.messages.scales import as_text
 from farflung.spark.frame import PointFrame
 from farflung.spark.groups import GroupAnswers, select_by_group
 from farflung.spark.job import GreedyJob, SummaryJob, run

@@ -15,7 +15,6 @@ from farflung.core.coreset.settings import CoresetSettings, first_difference
 from farflung.core.coreset.summary import Summary
 from farflung.core.coreset.window import MAX_PANES, Window
 from farflung.core.data.coercion import MAX_SPARSE_DIMENSIONS
-from farflung.core.data.scales import described
 from farflung.core.errors import InputError, whole_number
 from farflung.core.storage import encoding
 from farflung.core.storage.extras import Extras
@@ -26,6 +25,7 @@ from farflung.kafka.producer import Producer
 from farflung.messages import hashing, limits
 from farflung.messages.fields import Fields
 from farflung.messages.record import Outgoing
+from farflung.messages.scales import described
 from farflung.messages.topics import Topics
 from farflung.worker.partition.backfill import Backfill
 

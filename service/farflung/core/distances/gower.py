@@ -2,7 +2,7 @@
 
 A vector is a value for each column, and then a weight for each, which is 0 for a gap. Numbers are scaled so that their
 range is their weight, and categories lie farther apart than any weight. So min(|a - b|, weight) serves for both, and
-the distance needs to know nothing of the columns. `data/scales.py` makes such vectors.
+the distance needs to know nothing of the columns. `messages/scales.py` makes such vectors.
 """
 
 import numpy as np

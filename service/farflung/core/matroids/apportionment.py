@@ -33,7 +33,7 @@ class Apportionment:
         return np.bincount(self.cells[rows], minlength=self.cells.max(initial=-1) + 1)
 
     def near(self, preferred: Ints, forced: int | None = None) -> Ints | None:
-        """Counts by cell that keep most of the preferred points; or None. The cell `forced` gets one more than those."""
+        """Counts by cell that keep most preferred points, or None. The cell `forced` gets one more than it has."""
         kept, least = np.minimum(self.counts(preferred), self._most), self._least.copy()
         if forced is not None:
             least[forced] = kept[forced] + 1
@@ -69,7 +69,7 @@ class Apportionment:
         return f"{self._labels[place]} {limits}" + f" (of {there})" * bool(there < least)
 
     def _solved(self, holds: Mask, cells: Ints, least: Ints, kept: Ints) -> Ints | None:
-        """A cell's count is the sum of two variables: the points that it keeps, which are rewarded, and further ones."""
+        """A cell has two variables: the points that it keeps, which are rewarded, and further ones."""
         if not len(cells) or (least > self._most).any():
             return None
         uses = scipy.sparse.vstack([self._uses[:, cells].tocsr()[np.flatnonzero(holds)], np.ones((1, len(cells)))])

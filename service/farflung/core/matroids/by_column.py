@@ -1,4 +1,4 @@
-"""Quotas by column, as a user states them: in Python, or with `--quota`. Shares become numbers once rows are counted."""
+"""Quotas by column, as stated in Python or with `--quota`. Shares become numbers once the rows are counted."""
 
 import re
 from collections import Counter

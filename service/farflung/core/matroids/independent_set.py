@@ -34,7 +34,8 @@ def _record(fields: str) -> np.dtype[Any]:
     return np.dtype([(field, np.int64) for field in fields.split()], align=True)
 
 
-# spare: the free places. overlaps: the groups form no matroid. oracle: the address of a C function of the number of members.
+# spare: the free places. overlaps: the groups form no matroid.
+# oracle: the address of a C function of the number of members.
 # epoch: rises whenever a member leaves a matching, which makes the groups' `visited` marks stale.
 _STATE = _record("form size spare epoch oracle oracle_calls included max_size overlaps")
 # A point's groups are links[start:stop], and the points in conflict with it are links[conflicts_start:conflicts_stop].

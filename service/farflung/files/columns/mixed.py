@@ -11,7 +11,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from farflung.core.data.arrays import Floats
-from farflung.core.data.scales import Scale, described, encoded, level_of, seconds_of, stated_scales, weighted
 from farflung.core.distances.gower import Gower, GowerWithoutGaps
 from farflung.core.errors import InputError
 from farflung.files.chunk import MISSING, Chunk, Faults, is_blank, is_matrix, is_missing, is_text
@@ -19,6 +18,7 @@ from farflung.files.columns.guess import labels_rows, left_out
 from farflung.files.columns.labels import distinct_cells
 from farflung.files.columns.numbers import NumberColumn, is_number
 from farflung.files.options import ReadingOptions
+from farflung.messages.scales import Scale, described, encoded, level_of, seconds_of, stated_scales, weighted
 
 _SAMPLE_ROWS = 1024
 _MOSTLY = 0.9  # of a column's cells. The others are then reported as bad, and do not make it a category

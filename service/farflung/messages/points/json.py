@@ -12,7 +12,6 @@ import numpy as np
 from pydantic import AfterValidator, AliasChoices, AliasPath, ConfigDict, Field, TypeAdapter, ValidationError
 
 from farflung.core.data.points import Id
-from farflung.core.data.scales import Scale, encoded
 from farflung.messages.fields import Fields, steps
 from farflung.messages.models import BitVector, GroupValue, Name, Names, Numbers, SparseVector, explain
 from farflung.messages.points import connect, envelopes
@@ -29,6 +28,7 @@ from farflung.messages.points.envelopes import DeletedRow
 from farflung.messages.points.foreign import foreign_format
 from farflung.messages.points.keys import KeyReader, composite_id, digest
 from farflung.messages.record import Record
+from farflung.messages.scales import Scale, encoded
 
 NOT_BASE64_STARTS = "[{_"
 """Text that starts so is JSON, or Debezium's placeholder. It fails to parse, and then `connect` rewrites it."""

@@ -109,7 +109,7 @@ class _Centers(Siting):
                 self.offer(sites[_tightened(network.within(self.cost), chosen, self.places(self.members), steps, seed)])
 
             tighten(self.steps // 8, 1)
-            for seed, start in enumerate(self.restarts(sites, chosen, lambda: self.places(self.members)), 1):
+            for seed, start in enumerate(self.restarts(chosen, lambda: self.places(self.members)), 1):
                 shorter = network.within(self.cost)
                 found = _tightened(shorter, chosen, start, max(self.steps // 200, 10 * shorter.size), seed)
                 if shorter.gaps(found).max() < self.cost:

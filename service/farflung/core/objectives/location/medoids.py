@@ -6,6 +6,7 @@ Otherwise each round searches a shortlist of sites for a sample of the clients, 
 
 import heapq
 import math
+from collections.abc import Iterator
 from functools import partial
 from itertools import takewhile
 
@@ -102,15 +103,7 @@ class _Medoids(Siting):
             reaches, steps, seeds = self._reaches(clients), self.steps, self.rounds(1)
             while True:
                 solving = _Solving(linked(reaches), chosen, loose, self.places(self.members))
-                solving.relax(steps)
-                for start in takewhile(
-                    lambda _: not solving.is_closed, self.restarts(sites, chosen, lambda: solving.best)
-                ):
-                    solving.attempt(start, 0, 1)
-                for seed in takewhile(lambda _: not solving.is_closed, seeds):  # noqa: B023 - used at once
-                    solving.attempt(solving.best, steps, 1 + seed)
-                if self.task.exact and not solving.is_closed and len(self.members) == len(solving.relaxed):
-                    solving.branch()
+                self._solve(solving, chosen, steps, seeds)
                 bound, found = max(bound, solving.bound), sites[solving.best]
                 if solving.cost >= _CLOSED * self.offer(found) or not may_link_again or steps < self.steps // 4:
                     break
@@ -118,6 +111,20 @@ class _Medoids(Siting):
                 reaches, steps = np.maximum(reaches, self._reaches(clients, 2, found)), steps // 2
         self.is_proven = bound >= _CLOSED * self.cost
         self.bounds["medoids"] = bound / self.population.total
+
+    def _solve(self, solving: "_Solving", chosen: IndependentSet, steps: int, seeds: Iterator[int]) -> None:
+        """Each way of improving the set is tried only while the bound has not met it."""
+
+        def is_open(_: object = None) -> bool:
+            return not solving.is_closed
+
+        solving.relax(steps)
+        for start in takewhile(is_open, self.restarts(chosen, lambda: solving.best)):
+            solving.attempt(start, 0, 1)
+        for seed in takewhile(is_open, seeds):
+            solving.attempt(solving.best, steps, 1 + seed)
+        if self.task.exact and is_open() and len(self.members) == len(solving.relaxed):
+            solving.branch()
 
 
 def _greedily(network: Network, chosen: IndependentSet) -> Ints:

@@ -25,7 +25,7 @@ from farflung.core.space.pairs import Pairs, pairs_within
 _STEPS, _QUICK_STEPS, _STEPS_PER_PICK = 12 * 10**8, 10**8, 3 * 10**5  # a step takes about a nanosecond
 PROOF_STEPS = 4 * _STEPS
 _STEPS_PER_PAIR = 2000  # a small problem needs no more
-_RESTARTS, _STEPS_PER_RESTART = (40, 200), 10**5
+_RESTARTS, _STEPS_PER_CELL = (40, 200), 20_000  # the least and the most; each solves an integer program
 _PROBED = 128  # clients, whose links tell about how many all have
 _PAIRS_PER_POINT_AND_PICK = 16  # so many are always affordable, since finding each point's pick takes one
 
@@ -104,24 +104,23 @@ class Siting(Standing):
         (matroid, points), *_ = self.problem.matroid.relaxations(self.labels.take(self.sites), k := self.problem.k)
         return restricted(matroid.empty_set(points, k), np.arange(len(self.included)), k, None)
 
-    def restarts(self, sites: Ints, chosen: IndependentSet, best: Callable[[], Ints]) -> Iterator[Ints]:
-        """Under quotas that leave few single swaps: the `best` places, with some random site let in at others' cost."""
-        quotas, fixed = self.problem.matroid, np.arange(len(self.included))
+    def restarts(self, chosen: IndependentSet, best: Callable[[], Ints]) -> Iterator[Ints]:
+        """Under quotas that leave few single swaps: the `best` places, with a random site let in at others' cost."""
+        quotas, fixed, count = self.problem.matroid, np.arange(len(self.included)), len(self.sites)
         if not (isinstance(quotas, Intersection) and chosen.state["overlaps"][0]):
             return
-        everyone, random = np.ones(len(sites), bool), np.random.default_rng(0)
-        places = Apportionment(quotas, self.labels.categories.take(sites), everyone, fixed, self.problem.k)
-        for _ in range(np.clip(self.steps // _STEPS_PER_RESTART, *_RESTARTS)):
-            members, order = best(), random.permutation(len(sites))
-            newcomer = order[np.isin(order, members, invert=True).argmax()]
-            kept = fixed, random.permutation(np.setdiff1d(members, fixed))[1:]
-            if (counts := places.near(np.concatenate(kept), places.cells[newcomer])) is not None:
-                order = np.concatenate([kept[0], [newcomer], kept[1], order])
-                order = order[np.sort(np.unique(order, return_index=True)[1])]
-                start = order[
-                    ranks_within(places.cells[order], np.arange(len(order), dtype=float)) < counts[places.cells[order]]
-                ]
-                if is_allowed(chosen, start):
+        categories, random = self.labels.categories.take(self.sites), np.random.default_rng(0)
+        places = Apportionment(quotas, categories, np.ones(count, bool), fixed, self.problem.k)
+        for _ in range(np.clip(self.steps // (_STEPS_PER_CELL * (1 + places.cells.max())), *_RESTARTS)):
+            leaving, *staying = random.permutation(np.setdiff1d(members := best(), fixed))
+            newcomer, *others = random.permutation(np.setdiff1d(np.arange(count), members))
+            counts = places.near(np.array([*fixed, *staying], np.int64), places.cells[newcomer])
+            if counts is not None:
+                order = np.array([*fixed, newcomer, *staying, *others, leaving])
+                cells = places.cells[order]
+                if is_allowed(
+                    chosen, start := order[ranks_within(cells, np.arange(count, dtype=float)) < counts[cells]]
+                ):
                     yield start
 
     def places(self, members: Ints) -> Ints:
