@@ -114,7 +114,7 @@ class Siting(Standing):
         for _ in range(np.clip(self.steps // (_STEPS_PER_CELL * (1 + places.cells.max())), *_RESTARTS)):
             leaving, *staying = random.permutation(np.setdiff1d(members := best(), fixed))
             newcomer, *others = random.permutation(np.setdiff1d(np.arange(count), members))
-            counts = places.near(np.array([*fixed, *staying], np.int64), places.cells[newcomer])
+            counts = places.near(np.array([*fixed, *staying], np.int64), int(places.cells[newcomer]))
             if counts is not None:
                 order = np.array([*fixed, newcomer, *staying, *others, leaving])
                 cells = places.cells[order]
