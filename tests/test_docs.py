@@ -106,7 +106,7 @@ def test_the_example_messages_are_valid_and_every_request_field_is_described():
 
 
 def test_the_metrics_in_the_docs_are_those_served():
-    status = Status(None, 0, 0, 0, {0: PartitionStatus(0, 0, 0, 0, 0, 0)}, {"sum": (1, 2)}, 0, 0, [])
+    status = Status(None, 0, 0, 0, {0: PartitionStatus(0, 0, 0, 0, 0, 0)}, {"sum": (1, 2), "medoids": (2, 1)}, 0, 0, [])
     samples = {
         sample.name
         for family in Metrics(lambda: status, request_durations()).registry.collect()

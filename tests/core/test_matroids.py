@@ -39,7 +39,7 @@ def toggle(chosen, point, is_member):
 
 
 def test_the_contract_covers_the_table():
-    assert set(MATROIDS) <= set(brute.KINDS)
+    assert set(MATROIDS) - set(brute.KINDS) == {"intersection"}  # it is no matroid, and has tests of its own
 
 
 @pytest.mark.parametrize("seed", range(4))

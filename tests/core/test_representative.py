@@ -126,8 +126,13 @@ def test_avoid_and_relevance_are_refused_with_the_remedy(objective):
 @each_objective
 def test_points_that_cannot_be_picked_are_still_stood_for(objective):
     vectors, options = [[0], [1], [2], [9], [10], [10], [11]], {"objective": objective, "k": 1}
-    barred = ff.select(vectors, categories=list("aaabbbb"), matroid=ff.Partition(caps={"a": 1, "b": 0}), **options)
-    for answer in (barred, ff.select(vectors, exclude=[3, 4, 5, 6], **options)):
+    quotas = {"categories": list("aaabbbb"), "matroid": ff.Partition(caps={"a": 1, "b": 0})}
+    streamed = ff.select(vectors, exclude=[3], method="stream", **quotas, **options)
+    for answer in (
+        ff.select(vectors, **quotas, **options),
+        ff.select(vectors, exclude=[3, 4, 5, 6], **options),
+        streamed,
+    ):
         assert (answer.ids, answer.counts) == ([2], [7])
 
 

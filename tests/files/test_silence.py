@@ -145,7 +145,7 @@ def test_the_guess_says_what_it_left_out(read, said):
     assert said[0] == (
         "Left out of the vector: Unnamed: 0 (an id or index); name (not numbers); plz (codes with leading zeros); "
         "ok (true or false); e (empty in the first 200 rows); target (labels); seq (serial numbers). "
-        "To choose its columns, pass --vector."
+        "To choose its columns, pass --vector. For a table with categories, dates or gaps, pass --metric gower."
     )
 
 

@@ -269,7 +269,7 @@ def test_a_service_for_medoids_shows_each_picks_share_of_the_weight_and_keeps_it
         reply = service.solution()
         assert [(point["id"], point["count"]) for point in reply["points"]] == [(1, 4), (10, 12)]
         assert (reply["value"], reply["lower_bound"], reply["upper_bound"]) == (0.125, 0.125, None)
-        until(lambda: service.metric("farflung_solution_lower_bound") == 0.125)
+        until(lambda: service.metric("farflung_solution_lower_bound", "medoids") == 0.125)
         assert service.solution("objective=min")["value"] == 10
         page = visit(service.http)
         expect(page.locator("tbody td.numeric")).to_have_text(["25.0%", "75.0%"])

@@ -80,7 +80,7 @@ class SummaryJob:
 
     def answer(self, *, tighten: bool) -> Answer:
         problem = self._settings.problem
-        named = CoresetView(problem.eligible(self._named), self._seen - self._summary.seen)
+        named = CoresetView.of_all(problem, self._named, self._seen - self._summary.seen)
         view = CoresetView.union([self._summary.view, named])
         answer = solve(problem, view, self._query, time.monotonic, self._plan, reread=self._reread if tighten else None)
         return replace(answer, outliers=self.rows.outlier_ids)

@@ -16,7 +16,7 @@ from farflung.core.data.points import Points
 from farflung.core.engine.plan import Plan, Reduction
 from farflung.core.engine.query import Query
 from farflung.core.engine.reduce import set_aside, summary_of
-from farflung.core.engine.solve import seeded
+from farflung.core.engine.solve import seeded, task_for
 from farflung.core.problem import Problem
 from farflung.core.search.view import CoresetView, PointFilter
 from farflung.core.storage import encoding
@@ -72,9 +72,8 @@ class GreedyPicks:
 
     def __call__(self, batches: Iterable[Points]) -> Points:
         points = hold(map(self.problem.compact, filter(len, chain(batches, [self.included]))))
-        search = seeded(
-            self.problem, CoresetView(points, len(points), is_raw=True), self.query, time.monotonic, self.plan
-        )
+        view = CoresetView(points, len(points), is_raw=True)
+        search = seeded(task_for(self.problem, view, self.query, time.monotonic, self.plan), self.query)
         return points.take(np.sort(search.members[search.members < len(points)]))  # later rows came with the query
 
 

@@ -35,7 +35,7 @@ def view_of(settings: CoresetSettings, reduction: Reduction, batches: Iterable[P
     if reduction is not Reduction.NONE:
         return summary_of(settings, reduction, batches).view
     points = Points.concat(batches)
-    return CoresetView(settings.problem.eligible(points), len(points))
+    return CoresetView.of_all(settings.problem, points, len(points))
 
 
 def set_aside(query: Query, points: Points) -> tuple[Points, Points]:

@@ -34,24 +34,14 @@ def solve(
 
     `reread` reads the whole input again, and is called only if that may tighten the bound.
     """
-    search = seeded(problem, view, query, clock, plan, reread=reread, workers=workers)
+    search = seeded(task_for(problem, view, query, clock, plan, reread=reread, workers=workers), query)
     if plan.effort is not Effort.NONE:
         search.improve()
     return certify(search, query, plan)
 
 
-def seeded(
-    problem: Problem,
-    view: CoresetView,
-    query: Query,
-    clock: Clock,
-    plan: Plan,
-    *,
-    reread: Reread | None = None,
-    workers: Workers | None = None,
-) -> Search:
+def seeded(task: Task, query: Query) -> Search:
     """The search with its greedy set."""
-    task = task_for(problem, view, query, clock, plan, reread=reread, workers=workers)
     return objectives.seed(task, objectives.OBJECTIVES[query.objective])
 
 
@@ -75,11 +65,8 @@ def task_for(
         query = query.allowing_for(problem.distance.rounding(view.points.vectors))
     steering = Steering.of(problem, query, view.points if len(view.points) else view.centers)
     (is_included,) = shared_ids([view.outliers], steering.included)
-    points = Points.concat(
-        [view.points, view.outliers.where(is_included), steering.given]
-        if represents
-        else [view.outliers.where(is_included), view.points, steering.given]
-    )
+    recalled = view.outliers.where(is_included)  # a population is the first rows, and has no outliers
+    points = Points.concat([*((view.points, recalled) if represents else (recalled, view.points)), steering.given])
     candidates = Candidates(problem, problem.compact(points) if view.is_raw else points)
     may_disallow = query.steers or view.is_raw
     return Task(

@@ -9,6 +9,7 @@ import numpy as np
 from farflung.core.data.arrays import Floats, Ints, Vectors
 from farflung.core.data.points import Points, shared_ids
 from farflung.core.errors import InputError
+from farflung.core.problem import Problem
 from farflung.core.space.ball import Ball
 
 PointFilter = Callable[[Iterable[Points]], Points]
@@ -63,6 +64,11 @@ class CoresetView:
         """The sets of balls that each cover every dropped point, the finest last. Either may give the better bound."""
         clusters = (Balls(self.centers.vectors, self.radii, self.dropped),) if len(self.radii) else ()
         return [clusters, self.nets] if self.nets else [clusters]
+
+    @classmethod
+    def of_all(cls, problem: Problem, points: Points, seen: int) -> Self:
+        """Those that can be in no answer are no candidates, but representative picks must still stand for them."""
+        return cls(problem.eligible(points), seen, samples=(points,))
 
     @classmethod
     def union(cls, parts: Sequence[Self]) -> Self:
