@@ -180,3 +180,8 @@ def test_any_bytes_are_a_request_or_get_a_short_explanation(value):
     except ValidationError as error:
         outcome = explain(error)
     assert 0 < len(outcome) < 400
+
+
+def test_an_included_point_may_have_any_value_as_its_weight_since_that_is_not_read():
+    (point,) = Request(include=[{"id": "a", "vector": [1.0], "weight": "7 kg"}]).include
+    assert (point.id, point.vector) == ("a", [1.0])

@@ -88,7 +88,7 @@ class Point(BaseModel):
     categories: Names | None = Field(None, description="The categories that quotas count.")
     category: Names | None = Field(None, description="Short for one category.")
     score: float | None = Field(None, description="How good the point is on its own, for requests with relevance.")
-    weight: float | None = Field(None, description="How much the point counts. Read only by a service with --weight.")
+    weight: Any = Field(None, description="With --weight, a number from 0 up: how much the point counts. Else ignored.")
     groups: dict[str, GroupValue] | None = Field(
         None, description="For --group-by fields that the message itself lacks."
     )
