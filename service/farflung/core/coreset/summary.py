@@ -139,7 +139,7 @@ class Summary(Buffered):
         return replace(self._absorb(pending), pending=()) if len(pending) else self
 
     def covering(self, old: Self) -> Self:
-        """Standing also for the points that this other summary, whose held points it has, had dropped."""
+        """After a rebuild from the points that `old` holds: with bounds and a sample that cover those it dropped."""
         sample, theirs = self.sample, old.current_sample
         if sample and theirs:
             sample = replace(theirs, size=sample.size).union(sample)

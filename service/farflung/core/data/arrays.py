@@ -161,3 +161,10 @@ def descending(scores: Floats) -> Ints:
     in_order = scores[order]
     np.cumsum(in_order[1:] != in_order[:-1], out=ranks[1:])
     return np.sort(ranks << 32 | order) & (2**32 - 1)
+
+
+def ranks_within(groups: Ints, values: Floats) -> Ints:
+    """For each entry, how many of its group come before it, from the least value up."""
+    order, ranks = np.lexsort((values, groups)), np.empty(len(groups), np.int64)
+    ranks[order] = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
+    return ranks

@@ -72,7 +72,7 @@ def _in_order(search: Search, query: Query, plan: Plan) -> tuple[Ints, Floats | 
     """The members in the order that the answer lists them, and their gaps if that order has any."""
     task = search.task
     members = search.members if plan.keeps_order else np.sort(search.members)
-    if query.ranked and not (plan.keeps_order and search.is_ranked and search.gaps is not None):
+    if query.ranked and not (plan.keeps_order and search.is_ranked):
         return in_ranking(OBJECTIVES[query.objective], task, members)
     return members, search.gaps if plan.keeps_order else None
 

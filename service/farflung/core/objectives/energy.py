@@ -1,7 +1,7 @@
 """`energy`: the energy distance between the picks and all the points (Székely and Rizzo, 2013).
 
-Times -k^2 / 2, and but for a constant, it is the sum of the distances among the picks, less k times each pick's mean
-distance to the points. So the search for `sum` serves, on one block of the candidates at a time.
+Minimizing it means maximizing the sum of the distances among the picks, less k times each pick's mean distance to
+the points. So the search for `sum` serves, on one block of the candidates at a time.
 """
 
 import math

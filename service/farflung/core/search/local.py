@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from farflung.core.data.arrays import Floats, Ints
+from farflung.core.data.arrays import Floats, Ints, ranks_within
 from farflung.core.distances.approximate import CHOOSING_OVERHEAD, choose_exactly
 from farflung.core.matroids.greedy import greedy
 from farflung.core.search.candidates import Candidates
@@ -135,6 +135,4 @@ def _random_set(candidates: Candidates, members: Ints, seed: int) -> Ints:
 def _fair_to_each_member(candidates: Candidates, scores: Floats, members: Ints) -> Floats:
     """Rescore each point by its rank among those nearest the same member, so that every member gets candidates."""
     owners = candidates.distance.nearest(candidates.prepared[members], candidates.prepared)[0]
-    order, ranks = np.lexsort((-scores, owners)), np.empty(len(scores))
-    ranks[order] = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
-    return -ranks
+    return -ranks_within(owners, -scores).astype(np.float64)

@@ -49,6 +49,10 @@ class Population:
         self._served = dict([*self._served.items(), (key, found)][-2:])
         return found
 
+    def radius(self, members: Ints) -> float:
+        """The largest distance from a client to its nearest member."""
+        return float(self.served(members)[1][self.clients].max(initial=0))
+
     def counts(self, members: Ints) -> Floats:
         """For each member, the weight of the points that are nearest to it."""
         owners = self.served(members)[0] if len(members) else NO_ROWS

@@ -44,7 +44,7 @@ class _Centers(Siting):
             self.gaps, self.is_ranked = picking.gaps, True
 
     def cost_of(self, members: Ints) -> float:
-        return float(self.population.served(members)[1][self.population.clients].max(initial=0))
+        return self.population.radius(members)
 
     def search(self) -> None:
         self.offer(self.scattered(self.included))
@@ -194,4 +194,4 @@ class Center(Representative):
         return _Centers(task)
 
     def value(self, task: Task, members: Ints) -> Score:
-        return Score(float(task.population.served(members)[1][task.population.clients].max()), is_exact=True)
+        return Score(task.population.radius(members), is_exact=True)

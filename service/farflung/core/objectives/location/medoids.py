@@ -66,12 +66,11 @@ class _Medoids(Siting):
         sites, clients = self.sites, self.population.clients
         if len(sites) * len(clients) <= min(self.max_pairs, self.max_links):
             network = self.network(sites, clients, self.population.weights[clients], np.full(len(clients), np.inf))
-            self.cost, self.is_ranked = math.inf, True
+            self.cost = math.inf  # so that the plain greedy set is taken, whatever it costs
         else:
             sites, network = self._sampled(self._most_pairs / 2, 0)
         with self.rules(sites, np.arange(len(self.included)), self.problem.k) as chosen:
-            self.offer(picks := sites[_greedily(network, chosen)])
-        self.is_ranked &= picks is self.members
+            self.offer(sites[_greedily(network, chosen)])
 
     def _sampled(self, pairs: float, seed: int) -> tuple[Ints, Network]:
         """A few clients probe many sites. The members and the best of those are then linked to many clients."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from farflung.core import thresholds
-from farflung.core.data.arrays import Floats, Ints
+from farflung.core.data.arrays import Floats, Ints, ranks_within
 from farflung.core.data.sampling import drawn
 from farflung.core.matroids.apportionment import Apportionment
 from farflung.core.matroids.greedy import greedy, greedy_layers
@@ -168,10 +168,3 @@ def _equal_shares(groups: Ints) -> Floats:
     """Weights that add up to 1, and to as much in each group."""
     sizes = np.bincount(groups)
     return np.asarray(1 / sizes[groups] / np.count_nonzero(sizes))
-
-
-def ranks_within(groups: Ints, values: Floats) -> Ints:
-    """For each entry, how many of its group come before it, from the least value up."""
-    order, ranks = np.lexsort((values, groups)), np.empty(len(groups), np.int64)
-    ranks[order] = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
-    return ranks
