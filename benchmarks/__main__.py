@@ -10,7 +10,19 @@ from benchmarks import targets
 
 NAMES = ["quality", "sweep", "dispersion", "orders", "changes", "healing", "outliers", "groups"]
 NAMES += ["mdplib", "paper", "sparse", "location", "medoids", "training", "tables"]
-NAMES += ["speed", "rerank", "reading", "rivals", "large", "paths", "scale", "service", "formats"]
+NAMES += [
+    "speed",
+    "rerank",
+    "reading",
+    "rivals",
+    "large",
+    "duplicates",
+    "million",
+    "paths",
+    "scale",
+    "service",
+    "formats",
+]
 NAMES += ["resources", "spark", "dataframe", "soak", "months", "rolling"]
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from farflung.core.data.bits import Bits
     from farflung.core.engine.answer import Answer
+    from farflung.core.engine.duplicates import Duplicates
     from farflung.core.engine.evaluation import Evaluation
     from farflung.core.errors import InputError
     from farflung.core.matroids import Laminar, Oracle, Partition, Quotas, Transversal, Uniform
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
         StreamCoreset,
         WindowedCoreset,
         assign,
+        deduplicate,
         embed,
         evaluate,
         select,
@@ -30,6 +32,7 @@ __all__ = [
     "BrokerError",
     "Client",
     "Cover",
+    "Duplicates",
     "Evaluation",
     "GroupedCoreset",
     "InputError",
@@ -43,6 +46,7 @@ __all__ = [
     "Uniform",
     "WindowedCoreset",
     "assign",
+    "deduplicate",
     "embed",
     "evaluate",
     "select",
@@ -60,6 +64,8 @@ _HOMES = {
     "StreamCoreset": "library",
     "WindowedCoreset": "library",
     "select": "library",
+    "deduplicate": "library",
+    "Duplicates": "core.engine.duplicates",
     "embed": "library",
     "evaluate": "library",
     "Evaluation": "core.engine.evaluation",

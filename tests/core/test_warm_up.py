@@ -40,6 +40,12 @@ summary.remove(summary.solve(avoid=vectors[:2], min_distance=3, relevance=0.5).i
 ff.StreamCoreset.from_bytes(summary.to_bytes()).solve(exact=True)
 ff.select(vectors, 60, objective="min", method="stream", block_size=500, contenders=2, clusters=4)
 ff.select(vectors, 4, objective="min", exact=True)
+long = random.normal(size=(16_000, 64))
+for dtype in (np.float32, np.float64):
+    ff.deduplicate(long.astype(dtype), 0.99)
+    ff.deduplicate(long[:900].astype(dtype), 0.1, against=long[900:2000].astype(dtype))
+    ff.deduplicate(vectors.astype(dtype), min_distance=1)
+ff.deduplicate(long[:2000] > 1.5, 0.9, metric="jaccard")
 print(len(ahead), *sorted(loaded() - ahead), sep="\\n")
 """
 

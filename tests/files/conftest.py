@@ -1,4 +1,5 @@
 import json
+from functools import partial
 
 import pandas  # noqa: F401 (before the commands spare Arrow its import)
 import pytest
@@ -48,11 +49,16 @@ class Outcome:
 
 
 @pytest.fixture
-def select(capsys):
-    """`farflung select`, in this process."""
+def command(capsys):
+    """`farflung NAME`, in this process."""
 
-    def select(line, *more):
-        status = exit_status(lambda: make_app()(["select", *line.split(), *map(str, more)], standalone_mode=False))
+    def command(name, line, *more):
+        status = exit_status(lambda: make_app()([name, *line.split(), *map(str, more)], standalone_mode=False))
         return Outcome(status, capsys.readouterr())
 
-    return select
+    return command
+
+
+@pytest.fixture
+def select(command):
+    return partial(command, "select")

@@ -26,7 +26,9 @@ def guide(name):
 
 def commands(name):
     lines = re.findall(
-        r"^(?:\$ )?farflung ((?:select|evaluate|serve|publish|query) .+)", guide(name).replace("\\\n", ""), re.MULTILINE
+        r"^(?:\$ )?farflung ((?:select|dedupe|evaluate|serve|publish|query) .+)",
+        guide(name).replace("\\\n", ""),
+        re.MULTILINE,
     )
     return [shlex.split(line) for line in lines]
 
@@ -138,3 +140,20 @@ def test_thinning_sites(run):
 def on_the_globe(sites):
     lat, lon = np.radians([sites.lat, sites.lon])
     return 6371.0088 * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
+def test_removing_duplicates_and_finding_leaks(run):
+    trial, removal, leaks = commands("duplicates")
+    run(trial)
+    run(removal)
+    kept = set(pd.read_csv("unique.csv").id)
+    assert [len(story & kept) for story in SAME_STORY] == [1, 1, 1, 1]
+    assert set(pd.read_csv("dropped.csv").id) == set.union(*SAME_STORY) - kept
+    vectors = np.random.default_rng(0).normal(size=(600, 32))
+    pd.DataFrame({"embedding": list(vectors[:500])}).to_parquet("train.parquet")
+    pd.DataFrame({"embedding": list(vectors[497:] + 0.01)}).to_parquet("test.parquet")
+    run(leaks)
+    assert (pd.read_csv("leaks.csv").duplicate_of.tolist(), len(pd.read_parquet("clean.parquet"))) == (
+        [497, 498, 499],
+        100,
+    )

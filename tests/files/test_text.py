@@ -46,7 +46,7 @@ def test_one_command_picks_tickets_of_different_meaning_and_embeds_each_once(sel
     assert 'row 7: "subject" is empty' in done.err
     vectors = np.load("o.npy")
     assert done.reply["value"] == pytest.approx(np.arccos(np.triu(vectors @ vectors.T, 1).max()) / np.pi, abs=1e-5)
-    assert len(embedded) == len(set(embedded)) == 6
+    assert len(embedded) == len(set(embedded)) == 1 + 6  # the first tells which model it is
 
 
 def folder(name, **settings):

@@ -134,10 +134,11 @@ def test_only_matching_texts_are_embedded_and_each_keeps_its_own_vector(select, 
         embedded.extend(texts)
         return np.array([[len(text), 1] for text in texts], "f4")
 
-    monkeypatch.setattr("farflung.files.columns.text.encoder_for", lambda *_: SimpleNamespace(dim=2, embed=embed))
+    encoder = SimpleNamespace(embed=embed, refusal="", habits=b"")
+    monkeypatch.setattr("farflung.files.columns.text.encoder_for", lambda *_: encoder)
     Path("a.csv").write_text("body,keep\n,no\nab,yes\nabc,no\nabcde,yes\nx,no\n")
     assert select("a.csv --text body --where keep=yes --k 100% --output out.npy --json").ids == [1, 3]
-    assert (embedded, np.load("out.npy")[:, 0].tolist()) == (["ab", "abcde"], [2, 5])
+    assert (embedded[1:], np.load("out.npy")[:, 0].tolist()) == (["ab", "abcde"], [2, 5])
 
 
 def test_a_filter_that_matches_nothing_is_partial_and_says_why(select):

@@ -19,6 +19,7 @@ COMMANDS = {
     "publish": "Send a file's rows to the topic of points.",
     "query": "Ask a running service for its current selection.",
     "select": "Pick the k most different, or most representative, rows of a file.",
+    "dedupe": "Remove the near-duplicates of a file, or its rows that repeat another file's.",
     "evaluate": "Score rows that you already have, against all the rows of a file.",
     "spark": "Pick k rows of Parquet files, on Spark.",
     "inspect": "Show the checkpoints in a state folder.",

@@ -7,7 +7,7 @@ from pathlib import Path
 from pydantic import BaseModel, Field
 
 from farflung.cli.compile import announcing_compilation
-from farflung.cli.reading import FileArgument, FileOptions, account_for, vectors_beside
+from farflung.cli.reading import FileArgument, FileOptions, account_for, points_beside
 from farflung.cli.report import AsJson, print_table
 from farflung.cli.terminal import bars, say
 from farflung.core.errors import InputError
@@ -39,7 +39,8 @@ def evaluate(file: FileArgument, how: EvaluateOptions, reading: FileOptions, as_
         problem = Problem(1, distance_for(reading.metric or source.parser.usual_metric), Uniform())
         if not problem.distance.streams:
             raise InputError("A precomputed matrix has no distances to the rows of --picks. Use farflung.evaluate.")
-        if not (picks := vectors_beside(source, how.picks, problem, lambda share: report_reading(share, 1))).shape[0]:
+        picks = points_beside(source, how.picks, problem, lambda share: report_reading(share, 1))[1].vectors
+        if not picks.shape[0]:
             raise InputError(f"{how.picks} has no row to score.")
         points = hold(map(problem.compact, source.read_for(problem))).latest()
         found = evaluation.evaluate(problem.distance, points, picks, how.objective, team)

@@ -13,7 +13,7 @@ from farflung.core.errors import InputError
 from farflung.files.options import ReadingOptions
 
 if TYPE_CHECKING:
-    from farflung.core.data.arrays import Vectors
+    from farflung.core.data.points import Points
     from farflung.core.problem import Problem
     from farflung.files.source import PointFile
 
@@ -28,11 +28,13 @@ FileArgument = Annotated[
 
 
 class FileOptions(ReadingOptions):
-    def open(self, paths: list[Path], on_progress: Callable[[float], None] = lambda share: None) -> "PointFile":
+    def open(
+        self, paths: list[Path], on_progress: Callable[[float], None] = lambda share: None, *, replaces: bool = True
+    ) -> "PointFile":
         from farflung.files.source import PointFile
 
         load_arrow_without_pandas()
-        return PointFile(paths, self, say, on_progress)
+        return PointFile(paths, self, say, on_progress, replaces=replaces)
 
 
 def account_for(file: "PointFile", prefix: str = "") -> None:
@@ -40,10 +42,10 @@ def account_for(file: "PointFile", prefix: str = "") -> None:
         say(prefix + line)
 
 
-def vectors_beside(
+def points_beside(
     source: "PointFile", path: Path, problem: "Problem", on_progress: Callable[[float], None]
-) -> "Vectors":
-    """Those of another file, read and scaled as the source's are."""
+) -> tuple["PointFile", "Points"]:
+    """Another file and its points, read and scaled as the source's are."""
     from farflung.core.data.points import Points
     from farflung.core.matroids import Uniform
     from farflung.files.spool import hold
@@ -58,7 +60,7 @@ def vectors_beside(
 
     points = hold(map(checked, other.read_for(replace(problem, matroid=Uniform()))))
     account_for(other, f"{path}: ")
-    return points.vectors
+    return other, points
 
 
 def load_arrow_without_pandas() -> None:

@@ -167,9 +167,12 @@ def _cells(point: ChosenPoint, headings: Headings, more: dict[str, Any]) -> dict
     for name, value in list(payload.items())[:_MAX_PAYLOAD_COLUMNS]:
         if value is not None:
             text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-            cut = text if len(text) <= _MAX_CELL_CHARACTERS else text[:_MAX_CELL_CHARACTERS] + "..."
-            cells[f"payload.{name}" if name in cells else name] = cut
+            cells[f"payload.{name}" if name in cells else name] = shortened(text)
     return cells | more
+
+
+def shortened(text: str) -> str:
+    return text if len(text) <= _MAX_CELL_CHARACTERS else text[:_MAX_CELL_CHARACTERS] + "..."
 
 
 def _quality(reply: Reply) -> str:

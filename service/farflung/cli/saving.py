@@ -11,7 +11,8 @@ from pydantic import BaseModel, Field
 from farflung.cli.results import Result
 from farflung.cli.terminal import printable, say
 from farflung.core.errors import InputError
-from farflung.files.saving.target import Target
+from farflung.files.options import ReadingOptions
+from farflung.files.saving.target import targets_for
 from farflung.messages.models import ChosenPoint, Reply
 
 if TYPE_CHECKING:
@@ -38,16 +39,15 @@ class SavingOptions(BaseModel):
 class Saver:
     """Made before the search, so that no long run ends at a path that cannot be used."""
 
-    def __init__(self, options: SavingOptions, inputs: Sequence[Path], *, by_group: bool) -> None:
+    def __init__(self, options: SavingOptions, reading: ReadingOptions, inputs: Sequence[Path]) -> None:
         from farflung.files.saving.plot import check_plottable
         from farflung.files.saving.writers import writer_for
 
+        by_group = bool(reading.group_by)
         if by_group and options.plot:
             raise InputError("--plot draws one selection, and --group-by makes many. Draw one of them with --where.")
-        named = {f"--{name}": path for name in SavingOptions.model_fields if (path := getattr(options, name))}
-        if len({path.resolve() for path in named.values()}) < len(named):
-            raise InputError(f"{' and '.join(named)} must name different files.")
-        targets = {flag: Target(flag, path, one) for flag, path in named.items() for one in inputs}
+        paths = {f"--{name}": path for name, path in options}
+        targets = targets_for(paths | {"--embeddings": reading.embeddings}, inputs)
         self._output, self._assign, self._plot = map(targets.get, ("--output", "--assign", "--plot"))
         flag = "With --group-by, --output" if by_group else "--output"  # vectors alone would not tell their groups
         self._write = options.output and writer_for(flag, options.output, vectors=not by_group)
@@ -68,7 +68,7 @@ class Saver:
 
         from farflung.core.space import Space
         from farflung.core.space.nearest import nearest
-        from farflung.files.saving.writers import Table
+        from farflung.files.saving.table import Table
         from farflung.library import Cover
 
         covered, columns = [], defaultdict[str, list[Any]](list)
@@ -88,17 +88,20 @@ class Saver:
                 for name, cells in own.items():
                     columns[name] += cells
             covered.append(result)
-        self._assign.write(self._write_table(Table.of(columns)))
+        with self._assign.writing() as file:
+            self._write_table(Table.of(columns), file)
         radius = max(columns["distance"], default=0)
         say(f"Wrote each row's nearest pick to {self._assign.path}. The covering radius is {radius:,.7g}.")
         return covered
 
     def save(self, source: "PointFile", problem: "Problem", chosen: "ChosenRows") -> None:
         if self._output and self._write:
-            self._output.write(self._write(chosen.selection()))
+            with self._output.writing() as file:
+                self._write(chosen.table(), file)
             say(f"Wrote the rows to {self._output.path}.")
         if self._plot and not source.census.nothing_matches:
-            self._plot.write(_picture(source, problem, chosen.answers()[0], self._plot.path))
+            with self._plot.writing() as file:
+                file.write(_picture(source, problem, chosen.answers()[0], self._plot.path))
             say(f"Drew them in {self._plot.path}.")
 
 

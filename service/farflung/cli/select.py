@@ -10,7 +10,7 @@ from pydantic import Field
 
 from farflung.cli.compile import announcing_compilation
 from farflung.cli.problem import SizedProblemOptions
-from farflung.cli.reading import FileArgument, FileOptions, account_for, vectors_beside
+from farflung.cli.reading import FileArgument, FileOptions, account_for, points_beside
 from farflung.cli.report import AsJson
 from farflung.cli.results import Outcome, Result
 from farflung.cli.saving import Saver, SavingOptions
@@ -72,7 +72,7 @@ def select(
     from farflung.files.spool import hold
 
     request = how.request(problem, query=how.query)
-    saver = Saver(saving, expanded([*file, *filter(None, [how.avoid_file])]), by_group=bool(reading.group_by))
+    saver = Saver(saving, reading, expanded([*file, *filter(None, [how.avoid_file])]))
     reading = reading.model_copy(update={"metric": problem.metric})
     with announcing_compilation(say), bars() as bar, workers(how.threads, bar("Picking")) as team:
         report_reading = bar("Reading")
@@ -135,7 +135,7 @@ def _avoiding(
 
     if not problem.distance.streams:
         raise InputError("A precomputed matrix has no distances to the vectors of --avoid-file. Use --exclude.")
-    avoided = vectors_beside(source, path, problem, on_progress)
+    avoided = points_beside(source, path, problem, on_progress)[1].vectors
     given = Steering.of(problem, query, next(source.batches(), Points.empty())).avoided
     if not avoided.shape[0]:
         return query

@@ -99,7 +99,9 @@ def _in_whole_frame(
     settings, query = request.resolve(source)
     job = run(source, settings, method, query)
     if target:  # before the search, so that a request that fails does not cost the whole pass
-        target.write(encoding.to_bytes(job.summary()))
+        content = encoding.to_bytes(job.summary())
+        with target.writing() as file:
+            file.write(content)
     answer = job.answer(tighten=tighten)
     payloads = source.payloads_of(answer.ids)
     answer = replace(answer, payloads=[payloads.get(str(chosen)) for chosen in answer.ids])

@@ -60,3 +60,9 @@ MIN_ROWS_TO_SHARE = 256
 """Fewer rows are scanned before another thread would wake."""
 MIN_DIM_FOR_PRODUCT = 12
 """With fewer coordinates, measuring a pair is as quick as estimating it by a matrix product."""
+MIN_DIM_FOR_BYTES = 12
+"""With fewer coordinates, a product in float32 is as quick as one in 8 bits."""
+MIN_PAIRS_PER_ROW_TO_SHORTEN = 6000
+"""Finding a few axes and projecting a row onto them takes as long as the shorter screen saves on so many pairs."""
+MAX_SHARE_SCREENED = 0.25
+"""Where more of the pairs are wanted, measuring whole tiles is quicker than measuring the wanted ones singly."""

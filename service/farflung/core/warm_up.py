@@ -11,6 +11,7 @@ from farflung.core.data.arrays import SHORT_SPARSE_DIM
 from farflung.core.data.categories import Categories
 from farflung.core.data.points import Points
 from farflung.core.distances import Distance
+from farflung.core.engine.duplicates import Threshold, deduplicate
 from farflung.core.engine.plan import Plan, Reduction
 from farflung.core.engine.query import Query
 from farflung.core.engine.solve import solve
@@ -19,6 +20,7 @@ from farflung.core.matroids.greedy import list_near_best
 from farflung.core.matroids.intersection import Intersection, labelled
 from farflung.core.objectives import OBJECTIVES
 from farflung.core.objectives.sum.polish import polish_sum
+from farflung.core.parallel import Workers
 from farflung.core.problem import Problem
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.greedy import pick_net
@@ -82,6 +84,7 @@ def warm_up_large(distance: Distance) -> None:
         avoided = 1 - numbers[:300].round() if distance.takes_bits else 2 + numbers
         for query in (Query(200, "sum"), Query(200, "min", avoid=avoided), Query(200, "min", relevance=0.5)):
             _pick(problem, points, query, Effort.NONE)
+        deduplicate(distance, points, Threshold(0.1, is_similarity=False), Workers())
     for objective in ("sum", "min"):
         _pick(problem, points.between(0, 12), Query(4, objective), Effort.POOL)
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pydantic_core import to_json
 
-from farflung.core.data.arrays import is_scipy
+from farflung.core.data.arrays import Ints, is_scipy
 
 ROWS, BYTES = 8192, 2**23  # a chunk is long enough for Arrow to work in bulk, and small beside the memory
 
@@ -86,12 +86,14 @@ class Chunk:
         """A column, or its first cells, as Python values."""
         return python_values(self.column(name)[:most])
 
-    def cell(self, name: str, row: int) -> Column:
-        """A column of this one row, which keeps its type and nothing of the other rows alive."""
-        column = self.column(name)
-        if isinstance(column, pa.Array):
-            return pa.concat_arrays([column[row : row + 1]])
-        return column[[row]] if is_matrix(column) else [column[row]]
+
+def taken(column: Column, rows: Ints) -> Column:
+    """A copy of these rows, which keeps the column's type."""
+    if isinstance(column, pa.Array):
+        with suppress(pa.ArrowNotImplementedError):  # as for the string views that Polars writes
+            return column.take(rows)
+        return pa.concat_arrays([column[:0], *(column[row : row + 1] for row in rows.tolist())])
+    return column[rows] if is_matrix(column) else [column[row] for row in rows.tolist()]
 
 
 def python_values(column: Column) -> list[Any]:

@@ -1,5 +1,6 @@
 """How to read a file. `--help` imports this, so it imports nothing heavy."""
 
+from pathlib import Path
 from typing import Literal
 
 from pydantic import Field
@@ -33,6 +34,9 @@ class ReadingOptions(RowOptions):
     text: str | None = Field(None, description="Instead of --vector: embed this column's text, or several: title,body.")
     smiles: str | None = Field(None, description="Instead of --vector: a column of SMILES, for Morgan fingerprints.")
     model: str = Field(DEFAULT_MODEL, description="For --text: an ONNX model on Hugging Face, or its folder.")
+    embeddings: Path | None = Field(
+        None, description="Keep the vectors of --text or --smiles in this file, for later runs."
+    )
     standardize: bool = Field(False, description="Rescale each coordinate to mean 0 and deviation 1 over the file.")
     decimal: Literal["point", "comma"] | None = Field(None, description="The decimal mark, where 1,234 is ambiguous.")
     delimiter: str | None = Field(

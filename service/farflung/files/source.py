@@ -1,13 +1,13 @@
 """A file of points, which can be read any number of times, a batch at a time."""
 
 import math
-from bisect import bisect_left
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from farflung.core.matroids.caps import count_categories
 from farflung.core.problem import Problem, weight_faults
 from farflung.files.ahead import read_ahead
 from farflung.files.census import Census, Repeats, repeated_ids
-from farflung.files.chunk import Chunk, Faults, Row, Wanted
+from farflung.files.chunk import Chunk, Faults, Row, Wanted, is_matrix, taken
 from farflung.files.columns.filtering import offsets_in
 from farflung.files.columns.layout import FOR_MIXED, MissingColumnError
 from farflung.files.columns.mixed import Extent, MixedColumns
@@ -53,9 +53,13 @@ class PointFile:
         *,
         mixed: MixedColumns | None = None,
         is_of_stream: bool = False,
+        replaces: bool = True,
     ) -> None:
-        """Under gower it takes the scales of `mixed`, or else measures its ranges, unless it `is_of_stream`."""
-        self._on_progress = on_progress
+        """Under gower it takes the scales of `mixed`, or else measures its ranges, unless it `is_of_stream`.
+
+        Without `replaces`, ids only label the rows, and the census counts every row that shares one.
+        """
+        self._on_progress, self._replaces = on_progress, replaces
         self._kept: list[Chunk] = []
         self._origins: list[Origin | FrameOrigin] = [path] if isinstance(path, FrameOrigin) else []
         self._say, self._said, self._choice = say, set[str](), ""
@@ -78,7 +82,8 @@ class PointFile:
         ids = first.values(self.layout.id) if self.layout.id else []
         self._text_ids = {one for one in ids if isinstance(one, str)}
         self.is_csv = bool(first.delimiter)
-        self._has_fixed_columns = not any(isinstance(column, list) for column in first.columns.values())
+        self.has_fixed_columns = not any(isinstance(column, list) for column in first.columns.values())
+        self.has_matrices = any(map(is_matrix, first.columns.values()))
         self._refuses_repeats = False
         self.census = self._new_census()
         """Of the first whole reading that is checked for a problem, or that carries payloads."""
@@ -100,23 +105,23 @@ class PointFile:
 
     def companion(self, path: Path, on_progress: Callable[[float], None]) -> "PointFile":
         """Another file of such vectors: in the same columns if it has those, and else in the obvious ones."""
-        shared = self.options.model_dump(include={"model", "dtype", "metric", "skip_bad_rows"})
+        shared = self.options.model_dump(include={"model", "embeddings", "dtype", "metric", "skip_bad_rows"})
         own = self.options.model_dump(include={"text", "smiles", "bits", "dim"})
 
-        def say(line: str) -> None:
-            self._say(f"{path}: {line}")
-
-        if mixed := self.parser.mixed:
+        def opened(**options: Any) -> PointFile:
+            reading, mixed = ReadingOptions(**shared, **options), self.parser.mixed
             return PointFile(
-                path, ReadingOptions(**shared, vector=",".join(self.layout.vector)), say, on_progress, mixed=mixed
+                path, reading, lambda line: self._say(f"{path}: {line}"), on_progress, mixed=mixed, replaces=False
             )
+
+        if self.parser.mixed:
+            return opened(vector=",".join(self.layout.vector))
         with suppress(MissingColumnError):
-            vector = ",".join(self.layout.vector) or None
-            other = PointFile(path, ReadingOptions(**shared, **own, vector=vector), say, on_progress)
+            other = opened(**own, vector=",".join(self.layout.vector) or None)
             if other.parser.text and self.parser.text:
                 other.parser.text.encoder = self.parser.text.encoder
             return other
-        return PointFile(path, ReadingOptions(**shared, bits=own["bits"], dim=own["dim"]), say, on_progress)
+        return opened(bits=own["bits"], dim=own["dim"])
 
     def fitted(self, request: RequestResolver) -> RequestResolver:
         """The request in this file's terms: its metric, spellings and units.
@@ -186,21 +191,32 @@ class PointFile:
         return Census(Repeats(per_group=bool(self.layout.groups)), self.parser.filter)
 
     def rows_at(self, positions: Iterable[int], without: Collection[str] = ()) -> dict[int, Row]:
-        """The rows at these positions, less some columns. Nothing is read that the format lets one skip."""
-        wanted, left_out = sorted(positions), set(without)
-        names = [name for name in self.names if name not in left_out] if self._has_fixed_columns else None
-        found: dict[int, Row] = {position: {} for position in wanted}
-        if not wanted or names == []:
-            return found
-        for chunk in self._chunks(Wanted(names, wanted)):
+        """As `parts_at`, with each row by itself."""
+        wanted = np.unique(np.fromiter(positions, np.int64))
+        rows = (
+            {name: taken(column, np.array([row])) for name, column in part.columns.items()}
+            for part in self.parts_at(wanted, without)
+            for row in range(len(part))
+        )
+        return dict(zip(wanted.tolist(), rows, strict=True))
+
+    def parts_at(self, positions: Ints, without: Collection[str] = ()) -> Iterator[Chunk]:
+        """The rows at these rising positions, less some columns. Nothing is read that the format lets one skip.
+
+        The `numbers` of each part are its rows' positions.
+        """
+        wanted, left_out = positions.tolist(), set(without)
+        names = [name for name in self.names if name not in left_out] if self.has_fixed_columns else None
+        if wanted and names == []:
+            yield Chunk({}, 0, wanted, 1)
+        for chunk in self._chunks(Wanted(names, wanted)) if wanted and names != [] else ():
             end = chunk.position + len(chunk)
-            for position in wanted[bisect_left(wanted, chunk.position) : bisect_left(wanted, end)]:
-                row = position - chunk.position
-                found[position] = {name: chunk.cell(name, row) for name in chunk.columns if name not in left_out}
+            if len(rows := positions[slice(*positions.searchsorted([chunk.position, end]))] - chunk.position):
+                columns = {name: taken(one, rows) for name, one in chunk.columns.items() if name not in left_out}
+                yield Chunk(columns, 0, (chunk.position + rows).tolist(), chunk.progress)
             self._on_progress(chunk.progress)
             if end > wanted[-1]:
                 break
-        return found
 
     def vector_of(self, position: int, row: Row) -> Vectors:
         """A matrix of one row: that of `rows_at`, in the file's own units."""
@@ -255,7 +271,7 @@ class PointFile:
                     self._choice = ""
                 points = points.where(good)
                 if census:
-                    census.see(points, has_ids=bool(self.layout.id))
+                    census.see(points, has_ids=self._replaces and bool(self.layout.id))
                 yield chunk, points, np.flatnonzero(good)
             self._on_progress(chunk.progress)
         if census:

@@ -2,6 +2,7 @@
 
 from farflung.library.assignment import Cover, assign, evaluate
 from farflung.library.coreset import StreamCoreset, WindowedCoreset
+from farflung.library.duplicates import deduplicate
 from farflung.library.grouped import GroupedCoreset
 from farflung.library.selection import embed, select
 from farflung.library.warnings import InputWarning
@@ -13,6 +14,7 @@ __all__ = [
     "StreamCoreset",
     "WindowedCoreset",
     "assign",
+    "deduplicate",
     "embed",
     "evaluate",
     "select",

@@ -20,11 +20,11 @@ from farflung.core.engine.answer import Answer
 from farflung.core.engine.evaluation import Evaluation
 from farflung.core.errors import InputError, check_keywords
 from farflung.core.matroids.base import Uniform
-from farflung.core.problem import Problem, as_points
+from farflung.core.problem import Problem
 from farflung.core.space import Space
 from farflung.core.space.nearest import nearest
 from farflung.library.selection import ProgressOption, running
-from farflung.library.table import READING_OPTIONS, Table
+from farflung.library.table import OF_EVERY_ROW, READING_OPTIONS, Table
 from farflung.library.warnings import errors_with_keywords
 
 
@@ -73,7 +73,7 @@ def assign(
     >>> cover.nearest.tolist(), cover.counts.tolist(), cover.radius
     ([0, 0, 1], [2, 1], 1.0)
     """
-    check_keywords(reading, [name for name in READING_OPTIONS if name not in ("where", "skip_bad_rows")])
+    check_keywords(reading, OF_EVERY_ROW)
     with errors_with_keywords():
         table = Table(vectors, metric, {}, reading)
         problem = Problem(1, distance_for(table.metric), Uniform())
@@ -144,20 +144,14 @@ def _rows_of(points: Points, ids: NDArray[Any]) -> Ints:
 
 
 def _vectors_of(picks: Any, table: Table, problem: Problem, rows: Vectors) -> Vectors:
-    """Read and scaled as the table's rows were."""
-    picks = table.vectors.many("picks", picks)
-    try:
-        if problem.distance.streams:
-            targets = as_points(problem, picks, None, None).vectors
-        else:
-            targets = rows[_positions(picks, rows.shape[0])]
-    except InputError as error:
-        raise InputError(f"picks: {error}") from error
+    targets = (
+        table.beside("picks", picks, problem, rows)
+        if problem.distance.streams
+        else rows[_positions(picks, rows.shape[0])]
+    )
     if not targets.shape[0]:
         raise InputError("There are no picks to assign the rows to. Give at least one vector.")
-    if rows.shape[0] and rows.shape[1] != targets.shape[1]:
-        raise InputError(f"The rows have {rows.shape[1]} numbers, but the picks have {targets.shape[1]}.")
-    return table.file.scaling.applied(targets) if table.file and table.file.scaling else targets
+    return targets
 
 
 def _positions(picks: Any, count: int) -> Ints:
@@ -165,5 +159,5 @@ def _positions(picks: Any, count: int) -> Ints:
     given = np.asarray(picks)
     positions = given[:, -1] if given.ndim == 2 and given.shape[1] == count + 1 else given
     if positions.ndim != 1 or positions.dtype.kind not in "iuf" or not np.isin(positions, np.arange(count)).all():
-        raise InputError(f"under precomputed, give row numbers from 0 to {count - 1:,}.")
+        raise InputError(f"picks: under precomputed, give row numbers from 0 to {count - 1:,}.")
     return positions.astype(np.int64)

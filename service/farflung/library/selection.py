@@ -72,7 +72,8 @@ def select(
         ranges: for gower: by column, its range as a tuple, its levels as a list from the lowest up, or "category".
             By default the rows tell. `column_weights` gives by column how much it counts.
         standardize: rescale each coordinate to mean 0 and deviation 1. The other flags for reading a table are
-            options too: `smiles`, `where`, `skip_bad_rows`, `bits`, `dtype`, `dim`, `category_separator`, `decimal`.
+            options too: `smiles`, `where`, `skip_bad_rows`, `bits`, `dtype`, `dim`, `category_separator`, `decimal`,
+            `embeddings`.
 
     >>> ff.select([[0], [1], [5], [9]], k=3).ids
     [0, 2, 3]

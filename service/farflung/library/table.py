@@ -30,9 +30,11 @@ if TYPE_CHECKING:  # arrays need neither Arrow nor pydantic, which take longer t
     from farflung.files.source import PointFile
 
 READING_OPTIONS = (
-    *("columns", "text", "smiles", "model", "standardize", "where", "skip_bad_rows"),
+    *("columns", "text", "smiles", "model", "embeddings", "standardize", "where", "skip_bad_rows"),
     *("bits", "dtype", "dim", "category_separator", "decimal", "ranges", "column_weights"),
 )
+OF_EVERY_ROW = [name for name in READING_OPTIONS if name not in ("where", "skip_bad_rows")]
+"""For results that have an entry for each row."""
 _ROLES = {"ids": "id", "categories": "category", "scores": "score", "weights": "weight"}
 
 
@@ -79,10 +81,10 @@ class Table:
         roles: Mapping[str, Any],
         reading: Mapping[str, Any],
         apart: Sequence[str] = (),
-        **scales: Any,
+        **of_file: Any,
     ) -> None:
-        """The columns that are `apart` have another use, and so are no coordinates. `scales` go to `PointFile`."""
-        self._scales, is_mixed = scales, metric is not None and distance_for(metric).needs_table
+        """The columns that are `apart` have another use, and so are no coordinates. `of_file` goes to `PointFile`."""
+        self._of_file, is_mixed = of_file, metric is not None and distance_for(metric).needs_table
         if is_mixed and not is_table(vectors):
             vectors = _as_table(vectors)
         self._metric, self._reading = metric, {name: one for name, one in reading.items() if _is_set(one)}
@@ -148,6 +150,17 @@ class Table:
     @property
     def vectors(self) -> "NamedVectors":
         return NamedVectors(self.names, self.metric, self._reading, self.file.parser.mixed if self.file else None)
+
+    def beside(self, place: str, given: Any, problem: Problem, rows: Vectors) -> Vectors:
+        """More vectors, read and scaled as these rows were."""
+        given = self.vectors.many(place, given)
+        try:
+            others = as_points(problem, given, None, None).vectors
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from error
+        if rows.shape[0] and others.shape[0] and rows.shape[1] != others.shape[1]:
+            raise InputError(f"The rows have {rows.shape[1]} numbers, but those of {place} have {others.shape[1]}.")
+        return self.file.scaling.applied(others) if self.file and self.file.scaling and others.shape[0] else others
 
     def answer_of(self, answer: Answer) -> Answer:
         """With its vectors in the caller's units, and with its rows of the frame."""
@@ -224,7 +237,10 @@ class Table:
                 self._notes.append(line)
 
         file = PointFile(
-            FrameOrigin(place, columns, length, options, Roles(vector=wanted * are_exact)), options, say, **self._scales
+            FrameOrigin(place, columns, length, options, Roles(vector=wanted * are_exact)),
+            options,
+            say,
+            **self._of_file,
         )
         self.names = file.layout.vector if frame is not None else ()
         self.has_ids = bool(file.layout.id)
@@ -300,10 +316,11 @@ class NamedVectors:
         )
 
     def _of_frame(self, place: str, given: Any) -> Vectors:
-        shared = {name: self.reading.get(name) for name in ("text", "smiles", "model", "bits", "dtype", "decimal")}
+        alike = ("text", "smiles", "model", "embeddings", "bits", "dtype", "decimal")
+        shared = {name: self.reading.get(name) for name in alike}
         reading = shared | {"columns": self.of_frame(place, given) or (self.mixed and self.names)}
         try:
-            table = Table(given, self.metric, {}, reading, mixed=self.mixed, is_of_stream=True)
+            table = Table(given, self.metric, {}, reading, mixed=self.mixed, is_of_stream=True, replaces=False)
             return table.points(Problem(1, distance_for(self.metric), Uniform())).vectors
         except InputError as error:
             raise InputError(f"{place}: {error}") from error

@@ -14,6 +14,8 @@ _SAME_NAMES = (
     "text",
     "smiles",
     "model",
+    "embeddings",
+    "min-distance",
     "where",
     "dtype",
     "dim",

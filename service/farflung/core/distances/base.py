@@ -83,6 +83,10 @@ class Distance(ABC):
         """The scores of points that lie so far from a query's vector."""
         return 1 - distances
 
+    def at_similarity(self, similarity: float) -> float | None:
+        """The inverse of `similarities`. None unless the metric has a similarity that people know by a name."""
+        return None
+
     def doubt_about(self, min_distance: float) -> str | None:
         """A remark, if this `min_distance` was probably meant in another unit."""
         return None

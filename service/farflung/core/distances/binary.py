@@ -47,6 +47,9 @@ class Jaccard(Binary):
     largest = 1.0
     is_share = True
 
+    def at_similarity(self, similarity: float) -> float:
+        return 1 - similarity
+
 
 class Hamming(Binary):
     """The number of bits that differ."""

@@ -19,7 +19,7 @@ from farflung.core.distances.differences import summed_differences
 
 Float32s = NDArray[np.float32]
 
-_LARGEST_SQUARE = 1e30  # float32 holds a few of them added up
+LARGEST_SQUARE = 1e30  # float32 holds a few of them added up
 _SAMPLED_FOR_CENTER = 32  # any center gives valid bounds, and one amid the points gives tight ones
 
 
@@ -46,7 +46,7 @@ class Chordal(Distance):
         exact = super().approximation(landmarks)
         if (
             not isinstance(landmarks, np.ndarray)
-            or ((landmarks - landmarks[0]) ** 2).sum(axis=1).max() > _LARGEST_SQUARE
+            or ((landmarks - landmarks[0]) ** 2).sum(axis=1).max() > LARGEST_SQUARE
         ):
             return exact
         return _ProductApproximation(landmarks, exact.measure, self)
@@ -141,7 +141,7 @@ def _fill_factor(
             factor[i, c] = value
             norm += value * value
         error = (dim + 8) * 2.0**-23 * (widest + norm) + 1e-28
-        if not (norm < _LARGEST_SQUARE and scale < 1e100):  # beyond float32: infinitely far, with an infinite error
+        if not (norm < LARGEST_SQUARE and scale < 1e100):  # beyond float32: infinitely far, with an infinite error
             for c in range(dim):
                 factor[i, c] = 0
             norm = error = np.inf

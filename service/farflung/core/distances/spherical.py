@@ -75,6 +75,9 @@ class Cosine(Spherical):
     def similarities(self, distances: Floats) -> Floats:
         return np.asarray(np.cos(np.pi * distances))
 
+    def at_similarity(self, similarity: float) -> float:
+        return math.acos(similarity) / math.pi
+
     def doubt_about(self, min_distance: float) -> str | None:
         if not 0.5 < (gap := min_distance) <= 1:
             return None

@@ -14,14 +14,18 @@ Each operation has one dispatcher, which takes the first kernel that applies. Ke
                            +-- the plain loop      few numbers
                            +-- lazy.scan           the rest
 
-    pairs_within ----------+-- tiles that the triangle inequality leaves, in few coordinates
+    pairs_within ----------+-- screen              long dense vectors, few pairs wanted
+                           +-- tiles that the triangle inequality leaves, in few coordinates
                            +-- all tiles of Distance.between
 
     close_pairs -----------+-- SciPy's k-d tree    few coordinates
-                           +-- Distance.approximation
+                           +-- pairs_within
+
+    repeats ---------------+-- screen              long dense vectors
+                           +-- nearest and pairs_within
 
     lazy.scan -------------+-- an inverted index   bits, few of them set
-                           +-- a matrix product    long dense vectors
+                           +-- screen              long dense vectors
                            +-- pair by pair        other dense vectors and bits
                            +-- Distance.nearest    sparse vectors, and metrics that are no norm
 """

@@ -110,15 +110,15 @@ def _partition(tree: BallTree, keys: Floats, first: int, last: int, middle: int)
 
 
 @kernel
-def nearest(tree: BallTree, queries: Floats, near_enough: Floats, max_visits: int) -> tuple[Ints, Floats]:
-    """For each query, the first of its nearest rows and the length to it.
+def nearest(tree: BallTree, queries: Floats, near_enough: Floats, reach: float, max_visits: int) -> tuple[Ints, Floats]:
+    """For each query, the first of its nearest rows and the length to it; or -1 and `reach`, if that is less.
 
     A search ends early at any row that is within its own entry of `near_enough`. If the searches visit more than
     `max_visits` nodes on average, the later queries are left out.
     """
     owners, lengths = np.empty(len(queries), np.int64), np.empty(len(queries))
     stack, bounds = np.empty(_MAX_DEPTH, np.int64), np.empty(_MAX_DEPTH)
-    done = _search(tree, queries, near_enough, max_visits, owners, lengths, stack, bounds)
+    done = _search(tree, queries, near_enough, reach, max_visits, owners, lengths, stack, bounds)
     return owners[:done], lengths[:done]
 
 
@@ -127,6 +127,7 @@ def _search(
     tree: BallTree,
     queries: Floats,
     near_enough: Floats,
+    reach: float,
     max_visits: int,
     owners: Ints,
     lengths: Floats,
@@ -137,7 +138,7 @@ def _search(
     for query in range(len(queries)):
         if visits > max_visits * (query + _TRIAL_QUERIES):
             return query
-        owner, least, depth = -1, np.inf, 1
+        owner, least, depth = -1, reach, 1
         stack[0], bounds[0] = 1, 0.0
         while depth:
             depth -= 1

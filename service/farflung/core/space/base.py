@@ -19,6 +19,7 @@ from farflung.core.data.arrays import (
 from farflung.core.distances import Distance
 from farflung.core.distances.approximate import BoundsAmong, Estimates, summing_margin, tiles
 from farflung.core.space.ball_tree import BallTree
+from farflung.core.space.matrix import Matrix
 
 _BAND = 48  # rows of a symmetric matrix measured at once; only the corners of the bands are measured twice
 _LONGEST_REMEMBERED = 2000  # the matrix of a longer shortlist takes too much memory to keep beside the next
@@ -193,6 +194,12 @@ class Space:
             if norm and isinstance(self.prepared, np.ndarray)
             else None
         )
+
+    @cached_property
+    def screenable(self) -> Matrix | None:
+        """The vectors as a `Sieve` takes them. None if it would not be quicker than measuring."""
+        matrix = Matrix.of(self.distance, self.vectors) if self.distance.norm == 2 else None
+        return matrix if matrix and matrix.has_long_chords else None
 
     @cached_property
     def matrix(self) -> Floats:

@@ -1,16 +1,16 @@
 """The pairs of rows that lie close together, as the edges of a sparse graph."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from farflung.core.data.arrays import Floats, Ints, ascending, dense
+from farflung.core.data.arrays import Floats, Ints, ascending, dense, rows_of
 from farflung.core.parallel import Workers
 from farflung.core.space.base import Space
+from farflung.core.space.pairs import pairs_within
 
 _EDGES_PER_ROW = 64  # the shortest so many are kept, which bounds the memory
-_TILE = 1024  # rows and columns of distances at once
+_TILE = 1024  # targets at once
 
 
 class Edges(NamedTuple):
@@ -21,7 +21,7 @@ class Edges(NamedTuple):
 
 
 def close_pairs(space: Space, clearances: Floats, limit: float, workers: Workers) -> Edges:
-    """The pairs closer than `limit`, or the closest of them if they are too many. Lengths may be a little high."""
+    """The pairs closer than `limit`, or the closest of them if they are too many."""
     distance, vectors, count, most = space.distance, space.vectors, len(space), _EDGES_PER_ROW * len(space)
     blocked = np.flatnonzero(clearances < limit)
     parts, size = [Edges(np.column_stack([blocked, blocked]), clearances[blocked])], 0
@@ -38,17 +38,12 @@ def close_pairs(space: Space, clearances: Floats, limit: float, workers: Workers
         parts.append(Edges(ends, distance.from_straight(lengths)))
         return _shortest(parts, len(ends) + len(blocked), min(limit, distance.from_straight(np.array([radius]))[0]))
 
-    def measure(first: int, second: int) -> Edges:
-        approximation = distance.approximation(distance.prepare(vectors[first : first + _TILE]))
-        lengths = approximation.upper_bounds(approximation.estimate(vectors[second : second + _TILE])[0])
-        ends = np.column_stack(np.divmod(np.flatnonzero(lengths < limit), lengths.shape[1]))
-        ends = ends[first + ends[:, 0] < second + ends[:, 1]]
-        return Edges(ends + np.array([first, second]), lengths[ends[:, 0], ends[:, 1]].astype(np.float64))
-
     for first in range(0, count, _TILE):
-        found = list(workers.map(partial(measure, first), range(first, count, _TILE)))
-        parts += found
-        if (size := size + sum(len(one.lengths) for one in found)) > 2 * most:
+        tile, later = (Space(distance, rows_of(vectors, slice(first, stop))) for stop in (first + _TILE, count))
+        targets, rows, lengths = pairs_within(tile, later, np.full(len(later), limit), workers)
+        once = np.flatnonzero(targets < rows)
+        parts.append(Edges(first + np.column_stack([targets[once], rows[once]]).astype(np.int64), lengths[once]))
+        if (size := size + len(once)) > 2 * most:
             parts, size = [_shortest(parts, most, limit)], most
             limit = parts[0].lengths[-1]
     return _shortest(parts, 2 * most, limit)

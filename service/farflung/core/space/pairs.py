@@ -1,17 +1,23 @@
 """Pairs of a target and a row, for more of both than a matrix could hold."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from farflung.core import thresholds
 from farflung.core.data.arrays import Floats, Ints, Vectors, dense, rows_of
 from farflung.core.parallel import Workers
 from farflung.core.space.base import Space
+from farflung.core.space.matrix import Matrix
+from farflung.core.space.screen import Batch, Sieve
 
 _ROWS, _TARGETS = 256, 256  # of a tile, whose long vectors then stay in the processor's cache
 _NUMBERS_PER_TILE = 2**17  # short vectors get more targets, or the calls would take longer than the measuring
+_ROWS_SCREENED, _TARGETS_SCREENED = 1024, 512  # at once
+_PROBED = 32  # rows and targets, which tell about what share of the pairs is within the limits
 
 
 class Pairs(NamedTuple):
@@ -19,27 +25,54 @@ class Pairs(NamedTuple):
     rows: NDArray[np.int32]
     lengths: Floats
 
+    @classmethod
+    def of(cls, targets: Ints, rows: Ints, lengths: Floats) -> "Pairs":
+        return cls(targets.astype(np.int32), rows.astype(np.int32), lengths)
+
+    @classmethod
+    def concat(cls, parts: list["Pairs"]) -> "Pairs":
+        return cls(*map(np.concatenate, zip(_NO_PAIRS, *parts, strict=True)))
+
 
 def pairs_within(targets: Space, space: Space, limits: Floats, workers: Workers) -> Pairs:
     """Every target and row of `space` that are less than the row's limit apart."""
-    prepared, distance = targets.prepared, space.distance
-
-    def measure(rows: Ints) -> Pairs:
-        own, near, parts = space.prepared_rows(rows), np.arange(len(targets)), [_NO_PAIRS]
-        if space.has_few_coordinates:  # the rows lie together, and the triangle inequality rules most targets out
-            reach = (distance.between(own[:1], own)[0] + limits[rows]).max()
-            near = np.flatnonzero(distance.between(own[:1], prepared)[0] <= reach * (1 + 1e-9))
-        for run, lengths in _tiles(space, own, prepared if len(near) == len(targets) else prepared[near]):
-            at = np.flatnonzero(lengths < limits[rows, None])
-            row, target = np.divmod(at, lengths.shape[1])
-            parts.append(Pairs(near[run][target].astype(np.int32), rows[row].astype(np.int32), lengths.ravel()[at]))
-        return _joined(parts)
-
-    found, runs = [_NO_PAIRS], _neighbourly_runs(space)
+    found, (measure, runs) = [], _method(targets, space, limits)
     for done, pairs in enumerate(workers.map(measure, runs), 1):
         found.append(pairs)
         workers.report(done, len(runs))
-    return _joined(found)
+    return Pairs.concat(found)
+
+
+def _method(targets: Space, space: Space, limits: Floats) -> tuple[Callable[[Ints], Pairs], list[Ints]]:
+    """What finds the pairs of some rows, and the runs of rows that suit it."""
+    is_many = len(space) * len(targets) > thresholds.FEW_PAIRS
+    if is_many and (matrix := space.screenable) and (theirs := targets.screenable):
+        rows, some = (np.arange(0, len(one), 1 + len(one) // _PROBED) for one in (space, targets))
+        lengths = space.distance.between(space.prepared_rows(rows), targets.prepared_rows(some))
+        if (lengths < limits[rows, None]).mean() < thresholds.MAX_SHARE_SCREENED:
+            tiles = [Batch(theirs, run) for run in _runs(len(targets), _TARGETS_SCREENED)]
+            return partial(_screened, Sieve(matrix), tiles, matrix, limits), _runs(len(space), _ROWS_SCREENED)
+    return partial(_measured, targets.prepared, space, limits), _neighbourly_runs(space)
+
+
+def _screened(sieve: Sieve, tiles: list[Batch], matrix: Matrix, limits: Floats, rows: Ints) -> Pairs:
+    batch, parts = Batch(matrix, rows), []
+    for tile in tiles:
+        target, row, lengths = sieve.pairs(batch, limits[rows], tile)
+        parts.append(Pairs.of(tile.rows[target], rows[row], lengths))
+    return Pairs.concat(parts)
+
+
+def _measured(targets: Vectors, space: Space, limits: Floats, rows: Ints) -> Pairs:
+    own, near, parts, distance = space.prepared_rows(rows), np.arange(targets.shape[0]), [], space.distance
+    if space.has_few_coordinates:  # the rows lie together, and the triangle inequality rules most targets out
+        reach = (distance.between(own[:1], own)[0] + limits[rows]).max()
+        near = np.flatnonzero(distance.between(own[:1], targets)[0] <= reach * (1 + 1e-9))
+    for run, lengths in _tiles(space, own, targets if len(near) == targets.shape[0] else targets[near]):
+        at = np.flatnonzero(lengths < limits[rows, None])
+        row, target = np.divmod(at, lengths.shape[1])
+        parts.append(Pairs.of(near[run][target], rows[row], lengths.ravel()[at]))
+    return Pairs.concat(parts)
 
 
 def weighted_sums(targets: Space, weights: Floats, space: Space, workers: Workers) -> Floats:
@@ -82,11 +115,11 @@ def _neighbourly_runs(space: Space) -> list[Ints]:
         from scipy.spatial import KDTree
 
         order = KDTree(dense(space.prepared), _ROWS // 4).indices.astype(np.int64)
-    return [order[start : start + _ROWS] for start in range(0, len(order), _ROWS)]
+    return [order[run] for run in _runs(len(order), _ROWS)]
 
 
-def _joined(parts: list[Pairs]) -> Pairs:
-    return Pairs(*map(np.concatenate, zip(*parts, strict=True)))
+def _runs(count: int, length: int) -> list[Ints]:
+    return [np.arange(start, min(start + length, count)) for start in range(0, count, length)]
 
 
 _NO_PAIRS = Pairs(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))

@@ -16,9 +16,9 @@ from farflung.core.parallel import Workers
 from farflung.core.space import ball_tree
 from farflung.core.space.base import Space
 from farflung.core.space.buckets import BucketTraversal
-from farflung.core.space.lazy.pairs import Matrix
 from farflung.core.space.lazy.queue import Queue
 from farflung.core.space.lazy.traversal import LazyTraversal
+from farflung.core.space.matrix import Matrix
 from farflung.core.space.nearest import nearest, scan_for
 from farflung.core.space.picks import Traversal
 

@@ -7,12 +7,11 @@ from itertools import islice
 from typing import NamedTuple, Self
 
 import numpy as np
-import pyarrow as pa
 
 from farflung.core.data.arrays import NO_ROWS, Ints, Mask
 from farflung.core.data.group_keys import group_value
 from farflung.core.errors import InputError
-from farflung.files.chunk import ROWS, Chunk, Column, Faults, is_matrix
+from farflung.files.chunk import ROWS, Chunk, Faults, is_matrix, taken
 from farflung.files.columns.labels import CategoryColumn
 from farflung.files.columns.layout import Layout
 from farflung.files.columns.matching import Matcher
@@ -47,7 +46,7 @@ class Verdict(NamedTuple):
         if self.kept.all():
             return replace(chunk, faults=self.faults)
         rows = np.flatnonzero(self.kept)
-        columns = {name: _taken(column, rows) for name, column in chunk.columns.items()}
+        columns = {name: taken(column, rows) for name, column in chunk.columns.items()}
         part = replace(chunk, columns=columns, numbers=np.asarray(chunk.numbers)[rows].tolist(), faults=self.faults)
         return Excerpt(**vars(part), offsets=rows)
 
@@ -109,9 +108,3 @@ def _hint(text: str, examples: list[str]) -> str:
         return f' Did you mean "{by_fold[close[0]]}"?'
     some = ", ".join(f'"{example}"' for example in islice(examples, _EXAMPLES))
     return f" It has values such as {some}." if some else ""
-
-
-def _taken(column: Column, rows: Ints) -> Column:
-    if isinstance(column, pa.Array):
-        return column.take(rows)
-    return column[rows] if is_matrix(column) else [column[row] for row in rows.tolist()]

@@ -96,6 +96,10 @@ class Layout:
             raise InputError(
                 f"{sources[0]} makes the vectors, so {sources[1]} has no meaning with it. Leave out one of them."
             )
+        if options.embeddings and not (options.text or options.smiles):
+            raise InputError(
+                "--embeddings keeps the vectors of --text or --smiles. Give one of those, or leave it out."
+            )
         if len(options.id_fields) > 1 and options.id not in first.columns:
             raise InputError(
                 "--id takes several fields only in serve, where they spell a key. Join them in one column."

@@ -35,6 +35,7 @@ class Embedder:
         long = [np.unique(_shingles(one)) for one in tokens if len(one) > model.room]
         shingles, counts = np.unique(np.concatenate([NO_ROWS, *long]), return_counts=True)
         self._shared = shingles[counts >= max(2, min(_MIN_TEXTS, len(long)), _MIN_SHARE * len(long))]
+        self.habits = self._shared.tobytes()
 
     def embed(self, texts: Sequence[str]) -> NDArray[np.float32]:
         """Vectors of length 1; or zeros, for a text that the model mostly does not know."""

@@ -1,9 +1,7 @@
 """Columns of text as vectors: sentences as embeddings, and SMILES as fingerprints."""
 
-import tempfile
-import weakref
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,33 +10,19 @@ from farflung.core.data.arrays import Vectors
 from farflung.core.data.bits import Bits
 from farflung.core.errors import InputError, missing_extra
 from farflung.files.chunk import Chunk, Faults, is_blank, shown
-from farflung.files.columns.filtering import offsets_in
+from farflung.files.columns.embeddings import Encoder, StoringEncoder
 from farflung.files.options import ReadingOptions
 
 _TEXTS_AT_ONCE = 512  # between two reports of progress
 
 
-class Encoder(Protocol):
-    dim: int
-    refusal: str
-    """The rest of a sentence that has quoted such a text."""
-
-    def embed(self, texts: Sequence[str]) -> NDArray[Any]:
-        """One row for each: `dim` numbers in float32, or `dim` bits as bytes. Zeros for a text that it cannot read."""
-
-
 class TextColumns:
-    """Encoding is by far the slowest step, so the vectors wait in a temporary file for the next reading."""
-
     def __init__(
         self, first: Chunk, names: Sequence[str], options: ReadingOptions, on_progress: Callable[[float], None] | None
     ) -> None:
         self._names, self._are_smiles = names, bool(options.smiles)
-        self.encoder = encoder_for(options, self._texts(first))
-        self._on_progress = on_progress or (lambda share: None)
-        self._store = tempfile.TemporaryFile()  # noqa: SIM115
-        weakref.finalize(self, self._store.close)
-        self._stored, self._progress = 0, 0.0
+        self.encoder = StoringEncoder(encoder_for(options, self._texts(first)), options.embeddings)
+        self._on_progress, self._progress = on_progress or (lambda share: None), 0.0
 
     def read(self, chunk: Chunk, faults: Faults) -> Vectors:
         vectors = self._encoded(chunk, texts := self._texts(chunk))
@@ -62,21 +46,12 @@ class TextColumns:
         return ["\n".join(str(cell) for cell in cells if not is_blank(cell)) for cells in rows]
 
     def _encoded(self, chunk: Chunk, texts: list[str]) -> NDArray[Any]:
-        """Vectors are stored by their rows' positions, with zeros for the rows that a filter left out."""
-        dim, offsets = self.encoder.dim, offsets_in(chunk)
-        span = int(offsets[-1]) + 1
-        vectors = np.zeros((span, dim // 8), np.uint8) if self._are_smiles else np.zeros((span, dim), "f4")
-        self._store.seek(chunk.position * vectors[0].nbytes)
-        if chunk.position + span <= self._stored:
-            self._store.readinto(vectors.data)
-            return vectors[offsets]
+        parts, begun = [], self._progress if chunk.position else 0.0
         for start in range(0, len(texts), _TEXTS_AT_ONCE):
-            self._on_progress(self._progress + (chunk.progress - self._progress) * start / len(texts))
-            run = slice(start, start + _TEXTS_AT_ONCE)
-            vectors[offsets[run]] = self.encoder.embed(texts[run])
-        self._store.write(vectors.data)
-        self._stored, self._progress = chunk.position + span, chunk.progress
-        return vectors[offsets]
+            self._on_progress(begun + (chunk.progress - begun) * start / len(texts))
+            parts.append(self.encoder.embed(texts[start : start + _TEXTS_AT_ONCE]))
+        self._progress = chunk.progress
+        return np.concatenate(parts)
 
 
 class _Morgan:
@@ -89,6 +64,7 @@ class _Morgan:
         from rdkit.Chem import rdFingerprintGenerator
 
         self._parse, self._quietly = Chem.MolFromSmiles, rdBase.BlockLogs
+        self.habits = b""
         self._generator = rdFingerprintGenerator.GetMorganGenerator(radius=2, fpSize=self.dim)
 
     def embed(self, texts: Sequence[str]) -> NDArray[Any]:

@@ -1,16 +1,19 @@
 """The rows of a file that answers name."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from farflung.core.data.arrays import Vectors, dense, stack, unpacked
 from farflung.core.engine.answer import Answer
-from farflung.files.chunk import Chunk, Row, is_matrix, payload, plain, python_values
-from farflung.files.saving.writers import Selection
+from farflung.files.chunk import Chunk, Column, Row, payload, plain, python_values
+from farflung.files.columns.layout import Layout
+from farflung.files.saving.table import Table
 from farflung.files.source import PointFile
 
 _MAX_COORDINATES_SHOWN = 4
@@ -23,8 +26,7 @@ class ChosenRows:
         self._source, self._answers, self._layout = source, answers, source.layout
         self._picks = [(answer, row) for answer in answers for row in range(len(answer.ids))]
         self._carried = [carried for answer in answers for carried in answer.payloads]
-        is_short = self._layout.is_spread and len(self._layout.vector) <= _MAX_COORDINATES_SHOWN
-        self._shown = self._layout.vector if is_short else ()
+        self._shown = shown_coordinates(self._layout)
         needed = {*self._shown, *self._layout.others(self._layout.used)}
         self._positions = {at: carried for at, carried in enumerate(self._carried) if isinstance(carried, int)}
         found = source.rows_at(self._positions.values(), () if whole else set(self._layout.used) - needed)
@@ -47,18 +49,13 @@ class ChosenRows:
         cells = ({name: Chunk(row, 0, [0], 1).values(name)[0] for name in self._shown} for row in self._rows)
         return [list(islice(cells, len(answer.ids))) for answer in self._answers]
 
-    def selection(self) -> Selection:
-        layout, rows = self._layout, self._rows
-        names = list(dict.fromkeys([*self._source.names, *(name for row in rows for name in row)]))
-        if any(is_matrix(cell) for row in rows for cell in row.values()):  # nothing else tells such rows apart
-            names, rows = (
-                ["id", *names],
-                [{"id": [answer.ids[at]], **row} for (answer, at), row in zip(self._picks, rows, strict=True)],
-            )
-        labels = {layout.id, layout.category, *layout.text, *layout.quotas.values(), *layout.groups.values()}
-        maybe_numeric = set(names) - labels if self._source.is_csv else set()
-        numeric = {*(() if layout.is_mixed else layout.vector), layout.score or "", layout.weight or ""}
-        return Selection(names, rows, self._vectors, maybe_numeric, numeric)
+    def table(self) -> Table:
+        rows = self._rows
+        if self._source.has_matrices:
+            rows = [{"id": [answer.ids[at]], **row} for (answer, at), row in zip(self._picks, rows, strict=True)]
+        names = list(dict.fromkeys(name for row in rows for name in row))
+        part = Chunk({name: _joined([row.get(name, [None]) for row in rows]) for name in names}, 0, range(len(rows)), 1)
+        return table_of(self._source, names, lambda: [part], len(rows), lambda: [self._vectors()])
 
     def _vectors(self) -> Vectors:
         parts = [
@@ -85,3 +82,30 @@ class ChosenRows:
         answer, row = self._picks[at]
         vector, scaling = answer.vectors[[row]], self._source.scaling
         return scaling.undone(vector) if scaling else vector
+
+
+def shown_coordinates(layout: Layout) -> Sequence[str]:
+    """The vector's columns, if they are few enough for a person to read."""
+    return layout.vector if layout.is_spread and len(layout.vector) <= _MAX_COORDINATES_SHOWN else ()
+
+
+def table_of(
+    source: PointFile,
+    more_names: Iterable[str],
+    parts: Callable[[], Iterable[Chunk]],
+    count: int,
+    vectors: Callable[[], Iterable[Vectors]],
+) -> Table:
+    """Of whole rows of this file. Those of a matrix need an id, since nothing else tells them apart."""
+    layout, names = source.layout, list(dict.fromkeys([*["id"] * source.has_matrices, *source.names, *more_names]))
+    labels = {layout.id, layout.category, *layout.text, *layout.quotas.values(), *layout.groups.values()}
+    measured = {*(() if layout.is_mixed else layout.vector), layout.score or "", layout.weight or ""}
+    return Table(names, parts, count, vectors, set(names) - labels if source.is_csv else (), measured)
+
+
+def _joined(cells: list[Column]) -> Column:
+    """With their type, if they have one."""
+    with suppress(pa.ArrowException):
+        if all(isinstance(cell, pa.Array) for cell in cells):
+            return pa.concat_arrays(cells)
+    return [python_values(cell)[0] for cell in cells]

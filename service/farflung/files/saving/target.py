@@ -4,8 +4,10 @@ import os
 import shutil
 import sys
 import uuid
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from farflung.core.errors import InputError
 
@@ -24,13 +26,14 @@ class Target:
         if not (self._path.parent.is_dir() and os.access(self._path.parent, os.W_OK)):
             raise InputError(f"{self._name}: its folder is missing or cannot be written. Create it, or name another.")
 
-    def write(self, content: bytes) -> None:
+    @contextmanager
+    def writing(self) -> Iterator[BinaryIO]:
         draft = self._path.with_name(f".farflung-{uuid.uuid4().hex}")
         try:
             with draft.open("xb") as file:
                 if self._path.exists():
                     shutil.copymode(self._path, draft)
-                file.write(content)
+                yield file
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(self._path)
@@ -38,6 +41,14 @@ class Target:
             raise OSError(f"{self._name} was not written: {error.strerror or error}.") from error
         finally:
             draft.unlink(missing_ok=True)
+
+
+def targets_for(paths: Mapping[str, Path | None], inputs: Sequence[Path]) -> dict[str, Target]:
+    """By flag, for those that have a path."""
+    named = {flag: path for flag, path in paths.items() if path}
+    if len({path.resolve() for path in named.values()}) < len(named):
+        raise InputError(f"{' and '.join(named)} must name different files.")
+    return {flag: Target(flag, path, one) for flag, path in named.items() for one in inputs}
 
 
 def _is_same(path: Path, source: Path) -> bool:

@@ -77,7 +77,7 @@ class ByGaps(Search):
         edges = close_pairs(pool, replace(conditions, included=fixed).clearances(pool, workers), limit, workers)
         found = spread(pool, np.arange(len(members)), fixed, edges, self._budgets(), grow=task.thins)
 
-        # Edges are approximate and may be cut short, so the result is checked.
+        # The edges may be cut short, so the result is checked.
         found = np.concatenate([fixed, np.setdiff1d(found, fixed)])
         own = Conditions(fixed, np.ones(len(found), bool), conditions.avoided)
         reached = ranked(pool, found, own, workers)[1][len(fixed) :].min(initial=np.inf)

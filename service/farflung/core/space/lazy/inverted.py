@@ -16,8 +16,8 @@ from farflung.core.compiled import (
 from farflung.core.data.arrays import Floats, Ints
 from farflung.core.distances.binary import Words
 from farflung.core.distances.chordal import Float32s
-from farflung.core.space.lazy.pairs import MAX_TILE, MIN_TILE, Matrix, next_nearer
-from farflung.core.space.lazy.queue import Queue, is_ahead
+from farflung.core.space.lazy.queue import MAX_TILE, MIN_TILE, Queue, is_ahead
+from farflung.core.space.matrix import Matrix, next_nearer
 
 _MAX_BITS_INDEXED, _MAX_DENSITY_INDEXED = 4096, 0.1  # beyond these, counting the bits of each pair is as quick
 _MIN_ROWS_TO_INVERT = 16  # inverting a tile costs as much as measuring so many rows against it

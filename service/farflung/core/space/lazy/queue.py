@@ -11,6 +11,7 @@ from farflung.core.compiled import (
 )
 from farflung.core.data.arrays import Floats, Ints, Mask
 
+MIN_TILE, MAX_TILE = 16, 256  # targets at once: more make a quicker product, and fewer give up on a row sooner
 _FAR = 1e300  # in place of an infinite gap, which a weight of 0 would turn into NaN
 
 

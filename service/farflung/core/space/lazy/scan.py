@@ -9,46 +9,41 @@ Each gap is exact, in float64, for the targets met. So no result depends on thre
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from farflung.core import thresholds
-from farflung.core.compiled import (
-    kernel,
-    summing_kernel,
-)
+from farflung.core.compiled import kernel
 from farflung.core.data.arrays import NO_ROWS, Floats, Ints, Mask, read_only
-from farflung.core.distances.chordal import Float32s
 from farflung.core.matroids.greedy import add_best
 from farflung.core.matroids.independent_set import IndependentSet, add, fits
 from farflung.core.parallel import Workers
 from farflung.core.space.base import Space
 from farflung.core.space.lazy.inverted import scan_by_index, suits_index
-from farflung.core.space.lazy.pairs import MAX_TILE, MIN_TILE, ROUNDING, Matrix, next_nearer, squared_chord
-from farflung.core.space.lazy.queue import Queue, is_ahead, sift_down
+from farflung.core.space.lazy.queue import MAX_TILE, MIN_TILE, Queue, is_ahead, sift_down
+from farflung.core.space.matrix import Matrix, next_nearer
+from farflung.core.space.screen import Batch, Sieve
 
-_ROWS_PER_TASK = 4096  # their copy in float32 stays in the last-level cache
+_ROWS_PER_TASK, _ROWS_PER_SCREENED_TASK = 4096, 12_288  # each screened task encodes the targets anew
+_MAX_SCREENED_TILE = 2048  # targets. Against fewer, a screen is so quick that the calls take a third of the time
+_EARLY_TARGETS = 2048
 _NUMBERS_PER_CALL = 2**28  # a kernel returns after so many, within a tenth of a second or so, for Ctrl-C to be heard
-_LARGEST_SQUARE = 1e30  # float32 holds a few of them added up
 
 
 class Scan(ABC):
     """The targets are either fixed vectors, or rows that are picked one after another."""
 
     def __init__(self, rows: int, targets: int) -> None:
-        self.count = targets
+        self.count, self._task_size = targets, _ROWS_PER_TASK
         self.met, self.owners = np.zeros(rows, np.int64), np.zeros(rows, np.int64)
         """By row: how many targets it has met, and the first of them that gave it its gap."""
 
     def refresh(self, rows: Ints, queue: Queue, workers: Workers) -> Ints:
         """Measure each of these rows until it has met every target or fallen behind. Returns those still ahead."""
         stale = rows[self.met[rows] < self.count]
-        tasks = -(-len(stale) // (_ROWS_PER_TASK * workers.count)) * workers.count
-        tasks = min(tasks, -(-len(stale) // thresholds.MIN_ROWS_TO_SHARE))
-        if tasks:
-            workers.run(lambda some: self._refresh(some, queue, workers), np.array_split(stale, tasks))
+        workers.run(lambda some: self._refresh(some, queue, workers), shared_out(stale, self._task_size, workers))
         return rows[queue.ahead(rows)]
 
     @abstractmethod
@@ -68,9 +63,15 @@ class Scan(ABC):
     def _refresh(self, rows: Ints, queue: Queue, workers: Workers) -> None: ...
 
 
-def _tile_after(start: int, count: int) -> int:
+def shared_out(rows: Ints, most: int, workers: Workers) -> list[Ints]:
+    """In tasks of up to so many, and equally many for each thread."""
+    tasks = -(-len(rows) // (most * workers.count)) * workers.count
+    return np.array_split(rows, min(tasks, -(-len(rows) // thresholds.MIN_ROWS_TO_SHARE))) if tasks else []
+
+
+def _tile_after(start: int, count: int, most: int = MAX_TILE) -> int:
     """The end of the next run of targets. Most rows fall behind early, so the first runs are short."""
-    return min(count, start + min(max(MIN_TILE, start // 32 * 16), MAX_TILE))
+    return min(count, start + min(max(MIN_TILE, start // 32 * 16), max(MAX_TILE, start // 512 * 64), most))
 
 
 class PlainScan(Scan):
@@ -118,28 +119,19 @@ class PlainScan(Scan):
             rows = rows[queue.ahead(rows)]
 
 
-class _Tile(NamedTuple):
-    """The products of some centered rows with a run of centered targets."""
-
-    products: Float32s
-    target_norms: Float32s
-    start: int
-
-
 class CompiledScan(Scan):
-    """For dense vectors and bits. It measures pair by pair, or first rules pairs out by a matrix product."""
+    """For dense vectors and bits. It measures pair by pair, or first rules pairs out by a screen."""
 
     def __init__(self, rows: Matrix, targets: Matrix | None = None) -> None:
         super().__init__(len(rows.values), 0 if targets is None else len(targets.values))
         self._rows, dim = rows, rows.values.shape[1]
         self._targets = targets or rows._replace(values=np.empty((0, dim), rows.values.dtype), factors=np.empty(0))
-        self._uses_product = (
-            rows.values.dtype.kind == "f" and not rows.is_plain and dim >= thresholds.MIN_DIM_FOR_PRODUCT
-        )
         self._uses_index = rows.values.dtype.kind == "u" and suits_index(rows)
-        if self._uses_product:
-            sample = slice(None, None, 1 + len(rows.values) // 1024)
-            self._centroid = np.einsum("i,ij->j", rows.factors[sample], rows.values[sample]) / len(rows.values[sample])
+        self._sieve = None
+        if rows.has_long_chords:
+            # Against its first targets a row has many near ties, which say little of how a screen will do later.
+            early_pairs = len(rows.values) * min(self.count or _EARLY_TARGETS, _EARLY_TARGETS)
+            self._sieve, self._task_size = Sieve(rows, early_pairs), _ROWS_PER_SCREENED_TASK
 
     def append(self, rows: Ints) -> None:
         self._make_room(len(rows))
@@ -169,28 +161,21 @@ class CompiledScan(Scan):
             while start < self.count and not workers.cancelled.is_set():
                 start = scan_by_index(*matrices, start, self.count, rows, queue, self.met, self.owners)
             return
-        if not self._uses_product or self.count < MIN_TILE // 2:
+        if not self._sieve or self.count < MIN_TILE // 2:
             while len(rows) and not workers.cancelled.is_set():
                 rows = rows[_scan_pairs(*matrices, self.count, rows, queue, self.met, self.owners) :]
             return
-        # The rows in `active` are multiplied with one tile of targets after another. A row joins at the first tile
-        # that it has not met, and leaves when it falls behind.
-        waiting = rows[np.argsort(self.met[rows], kind="stable")]
-        joins_at, active, size, joined, stop = self.met[waiting], np.empty_like(rows), 0, 0, 0
-        centered, norms = np.empty((len(rows), len(self._centroid)), np.float32), np.empty(len(rows), np.float32)
-        # Targets are centered a tile at a time, since a copy of all might not fit in memory.
-        targets, target_norms = np.empty((MAX_TILE, len(self._centroid)), np.float32), np.empty(MAX_TILE, np.float32)
-        while stop < self.count and (size or joined < len(rows)) and not workers.cancelled.is_set():
-            start = stop if size else int(joins_at[joined])
-            stop = _tile_after(start, self.count)
-            joining = waiting[joined : (joined := int(joins_at.searchsorted(stop)))]
-            _center(self._rows, joining, self._centroid, centered[size:], norms[size:])
-            active[size : (size := size + len(joining))] = joining
-            _center(matrices[1], np.arange(start, stop), self._centroid, targets, target_norms)
-            with np.errstate(invalid="ignore", over="ignore"):
-                products = centered[:size] @ targets[: stop - start].T
-            tile = _Tile(products, target_norms[: stop - start], start)
-            size = _scan_tile(*matrices, tile, active[:size], centered, norms, queue, self.met, self.owners)
+        # A row joins at the first tile of targets that it has not met, and leaves when it falls behind. Targets are
+        # encoded a tile at a time, since the codes of all might not fit in memory.
+        waiting = Batch(self._rows, rows[np.argsort(self.met[rows], kind="stable")])
+        joins_at, active, joined, stop = self.met[waiting.rows], NO_ROWS, 0, 0
+        while stop < self.count and (len(active) or joined < len(rows)) and not workers.cancelled.is_set():
+            start = stop if len(active) else int(joins_at[joined])
+            stop = _tile_after(start, self.count, _MAX_SCREENED_TILE)
+            active = np.append(active, np.arange(joined, joined := int(joins_at.searchsorted(stop))))
+            self._sieve.lower_gaps(waiting, active, Batch(matrices[1], np.arange(start, stop)), queue.gaps, self.owners)
+            self.met[own := waiting.rows[active]] = stop
+            active = active[queue.ahead(own)]
 
 
 def _resized(array: NDArray[Any], length: int) -> NDArray[Any]:
@@ -212,72 +197,6 @@ def _scan_pairs(rows: Matrix, targets: Matrix, count: int, listed: Ints, queue: 
             pairs -= min(target + 1, stop) - met[row]
             met[row], owners[row] = min(target + 1, stop), target if target < stop else owners[row]
     return len(listed)
-
-
-@summing_kernel
-def _center(matrix: Matrix, rows: Ints, centroid: Floats, out: Float32s, norms: Float32s) -> None:
-    """Write these rows, less the centroid, in float32; and their squared lengths, less what rounding may cost.
-
-    That is at most (dim + 8) * 2^-23 of them, so |a|^2 + |b|^2 - 2ab comes out no larger than the true squared chord.
-    """
-    dim = len(centroid)
-    for place, row in enumerate(rows):
-        factor, norm = matrix.factors[row], 0.0
-        for c in range(dim):
-            value = matrix.values[row, c] * factor - centroid[c]
-            out[place, c] = value
-            norm += value * value
-        # NaN fails every test that would rule a pair out.
-        norms[place] = norm * (1 - (dim + 8) * 2.0**-23) - 1e-28 if norm < _LARGEST_SQUARE else np.nan
-
-
-@kernel
-def _scan_tile(
-    rows: Matrix,
-    targets: Matrix,
-    tile: _Tile,
-    active: Ints,
-    centered: Float32s,
-    norms: Float32s,
-    queue: Queue,
-    met: Ints,
-    owners: Ints,
-) -> int:
-    """Measure the pairs that the products do not rule out. Rows that fall behind leave; returns how many stay."""
-    products, target_norms, start = tile
-    size, width, two = len(active), len(target_norms), np.float32(2)
-    for place in range(size - 1, -1, -1):
-        row = active[place]
-        limit = ROUNDING * squared_chord(rows, queue.gaps[row]) - norms[place]
-        rough_limit, possible = np.float32(limit + abs(limit) * 1e-6), np.int32(0)
-        for j in range(width):
-            possible = np.int32(possible + (not target_norms[j] - two * products[place, j] > rough_limit))
-        if possible:
-            # Measuring the likeliest target first rules out nearly all the others.
-            likeliest, least = 0, np.float32(np.inf)
-            for j in range(width):
-                if target_norms[j] - two * products[place, j] < least:
-                    likeliest, least = j, target_norms[j] - two * products[place, j]
-            for turn in range(width + 1):
-                j = turn - 1 if turn else likeliest
-                if (turn and j == likeliest) or target_norms[j] - two * products[place, j] > limit:
-                    continue
-                # Of equally near targets the first is the owner, so an earlier one need only tie.
-                gap = np.nextafter(queue.gaps[row], np.inf) if start + j < owners[row] else queue.gaps[row]
-                target, gap = next_nearer(rows.values, rows, row, targets, start + j, start + j + 1, gap)
-                if target == start + j:
-                    queue.gaps[row], owners[row] = gap, target
-                    limit = ROUNDING * squared_chord(rows, gap) - norms[place]
-                if possible == 1:
-                    break
-        met[row] = start + width
-        if not is_ahead(queue, row):
-            size -= 1
-            active[place], norms[place] = active[size], norms[size]
-            hole, last = centered[place], centered[size]
-            for c in range(len(hole)):
-                hole[c] = last[c]
-    return size
 
 
 @kernel

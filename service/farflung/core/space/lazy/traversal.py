@@ -9,9 +9,9 @@ from farflung.core.data.arrays import NO_ROWS, Floats, Ints, Mask
 from farflung.core.matroids.independent_set import IndependentSet, is_ruled_out
 from farflung.core.parallel import Workers
 from farflung.core.space.base import Space
-from farflung.core.space.lazy.pairs import Matrix
 from farflung.core.space.lazy.queue import Queue, is_ahead
 from farflung.core.space.lazy.scan import CompiledScan, PlainScan, Scan
+from farflung.core.space.matrix import Matrix
 from farflung.core.space.picks import Traversal
 
 _MIN_BATCH = 512  # rows to refresh at once, so that the work outweighs the calls

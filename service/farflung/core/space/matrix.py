@@ -1,4 +1,4 @@
-"""Measuring one row against a run of targets, exactly, inside a kernel."""
+"""Dense vectors and bits as kernels read them, and measuring one row against a run of targets, exactly."""
 
 import math
 from typing import Any, NamedTuple
@@ -6,18 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from farflung.core import thresholds
 from farflung.core.compiled import (
     by_element_type,
+    in_place_kernel,
     inlined_kernel,
     summing_kernel,
     unfused_leaf_kernel,
 )
-from farflung.core.data.arrays import Dense, Floats, Vectors, dense, is_sparse, read_only, slices
+from farflung.core.data.arrays import Dense, Floats, Ints, Vectors, dense, is_sparse, read_only, slices
 from farflung.core.data.bits import Bits
 from farflung.core.distances import Distance
 from farflung.core.distances.binary import Binary, Words, shared_bits
 
-MIN_TILE, MAX_TILE = 16, 256  # targets at once: more make a quicker product, and fewer give up on a row sooner
 ROUNDING = 1 + 1e-9  # so that rounding in a quick test never hides a nearer target
 
 
@@ -46,6 +47,26 @@ class Matrix(NamedTuple):
         if distance.dim or not (factors < 1e100).all():  # degrees, or squares that underflow
             values, factors = read_only(dense(distance.prepare(vectors))), np.ones(len(vectors))
         return cls(values, factors, distance.norm == 1, distance.largest / math.pi if distance.spherical else 0.0)
+
+    @property
+    def has_long_chords(self) -> bool:
+        """Whether ruling pairs out by a screen is quicker than measuring them."""
+        is_chordal = self.values.dtype.kind == "f" and not self.is_plain
+        return is_chordal and len(self.values) > 0 and self.values.shape[1] >= thresholds.MIN_DIM_FOR_PRODUCT
+
+
+def centered(matrix: Matrix, rows: Ints, center: Floats) -> Floats:
+    """These dense vectors, prepared, less the center."""
+    _subtract(matrix, rows, center, out := np.empty((len(rows), len(center))))
+    return out
+
+
+@in_place_kernel
+def _subtract(matrix: Matrix, rows: Ints, center: Floats, out: Floats) -> None:
+    for place, row in enumerate(rows):
+        factor = matrix.factors[row]
+        for c in range(len(center)):
+            out[place, c] = matrix.values[row, c] * factor - center[c]
 
 
 @summing_kernel
