@@ -44,8 +44,9 @@ def measured(method):
 
 
 def run():
-    row = table("Tool", "Seconds", "Peak memory, MB", "Rows dropped", "Duplicates left among the rest")
+    row, exact = table("Tool", "Seconds", "Peak memory, MB", "Rows dropped", "Recall"), None
     for name, method in (("farflung", by_farflung), ("SemHash", by_semhash)):
         (kept, seconds), megabytes = in_own_process(measured, method)
-        left = len(ff.deduplicate(blends()[kept], SIMILARITY).dropped)
-        row(name, f"{seconds:.0f}", f"{megabytes:,}", f"{COUNT - len(kept):,}", f"{left:,}")
+        dropped = np.setdiff1d(np.arange(COUNT), kept)
+        exact = dropped if exact is None else exact
+        row(name, f"{seconds:.0f}", f"{megabytes:,}", f"{len(dropped):,}", np.isin(exact, dropped).mean())
