@@ -23,7 +23,7 @@ NAMES += [
     "service",
     "formats",
 ]
-NAMES += ["resources", "spark", "dataframe", "soak", "months", "rolling"]
+NAMES += ["resources", "operating", "spark", "dataframe", "soak", "months", "rolling"]
 
 
 def processor():

@@ -72,5 +72,5 @@ def run():
             cores = (cpu_seconds([process]) - used) / (time.perf_counter() - began)
             peak = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())[1]
             row(name, "" if phase is backlog else f"{cores:.2f}", int(peak) // 1024)
-        state = sum(file.stat().st_size for file in instance.folder.iterdir())
+        state = sum(file.stat().st_size for file in instance.folder.rglob("*"))
         print(f"\nIts state folder holds {state / 2**20:.0f} MiB.")

@@ -281,12 +281,9 @@ def project(stored, per_core):
     answer(read())  # loads the kernels
     summaries, reading = timed(read)
     merging, count = timed(answer, summaries)[1], len(stored)
-    megabytes = sum(len(one.body) for one in stored) / 1e6 / count
-    written, busy = FLEET * megabytes / CHECKPOINT_SECONDS, FLEET * reading / count / CHECKPOINT_SECONDS
+    busy = FLEET * reading / count / CHECKPOINT_SECONDS
     row = table("Cost", f"Measured, for each of {count} partitions", f"Projected to {FLEET} instances")
     row("Intake", f"{per_core:,.0f} points per CPU second", f"{FLEET * per_core * (1 - busy):,.0f} points/s")
-    row("State written", f"{megabytes:.2f} MB a checkpoint", f"{written:,.1f} MB/s")
-    row("State read", "the same, by every instance", f"{FLEET * written:,.0f} MB/s")
     row("Decoding state", f"{1000 * reading / count:.1f} ms", f"{busy:.1%} of each core")
     row("Merging and searching", f"{1000 * merging / count:.1f} ms", f"{FLEET * merging / count:.2f} s an answer")
 

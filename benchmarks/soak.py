@@ -9,6 +9,7 @@ from pathlib import Path
 from benchmarks import streams
 from benchmarks.report import table
 from farflung.broker.local import any_kafka
+from farflung.core.storage.encoding import to_bytes
 from tests.support.service import Instance, Rig, overridden, until
 
 COUNT, KILLS, PARTITIONS = 5_000_000, 50, 6
@@ -21,7 +22,10 @@ def outcome(rig, instances):
     for instance in instances:
         instance.ready().stop()
     found = [stored for instance in instances for stored in instance.checkpoints().values()]
-    return reply, {one.header.partition: bytes(one.body) for one in sorted(found, key=lambda one: one.header.rank)}
+    return reply, {
+        one.header.partition: to_bytes(one.decode(None).summary)
+        for one in sorted(found, key=lambda one: one.header.rank)
+    }
 
 
 def launch(rig, name, topic, *flags):

@@ -131,7 +131,8 @@ def test_the_limits_in_the_docs_are_those_enforced():
         "`wait_s`": "WAIT_SECONDS",
         "Requests that wait": "WAITING_REQUESTS",
         "A request's age": "STALE_REQUEST_SECONDS",
-        "HTTP connections": "HTTP_CONNECTIONS",
+        "Idle HTTP connections": "HTTP_CONNECTIONS",
+        "The web page's question, with its pinned points": "HTTP_BODY_BYTES",
         "Calls to `/solution` at once": "HTTP_SOLUTIONS",
     }
     stated = {names[what]: int(number.replace(",", "")) for what, number in rows}

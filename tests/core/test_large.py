@@ -321,3 +321,22 @@ def test_ctrl_c_ends_a_run_of_minutes():
             assert b"KeyboardInterrupt" in process.communicate(timeout=60)[1]
         finally:
             process.kill()
+
+
+@pytest.mark.parametrize("objective", ["min", "sum", "star", "tree"])
+def test_a_summary_that_answers_without_a_search_still_bounds_the_best_of_its_whole_stream(objective, monkeypatch):
+    monkeypatch.setattr("farflung.core.thresholds.LARGE_K", 2)
+    measure = {
+        "min": lambda d: d[np.triu_indices(4, 1)].min(),
+        "sum": lambda d: d.sum() / 2,
+        "star": lambda d: d.sum(1).min(),
+        "tree": lambda d: minimum_spanning_tree(d).sum(),
+    }[objective]
+    for seed in range(4):
+        vectors = np.random.default_rng(seed).normal(size=(15, 12))
+        (summary := ff.StreamCoreset(4, clusters=2, block_size=3, contenders=0)).update(vectors)
+        answer, distances = summary.solve(objective=objective), cdist(vectors, vectors)
+        best = max(measure(distances[np.ix_(rows, rows)]) for rows in combinations(range(15), 4))
+        assert len(summary) < 15
+        assert answer.value == pytest.approx(measure(distances[np.ix_(answer.ids, answer.ids)]))
+        assert answer.upper_bound >= best * (1 - 1e-9)

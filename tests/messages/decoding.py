@@ -35,7 +35,7 @@ def _decoder(fast, windowed, **fields):
 def story(decoded):
     """All that was decoded, as plain values: a dict for each point, and an id for each tombstone."""
     told = []
-    for change, origin in zip(decoded.changes, decoded.origins, strict=True):
+    for change, origin in decoded.runs():
         if isinstance(change, Points):
             told += map(_told(change), range(len(change)))
         elif origin.is_tombstones:

@@ -166,7 +166,7 @@ def test_any_messages_give_the_same_summary_together_or_one_by_one(values):
         summary, rejects = ff.StreamCoreset(3, "cosine", ff.Transversal(), block_size=3, contenders=0)._state, []
         for decoded in (decoder.decode(0, poll, 0) for poll in polls):
             rejects += decoded.rejects
-            summary = summary.changed(decoded.changes)
+            summary = summary.changed([change for change, _ in decoded.runs()])
         assert summary.seen + len(rejects) + values.count(None) == len(values)
         outcomes.append((to_bytes(summary), rejects))
     assert outcomes[0] == outcomes[1]

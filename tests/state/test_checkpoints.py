@@ -4,6 +4,7 @@ import os
 import struct
 import zlib
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +14,14 @@ from hypothesis import strategies as st
 
 import farflung as ff
 from farflung.core.errors import FormatError
+from farflung.core.storage.encoding import to_bytes
 from farflung.core.storage.pieces import digest_of
 from farflung.state import snapshots
 from farflung.state.checkpoint import Checkpoint, Encoded, Header, StoredCheckpoint
 from farflung.state.snapshots import Assembler, Snapshot
 from farflung.state.store import Store, inventory
 from farflung.worker.partition.names import names_of
+from tests.support.partition import stored as stored_copy
 
 STORED = Path(__file__).parent.parent / "stored"
 
@@ -66,6 +69,20 @@ def test_a_checkpoint_of_format_5_and_a_snapshot_of_format_3_open_whole():
         assert opened.deletes.latest(names_of(["gone"], [None]))[0].tolist() == [2]
 
 
+def test_a_checkpoint_of_format_6_and_a_snapshot_of_format_4_open_whole():
+    found, lines = snapshots.Snapshots(), (STORED / "state-topic-4.txt").read_text().splitlines()
+    for key, value in map(str.split, lines):
+        found.take(key.encode(), bytes.fromhex(value))
+    (from_file,), _ = Store(STORED / "checkpoint-6", "0123abcd").load(0)
+    for stored in (found.of("0123abcd").bests()[0], from_file):
+        summary = stored.decode(None).summary
+        points = summary.view.points
+        assert (stored.header.offset, summary.seen, sum(map(len, summary.pending))) == (5, 5, 1)
+        assert sorted(zip(points.ids.tolist(), points.vectors.tolist(), strict=True)) == [
+            (n, [n, n * n]) for n in range(5)
+        ]
+
+
 def test_every_truncation_is_refused():
     data = checkpoint(5).encoded().data
     for length in range(len(data)):
@@ -80,26 +97,29 @@ def test_any_bytes_after_the_magic_are_refused(tail):
 
 
 def test_damage_under_a_valid_checksum_is_refused_or_gives_a_usable_checkpoint():
-    """Both envelopes are sealed again after the damage, so that it reaches the header and the summary."""
+    """The envelope is sealed again after the damage, so that it reaches the header, the outline and each piece."""
     summary = ff.StreamCoreset(2, matroid=ff.Partition(cap=1), clusters=2, block_size=4, contenders=1)
     summary.update(np.random.default_rng(0).normal(size=(14, 2)), categories=list("ab") * 7)
-    data = Checkpoint(checkpoint(14).header, summary._state).encoded().data
-    inner, random, outcomes = data.index(b"FFSUMMRY"), np.random.default_rng(0), Counter()
-    for place in [*range(12, inner), *range(inner + 12, len(data) - 8)]:
-        damaged = bytearray(data)
+    encoded, random, outcomes = (
+        Checkpoint(checkpoint(14).header, summary._state).encoded(),
+        np.random.default_rng(0),
+        Counter(),
+    )
+    sound = {"": encoded.data} | {digest: encode() for digest, encode in encoded.pieces.items()}
+    for name, place in ((name, place) for name, data in sound.items() for place in range(12, len(data) - 4)):
+        damaged = bytearray(sound[name][:-4])
         damaged[place] ^= 1 << int(random.integers(8))
-        damaged[-8:-4] = struct.pack("<I", zlib.crc32(damaged[inner:-8]))
-        damaged[-4:] = struct.pack("<I", zlib.crc32(damaged[:-4]))
+        parts = sound | {name: bytes(damaged) + struct.pack("<I", zlib.crc32(damaged))}
         try:
-            opened = StoredCheckpoint.parse(bytes(damaged), "").decode(None)
+            opened = replace(StoredCheckpoint.parse(parts[""], ""), pieces=parts).decode(None)
         except FormatError as error:
-            outcomes["checksum" if "does not match" in str(error) else "header" if place < inner else "summary"] += 1
+            outcomes["checksum" if "does not match" in str(error) else "piece" if name else "header"] += 1
         else:
             assert len(opened.summary.view.points) <= 14
-            assert StoredCheckpoint.parse(again := opened.encoded().data, "").decode(None).encoded().data == again
+            assert to_bytes(stored_copy(opened).decode(None).summary) == to_bytes(opened.summary)
             outcomes["opened"] += 1
     assert outcomes["checksum"] == 0
-    assert min(outcomes["header"], outcomes["summary"], outcomes["opened"]) > 50
+    assert min(outcomes["header"], outcomes["piece"], outcomes["opened"]) > 50
 
 
 def test_a_draft_is_synced_before_it_is_renamed_and_the_folder_after(tmp_path, monkeypatch):
@@ -171,7 +191,8 @@ def test_a_volume_whose_root_belongs_to_another_user_works_and_its_checkpoints_a
 def test_a_file_of_another_partition_is_not_taken_and_inspect_shows_damage(tmp_path):
     store = Store(tmp_path)
     save(store, 3, checkpoint(5).encoded().data[:-1])
-    save(store, 4, checkpoint(5).encoded().data)
+    store.save(checkpoint(5).encoded())
+    store.files(3)[0].replace(store.files(4)[0])
     assert store.load(4) == ([], [f"{store.files(4)[0]}: It belongs to partition 3."])
     assert [entry["status"] for entry in inventory(tmp_path)] == ["unusable", "ok"]
 

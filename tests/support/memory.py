@@ -146,6 +146,9 @@ class MemoryCluster:
     def describe(self, name):
         return self._ask(lambda: self.broker.topics.get(name))
 
+    def existing(self, name):
+        return self._ask(lambda: self.broker.topics[name])
+
     def ensure(self, name, new):
         if name not in self.broker.topics:
             self.broker.create(name, new)

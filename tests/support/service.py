@@ -147,7 +147,9 @@ class Instance:
         return self.log.splitlines()[-1]
 
     def checkpoints(self):
-        store = Store(self.folder)
+        """Those of the edition that it wrote last."""
+        newest = max(self.folder.glob("*.pieces"), key=lambda file: file.stat().st_mtime, default=Path())
+        store = Store(self.folder, "".join(newest.stem.split("-")[2:]))
         sound = {partition: store.load(partition)[0] for partition in store.partitions()}
         return {partition: max(found, key=lambda one: one.header.rank) for partition, found in sound.items() if found}
 

@@ -1,7 +1,9 @@
-"""The HTTP server on loopback, in front of a stand-in for the service."""
+"""The HTTP server on loopback, in front of a stand-in for the service; and reading the page."""
 
 from contextlib import contextmanager
 from types import SimpleNamespace
+
+from playwright.sync_api import expect
 
 from farflung.cli.problem import ProblemOptions
 from farflung.core.data.points import Points
@@ -27,7 +29,7 @@ def stand_in(status=READY, token=None, on_loopback=True, answer=_echo, open_host
     service = SimpleNamespace(
         objective="min",
         status=status if callable(status) else lambda: status,
-        answer=answer,
+        answer=lambda request, is_wanted=None: answer(request),
         view=lambda _: CoresetView(Points.empty(), 0),
         group_fields=(),
     )
@@ -39,3 +41,9 @@ def stand_in(status=READY, token=None, on_loopback=True, answer=_echo, open_host
             yield f"127.0.0.1:{server.server_address[1]}"
         finally:
             server.shutdown()
+
+
+def ids(page):
+    """Those in the table, once it shows the answer to the latest question."""
+    expect(page.locator("main")).to_have_attribute("aria-busy", "false")
+    return page.locator("tbody td.id").all_text_contents()

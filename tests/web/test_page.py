@@ -18,7 +18,7 @@ from farflung.messages.models import Reply
 from farflung.messages.status import PartitionStatus
 from farflung.web.cities import CITIES
 from tests.support.service import Rig, environment, until
-from tests.support.web import READY
+from tests.support.web import READY, ids
 
 MARKUP = "<img src=x onerror=alert(1)><b>&amp;</b>"
 ODD = {"id": f'["{MARKUP}", b', "vector": [1, 1, 1, 1], "category": MARKUP, "payload": {MARKUP: MARKUP, "n": 2**70 + 1}}
@@ -38,11 +38,6 @@ def service(rig):
     rig.send(rig.topics.points, ODD, {"vector": [1, 2], "category": "a"})
     assert service.solution()["seen"] == 301
     return service
-
-
-def ids(page):
-    expect(page.locator("main")).to_have_attribute("aria-busy", "false")
-    return page.locator("tbody td.id").all_text_contents()
 
 
 def solved(service, page):

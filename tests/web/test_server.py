@@ -116,10 +116,13 @@ def test_slow_searches_never_shut_out_the_probes(serve):
     assert (statuses, len(searching)) == ([503, 200], limits.HTTP_SOLUTIONS)
 
 
-def test_connections_past_the_limit_are_refused_at_once(serve):
+def connected(address):
+    return socket.create_connection(("127.0.0.1", int(address.split(":")[1])), 5)
+
+
+def test_idle_connections_make_room_for_the_probes_and_the_metrics(serve):
     address = serve()
-    with ExitStack() as idle:
-        for _ in range(limits.HTTP_CONNECTIONS + 1):
-            last = idle.enter_context(socket.create_connection(("127.0.0.1", int(address.split(":")[1])), 5))
-        assert last.recv(12) == b"HTTP/1.0 503"
-    until(lambda: http_get(address, "/livez")[0] == 200)
+    with ExitStack() as stack:
+        idle = [stack.enter_context(connected(address)) for _ in range(limits.HTTP_CONNECTIONS + 10)]
+        assert [http_get(address, path)[0] for path in ("/livez", "/readyz", "/metrics", "/solution")] == [200] * 4
+        assert idle[0].recv(1) == b""

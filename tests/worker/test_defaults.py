@@ -10,7 +10,7 @@ FIJI = [(179.9, -16.8), (-179.9, -16.8)]  # 21 km apart
 
 
 @pytest.mark.parametrize("vector", ["lon,lat", "geometry.coordinates"])
-def test_places_are_on_the_globe_and_a_checkpoint_made_on_the_plane_stops_with_both_remedies(rig, vector):
+def test_places_are_on_the_globe_and_a_summary_made_on_the_plane_is_rebuilt(rig, vector):
     problem = ["--k", 2, "--vector", vector]
     plane = rig.serve("--metric", "euclidean", "--dim", 2, problem=problem)
     places = ({"id": str(lon), "lon": lon, "lat": lat, "geometry": {"coordinates": [lon, lat]}} for lon, lat in FIJI)
@@ -18,9 +18,7 @@ def test_places_are_on_the_globe_and_a_checkpoint_made_on_the_plane_stops_with_b
     assert rig.query().value == pytest.approx(359.8)
     assert plane.stop() == 0
 
-    refusal = rig.launch(problem=problem).refusal()
-    assert ("--metric euclidean" in refusal, "--rebuild" in refusal) == (True, True)
-    rig.serve("--rebuild", problem=problem)
+    assert "--metric euclidean" in rig.serve(problem=problem).log
     assert rig.query().value == pytest.approx(21.3, abs=0.1)
 
 

@@ -9,12 +9,12 @@ from farflung.messages.fields import Fields
 from farflung.messages.points.decoder import PointDecoder
 from farflung.messages.points.rules import PointRules
 from farflung.messages.record import Incoming, LeaderEpochs
-from farflung.state.checkpoint import StoredCheckpoint
 from farflung.worker.partition import events
 from farflung.worker.partition.backfill import Backfill
 from farflung.worker.partition.machine import Consuming, PartitionMachine, Rebuilding, Restoring, Standby
 from farflung.worker.partition.recovery import CannotResumeError, Recovery, may_be_same_topic
 from farflung.worker.partition.replay import Replay
+from tests.support.partition import stored
 
 BLANK = ff.StreamCoreset(2)._state
 DECODER = PointDecoder(BLANK.settings.problem, PointRules(1, 10_000), Fields())
@@ -25,9 +25,9 @@ def machine(rebuild_as=0):
     return PartitionMachine(0, RECOVERY, DECODER, rebuild_as)
 
 
-def assign(partition, *stored, start=0, end=99, epochs=None):
+def assign(partition, *checkpoints, start=0, end=99, epochs=None):
     assert partition.handle(events.Assigned()) == [events.Load()]
-    found = events.Found([StoredCheckpoint.parse(one.encoded().data, "a file") for one in stored])
+    found = events.Found(list(map(stored, checkpoints)))
     return partition.handle(
         events.Loaded(found, events.LogOffsets(start, end, end, epochs or LeaderEpochs()), now=0.007)
     )
@@ -74,9 +74,7 @@ def test_only_a_later_generation_makes_the_owner_restore_again():
 
 
 def test_a_new_generation_that_reached_only_the_disk_is_saved_at_the_start_even_by_a_spare():
-    old, new = (
-        StoredCheckpoint.parse(RECOVERY.fresh(0, 4, generation).encoded().data, "a file") for generation in (0, 5)
-    )
+    old, new = (stored(RECOVERY.fresh(0, 4, generation)) for generation in (0, 5))
     assert kinds(machine().handle(events.Started(events.Found([new], [old])))) == ["Log", "Publish", "Save"]
     assert kinds(machine().handle(events.Started(events.Found([new], [new])))) == ["Log", "Publish"]
 

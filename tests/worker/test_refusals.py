@@ -87,36 +87,6 @@ def test_the_topic_was_made_anew(rig):
     assert_undisturbed(rig, [rig.serve("--rebuild")], range(7000, 7100), 1)
 
 
-def test_the_checkpoint_has_other_settings_until_it_is_rebuilt(rig):
-    service = rig.serve("--k", 4)
-    rig.publish(5000)
-    assert len(rig.query().points) == 4
-    assert service.stop() == 0
-    assert "has k = 4, not 5" in rig.launch().refusal()
-    assert "in the state topic has k = 4, not 5" in rig.launch(name="empty-disk").refusal()
-
-    rebuilt = rig.serve("--rebuild")
-    assert_undisturbed(rig, [rebuilt], 5000, 1)
-    assert rebuilt.stop() == 0
-    assert_undisturbed(rig, [rig.serve()], 5000, 1)
-
-
-def test_a_rebuild_keeps_the_old_checkpoint_until_it_has_come_as_far(rig):
-    service = consumed_and_stopped(rig, 24_000)
-    before = (service.folder / "partition-0.checkpoint").read_bytes()
-    (rig.folder / "slow.py").write_text(
-        "import threading\ndef stall(ids):\n    return max(ids) < 18_000 or threading.Event().wait()\n"
-    )
-    problem = ["--k", 5, "--dim", 4, "--matroid", "slow:stall"]
-    rebuilding = rig.serve(
-        "--rebuild", "--checkpoint-seconds", 0.05, problem=problem, env={"PYTHONPATH": str(rig.folder)}
-    )
-    until(lambda: rebuilding.metric("farflung_points_total", "accepted") > 8000)
-    assert rebuilding.stop() == 0
-    assert (service.folder / "partition-0.checkpoint").read_bytes() == before
-    assert "restored offset 24000" in rig.serve().log
-
-
 def test_the_checkpoint_has_a_newer_format(rig):
     file = consumed_and_stopped(rig, 10).folder / "partition-0.checkpoint"
     data = bytearray(file.read_bytes()[:-4])

@@ -8,7 +8,7 @@ import pytest
 
 from farflung.messages import limits
 from farflung.messages.record import Outgoing
-from tests.support.service import farflung, until
+from tests.support.service import farflung, point, until
 from tests.support.undisturbed import assert_undisturbed
 
 CITIES = ["--k", "3", "--metric", "haversine", "--cap", "1"]
@@ -91,15 +91,19 @@ def test_a_reject_too_large_for_its_topic_is_cut_and_says_so(rig):
 def test_a_tombstone_withdraws_a_point_from_answers_and_checkpoints_for_good(rig):
     service = rig.serve("--instance-id", "only")
     rig.publish(5000)
-    withdrawn = [point.id for point in rig.query().points] + [0]  # the first point is a center
+    withdrawn = [one.id for one in rig.query().points] + [0]  # the first point is a center
     rig.producer.write(rig.topics.points, [Outgoing(str(point_id).encode(), None) for point_id in withdrawn])
     after = rig.query()
     assert (after.status, after.seen) == ("ok", 5000)
     assert not {point.id for point in after.points} & set(withdrawn)
     assert service.metric("farflung_points_total", "deleted") == len(withdrawn)
     until(lambda: service.metric("farflung_checkpoint_lag_messages", "0") == 0)
-    saved = bytes(service.checkpoints()[0].body)
-    assert not [n for n in withdrawn if np.random.default_rng(n).normal(size=4).tobytes() in saved]
+    stored = service.checkpoints()[0]
+    saved = b"".join(stored.pieces[digest] for digest in stored.piece_digests)
+    is_saved = [
+        np.array(point(n)["vector"]).tobytes() in saved for n in [*withdrawn, *(one.id for one in after.points)]
+    ]
+    assert is_saved == [False] * len(withdrawn) + [True] * len(after.points)
     service.kill()
     rig.serve("--instance-id", "only")
     assert rig.query().points == after.points

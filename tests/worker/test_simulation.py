@@ -27,6 +27,7 @@ from greenlet import GreenletExit
 
 import farflung as ff
 from farflung.core.coreset import wear
+from farflung.core.storage import paging
 from farflung.kafka.admin import NewTopic
 from farflung.kafka.connection import Connection
 from farflung.kafka.errors import UnavailableError
@@ -529,6 +530,7 @@ def tell(monkeypatch, tmp_path):
     monkeypatch.setattr(os, "fsync", lambda descriptor: story.delay(0))
     monkeypatch.setattr(Path, "replace", lambda old, new: story.delay(0) or rename(old, new))
     monkeypatch.setattr(snapshots, "CHUNK_BYTES", 1000)
+    monkeypatch.setattr(paging, "PAGE_BYTES", 700)
     # What each start would otherwise repeat.
     monkeypatch.setattr(startup, "load_kernels", lambda distance, dim: None)
     parsers = {fields.group_by: json_codec._parser_for(fields) for fields in FIELDS}

@@ -22,6 +22,7 @@ COMMANDS = {
     "dedupe": "Remove the near-duplicates of a file, or its rows that repeat another file's.",
     "evaluate": "Score rows that you already have, against all the rows of a file.",
     "spark": "Pick k rows of Parquet files, on Spark.",
+    "backup": "Save the latest checkpoints of a service in a folder.",
     "inspect": "Show the checkpoints in a state folder.",
     "compile": "Compile every kernel now, so that no later command waits.",
 }

@@ -149,6 +149,10 @@ class Request(SearchFields):
     )
     reply_to: str | None = Field(None, pattern=TOPIC_PATTERN, description="The topic for the reply; NAME.replies.")
 
+    @property
+    def searches_long(self) -> bool:
+        return bool(self.search_s or self.exact)
+
 
 class ChosenPoint(BaseModel):
     id: int | str

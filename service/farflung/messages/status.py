@@ -1,6 +1,6 @@
 """What a running service tells about itself, and offers to its HTTP server."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -47,6 +47,8 @@ class Status:
     """Whether the leaders of all partitions of points have answered lately."""
     waits_for_registry: bool = False
     outliers: int = 0
+    stored_outliers: int = 0
+    """As the summaries of all partitions have counted them, also before this process began."""
     rebuilds: int = 0
     """Heals count too."""
     replaying: int = 0
@@ -58,8 +60,8 @@ class Status:
 class Answering(Protocol):
     def status(self) -> Status: ...
 
-    def answer(self, request: Request) -> Reply | None:
-        """Only once it is ready. None if too many callers are searching."""
+    def answer(self, request: Request, is_wanted: Callable[[], bool] = ...) -> Reply | None:
+        """Only once it is ready. None if too many callers are searching. It ends early once it is not wanted."""
 
     def view(self, request: Request) -> CoresetView:
         """What this request's answer would be chosen from now. Raises InputError for a bad request."""

@@ -21,6 +21,10 @@ class Topics:
     def all(self) -> list[str]:
         return [self.points, self.control, self.replies, self.rejects, self.state, self.solutions]
 
+    def points_group_of(self, edition: str) -> str:
+        """Instances share partitions only with those that have the same settings."""
+        return f"{self.points_group}.{edition}" if edition else self.points_group
+
     @classmethod
     def of(cls, name: str, points: str | None = None) -> "Topics":
         return cls(

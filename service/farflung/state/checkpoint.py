@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError
 
 from farflung.core.coreset.base import Coreset
-from farflung.core.coreset.summary import Summary
 from farflung.core.errors import FormatError
 from farflung.core.matroids import Matroid
 from farflung.core.storage import encoding
@@ -19,9 +18,11 @@ from farflung.core.storage.pieces import Encode, Joiner, Splitter, digests_in, t
 from farflung.state.mentions import NEVER, Ledger, Mentions
 
 # Its version also rises with the summary's. So an older release stops, and does not take the body for damaged.
-_ENVELOPE = Envelope(b"FFCHECKP", version=5, what="checkpoint")
+_ENVELOPE = Envelope(b"FFCHECKP", version=6, what="checkpoint")
 
 Rank = tuple[int, int, int, int]
+EDITION = "[0-9a-f]{8}"
+"""The checkpoints of one set of settings are an *edition*. A service's first has no name; later ones have this."""
 
 
 class Stretch(NamedTuple):
@@ -124,10 +125,8 @@ class Checkpoint:
         return replace(self, header=self.header.model_copy(update=fields))
 
     def encoded(self, splitter: Splitter | None = None) -> Encoded:
-        """A lone summary is written whole. Of anything larger, the body is an outline that names pieces."""
+        """The body is an outline that names pieces."""
         header, splitter = self.header.model_dump_json().encode(), splitter or Splitter()
-        if isinstance(self.summary, Summary) and not self.older_keys and not self.deletes.layers:
-            return Encoded(self.header, _ENVELOPE.seal(header, encoding.to_bytes(self.summary)), {})
         older_keys = [splitter.piece(layer, partial(table_to_bytes, layer.names)) for layer in self.older_keys]
         deletes = [splitter.piece(layer, layer.to_bytes) for layer in self.deletes.layers]
         outline, pieces = splitter.split(self.summary)
@@ -152,6 +151,11 @@ class StoredCheckpoint:
             return cls(Header.model_validate_json(header), body, source)
         except ValidationError as error:
             raise FormatError("The checkpoint's checksum holds, but its header makes no sense.") from error
+
+    def encoded(self) -> Encoded:
+        """To store it elsewhere."""
+        data = _ENVELOPE.seal(self.header.model_dump_json().encode(), self.body)
+        return Encoded(self.header, data, {one: partial(self.pieces.__getitem__, one) for one in self.piece_digests})
 
     @property
     def piece_digests(self) -> list[str]:

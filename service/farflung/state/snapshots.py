@@ -19,13 +19,14 @@ from typing import NamedTuple
 
 from farflung.core.errors import FormatError, NewerFormatError
 from farflung.core.storage.pieces import digest_of
-from farflung.state.checkpoint import Encoded, Header, Rank, StoredCheckpoint
+from farflung.state.checkpoint import EDITION, Encoded, Header, Rank, StoredCheckpoint
 
 CHUNK_BYTES = 2**19  # half of a broker's default limit on a message
 _MANIFEST, _OF_PIECE = "manifest", "piece-"
 _KEY = re.compile(
     rb"(\d{1,19})/(\d{1,9})/(\d{1,19})(?:\.(\d{1,19}))?(?:\+(\d{1,29}))?/([0-9a-f]{16})/((?:piece-)?\d{1,9}|manifest)"
 )
+_OF_EDITION = re.compile(rf"(?:({EDITION}):)?(.*)".encode(), re.DOTALL)
 _BESTS_REMEMBERED = 256  # a chain that has not been read back after so many links starts again
 
 Message = tuple[bytes, bytes]
@@ -141,6 +142,24 @@ class Assembler:
             was_whole = any(key.endswith(_MANIFEST.encode()) for key in known.keys)
             return [], ["The state topic has a manifest whose chunks are missing or damaged."] if was_whole else []
 
+    def bests(self) -> dict[int, StoredCheckpoint]:
+        with self._lock:
+            return {partition: known.best for partition, known in self._partitions.items() if known.best}
+
+    def keys(self) -> dict[int, list[bytes]]:
+        """By partition, all that are on the topic."""
+        with self._lock:
+            return {partition: list(known.keys) for partition, known in self._partitions.items() if known.keys}
+
+    @property
+    def is_cleared(self) -> bool:
+        with self._lock:
+            return not any(known.keys for known in self._partitions.values())
+
+    def forget(self) -> None:
+        with self._lock:
+            self._partitions.clear()
+
     def is_new(self, header: Header) -> bool:
         return all(stored.header.rank < header.rank for stored in self.find(header.partition)[0])
 
@@ -156,6 +175,34 @@ class Assembler:
             chain = chain[len(since) - 1 :]
             rank, needed = chain[0].name.rank, set(chain[0].pieces.values())
             return chain, [key for key, name in known.keys.items() if name.rank < rank and name not in needed]
+
+
+class Snapshots:
+    """All that the state topic holds. Each edition has keys of its own, and never touches another's."""
+
+    def __init__(self) -> None:
+        self._editions: dict[str, Assembler] = {}
+
+    def take(self, key: bytes | None, value: bytes | None) -> tuple[str, StoredCheckpoint | None]:
+        """As `Assembler.take`, and with the key's edition."""
+        parts = _OF_EDITION.fullmatch(key or b"")
+        assert parts
+        edition = (parts[1] or b"").decode()
+        stored = self.of(edition).take(parts[2], value)
+        if value is None and self.of(edition).is_cleared:
+            self.of(edition).forget()
+        return edition, stored
+
+    def of(self, edition: str) -> Assembler:
+        return self._editions.get(edition) or self._editions.setdefault(edition, Assembler())
+
+    @property
+    def editions(self) -> set[str]:
+        return {edition for edition, assembler in list(self._editions.items()) if not assembler.is_cleared}
+
+
+def key_in(edition: str, key: bytes) -> bytes:
+    return f"{edition}:".encode() + key if edition else key
 
 
 def _forget(known: _Known, key: bytes, name: Name) -> None:

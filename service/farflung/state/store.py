@@ -4,6 +4,7 @@ import fcntl
 import logging
 import os
 import re
+import shutil
 import stat
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -15,18 +16,20 @@ from typing import Any
 from farflung.core.errors import FormatError, InputError, NewerFormatError
 from farflung.core.matroids import Oracle
 from farflung.core.storage.pieces import digest_of
-from farflung.state.checkpoint import Encoded, StoredCheckpoint
+from farflung.state.checkpoint import EDITION, Encoded, StoredCheckpoint
 
 log = logging.getLogger(__name__)
 
-_FILE_NAME = re.compile(r"partition-(\d+)\.(checkpoint|previous)")
-_OWN_NAME = re.compile(r"lock|partition-\d+\.(checkpoint|previous|draft|pieces)")
+_FILE_NAME = re.compile(rf"partition-(\d+)(?:-({EDITION}))?\.(checkpoint|previous)")
+_OWN_NAME = re.compile(rf"lock|partition-\d+(-{EDITION})?\.(checkpoint|previous|draft|pieces)")
 _FILE_MODE, _FOLDER_MODE = 0o600, 0o700  # checkpoints hold payloads
 
 
 class Store:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    """Of one edition. The folder may hold others beside it."""
+
+    def __init__(self, folder: Path, edition: str = "") -> None:
+        self.folder, self._edition = folder, edition
         self._lock: int | None = None
         self._sound: set[Path] = set()
         """The pieces that this process has written. Any other may be damaged, and is written again."""
@@ -96,10 +99,17 @@ class Store:
         return sound, damaged
 
     def partitions(self) -> list[int]:
-        return sorted({int(found[1]) for file in self.folder.iterdir() if (found := _FILE_NAME.fullmatch(file.name))})
+        return sorted({partition for partition, edition in _listing(self.folder) if edition == self._edition})
 
     def files(self, partition: int) -> tuple[Path, Path]:
-        return self.folder / f"partition-{partition}.checkpoint", self.folder / f"partition-{partition}.previous"
+        return self._path(partition, "checkpoint"), self._path(partition, "previous")
+
+    def remove(self) -> None:
+        """The pieces go first, so that whatever is left can still be found."""
+        for partition in self.partitions():
+            shutil.rmtree(self._pieces(partition), ignore_errors=True)
+            for file in self.files(partition):
+                file.unlink(missing_ok=True)
 
     def _close_to_others(self) -> None:
         """At every start, since Kubernetes opens a volume's files to their group whenever it mounts the volume."""
@@ -113,7 +123,18 @@ class Store:
             _make_private(self.folder)
 
     def _pieces(self, partition: int) -> Path:
-        return self.folder / f"partition-{partition}.pieces"
+        return self._path(partition, "pieces")
+
+    def _path(self, partition: int, suffix: str) -> Path:
+        return self.folder / f"partition-{partition}{f'-{self._edition}' * bool(self._edition)}.{suffix}"
+
+
+def editions_in(folder: Path) -> set[str]:
+    return {edition for _, edition in _listing(folder)}
+
+
+def _listing(folder: Path) -> list[tuple[int, str]]:
+    return [(int(found[1]), found[2] or "") for file in folder.iterdir() if (found := _FILE_NAME.fullmatch(file.name))]
 
 
 class _PieceFiles(Mapping[str, bytes]):
@@ -168,8 +189,9 @@ def _sync(folder: Path) -> None:
 
 def inventory(folder: Path) -> list[dict[str, Any]]:
     """What a state folder holds, file by file."""
-    store = Store(folder)
-    return [_entry(store, file) for partition in store.partitions() for file in store.files(partition) if file.exists()]
+    stores = [Store(folder, edition) for edition in sorted(editions_in(folder))]
+    files = ((store, file) for store in stores for partition in store.partitions() for file in store.files(partition))
+    return [_entry(store, file) for store, file in files if file.exists()]
 
 
 def _entry(store: Store, file: Path) -> dict[str, Any]:

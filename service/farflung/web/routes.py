@@ -99,10 +99,10 @@ class Routes:
         self.token, self.on_loopback, self.open_hosts = token, on_loopback, open_hosts
         self._service, self._metrics = service, Metrics(service.status, durations)
         self._views, self._refresher = Views(settings, service), Refresher[Response]()
-        # Fewer than the connections, so that slow searches never shut out the probes.
-        self._searches = threading.Semaphore(limits.HTTP_SOLUTIONS)
+        # Those that wait or search for long have places of their own, so that they never shut out the others.
+        self._places = {is_slow: threading.Semaphore(limits.HTTP_SOLUTIONS) for is_slow in (False, True)}
 
-    def get(self, target: str, headers: Mapping[str, str]) -> Response:
+    def get(self, target: str, headers: Mapping[str, str], is_wanted: Callable[[], bool]) -> Response:
         path, _, query = target.partition("?")
         # A page in a browser could reach a private port under its own name, by DNS rebinding.
         host = host_of("//" + headers.get("host", "localhost"))
@@ -120,7 +120,7 @@ class Routes:
             return Response.text(
                 HTTPStatus.UNAUTHORIZED, "Send the service's token, as the header Authorization: Bearer TOKEN."
             )
-        return self._with_token(path, query)
+        return self._with_token(path, query, is_wanted)
 
     def _without_token(self, path: str) -> Response | None:
         match path:
@@ -132,12 +132,12 @@ class Routes:
                 return Response.text(HTTPStatus.OK, "ready")
         return _asset(path)
 
-    def _with_token(self, path: str, query: str) -> Response:
+    def _with_token(self, path: str, query: str, is_wanted: Callable[[], bool]) -> Response:
         match path:
             case "/metrics":
                 return Response.ok(generate_latest(self._metrics.registry), CONTENT_TYPE_PLAIN_0_0_4)
             case "/solution":
-                return self._search(query, self._solution)
+                return self._search(query, lambda request: self._solution(request, is_wanted))
             case "/groups":
                 return self._listing(lambda: group_listing(self._service, parse_qs(query, keep_blank_values=True)))
             case "/outliers":
@@ -162,12 +162,12 @@ class Routes:
             return Response.reply(HTTPStatus.BAD_REQUEST, Reply.error(f"Bad request: {error}"))
         if reason := self._service.status().not_ready:
             return _ask_again(f"Not ready: {reason}.", request)
-        response = None
-        if self._searches.acquire(blocking=False):
+        response, places = None, self._places[request.searches_long or request.wait_s > 0]
+        if places.acquire(blocking=False):
             try:
                 response = respond(request)
             finally:
-                self._searches.release()
+                places.release()
         return response or _ask_again("Too many searches at once.", request)
 
     def _listing(self, make: Callable[[], dict[str, Any]]) -> Response:
@@ -179,8 +179,8 @@ class Routes:
 
         return self._search("", respond)
 
-    def _solution(self, request: Request) -> Response | None:
-        if (reply := self._service.answer(request)) is None:
+    def _solution(self, request: Request, is_wanted: Callable[[], bool]) -> Response | None:
+        if (reply := self._service.answer(request, is_wanted)) is None:
             return None
         return Response.reply(HTTPStatus.BAD_REQUEST if reply.status == "error" else HTTPStatus.OK, reply)
 

@@ -1,10 +1,12 @@
 """A small HTTP server, with limits on the number of connections and on how long each may be idle."""
 
 import logging
+import select
 import socket
 import sys
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
@@ -23,7 +25,6 @@ from farflung.web.settings import WebSettings
 log = logging.getLogger(__name__)
 
 _OPEN = "Anyone who can reach this address can read the points. Set --http-token-file to stop that."
-_BUSY = b"HTTP/1.0 503 Service Unavailable\r\nRetry-After: 1\r\n\r\nToo many connections. Try again.\n"
 # The page loads its own files and nothing else, and the browser refuses to take any text for markup or code.
 _CONTENT_POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; "
@@ -50,7 +51,9 @@ class WebServer(ThreadingTCPServer):
     def __init__(self, host: str, port: int, routes: Routes) -> None:
         self.routes = routes
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self._connections = threading.BoundedSemaphore(limits.HTTP_CONNECTIONS)
+        self._lock = threading.Lock()
+        self._idle: dict[socket.socket, None] = {}
+        """The connections whose request or whose reading of the response is awaited, the oldest first."""
         try:
             super().__init__((host, port), _Handler)
         except (OSError, OverflowError) as error:
@@ -63,18 +66,30 @@ class WebServer(ThreadingTCPServer):
             log.warning(_OPEN if self.routes.open_hosts else CLOSED)
 
     def process_request(self, request: Any, client_address: Any) -> None:
-        if self._connections.acquire(blocking=False):
-            super().process_request(request, client_address)
-            return
-        with suppress(OSError):
-            request.sendall(_BUSY)
-        self.shutdown_request(request)
+        """At the limit, the connection that has kept the server waiting for longest makes room for the new one."""
+        with self._lock:
+            if len(self._idle) >= limits.HTTP_CONNECTIONS:
+                del self._idle[oldest := next(iter(self._idle))]
+                with suppress(OSError):
+                    oldest.shutdown(socket.SHUT_RDWR)
+            self._idle[request] = None
+        super().process_request(request, client_address)
 
-    def process_request_thread(self, request: Any, client_address: Any) -> None:
+    def shutdown_request(self, request: Any) -> None:
+        with self._lock:
+            self._idle.pop(request, None)
+        super().shutdown_request(request)
+
+    @contextmanager
+    def answering(self, connection: socket.socket) -> Iterator[None]:
+        """Meanwhile it is not closed for another. The routes bound how many are answered slowly."""
+        with self._lock:
+            self._idle.pop(connection, None)
         try:
-            super().process_request_thread(request, client_address)
+            yield
         finally:
-            self._connections.release()
+            with self._lock:
+                self._idle[connection] = None
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         if not isinstance(sys.exception(), OSError):  # a client that hung up is no news
@@ -86,7 +101,30 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 10
 
     def do_GET(self) -> None:
-        response = self.server.routes.get(self.path, {name.lower(): value for name, value in self.headers.items()})
+        self._respond(self.path)
+
+    def do_POST(self) -> None:
+        """For the page, whose pinned points are too long for an address. The body is the query."""
+        length = self.headers.get("Content-Length", "")
+        if self.path != "/page/selection":
+            self.send_error(HTTPStatus.METHOD_NOT_ALLOWED)
+        elif not (length.isdecimal() and len(length) < 12 and int(length) <= limits.HTTP_BODY_BYTES):
+            self.send_error(HTTPStatus.REQUEST_ENTITY_TOO_LARGE)
+        else:
+            self._respond(f"{self.path}?{self.rfile.read(int(length)).decode('latin-1')}")
+
+    def _is_connected(self) -> bool:
+        """A caller that has hung up leaves a socket that is readable, and has nothing to read."""
+        (poller := select.poll()).register(self.connection, select.POLLIN)
+        try:
+            return not poller.poll(0) or bool(self.connection.recv(1, socket.MSG_PEEK))
+        except OSError:
+            return False
+
+    def _respond(self, target: str) -> None:
+        headers = {name.lower(): value for name, value in self.headers.items()}
+        with self.server.answering(self.connection):
+            response = self.server.routes.get(target, headers, self._is_connected)
         self.send_response_only(response.status)
         self.send_header("Content-Type", response.content_type)
         self.send_header("Content-Length", str(len(response.body)))

@@ -17,10 +17,11 @@ from farflung.core.search.view import CoresetView
 from farflung.messages.models import ChosenPoint, Reply, Request
 from farflung.messages.status import Answering
 from farflung.web.picture import Picture, thinned
+from farflung.web.pins import Pins
 
 # What fits in a row of the page's table, and beside a dot.
 _MAX_FIELDS = 6
-_MAX_FIELD_CHARACTERS = 200
+_MAX_FIELD_CHARACTERS = 2000
 _MAX_LABEL_CHARACTERS = 60
 _MAX_OUTLIERS = 20
 _MAX_LABELLED_BYTES = 4096  # parsing a longer payload for every dot would take too long
@@ -30,7 +31,7 @@ class Views:
     def __init__(self, settings: CoresetSettings, service: Answering) -> None:
         self._problem, self._service, self._outliers = settings.problem, service, settings.outliers
         self._objectives = [name for name, one in OBJECTIVES.items() if settings.sample or not one.represents]
-        self._picture = Picture(settings.problem.distance)
+        self._picture, self._pins = Picture(settings.problem.distance), Pins(settings.problem)
 
     def pulse(self) -> dict[str, Any]:
         """Cheap, so a page may ask every second."""
@@ -46,6 +47,7 @@ class Views:
                 "objectives": self._objectives,
                 "outliers": self._outliers,
                 "group_by": self._service.group_fields,
+                "fields": list(Request.model_fields),
             },
             "time": time.time(),
             "not_ready": status.not_ready,
@@ -54,7 +56,7 @@ class Views:
             "accepted": status.accepted,
             "rejected": status.rejected,
             "deleted": status.deleted,
-            "outliers": status.outliers,
+            "outliers": status.stored_outliers,
             "rebuilds": status.rebuilds,
             "replaying": status.replaying,
             "groups": status.groups,
@@ -67,17 +69,24 @@ class Views:
     def selection(self, request: Request) -> dict[str, Any] | None:
         """Costs a search and a projection; for one thread at a time. None if the service is busy."""
         view = self._view(request)
-        if (reply := self._service.answer(request)) is None:
+        pinned = self._pins.of(request, view)
+        reply = self._service.answer(request.model_copy(update={"include": pinned.include}))
+        if reply and reply.status == "error" and pinned.include != pinned.whole:  # one may just have been dropped
+            reply = self._service.answer(request.model_copy(update={"include": pinned.whole}))
+        if reply is None:
             return None
         chosen = {str(point.id) for point in reply.points}
-        if not chosen <= set(view.with_samples.keys()):  # they arrived in between
+        if not chosen <= {*view.with_samples.keys(), *pinned.points.keys()}:  # they arrived in between
             view = self._view(request)
-        dots, outliers = thinned(view.with_samples.latest(), chosen), view.outliers
+        dots, outliers = thinned(Points.concat([pinned.points, view.with_samples]).latest(), chosen), view.outliers
+        self._pins.note_drawn(dots)
         labelled = zip(outliers.keys()[-_MAX_OUTLIERS:], outliers.payload_column()[-_MAX_OUTLIERS:], strict=True)
         return reply.model_dump(exclude={"points"}) | {
             "time": time.time(),
+            "pins": {str(point.id): point.model_dump_json(exclude_none=True) for point in pinned.whole},
+            "refused": list(pinned.refused.items()),
             "rows": [_row(point) for point in reply.points],
-            "quotas": self._quotas(reply),
+            "quotas": [] if reply.status == "error" else self._quotas(reply),
             "outliers": [{"id": one, "label": _label_of_stored(payload)} for one, payload in labelled][::-1],
             "layout": self._picture.layout(dots),
             "dots": {

@@ -1,5 +1,6 @@
 """Answers for the whole topic, from the best known checkpoint of each partition."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -20,6 +21,7 @@ from farflung.messages.models import Reply, Request
 from farflung.messages.points.rules import PointRules
 from farflung.worker.partition.backfill import Backfill
 from farflung.worker.runtime import Runtime
+from farflung.worker.settings import WorkerSettings
 from farflung.worker.view import ServiceView
 
 
@@ -38,14 +40,14 @@ class Answerer:
     def __init__(
         self,
         problem: Problem,
-        objective: str,
+        settings: WorkerSettings,
         rules: PointRules,
         backfill: Backfill,
         runtime: Runtime,
         observe_duration: Callable[[float], None],
     ) -> None:
         self._problem, self._rules, self._backfill = problem, rules, backfill
-        self.objective = objective
+        self.objective, self._max_search_seconds = settings.objective, settings.max_search_seconds
         self._runtime, self._observe_duration = runtime, observe_duration
         self._latest: dict[bool, _Union] = {}
         """That of all points, and that of the last filter."""
@@ -60,24 +62,33 @@ class Answerer:
                 raise InputError("window_s needs a service that was started with --window. Leave it out.")
             check_span(request.window_s, self._rules.window_seconds)
 
-    def serve(self, request: Request, await_ends: Callable[[], object] = tuple) -> Reply:
+    def serve(
+        self, request: Request, await_ends: Callable[[], object] = tuple, is_wanted: Callable[[], bool] = lambda: True
+    ) -> Reply:
         """Reply to a user's request, which has passed `check`, and count it in the metrics.
 
-        Only the reply's lag needs the end offsets, so `await_ends` is called after the search.
+        Only the reply's lag needs the end offsets, so `await_ends` is called after the search. Once the reply
+        `is_wanted` no more, the search for `search_s` ends.
         """
         began = self._runtime.clock.monotonic()
-        reply = self.reply(request, await_ends)
+        reply = self.reply(request, await_ends, is_wanted)
         self.publish_value(request, reply)
         self._observe_duration(self._runtime.clock.monotonic() - began)
         return reply
 
-    def reply(self, request: Request, await_ends: Callable[[], object] = tuple) -> Reply:
+    def reply(
+        self, request: Request, await_ends: Callable[[], object] = tuple, is_wanted: Callable[[], bool] = lambda: True
+    ) -> Reply:
         view = self._runtime.view
         try:
             defaults = {"k": request.k or self._problem.k, "objective": self._query(request).objective}
-            answer = self._answer(view, request.model_copy(update=defaults))
+            seconds = min(request.search_s, self._max_search_seconds)
+            answer = self._answer(view, request.model_copy(update=defaults | {"search_s": seconds}), is_wanted)
         except InputError as error:
             return Reply.error(str(error), request.request_id)
+        if seconds < request.search_s:
+            cut = f"search_s was cut to the service's --max-search-seconds, which is {seconds:g}."
+            answer = replace(answer, message=" ".join(filter(None, [answer.message, cut])))
         await_ends()
         view = replace(view, ends=self._runtime.view.ends, ends_at=self._runtime.view.ends_at)
         skipped = sum(checkpoint.header.skipped for checkpoint in view.checkpoints.values())
@@ -113,12 +124,19 @@ class Answerer:
         objective = self.objective if request.objective is None else request.objective
         return Query.of(request.k, request.search_fields() | {"objective": objective, "search_s": request.search_s})
 
-    def _answer(self, view: ServiceView, request: Request) -> Answer:
-        union = self._union(view, request)
+    def _answer(self, view: ServiceView, request: Request, is_wanted: Callable[[], bool]) -> Answer:
+        union, is_cut_short = self._union(view, request), False
+
+        def clock() -> float:
+            nonlocal is_cut_short
+            is_cut_short = is_cut_short or not is_wanted()
+            return math.inf if is_cut_short else self._runtime.clock.monotonic()
+
         if (answer := union.answers.get(request)) is None:
-            answer = solve(self._problem, union.view, self._query(request), self._runtime.clock.monotonic)
+            answer = solve(self._problem, union.view, self._query(request), clock)
             answer = for_filter(answer) if request.where else answer
-            union.answers.put(request, answer)
+            if not is_cut_short:
+                union.answers.put(request, answer)
         return answer
 
     def _union(self, view: ServiceView, request: Request) -> _Union:

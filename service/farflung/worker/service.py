@@ -2,7 +2,8 @@
 
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from functools import cache, partial
 
 from farflung.core.coreset.groups import GroupCounts
@@ -22,6 +23,7 @@ from farflung.state.store import Store
 from farflung.timing import StoppedError
 from farflung.worker import startup
 from farflung.worker.answers import Answerer
+from farflung.worker.editions import Editions
 from farflung.worker.group_solutions import GroupSolutions, read_solutions
 from farflung.worker.partition.admission import GroupLimits
 from farflung.worker.partition.recovery import Recovery, generation_at
@@ -39,6 +41,7 @@ from farflung.worker.threads.requests import REQUESTS_PER_POLL, RequestConsumer
 from farflung.worker.threads.scanning import RecentMentions, Scanner
 from farflung.worker.threads.solutions import SolutionPublisher
 from farflung.worker.threads.state_topic import StateTopicConsumer, rebuild_request
+from farflung.worker.threads.succession import Succession
 
 log = logging.getLogger(__name__)
 
@@ -82,8 +85,8 @@ class Service:
         self._stream_settings |= {"dim": dim, "window": window, "start_from": self._backfill.digest}
         self._stream_settings["group_by"] = ",".join(fields.group_fields) or None  # however it was spelled
         self._stream_settings["quota"] = sorted(fields.quota_fields) or None  # the limits are the matroid's
-        self._answerer = Answerer(coreset.problem, settings.objective, rules, self._backfill, runtime, observe_duration)
-        self._http_searches = threading.Semaphore(_HTTP_SEARCHES)
+        self._answerer = Answerer(coreset.problem, settings, rules, self._backfill, runtime, observe_duration)
+        self._http_searches = {is_long: threading.Semaphore(_HTTP_SEARCHES) for is_long in (False, True)}
         self._monitor: EndOffsetMonitor | None = None
         self._ended: dict[str, threading.Event] = {}
         self._failures: list[BaseException] = []
@@ -127,7 +130,7 @@ class Service:
     def groups(self) -> dict[str, GroupCounts]:
         return self._answerer.groups()
 
-    def answer(self, request: Request) -> Reply | None:
+    def answer(self, request: Request, is_wanted: Callable[[], bool] = lambda: True) -> Reply | None:
         """For callers on other threads, once the service is ready. None if too many of them are searching."""
         assert self._monitor is not None
         runtime = self._runtime
@@ -138,15 +141,15 @@ class Service:
         self._monitor.try_to_refresh()
         targets, deadline = runtime.view.ends, runtime.clock.monotonic() + request.wait_s
         while not runtime.view.reaches(targets) and runtime.clock.monotonic() < deadline:
-            if runtime.clock.wait(runtime.stop, RECHECK_SECONDS):
+            if runtime.clock.wait(runtime.stop, RECHECK_SECONDS) or not is_wanted():
                 break
-        if not self._http_searches.acquire(timeout=_HTTP_QUEUE_SECONDS):
+        if not (places := self._http_searches[request.searches_long]).acquire(timeout=_HTTP_QUEUE_SECONDS):
             return None
         try:
-            with runtime.priority.answering():
-                return self._answerer.serve(request)
+            with nullcontext() if request.searches_long else runtime.priority.answering():
+                return self._answerer.serve(request, is_wanted=is_wanted)
         finally:
-            self._http_searches.release()
+            places.release()
 
     def _start(self) -> None:
         runtime, settings, connection = self._runtime, self._settings, self._cluster.connection
@@ -175,34 +178,62 @@ class Service:
         )
         self._monitor = monitor = EndOffsetMonitor(admin, points, runtime)
         state_topic = StateTopicConsumer(self._consumer(state), admin, state, recovery, runtime)
-        reporter = Reporter(Rejects(producer, topics, runtime), runtime)
-        recent = RecentMentions()
-        intake = PointConsumer(recovery, self._store, state_topic, monitor, self._reading, reporter, recent, runtime)
         self._spawn("end offsets", monitor.run)
         self._spawn("state topic", state_topic.run)
+        state_topic.catch_up()
+        editions = Editions(settings.state_dir, state_topic.snapshots, recovery)
+        state_topic.follow(edition := editions.own)
+        runtime.shared.set(edition=edition)
+        to_reach = editions.offsets_to_reach(monitor.ends(committed=True))
+        reporter, recent = Reporter(Rejects(producer, topics, runtime), runtime), RecentMentions()
+        intake = PointConsumer(recovery, editions, state_topic, monitor, self._reading, reporter, recent, runtime)
         if rebuild := intake.restore_all(points.partitions, generation_at(runtime.clock.now()) * settings.rebuild):
             retry.call(lambda: producer.write(state.name, [rebuild_request(rebuild, recovery)]))
 
         runtime.shared.set(phase="joining the group")
-        of_points = self._consumer(points, topics.points_group, MESSAGES_PER_POLL, runtime.priority.give_way)
-        of_requests = self._consumer(control, topics.control_group, REQUESTS_PER_POLL)
-        replies = Replies(producer, admin, topics, settings.reply_topics, retry)
-        requests = RequestConsumer(of_requests, admin, control, self._answerer, replies, monitor, runtime)
-        checkpointer = Checkpointer(self._store, producer, state, state_topic.snapshots, runtime)
+        of_points = self._consumer(
+            points, topics.points_group_of(edition), MESSAGES_PER_POLL, runtime.priority.give_way
+        )
+        store, snapshots = Store(settings.state_dir, edition), state_topic.snapshots
+        checkpointer = Checkpointer(store, producer, state, snapshots.of(edition), runtime)
         self._spawn("points", lambda: intake.run(of_points))
         self._spawn("checkpoints", lambda: self._checkpoint(checkpointer), then=of_points.close)
-        self._spawn("requests", requests.run, then=of_requests.close)
         of_replays = partial(self._consumer, points, give_way=runtime.priority.give_way)
         healer = Healer(of_replays, self._new_reading, recovery, monitor, reporter, recent, intake.post, runtime)
         self._spawn("healer", lambda: healer.run(heals=not settings.no_heal))
         scanner = Scanner(cache(of_replays), cache(self._new_reading), recent, monitor, runtime)
         self._spawn("auditor", Auditor(scanner, intake.post, runtime).run)
+
+        self._become_ready(to_reach, editions)
+        # Only now does it join the group of requests, which until then are left to other instances.
+        of_requests = self._consumer(control, topics.control_group, REQUESTS_PER_POLL)
+        replies = Replies(producer, admin, topics, settings.reply_topics, retry)
+        in_background = partial(self._spawn, "long request")
+        requests = RequestConsumer(
+            of_requests, admin, control, self._answerer, replies, monitor, in_background, runtime
+        )
+        self._spawn("requests", requests.run, then=of_requests.close)
+        succession = Succession(editions, snapshots, producer, state, runtime)
+        self._spawn("succession", lambda: succession.run(settings.checkpoint_seconds))
         of_groups = None
         if self.group_fields:
             pushed = partial(read_solutions, self._cluster, admin, retry)
             of_groups = GroupSolutions(self._answerer, replies, pushed, settings.window, runtime)
         solutions = SolutionPublisher(self._answerer, replies, of_groups, runtime)
         self._spawn("solutions", lambda: solutions.run(settings.push_seconds))
+
+    def _become_ready(self, offsets: Mapping[int, int], editions: Editions) -> None:
+        """Once it has joined its group, and its answers reach these offsets."""
+        runtime = self._runtime
+        while runtime.view.owned is None:
+            runtime.sleep(RECHECK_SECONDS)
+        runtime.shared.set(phase="building summaries, or catching up")
+        while any(runtime.view.offsets.get(partition, 0) < offset for partition, offset in offsets.items()):
+            runtime.sleep(RECHECK_SECONDS)
+        if not self._settings.rebuild:
+            editions.check_change(runtime.view)
+        runtime.shared.set(phase=None)
+        log.info("Ready.")
 
     def _new_reading(self) -> Reading:
         settings, fields, rules, runtime = self._settings, self._fields, self._rules, self._runtime

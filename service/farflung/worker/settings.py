@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, FilePath
 
 from farflung.core.engine.query import DEFAULT_OBJECTIVE
 from farflung.kafka.connection import RegistrySettings
+from farflung.messages import limits
 from farflung.messages.typed import seconds
 
 Seconds = Annotated[float, BeforeValidator(lambda given: seconds(str(given))), Field(ge=0.1)]
@@ -26,6 +27,9 @@ class WorkerSettings(RegistrySettings):
     push_seconds: float = Field(1, ge=0.05, le=86_400, description="The least time between answers on NAME.solutions.")
     rebuild: bool = Field(
         False, description="Replay every partition into a new summary, also those of other instances."
+    )
+    max_search_seconds: float = Field(
+        limits.SEARCH_SECONDS, ge=0, le=limits.SEARCH_SECONDS, description="A request's search_s is cut to this."
     )
     no_heal: bool = Field(
         False, description="Do not replay a partition when deletes and updates have worn its summary."

@@ -127,7 +127,7 @@ def load_kernels(settings: CoresetSettings, dim: int) -> None:
         warm_up_representing(settings.problem.distance)
     hashing.warm_up()
     gc.freeze()  # the garbage collector need not walk numba's objects again
-    gc.set_threshold(50_000)  # polls make objects by the million, but few cycles
+    gc.set_threshold(50_000)  # polls make objects by the million. So it seldom runs, and summaries must form no cycles
 
 
 def ensure_topics(admin: Admin, topics: Topics, partitions: int, replicas: int | None) -> tuple[Topic, Topic, Topic]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
-from farflung.core.coreset.window import live_groups
+from farflung.core.coreset.window import live_groups, outlier_counts
 from farflung.messages.status import PartitionStatus, RecentReject, Status
 from farflung.state.checkpoint import Checkpoint, Header
 from farflung.state.mentions import Ledger
@@ -21,7 +21,11 @@ _BEHIND = 1000  # messages
 @dataclass(frozen=True)
 class ServiceView:
     # Each of these comes from one thread.
-    phase: str = "starting"
+    phase: str | None = "starting"
+    """None once it is ready."""
+    edition: str = ""
+    leading_edition: str = ""
+    """The one that writes the topic of solutions."""
     is_stopping: bool = False
     owned: frozenset[int] | None = None
     """This instance's partitions. None until it has joined its group."""
@@ -33,7 +37,7 @@ class ServiceView:
     stable_ends: Mapping[int, int] = field(default_factory=dict)
     """Where committed messages ended a moment ago: at the first open transaction, or else at the log's end."""
     former_deletes: Mapping[int, Ledger] = field(default_factory=dict)
-    """Those of the checkpoints that this instance's `--rebuild` found, which may have had other settings."""
+    """Those of the checkpoints that this instance found at its start, which may have had other settings."""
 
     # These come from several threads, through the methods below, which say how updates combine.
     checkpoints: Mapping[int, Checkpoint] = field(default_factory=dict)
@@ -92,7 +96,12 @@ class ServiceView:
     @property
     def not_ready(self) -> str | None:
         """Why the service cannot answer, or None if it can."""
-        return "stopping" if self.is_stopping else self.phase if self.owned is None else None
+        return "stopping" if self.is_stopping else self.phase
+
+    @property
+    def pushes_solutions(self) -> bool:
+        """Just one instance does."""
+        return 0 in (self.owned or ()) and self.edition == self.leading_edition and not self.not_ready
 
     @property
     def offsets(self) -> dict[int, int]:
@@ -134,6 +143,7 @@ class ServiceView:
             rejected=self.rejected,
             deleted=self.deleted,
             outliers=self.outliers,
+            stored_outliers=sum(sum(outlier_counts(one).values()) for one in coresets),
             rebuilds=self.rebuilds,
             replaying=len(self.replays.keys() & (self.owned or ())),
             groups=len(set[str]().union(*(part.occupied for one in coresets for part in live_groups(one, now)))),

@@ -4,16 +4,18 @@ Only whole blocks are absorbed, so a coreset's state does not depend on how its 
 """
 
 from abc import ABC, abstractmethod
-from collections import deque
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from farflung.core.coreset.settings import CoresetSettings
-from farflung.core.data.points import Points, as_keys, objects
+from farflung.core.data.arrays import NO_ROWS, Ints
+from farflung.core.data.points import Points, as_keys, shared_ids
 
 _MAX_PENDING_PARTS = 64  # single points are joined into one batch now and then, not at every update
 _MAX_AT_ONCE = 2**16  # bounds the memory of one pass of the prefilter
@@ -33,7 +35,39 @@ class Delete:
         return as_keys(self.ids)
 
 
-Change = Points | Delete
+@dataclass(frozen=True, eq=False)
+class Interleaved:
+    """Points with deletes among them. A stream of changes has too many short runs to make a batch of each."""
+
+    points: Points
+    deleted: NDArray[Any]
+    places: Ints
+    """For each delete, how many of the points come before it."""
+
+    @classmethod
+    def joined(cls, changes: Sequence["Change"]) -> Iterator[Self]:
+        """The same changes as one, or as several where the points change their layout."""
+        batches, deleted, places, count = list[Points](), [NO_ROWS], [NO_ROWS], 0
+        for change in changes:
+            if isinstance(change, Delete):
+                change = cls(_NO_POINTS, change.ids, np.zeros(len(change), np.int64))
+            points = change if isinstance(change, Points) else change.points
+            if len(points) and batches and points.is_sparse != batches[0].is_sparse:
+                yield cls(Points.concat(batches), np.concatenate(deleted), np.concatenate(places))
+                batches, deleted, places, count = [], [NO_ROWS], [NO_ROWS], 0
+            if not isinstance(change, Points):
+                deleted.append(change.deleted)
+                places.append(count + change.places)
+            batches += [points] * bool(len(points))
+            count += len(points)
+        yield cls(Points.concat(batches), np.concatenate(deleted), np.concatenate(places))
+
+    def keys(self) -> list[str]:
+        return [*self.points.keys(), *as_keys(self.deleted)]
+
+
+Change = Points | Delete | Interleaved
+_NO_POINTS = Points.empty()
 
 
 class Buffered(ABC):
@@ -54,6 +88,13 @@ class Buffered(ABC):
     @abstractmethod
     def removed(self, ids: NDArray[Any]) -> Self:
         """With nothing left of the points of these ids."""
+
+    @abstractmethod
+    def shaped_like(self, points: Points) -> Self:
+        """The first points set the dimension and the layout. Raises if these have another dimension."""
+
+    @abstractmethod
+    def having_seen(self, more: int) -> Self: ...
 
     @abstractmethod
     def _receiving(self, points: Points) -> Self:
@@ -85,10 +126,28 @@ class Buffered(ABC):
 
     def changed(self, changes: Sequence[Change], now: float | None = None) -> Self:
         """As making each change in turn, but quick where deletes and points alternate. Nothing here expires."""
-        coreset, waiting = self, deque(changes)
-        while waiting:
-            gone, added = _take_commuting(waiting, coreset._room)
-            coreset = (coreset.removed(gone) if len(gone) else coreset).extended(added)
+        return reduce(type(self)._interleaving, Interleaved.joined(changes), self)
+
+    def _interleaving(self, change: Interleaved) -> Self:
+        """The deletes that fall within one block are made at once, ahead of its points."""
+        points, gone, places = change.points, as_keys(change.deleted), [*change.places.tolist(), len(change.points)]
+        if not (gone and len(points)):
+            return self.removed(change.deleted) if gone else self.extended(points)
+        rows_of = defaultdict[str, list[int]](list)
+        named = np.flatnonzero(shared_ids([points], change.deleted)[0])
+        for key, row in zip(as_keys(points.ids[named]), named.tolist(), strict=True):
+            rows_of[key].append(row)
+        coreset, first = self.shaped_like(points).extended(points.between(0, places[0])), 0
+        while first < len(gone):
+            start, last, dead = places[first], first, set[int]()
+            waiting, room = Counter(key for part in coreset.pending for key in part.keys()), coreset._room  # noqa: SIM118
+            while last < len(gone) and places[last] - start - len(dead) < room:
+                room += waiting.pop(gone[last], 0)
+                dead.update(row for row in rows_of.get(gone[last], ()) if start <= row < places[last])
+                last += 1
+            live = points.between(start, places[last])
+            live = live.where(~np.isin(np.arange(start, places[last]), list(dead))) if dead else live
+            coreset, first = coreset.removed(change.deleted[first:last]).having_seen(len(dead)).extended(live), last
         return coreset
 
     @property
@@ -98,30 +157,3 @@ class Buffered(ABC):
     def _singly(self, blocks: Points) -> list[Points]:
         size = self.settings.block_size
         return [blocks.between(start, start + size) for start in range(0, len(blocks), size)]
-
-
-def _take_commuting(waiting: deque[Change], room: int) -> tuple[NDArray[Any], Points]:
-    """Take changes off the front, and return them as ids to delete and then points to add, with the same effect.
-
-    A delete may move ahead of points with other ids, unless those complete the block, which takes `room` more.
-    """
-    gone: list[Any] = []
-    added: list[Points] = []
-    added_keys, keyed = set[str](), 0
-    while waiting:
-        change = waiting[0]
-        if isinstance(change, Points):
-            if added and change.is_sparse != added[0].is_sparse:  # the first point sets the layout
-                break
-            added.append(change)
-            room -= len(change)
-        else:
-            if room <= 0:
-                break
-            added_keys.update(*(points.keys() for points in added[keyed:]))
-            keyed = len(added)
-            if not added_keys.isdisjoint(change.keys()):
-                break
-            gone += change.ids.tolist()
-        waiting.popleft()
-    return objects(gone), Points.concat(added)

@@ -216,7 +216,8 @@ class Summary(Buffered):
     @cached_property
     def as_queried(self) -> tuple[Self, Points]:
         """Itself without what pending points replace or expose as outliers; and the pending ones that may be picked."""
-        return self._current._screened(self._eligible_pending)
+        current, pending = self._current._screened(self._eligible_pending)
+        return replace(current), pending  # a copy: one that cached itself would stay until the garbage collector ran
 
     @cached_property
     def current_sample(self) -> Sample | None:
@@ -255,7 +256,6 @@ class Summary(Buffered):
         )
 
     def shaped_like(self, points: Points) -> Self:
-        """The first points set the dimension and the layout. Raises if these have another dimension."""
         if self.dim not in (None, points.dim):
             raise InputError(f"These vectors have {points.dim} numbers, but those before them had {self.dim}.")
         return self if self.dim else replace(self, dim=points.dim, sparse=points.is_sparse)

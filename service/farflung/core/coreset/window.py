@@ -5,20 +5,21 @@ A pane's state depends only on the stream, never on the clock, which decides onl
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from functools import reduce
+from itertools import compress
 from operator import add
 from typing import Generic, Self, TypeVar
 
 import numpy as np
 
 from farflung.core.coreset.base import Coreset
-from farflung.core.coreset.blocks import Change, Delete
+from farflung.core.coreset.blocks import Change, Interleaved
 from farflung.core.coreset.groups import GroupCounts, Groups
 from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
-from farflung.core.data.arrays import Ints, Mask
+from farflung.core.data.arrays import NO_ROWS, Ints, Mask
 from farflung.core.data.group_keys import Where
-from farflung.core.data.points import Points
+from farflung.core.data.points import Points, objects
 from farflung.core.errors import InputError, real_number
 from farflung.core.search.view import CoresetView
 
@@ -108,21 +109,17 @@ class Window(Generic[Pane]):
 
     def changed(self, changes: Sequence[Change], now: float | None = None) -> Self:
         """Each point joins the pane of its time, and takes its id out of all the others."""
-        if now is not None:
-            return self.at(now).changed(changes)
-        batches = [change for change in changes if isinstance(change, Points) and len(change)]
-        blank = self.blank
-        for points in batches:
-            blank = blank.shaped_like(points)
-        placed: list[tuple[Points, Ints, list[str]]] = [
-            (change, self._panes_of(change), change.keys()) for change in batches
-        ]
-        numbers = {*self.panes, *(int(number) for _, panes, _ in placed for number in np.unique(panes))}
-        panes = {}
-        for number in sorted(number for number in numbers if number >= self._pane_of(self.now - self.seconds)):
+        return reduce(type(self)._interleaving, Interleaved.joined(changes), self if now is None else self.at(now))
+
+    def _interleaving(self, change: Interleaved) -> Self:
+        points, oldest = change.points, self._pane_of(self.now - self.seconds)
+        blank = self.blank.shaped_like(points) if len(points) else self.blank
+        numbers: Ints = self._panes_of(points) if len(points) else NO_ROWS
+        panes, keys = {}, change.keys()
+        for number in sorted(number for number in {*self.panes, *np.unique(numbers).tolist()} if number >= oldest):
             pane = self.panes.get(number, blank)
-            panes[number] = pane.changed(list(_share_of(number, pane, changes, placed)))
-        return replace(self, blank=blank, panes=panes, seen=self.seen + sum(map(len, batches)))
+            panes[number] = pane.changed([_share_of(pane, change, keys, numbers == number)])
+        return replace(self, blank=blank, panes=panes, seen=self.seen + len(points))
 
     def merged(self, other: Self) -> Self:
         if other.seconds != self.seconds:
@@ -195,25 +192,15 @@ def group_counts(coresets: Iterable[Coreset], now: float | None) -> dict[str, Gr
     return total
 
 
-def _share_of(
-    number: int, pane: Coreset, changes: Sequence[Change], placed: Sequence[tuple[Points, Ints, list[str]]]
-) -> Iterator[Change]:
+def _share_of(pane: Coreset, change: Interleaved, keys: list[str], is_own: Mask) -> Interleaved:
     """The changes as one pane sees them: its own points, and as deletes, the others' that have an id of its own."""
-    own_keys: set[str] = set()
-    for _, panes, keys in placed:
-        own_keys.update(map(keys.__getitem__, np.flatnonzero(panes == number).tolist()))
-    batches = iter(placed)
-    for change in filter(len, changes):
-        if not isinstance(change, Points):
-            yield change
-            continue
-        points, panes, keys = next(batches)
-        own: Mask = panes == number
-        if own.all():
-            yield points
-            continue
-        held = pane.holding(keys)
-        rows = np.flatnonzero(own | [key in own_keys or key in held for key in keys])
-        cuts = [0, *(1 + np.flatnonzero(np.diff(own[rows]))).tolist(), len(rows)]
-        for run in (rows[start:stop] for start, stop in pairwise(cuts) if start < stop):
-            yield points.take(run) if own[run[0]] else Delete(points.ids[run])
+    if is_own.all():
+        return change
+    count, known = len(is_own), pane.holding(keys).union(compress(keys, is_own.tolist()))
+    is_delete = np.fromiter(map(known.__contains__, keys), bool, len(keys))
+    is_delete[:count] &= ~is_own
+    entries = np.flatnonzero(is_delete)  # among the points and then the deletes, as `keys` are
+    places = np.append(np.arange(count), change.places)[entries]
+    order = np.lexsort((entries < count, places))
+    deleted = objects([keys[entry] for entry in entries[order].tolist()])
+    return Interleaved(change.points.where(is_own), deleted, np.append(0, is_own.cumsum())[places[order]])

@@ -82,7 +82,12 @@ class Plan:
         )
 
 
-ON_A_SUMMARY = Plan(Reduction.EARLIER, Effort.QUICK, "the request goes to a summary")
+def plan_on_summary(problem: Problem, query: Query, is_low_dimensional: Callable[[], bool]) -> Plan:
+    """A large k gets the methods that `select` would give it."""
+    plan = Plan(Reduction.EARLIER, Effort.QUICK, "the request goes to a summary")
+    if problem.k <= thresholds.LARGE_K or OBJECTIVES[query.objective].represents:
+        return plan
+    return _without_search(plan, problem, replace(query, k=problem.k), is_low_dimensional) or plan
 
 
 def plan_for(settings: CoresetSettings, method: str, query: Query, survey: Survey) -> Plan:
@@ -98,11 +103,8 @@ def plan_for(settings: CoresetSettings, method: str, query: Query, survey: Surve
         return replace(plan, effort=Effort.NONE, keeps_order=True)
     if objective.represents and not thins:
         return replace(plan, reason="the picks must stand for all the points")
-    nets_help = survey.is_low_dimensional and _may_suit_nets(problem, query)
-    if not nets_help and (reason := _why_not_searched(problem, query)):
-        # A pool knows nothing of scores, and would call a user's function far too often.
-        pool_helps = (thins or objective.improves_large_sets) and not (problem.calls_python or query.relevance)
-        return replace(plan, effort=Effort.POOL if pool_helps else Effort.NONE, reason=reason)
+    if unsearched := _without_search(plan, problem, query, lambda: survey.is_low_dimensional):
+        return unsearched
     plan = replace(plan, retries_proof=query.exact and query.optimizes_value)
     if not is_too_large(settings, survey):
         return replace(plan, reason="the points are few enough to search directly")
@@ -110,6 +112,15 @@ def plan_for(settings: CoresetSettings, method: str, query: Query, survey: Surve
     return replace(
         plan, reduction=Reduction.STREAM, reason=why, recovers=objective.is_local and not problem.calls_python
     )
+
+
+def _without_search(plan: Plan, problem: Problem, query: Query, is_low_dimensional: Callable[[], bool]) -> Plan | None:
+    if not (reason := _why_not_searched(problem, query)) or (_may_suit_nets(problem, query) and is_low_dimensional()):
+        return None
+    # A pool knows nothing of scores, and would call a user's function far too often.
+    improves = plan.thins or OBJECTIVES[query.objective].improves_large_sets
+    pool_helps = improves and not (problem.calls_python or query.relevance)
+    return replace(plan, effort=Effort.POOL if pool_helps else Effort.NONE, reason=reason)
 
 
 def _why_not_searched(problem: Problem, query: Query) -> str | None:

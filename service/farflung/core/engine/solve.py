@@ -9,13 +9,14 @@ from farflung.core.data.arrays import NO_ROWS
 from farflung.core.data.points import Points, shared_ids
 from farflung.core.engine.answer import Answer
 from farflung.core.engine.certify import certify
-from farflung.core.engine.plan import ON_A_SUMMARY, Plan
+from farflung.core.engine.plan import Plan, plan_on_summary
 from farflung.core.engine.query import Query
 from farflung.core.engine.steering import Steering
 from farflung.core.parallel import Workers
 from farflung.core.problem import Problem
 from farflung.core.search.candidates import Candidates
 from farflung.core.search.conditions import Conditions
+from farflung.core.search.greedy import is_low_dimensional
 from farflung.core.search.task import Clock, Effort, Search, Task
 from farflung.core.search.view import CoresetView, Reread
 
@@ -25,7 +26,7 @@ def solve(
     view: CoresetView,
     query: Query,
     clock: Clock,
-    plan: Plan = ON_A_SUMMARY,
+    plan: Plan | None = None,
     *,
     reread: Reread | None = None,
     workers: Workers | None = None,
@@ -34,6 +35,9 @@ def solve(
 
     `reread` reads the whole input again, and is called only if that may tighten the bound.
     """
+    plan = plan or plan_on_summary(
+        query.narrow(problem), query, lambda: is_low_dimensional(Candidates(problem, view.points))
+    )
     search = seeded(task_for(problem, view, query, clock, plan, reread=reread, workers=workers), query)
     if plan.effort is not Effort.NONE:
         search.improve()

@@ -33,7 +33,7 @@ def upper_bound(search: Search, objective: Diversity, score: Score, largest: int
         return None
     if largest < 2:
         return 0.0
-    if not task.effort.searches:
+    if not (task.effort.searches or len(task.view.dropped)):
         return _from_greedy(search, objective, largest) * _ROUNDING if len(members) else None
     if len(members) < largest and not task.knows_largest_size:
         return None  # no set of that size is known, around which to bound the others

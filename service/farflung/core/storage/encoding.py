@@ -1,7 +1,8 @@
 """A summary as bytes. The layout is in docs/reference/stored-formats.md; equal states give equal bytes."""
 
 import json
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import singledispatch
@@ -33,6 +34,11 @@ from farflung.core.space.ball import Ball
 from farflung.core.storage.envelope import Envelope
 from farflung.core.storage.packing import flattened, read_arrays, read_column, read_points, require, write_points
 
+Arrays = Iterator[NDArray[Any]]
+BatchWriter = Callable[[Points, list[NDArray[Any]]], Any]
+"""Adds to the arrays, and gives the batch's part of the header."""
+BatchReader = Callable[[Any], Points]
+
 _ENVELOPE = Envelope(b"FFSUMMRY", version=5, what="summary")
 _WINDOW_ENVELOPE = Envelope(b"FFWINDOW", version=1, what="window")
 _MAX_SIZE = 2**50  # of a cluster. It may exceed `seen`, since a point that was offered again counts again
@@ -46,9 +52,19 @@ def to_bytes(coreset: Coreset) -> bytes:
 
 @to_bytes.register
 def _summary_to_bytes(summary: Summary) -> bytes:
+    def write(points: Points, arrays: list[NDArray[Any]]) -> Any:
+        return write_points(summary.settings.problem.compact(points), summary.sparse, arrays)
+
+    header, arrays = taken_apart(summary, write)
+    body = flattened(arrays, header)
+    return _ENVELOPE.seal(json.dumps(header, separators=(",", ":")).encode(), *body)
+
+
+def taken_apart(summary: Summary, write: BatchWriter) -> tuple[dict[str, Any], list[NDArray[Any]]]:
+    """Its header and its arrays."""
     arrays: list[NDArray[Any]] = []
     sketch = summary.sketch
-    clustering, problem = sketch.clustering, summary.settings.problem
+    clustering = sketch.clustering
     batches = [clustering.centers, clustering.delegates, Points.concat(summary.pending)]
     batches += [pool.points for pool in sketch.pools]
     header = {
@@ -65,40 +81,37 @@ def _summary_to_bytes(summary: Summary) -> bytes:
         ],
         "lost": sketch.lost,
         "ball": sketch.ball and [sketch.ball.radius, *sketch.ball.center.tolist()],
-        "batches": [write_points(problem.compact(points), summary.sparse, arrays) for points in batches],
+        "batches": [write(points, arrays) for points in batches],
     }
     arrays += [clustering.radii, clustering.sizes, clustering.owners]
     arrays += [column for pool in sketch.pools for column in (pool.roles, pool.scores)]
     header["high_dimensional_at"] = sketch.high_dimensional_at
-    header["net"] = sketch.net and _write_net(sketch.net, clustering.delegates, summary.sparse, arrays)
+    header["net"] = sketch.net and _write_net(sketch.net, clustering.delegates, write, arrays)
     header["peaks"] = sketch.peaks
-    header["outliers"] = summary.outliers and _write_outliers(summary.outliers, summary.sparse, arrays)
+    header["outliers"] = summary.outliers and _write_outliers(summary.outliers, write, arrays)
     header["sample"] = (sample := summary.sample) and {
-        "batch": write_points(problem.compact(sample.points), summary.sparse, arrays),
+        "batch": write(sample.points, arrays),
         "cutoff": sample.cutoff if sample.cutoff < np.inf else None,
         "has_missed": sample.has_missed,
         "unhealed": sample.unhealed,
     }
-    body = flattened(arrays, header)
-    return _ENVELOPE.seal(json.dumps(header, separators=(",", ":")).encode(), *body)
+    return header, arrays
 
 
-def _write_outliers(outliers: Outliers, sparse: bool, arrays: list[NDArray[Any]]) -> dict[str, Any]:
-    batches = [
-        write_points(outliers.problem.compact(one), sparse, arrays) for one in (outliers.sample, outliers.latest)
-    ]
+def _write_outliers(outliers: Outliers, write: BatchWriter, arrays: list[NDArray[Any]]) -> dict[str, Any]:
+    batches = [write(one, arrays) for one in (outliers.sample, outliers.latest)]
     arrays += [outliers.priorities, rows_with(outliers.sample, outliers.screen.core.ids)]
     threshold = outliers.screen.threshold
     fields = {"batches": batches, "cutoff": outliers.cutoff, "threshold": threshold if threshold < np.inf else None}
     return fields | {name: getattr(outliers, name) for name in _COUNTS_OF_OUTLIERS}
 
 
-def _write_net(net: Net, delegates: Points, sparse: bool, arrays: list[NDArray[Any]]) -> dict[str, Any]:
+def _write_net(net: Net, delegates: Points, write: BatchWriter, arrays: list[NDArray[Any]]) -> dict[str, Any]:
     """The net's part of the header. Most of its points are delegates too, and are stored only as rows of those."""
     (shared,) = shared_ids([net.points], delegates.ids)
     rows = len(delegates) + np.cumsum(~shared) - 1
     rows[shared] = rows_with(delegates, net.points.ids[shared])
-    batch = write_points(net.candidates.problem.compact(net.points.where(~shared)), sparse, arrays)
+    batch = write(net.points.where(~shared), arrays)
     arrays += [rows, net.radii, net.last_layer]
     return {"separation": net.separation, "batch": batch}
 
@@ -108,8 +121,11 @@ def from_bytes(data: bytes | memoryview, metric: Metric | None = None, matroid: 
     text, body = _ENVELOPE.open(data)
     with as_format_error():
         header = json.loads(text)
-        settings = _read_settings(header["plan"], metric, matroid)
-        return _read_summary(settings, header, read_arrays(header["arrays"], body))
+        settings, arrays = read_settings(header["plan"], metric, matroid), read_arrays(header["arrays"], body)
+        dim, sparse = header["dim"] or 0, bool(header["sparse"])
+        return put_together(
+            settings, header, arrays, lambda one: read_points(settings.problem, one, dim, sparse, arrays)
+        )
 
 
 def window_from_bytes(
@@ -139,7 +155,16 @@ def as_format_error() -> Iterator[None]:
         yield
     except (_NeedsFunctionError, FormatError):
         raise
-    except (ValueError, TypeError, LookupError, AttributeError, StopIteration, OverflowError, RecursionError) as error:
+    except (
+        ValueError,
+        TypeError,
+        LookupError,
+        AttributeError,
+        StopIteration,
+        OverflowError,
+        RecursionError,
+        zlib.error,
+    ) as error:
         raise FormatError(f"The summary's checksum holds, but its contents make no sense ({error}).") from error
 
 
@@ -147,7 +172,7 @@ class _NeedsFunctionError(InputError):
     pass
 
 
-def _read_settings(stored: dict[str, Any], metric: Metric | None, matroid: Matroid | None) -> CoresetSettings:
+def read_settings(stored: dict[str, Any], metric: Metric | None, matroid: Matroid | None) -> CoresetSettings:
     options = dict(stored)
     k, metric_name, quotas = options.pop("k"), options.pop("metric"), dict(options.pop("matroid"))
     kind = quotas.pop("kind")
@@ -164,14 +189,12 @@ def _read_settings(stored: dict[str, Any], metric: Metric | None, matroid: Matro
     return CoresetSettings(Problem(k, distance_for(metric), matroid), **options)
 
 
-def _read_summary(settings: CoresetSettings, header: dict[str, Any], arrays: Iterator[NDArray[Any]]) -> Summary:
-    """Kernels trust their indices, so every one is checked here."""
+def put_together(settings: CoresetSettings, header: dict[str, Any], arrays: Arrays, read: BatchReader) -> Summary:
+    """The inverse of `taken_apart`. Kernels trust their indices, so every one is checked here."""
     seen, dim, sparse, scale = header["seen"], header["dim"], bool(header["sparse"]), float(header["scale"])
     require(type(seen) is int and seen >= 0 and 0 <= scale < np.inf, "a negative count or radius")
     require(dim is None or (type(dim) is int and settings.problem.distance.dim in (None, dim)), "a wrong dimension")
-    centers, delegates, pending, *contenders = (
-        read_points(settings.problem, batch, dim, sparse, arrays) for batch in header["batches"]
-    )
+    centers, delegates, pending, *contenders = map(read, header["batches"])
     radii = read_column(arrays, np.float64, len(centers), 0, np.inf)
     sizes = read_column(arrays, np.int64, len(centers), 0, _MAX_SIZE)
     owners = read_column(arrays, np.int64, len(delegates), 0, len(centers) - 1)
@@ -200,23 +223,23 @@ def _read_summary(settings: CoresetSettings, header: dict[str, Any], arrays: Ite
     )
     sketch = Sketch(settings, clustering, pools, ball, lost, high_dimensional_at=_read_length(scale_then), peaks=peaks)
     summary = Summary(sketch, (pending,), seen, dim, sparse, bool(header["numbered"]))
-    net = _read_net(summary, header["net"], arrays) if header.get("net") else None
-    outliers = _read_outliers(summary, header["outliers"], arrays) if header.get("outliers") else None
-    sample = _read_sample(summary, settings.sample, header["sample"], arrays) if settings.sample else None
+    net = _read_net(summary, header["net"], arrays, read) if header.get("net") else None
+    outliers = _read_outliers(summary, header["outliers"], arrays, read) if header.get("outliers") else None
+    sample = _read_sample(settings.sample, header["sample"], read) if settings.sample else None
     return replace(summary, sketch=replace(sketch, net=net), outliers=outliers, sample=sample)
 
 
-def _read_sample(summary: Summary, size: int, stored: dict[str, Any], arrays: Iterator[NDArray[Any]]) -> Sample:
-    points = read_points(summary.settings.problem, stored["batch"], summary.dim or 0, summary.sparse, arrays)
+def _read_sample(size: int, stored: dict[str, Any], read: BatchReader) -> Sample:
+    points = read(stored["batch"])
     cutoff = np.inf if stored["cutoff"] is None else real_number("cutoff", stored["cutoff"], 0)
     require(cutoff > 0 and len(points) <= size, "a sample that cannot be")
     unhealed = None if stored["unhealed"] is None else whole_number("unhealed", stored["unhealed"], 0)
     return Sample(size, points, priorities_in_stream(points), cutoff, bool(stored["has_missed"]), unhealed)
 
 
-def _read_outliers(summary: Summary, stored: dict[str, Any], arrays: Iterator[NDArray[Any]]) -> Outliers:
+def _read_outliers(summary: Summary, stored: dict[str, Any], arrays: Arrays, read: BatchReader) -> Outliers:
     problem, share = summary.settings.problem, real_number("outliers", summary.settings.outliers, 0)
-    sample, latest = (read_points(problem, one, summary.dim or 0, summary.sparse, arrays) for one in stored["batches"])
+    sample, latest = map(read, stored["batches"])
     priorities = read_column(arrays, np.float64, len(sample), 0, 1)
     core, threshold = read_column(arrays, np.int64, None, 0, len(sample) - 1), _read_length(stored["threshold"])
     screen = Screen(problem.distance, sample.take(core), np.inf if threshold is None else threshold)
@@ -225,9 +248,9 @@ def _read_outliers(summary: Summary, stored: dict[str, Any], arrays: Iterator[ND
     return Outliers(problem, share, screen, sample, priorities, cutoff, latest=latest, **counts)
 
 
-def _read_net(summary: Summary, stored: dict[str, Any], arrays: Iterator[NDArray[Any]]) -> Net:
+def _read_net(summary: Summary, stored: dict[str, Any], arrays: Arrays, read: BatchReader) -> Net:
     sketch = summary.sketch
-    own = read_points(summary.settings.problem, stored["batch"], summary.dim or 0, summary.sparse, arrays)
+    own = read(stored["batch"])
     points = Points.concat([sketch.clustering.delegates, own])
     rows = read_column(arrays, np.int64, None, 0, len(points) - 1)
     radii = read_column(arrays, np.float64, len(rows), 0, np.inf)

@@ -18,20 +18,18 @@ from farflung.core.data.spelling import composed
 from farflung.core.problem import Problem
 
 _DTYPES = ("<f4", "<f8", "<i8", "|u1")
-_OPTIONAL_NUMBERS = ("scores", "times", "weights")
+OPTIONAL_NUMBERS = ("scores", "times", "weights")
 
 
 def write_points(points: Points, sparse: bool, arrays: list[NDArray[Any]]) -> dict[str, Any]:
     categories, payloads = points.categories.compact(), points.payload_column().tolist()
     vectors = points.with_layout(sparse=sparse).vectors
-    values = (
-        vectors.packed if isinstance(vectors, Bits) else _narrowest(vectors.data if is_sparse(vectors) else vectors)
-    )
+    values = vectors.packed if isinstance(vectors, Bits) else narrowest(vectors.data if is_sparse(vectors) else vectors)
     arrays += [categories.codes, categories.counts, values if len(points) else np.empty(0, np.float32)]
     if is_sparse(vectors):
         arrays += [vectors.indices.astype(np.int64), vectors.indptr.astype(np.int64)]
     has_payloads = any(payload is not None for payload in payloads)
-    numbers = {name: getattr(points, name) for name in _OPTIONAL_NUMBERS}
+    numbers = {name: getattr(points, name) for name in OPTIONAL_NUMBERS}
     numbers = {name: column for name, column in numbers.items() if column is not None and not np.isnan(column).all()}
     arrays += numbers.values()
     groups = Categories.from_lists([points.group_keys()]) if points.groups is not None and len(points) else None
@@ -44,7 +42,7 @@ def write_points(points: Points, sparse: bool, arrays: list[NDArray[Any]]) -> di
     }
 
 
-def _narrowest(values: NDArray[Any]) -> NDArray[Any]:
+def narrowest(values: NDArray[Any]) -> NDArray[Any]:
     """float32 where that loses nothing, whatever type the values came in."""
     with np.errstate(over="ignore"):
         singles = values.astype(np.float32, copy=False)
@@ -64,7 +62,7 @@ def read_points(
     require(values.dtype.kind == "f" or is_packed, "vectors that are not numbers")
     if sparse:
         layout = tuple(read_column(arrays, np.int64, count, 0, np.inf) for count in (len(values), len(ids) + 1))
-    numbers = {name: next(arrays) for name in _OPTIONAL_NUMBERS if name in batch["numbers"]}
+    numbers = {name: next(arrays) for name in OPTIONAL_NUMBERS if name in batch["numbers"]}
     require(
         all(one.dtype == "f8" and len(one) == len(ids) for one in numbers.values()), "wrong scores, times or weights"
     )

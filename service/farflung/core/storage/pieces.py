@@ -1,4 +1,4 @@
-"""A window, or groups, as an outline and the pieces that it names by their digests.
+"""A coreset as an outline and the pieces that it names by their digests.
 
 A coreset shares all that has not changed with the one before it. So a `Splitter` encodes, and a `Joiner` decodes, only
 the pieces that are new since its last call.
@@ -8,18 +8,17 @@ import hashlib
 import json
 import zlib
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from itertools import accumulate, pairwise
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from farflung.core.coreset.base import Coreset
 from farflung.core.coreset.groups import Absorbed, Groups, in_order_of_groups, settings_of_group
-from farflung.core.coreset.runs import Rows, Run, Runs
+from farflung.core.coreset.runs import Rows, Run, Runs, size_in_bytes
 from farflung.core.coreset.summary import Summary
 from farflung.core.coreset.window import Window
 from farflung.core.data.arrays import Mask
@@ -28,14 +27,13 @@ from farflung.core.data.points import Points
 from farflung.core.distances import Metric
 from farflung.core.errors import whole_number
 from farflung.core.matroids import Matroid
-from farflung.core.storage import encoding
+from farflung.core.storage import encoding, paging
 from farflung.core.storage.envelope import Envelope
-from farflung.core.storage.packing import flattened, read_arrays, read_points, require, write_points
+from farflung.core.storage.packing import require
 
 Encode = Callable[[], bytes]
 Part = TypeVar("Part")
 
-_PAGE = Envelope(b"FFPOINTS", version=2, what="page of points")
 _TABLE = Envelope(b"FFMAPPNG", version=1, what="table")
 _WHOLE = Envelope(b"FFGROUPS", version=1, what="grouped summary")
 
@@ -44,8 +42,20 @@ def digest_of(data: bytes | memoryview) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
 
 
+class _Part(NamedTuple):
+    """The absorbed or the pending points of a summary."""
+
+    source: tuple[object, ...]
+    """What it was made from. Their types compare by identity."""
+    paged: paging.Paged
+
+
 class Splitter:
-    def __init__(self) -> None:
+    def __init__(self, *, uses_pages: bool = True) -> None:
+        """Without pages, equal summaries give equal pieces, whatever came before them."""
+        self._uses_pages = uses_pages
+        self._parts_before: dict[Hashable, _Part] = {}
+        self._parts: dict[Hashable, _Part] = {}
         # With each digest goes the object itself, which keeps another from getting its `id`.
         self._before: dict[Hashable, tuple[str, object]] = {}
         self._now: dict[Hashable, tuple[str, object]] = {}
@@ -53,7 +63,8 @@ class Splitter:
 
     def split(self, coreset: Coreset) -> tuple[Any, dict[str, Encode]]:
         """The outline as JSON values, and by digest a function that gives each piece."""
-        outline = self._outline(coreset)
+        outline = self._outline(coreset, ())
+        self._parts_before, self._parts = self._parts, {}
         pieces, self._before, self._now, self._pieces = self._pieces, self._now, {}, {}
         return outline, pieces
 
@@ -65,10 +76,13 @@ class Splitter:
         self._now[id(source), version], self._pieces[entry[0]] = entry, encode
         return entry[0]
 
-    def _outline(self, coreset: Coreset) -> Any:
+    def _outline(self, coreset: Coreset, path: tuple[Hashable, ...]) -> Any:
+        """`path` tells a summary from the others of the coreset, and is that of its earlier versions."""
+        if isinstance(coreset, Summary):
+            return self._summary(coreset, path)
         if isinstance(coreset, Window):
-            panes = {str(number): self._outline(pane) for number, pane in sorted(coreset.panes.items())}
-            blank = self._outline(coreset.blank)
+            panes = {str(at): self._outline(pane, (*path, at)) for at, pane in sorted(coreset.panes.items())}
+            blank = self._outline(coreset.blank, path)
             return {
                 "seconds": coreset.seconds,
                 "now": coreset.now,
@@ -76,16 +90,47 @@ class Splitter:
                 "blank": blank,
                 "panes": panes,
             }
-        if not isinstance(coreset, Groups):
-            return self.piece(coreset, partial(encoding.to_bytes, coreset))
+        assert isinstance(coreset, Groups)
         return {
             "fields": coreset.fields,
-            "overall": self._outline(coreset.overall),
+            "overall": self._summary(coreset.overall, path),
             "absorbed": self.piece(coreset.absorbed, partial(_absorbed_to_bytes, coreset.absorbed)),
-            "large": {key: self._outline(summary) for key, summary in sorted(coreset.large.items())},
+            "large": {key: self._summary(one, (*path, key)) for key, one in sorted(coreset.large.items())},
             "runs": [self._pages(coreset.overall, run) for run in coreset.loose.runs],
             "pending": self._pages(coreset.overall, Run.of(Rows([Points.concat(coreset.pending)]))),
         }
+
+    def _summary(self, summary: Summary, path: tuple[Hashable, ...]) -> Any:
+        """A small one is one piece. Of a larger, the pending points are apart, since they change with every message."""
+        is_new = (id(summary), None) not in self._before and (*path, "absorbed") not in self._parts_before
+        is_small = (
+            sum(map(size_in_bytes, summary.servable())) < paging.PAGE_BYTES
+            if is_new
+            else (id(summary), None) in self._before
+        )
+        if is_small or not self._uses_pages:
+            return self.piece(summary, partial(encoding.to_bytes, summary))
+        absorbed = replace(summary, pending=(), seen=0)
+        pending = replace(
+            Summary.blank(summary.settings), pending=summary.pending, dim=summary.dim, sparse=summary.sparse
+        )
+        form = summary.dim, summary.sparse, summary.numbered
+        return {
+            "seen": summary.seen,
+            "absorbed": self._paged(
+                (*path, "absorbed"), absorbed, summary.sketch, summary.outliers, summary.sample, *form
+            ),
+            "pending": self._paged((*path, "pending"), pending, *summary.pending, *form),
+        }
+
+    def _paged(self, path: Hashable, summary: Summary, *source: object) -> list[str]:
+        """The digests of the skeleton and of its pages."""
+        part = self._parts_before.get(path, _Part((), paging.Paged()))
+        self._parts[path] = part = part if part.source == source else _Part(source, part.paged.followed_by(summary))
+        return [
+            self.piece(data, partial(bytes, data))
+            for data in (part.paged.skeleton, *(page.data for page in part.paged.pages))
+        ]
 
     def _pages(self, like: Summary, run: Run) -> list[str]:
         masks = np.split(run.is_live, np.cumsum(list(map(len, run.rows.pages)), dtype=int))[:-1]
@@ -118,8 +163,10 @@ class Joiner:
     def _coreset(self, outline: Any, pieces: Mapping[str, bytes]) -> Any:
         if isinstance(outline, str):
             return self.part(outline, lambda: encoding.from_bytes(pieces[outline], self._metric, self._matroid))
-        if "panes" not in outline:
+        if "fields" in outline:
             return self._groups(outline, pieces)
+        if "panes" not in outline:
+            return self._summary(outline, pieces)
         blank = self._coreset(outline["blank"], pieces)
         panes = {int(number): self._coreset(pane, pieces) for number, pane in outline["panes"].items()}
         kinds = {(type(one), json.dumps(one.settings.describe())) for one in (blank, *panes.values())}
@@ -128,15 +175,34 @@ class Joiner:
             blank, outline["seconds"], float(outline["now"]), panes, whole_number("seen", outline["seen"], 0, 2**63)
         )
 
+    def _summary(self, outline: Any, pieces: Mapping[str, bytes]) -> Summary:
+        def paged(skeleton: str, *names: str) -> Summary:
+            # Pages are named as parts even if the skeleton is known, so that the next one need not decode them.
+            self._now |= {name: self._before[name] for name in names if name in self._before}
+            pages = partial(self._pages, names=names, pieces=pieces)
+            decode = partial(paging.from_pages, pages=pages, metric=self._metric, matroid=self._matroid)
+            return self.part((skeleton, *names), lambda: decode(pieces[skeleton]))
+
+        absorbed, waiting = paged(*outline["absorbed"]), paged(*outline["pending"])
+        require(
+            (absorbed.dim, absorbed.settings.describe()) == (waiting.dim, waiting.settings.describe()), "unlike parts"
+        )
+        return replace(absorbed, pending=waiting.pending, seen=whole_number("seen", outline["seen"], 0, 2**63))
+
+    def _pages(self, like: Summary, names: Sequence[str], pieces: Mapping[str, bytes]) -> list[Points]:
+        return [self.part(name, partial(paging.page_from_bytes, like, pieces[name])) for name in names]
+
     def _groups(self, outline: Any, pieces: Mapping[str, bytes]) -> Groups:
-        overall = self._coreset(str(outline["overall"]), pieces)
-        large = {key: self._coreset(str(name), pieces) for key, name in outline["large"].items()}
+        overall = self._coreset(outline["overall"], pieces)
+        large = {key: self._coreset(one, pieces) for key, one in outline["large"].items()}
+        require(all(isinstance(one, Summary) for one in (overall, *large.values())), "groups within groups")
         of_group = settings_of_group(overall.settings).describe()
         alike = (one.dim in (None, overall.dim) and one.settings.describe() == of_group for one in large.values())
         require(all(alike) and all(map(is_group_key, large)), "unlike groups")
 
         def pages(names: list[str]) -> Rows:
-            each = [self.part(name, partial(_page_from_bytes, overall, pieces[name])) for name in names]
+            each = self._pages(overall, names, pieces)
+            require(all(page.groups is not None for page in each), "points without groups")
             return self.part(tuple(names), lambda: Rows(each))
 
         loose = Runs.of(Run.of(rows) for rows in map(pages, outline["runs"]))
@@ -151,13 +217,19 @@ def digests_in(outline: Any) -> list[str]:
         return [outline]
     if "panes" in outline:
         return [digest for part in (outline["blank"], *outline["panes"].values()) for digest in digests_in(part)]
-    pages = (page for run in (*outline["runs"], outline["pending"]) for page in run)
-    return [outline["overall"], outline["absorbed"], *outline["large"].values(), *pages]
+    if "fields" not in outline:
+        return [*outline["absorbed"], *outline["pending"]]
+    of_summaries = (digest for one in (outline["overall"], *outline["large"].values()) for digest in digests_in(one))
+    return [
+        *of_summaries,
+        outline["absorbed"],
+        *(page for run in (*outline["runs"], outline["pending"]) for page in run),
+    ]
 
 
 def to_bytes(coreset: Coreset) -> bytes:
     """The outline and all its pieces as one. Equal states give equal bytes."""
-    outline, pieces = Splitter().split(_canonical(coreset))
+    outline, pieces = Splitter(uses_pages=False).split(_canonical(coreset))
     encoded = [encode() for encode in pieces.values()]
     header = {"outline": outline, "pieces": dict(zip(pieces, map(len, encoded), strict=True))}
     return _WHOLE.seal(json.dumps(header, separators=(",", ":")).encode(), *encoded)
@@ -181,18 +253,7 @@ def _canonical(coreset: Any) -> Any:
 
 
 def _page_to_bytes(like: Summary, page: Points, is_live: Mask) -> bytes:
-    arrays: list[NDArray[Any]] = []
-    header = write_points(like.settings.problem.compact(page.where(is_live)), like.sparse, arrays)
-    body = flattened(arrays, header)
-    return _PAGE.seal(json.dumps(header, separators=(",", ":")).encode(), *body)
-
-
-def _page_from_bytes(like: Summary, data: bytes) -> Points:
-    text, body = _PAGE.open(data)
-    header = json.loads(text)
-    page = read_points(like.settings.problem, header, like.dim or 0, like.sparse, read_arrays(header["arrays"], body))
-    require(page.groups is not None, "points without groups")
-    return page
+    return paging.page_to_bytes(like, page.where(is_live))
 
 
 def table_to_bytes(by_name: Mapping[str, Any]) -> bytes:
@@ -200,10 +261,8 @@ def table_to_bytes(by_name: Mapping[str, Any]) -> bytes:
 
 
 def table_from_bytes(data: bytes) -> dict[str, Any]:
-    try:
+    with encoding.as_format_error():
         return dict(json.loads(zlib.decompress(_TABLE.open(data)[1])))
-    except zlib.error as error:
-        raise ValueError(error) from error
 
 
 def _absorbed_to_bytes(absorbed: Absorbed) -> bytes:

@@ -42,7 +42,7 @@ class Columns:
     @classmethod
     def of(
         cls,
-        places: range,
+        places: Sequence[int],
         parsed: list[ParsedPoint],
         vectors: list[Any],
         ids: list[Any],

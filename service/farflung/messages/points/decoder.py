@@ -143,7 +143,8 @@ class _Poll:
         # The current run of points or of deletes, which `_flush` turns into a change. One of them is empty.
         self._points: list[Columns] = []
         self._deletes: list[tuple[Id, int]] = []
-        self._are_tombstones = False
+        self._tombstones: list[tuple[Id, int]] = []
+        """They wait until the end, so that they do not cut the points into short runs."""
 
     def decoded(self) -> Decoded:
         step = min(_PARSED_AT_ONCE, max(64, _NUMBERS_AT_ONCE // self._decoder.rules.dim))
@@ -153,7 +154,10 @@ class _Poll:
         self._flush()
         self._decoder.give_way()
         self._result.rejects.sort(key=lambda reject: (reject[0].offset, getattr(reject[0], "row", None) or 0))
-        return self._result
+        if not self._tombstones:
+            return self._result
+        ids, places = zip(*self._tombstones, strict=True)
+        return self._result.with_tombstones(objects(ids), replace(self._origin(places), is_tombstones=True))
 
     def of_one(self, point: ParsedPoint, vector: Any) -> Decoded:
         """For a poll of one message, which has been parsed."""
@@ -163,16 +167,25 @@ class _Poll:
 
     def _parse(self, first: int, values: list[bytes | None]) -> None:
         parsed, vectors, others = self._decoder.parse_plain(values)
-        places, start = range(first, first + len(values)), 0
-        for at in others:
-            other: Any = self._decode_one(self._records[places[at]])
-            parsed.insert(at, other)
-            vectors.insert(at, getattr(other, "vector", None))
-            if isinstance(other, _NonPoint):
-                self._add_points(places[start:at], parsed[start:at], vectors[start:at])
-                self._add_non_point(places[at], other)
-                start = at + 1
-        self._add_points(places[start:], parsed[start:], vectors[start:])
+        run: tuple[list[int], list[Any], list[Any]] = [], [], []  # the places, the points and their vectors
+        start = 0
+        for earlier, at in enumerate([*others, len(values)]):
+            run[0].extend(range(first + start, first + at))
+            run[1].extend(parsed[start - earlier : at - earlier])
+            run[2].extend(vectors[start - earlier : at - earlier])
+            if (start := at + 1) > len(values):
+                break
+            other = self._decode_one(self._records[first + at])
+            if isinstance(other, Tombstone):
+                self._tombstones.append((other.id, first + at))
+            elif isinstance(other, _NonPoint):
+                self._add_points(*run)
+                self._add_non_point(first + at, other)
+                run = [], [], []
+            else:
+                for column_of_run, cell in zip(run, (first + at, other, other.vector), strict=True):
+                    column_of_run.append(cell)
+        self._add_points(*run)
 
     def _decode_one(self, record: Record) -> Decoding | UnusableError:
         try:
@@ -181,21 +194,21 @@ class _Poll:
         except UnusableError as error:
             return error
 
-    def _add_points(self, places: range, parsed: list[ParsedPoint], vectors: list[Any]) -> None:
+    def _add_points(self, places: Sequence[int], parsed: list[ParsedPoint], vectors: list[Any]) -> None:
         start = 0
         for _, alike in groupby(map(type, vectors)):
             run = slice(start, start + len(list(alike)))
             self._add_run(places[run], parsed[run], vectors[run])
             start = run.stop
 
-    def _add_run(self, places: range, parsed: list[ParsedPoint], vectors: list[Any]) -> None:
+    def _add_run(self, places: Sequence[int], parsed: list[ParsedPoint], vectors: list[Any]) -> None:
         """Add points whose vectors are encoded alike. All are checked at once; if one is at fault, halving finds it."""
         try:
-            longest = max(map(len, self._values[places.start : places.stop]))
+            longest = max(map(len, _at(self._values, places)))
             check_length(longest)
             columns = Columns.of(places, parsed, vectors, self._ids(places, parsed), self._decoder.rules, longest)
             if self._latest is not None:
-                check_times(self._timestamps[places.start : places.stop], self._latest)
+                check_times(_at(self._timestamps, places), self._latest)
         except UnusableError as error:
             if half := len(places) // 2:
                 for part in (slice(half), slice(half, None)):
@@ -207,9 +220,9 @@ class _Poll:
             self._flush()
         self._points.append(columns)
 
-    def _ids(self, places: range, parsed: list[ParsedPoint]) -> list[Any]:
+    def _ids(self, places: Sequence[int], parsed: list[ParsedPoint]) -> list[Any]:
         ids, reader = list(map(attrgetter("id"), parsed)), self._decoder.keys
-        keys = self._keys[places.start : places.stop]
+        keys = _at(self._keys, places)
         if None not in ids and not reader.may_change_ids(keys):
             return ids
         offsets = self._offsets()
@@ -231,9 +244,9 @@ class _Poll:
                 case Batch():
                     self._add_batch(record, other)
                 case Tombstone(point_id):
-                    self._add_delete(point_id, place, is_tombstone=True)
+                    self._tombstones.append((point_id, place))
                 case Renamed(former, update):
-                    self._add_delete(former, place, is_tombstone=False)
+                    self._add_delete(former, place)
                     if isinstance(update, _NonPoint):
                         self._add_non_point(place, update)
                     else:
@@ -252,13 +265,12 @@ class _Poll:
         """A rejected update still takes the older version away, which is out of date."""
         self._result.rejects.append((record := self._records[place], str(error)))
         if (point_id := self._decoder.id_of_rejected(record)) is not None:
-            self._add_delete(point_id, place, is_tombstone=False)
+            self._add_delete(point_id, place)
 
-    def _add_delete(self, point_id: Id, place: int, *, is_tombstone: bool) -> None:
-        if self._points or is_tombstone != self._are_tombstones:
+    def _add_delete(self, point_id: Id, place: int) -> None:
+        if self._points:
             self._flush()
         self._deletes.append((point_id, place))
-        self._are_tombstones = is_tombstone
 
     def _add_batch(self, record: Record, batch: Batch) -> None:
         if self._latest is not None:
@@ -285,7 +297,7 @@ class _Poll:
     def _flush(self) -> None:
         if self._deletes:
             ids, places = zip(*self._deletes, strict=True)
-            self._result.add(Delete(objects(ids)), replace(self._origin(places), is_tombstones=self._are_tombstones))
+            self._result.add(Delete(objects(ids)), self._origin(places))
         if self._points:
             columns = Columns.joined(self._points)
             times = self._result.times[np.fromiter(columns.places, np.int64, len(columns.places))]
@@ -309,6 +321,11 @@ class _Poll:
             cache(lambda: list(map(offsets().__getitem__, places))),
             lambda reasons: [(records[places[row]], why) for row, why in reasons.items()],
         )
+
+
+def _at(cells: list[Any], places: Sequence[int]) -> list[Any]:
+    is_run = places[-1] - places[0] == len(places) - 1
+    return cells[places[0] : places[-1] + 1] if is_run else list(map(cells.__getitem__, places))
 
 
 def _of_rows(rejects: Iterable[tuple[Record, str]]) -> list[tuple[Record, str]]:

@@ -18,6 +18,7 @@ export class Controls {
   #question;
   #fittedTo;
   #labels = new Map();
+  #inSight = new Map();
 
   constructor(question) {
     this.#question = question;
@@ -34,7 +35,9 @@ export class Controls {
     find("#ranked").addEventListener("change", ({ target }) => question.set("ranked", target.checked));
     find("#by-id").addEventListener("submit", (event) => {
       event.preventDefault();
-      question.steer(event.submitter.value, find("#id").value, true);
+      const typed = find("#id").value; // a paste often brings a space along, which few ids really have
+      const id = this.#inSight.has(typed) ? typed : typed.trim();
+      if (id) question.steer(event.submitter.value, id, true);
       event.target.reset();
     });
   }
@@ -49,13 +52,14 @@ export class Controls {
     const current = this.#question.get("objective") ?? service.objective;
     const choice = (value) => {
       const radio = element("input", { type: "radio", name: "objective", value, checked: value === current });
-      return element("label", { title: `Maximize ${MEANINGS[value] ?? value}` }, radio, value);
+      return element("label", { title: `Judge by ${MEANINGS[value] ?? value}` }, radio, value);
     };
     find("#objectives").replaceChildren(...service.objectives.map(choice));
   }
 
   /** `labels` names the points now in sight. A banned point keeps its name after it has left. */
   showSteering(labels) {
+    this.#inSight = labels;
     const steered = ["include", "exclude"].flatMap((list) => this.#question.ids(list).map((id) => ({ list, id })));
     this.#labels = new Map(steered.map(({ id }) => [id, labels.get(id) || this.#labels.get(id) || id]));
     const chips = steered.map((chip) => ({ ...chip, label: this.#labels.get(chip.id) }));
@@ -67,6 +71,15 @@ export class Controls {
       const chip = element("li", { className: list }, button);
       chip.dataset.id = id;
       return chip;
+    });
+  }
+
+  /** The pins that the selection goes without, each as its id and the reason. */
+  showRefused(refused) {
+    const pins = refused.map(([id, reason]) => ({ id, reason, label: this.#labels.get(id) ?? id }));
+    showList(find("#unheld"), pins, ({ id, reason, label }) => {
+      const unpin = element("button", { onclick: () => this.#question.steer("include", id, false) }, "Unpin");
+      return element("li", { className: "notice" }, element("bdi", {}, label), ` is left out: ${reason}. `, unpin);
     });
   }
 }

@@ -15,7 +15,7 @@ export function write(target, text) {
 }
 
 export function notify(selector, text) {
-  write(selector, text ?? "");
+  write(selector, text || "");
   find(selector).hidden = !text;
 }
 
@@ -56,6 +56,6 @@ function focusIn(parent) {
 function restore(parent, { place, id, button }) {
   const children = [...parent.children];
   const heir = children.find((child) => child.dataset.id === id) ?? children[place] ?? children.at(-1);
-  const target = heir?.querySelectorAll("button")[button] ?? parent.closest("section").querySelector(".scroll");
+  const target = heir?.querySelectorAll("button")[button] ?? find("#selection .scroll");
   target?.focus({ preventScroll: true });
 }

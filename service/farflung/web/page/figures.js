@@ -6,6 +6,7 @@ import { clock, counted, measure, whole } from "./format.js";
 
 const TREND_PULSES = 60;
 const RATE_PULSES = 3;
+const UNKNOWN = "Not known without an answer.";
 
 let pulses = [];
 
@@ -41,9 +42,10 @@ function showRejects({ rejected, rejects }) {
   });
 }
 
-export function showOutliers({ outliers }, { service, outliers: count }) {
+export function showOutliers({ outliers, seen }, { service, outliers: count }) {
   find("#outliers").hidden = !service.outliers;
   write("#outliers-note", count ? `${whole(count)} in all` : "");
+  write("#outliers .nothing", seen === null ? UNKNOWN : "No point has been left out lately.");
   showList(find("#outliers ul"), outliers, ({ id, label }) =>
     element("li", {}, element("bdi", {}, id), " ", element("bdi", { className: "note" }, label)),
   );
@@ -59,14 +61,13 @@ export function showFigures(selection, { service, wear, replaying, rebuilds }) {
   write("#value", measured ? `${exact ? "" : "≈ "}${measure(value)}${unit}` : "–");
   write("#bound", measured && bound ? `${represents ? "lower" : "upper"} bound ${measure(bound)}${unit}` : "");
   const judge = represents ? verdictFromBelow : verdict;
-  write("#verdict", measured ? judge(selection) : "Needs a selection of two or more");
+  write("#verdict", measured ? judge(selection) : seen === null ? "" : "Needs a selection of two or more");
   fill(find("#share"), measured && bound ? Math.min(value / bound, bound / value) : 0);
 
-  if (seen === null) return; // an error tells nothing of the summary
-  write("#kept", whole(kept));
+  write("#kept", seen === null ? "–" : whole(kept));
   const worn = wear >= 0.01 && `${whole(100 * wear)}% worn by changes`;
   const healed = replaying ? "healing now" : rebuilds && `healed ${counted(rebuilds, "time")}`;
-  write("#seen", [`of ${whole(seen)} seen`, worn, healed].filter(Boolean).join("; "));
+  write("#seen", [seen !== null && `of ${whole(seen)} seen`, worn, healed].filter(Boolean).join("; "));
   fill(find("#kept-share"), kept / seen);
 }
 
@@ -83,11 +84,12 @@ function verdictFromBelow({ value, lower_bound: bound, value_exact: exact }) {
   return bound ? `Proven to be at most ${Math.ceil(100 * (value / bound - 1))}% above the best` : "No lower bound is known";
 }
 
-export function showQuotas({ quotas, rows }, { matroid }) {
+export function showQuotas({ quotas, rows, seen }, { matroid }) {
   const [list, capped] = [find("#quotas ul"), quotas.filter(({ cap }) => cap !== null)];
   const full = capped.filter(({ used, cap }) => used >= cap).length;
   write("#quotas-note", capped.length ? `${whole(full)} full` : "");
-  write("#quotas .nothing", matroid === "uniform" ? "This service has no quotas." : "No quota is in use.");
+  const unused = seen === null ? UNKNOWN : "No quota is in use.";
+  write("#quotas .nothing", matroid === "uniform" ? "This service has no quotas." : unused);
   const widest = Math.max(0, ...quotas.map((quota) => quota.name.length + use(quota).length));
   list.style.setProperty("--quota-width", `${Math.min(widest + 2, 24)}ch`);
   const shares = quotas.map((quota) => ({ ...quota, share: quota.used / (quota.cap ?? (quota.minimum || rows.length)) }));

@@ -40,7 +40,7 @@ export function mapFrame(places, width, height) {
   const total = (part) => places.reduce((sum, [longitude]) => sum + part(longitude * RADIANS), 0);
   const meridian = Math.atan2(total(Math.sin), total(Math.cos)) / RADIANS;
   const [across, up] = [extent(places.map(([x]) => wrapped(x - meridian))), extent(places.map(([, y]) => y))];
-  if (places.length > 1 && across.span < 120 && up.span < 70) {
+  if (places.length > 1 && across.span < 220 && up.span < 115) {
     // Equirectangular, true to scale at the region's middle.
     const squeeze = Math.max(0.1, Math.cos(up.middle * RADIANS));
     const flat = ([x, y]) => [wrapped(x - meridian) * squeeze, y];

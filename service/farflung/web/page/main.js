@@ -7,8 +7,8 @@ import { clock, counted } from "./format.js";
 import { Picker } from "./picker.js";
 import { Picture } from "./picture.js";
 import { Question } from "./question.js";
-import { Closed, NeedsToken, getPulse, getSelection, hasToken, keepToken, repeat } from "./service.js";
-import { showTable } from "./table.js";
+import { Closed, NeedsToken, getPulse, getSelection, hasToken, keepPins, keepToken, keptPins, repeat } from "./service.js";
+import { fitLayout, showTable } from "./table.js";
 
 const STATES = {
   live: "Live",
@@ -27,6 +27,8 @@ const NO_SELECTION = {
   rows: [],
   quotas: [],
   outliers: [],
+  pins: {},
+  refused: [],
   seen: null,
   layout: "plane",
   dots: { ids: [], labels: [], places: [] },
@@ -39,6 +41,9 @@ const picker = new Picker(question);
 const picture = new Picture(question);
 let pulse;
 let labels = new Map();
+let shown; // the question whose answer is on the screen
+let isPointing = false;
+let tokensTried = 0;
 
 const refreshPulse = repeat(takePulse, 1);
 const refreshSelection = repeat(takeSelection, 2);
@@ -46,21 +51,38 @@ const refreshSelection = repeat(takeSelection, 2);
 question.addEventListener("change", () => {
   find("main").ariaBusy = true;
   controls.showSteering(labels);
+  controls.showRefused([]);
   refreshSelection();
 });
 
 find("#sign-in").addEventListener("submit", (event) => {
   event.preventDefault();
   keepToken(find("#token").value.trim());
+  tokensTried++;
   event.target.reset();
   refreshPulse();
 });
 
+// The second click of a double click would hit whatever the first has moved under the pointer.
+find("main").addEventListener(
+  "click",
+  (event) => event.detail > 1 && event.target.closest("#picture, #steering, tbody") && event.stopPropagation(),
+  { capture: true },
+);
+find("tbody").addEventListener("pointerenter", () => (isPointing = true));
+find("tbody").addEventListener("pointerleave", () => ((isPointing = false), refreshSelection()));
+addEventListener("resize", () => (find("main").classList.remove("wordy"), fitLayout()));
+find("#start-over").addEventListener("click", () => (question.clear(), location.reload()));
+
 async function takePulse() {
+  const tried = tokensTried;
   try {
     pulse = await getPulse();
   } catch (error) {
-    if (error instanceof NeedsToken) return enter("locked");
+    if (error instanceof NeedsToken) {
+      notify("#refused", hasToken() && `The service refused that token${tried > 1 ? ` too (${tried} tried)` : ""}.`);
+      return enter("locked");
+    }
     if (error instanceof Closed) return enter("closed", error.message);
     const since = pulse ? ` What you see is from ${clock(pulse.time)}.` : "";
     return enter("lost", `Lost the service.${since} Trying again every second.`);
@@ -85,25 +107,31 @@ function enter(state, outage) {
   notify("#outage", outage);
   find("main").hidden = isLocked || !pulse;
   find("#sign-in").hidden = !isLocked;
-  find("#refused").hidden = !hasToken();
   if (isNew && isLocked) find("#token").focus();
   if (isNew) refreshSelection();
 }
 
 async function takeSelection() {
   if (!/^(live|waiting)/.test(document.body.dataset.state)) return; // a service that waits still answers
-  const asked = question.query;
-  const answer = await getSelection(asked).catch(() => undefined); // if the service is gone, the pulse says so
+  const [asked, pins] = [question.query, keptPins()];
+  const request = question.request(pulse.service.fields, pins);
+  const answer = await getSelection(request).catch(() => undefined); // if the service is gone, the pulse says so
   if (asked !== question.query) return;
   if (!answer) return notify("#message", "The service gave no selection just now. Asking again.");
+  // Rows must not move under a pointer that is on its way to a button.
+  if (isPointing && asked === shown) return write("#count", "held still while you point at it");
+  shown = asked;
 
   const selection = { ...NO_SELECTION, ...answer };
   const { rows, dots, time, message, seen } = selection;
   const age = pulse.time - time > OLD_SECONDS ? `, as of ${clock(time)}` : "";
   labels = new Map(dots.ids.map((id, at) => [id, dots.labels[at]]));
+  keepPins([...pins, ...Object.entries(selection.pins)].filter(([id]) => question.ids("include").includes(id)));
+  find("#start-over").hidden = selection.status !== "error" || !asked;
   notify("#message", seen === 0 && !question.get("where") ? null : message);
   write("#count", rows.length ? counted(rows.length, "point") + age : "");
   controls.showSteering(labels);
+  controls.showRefused(selection.refused);
   showFigures(selection, pulse);
   showTable(rows, question);
   showQuotas(selection, pulse.service);

@@ -5,8 +5,9 @@ import { counted, whole } from "./format.js";
 import { getGroups } from "./service.js";
 
 const SHOWN = 30;
+const SEPARATOR = " · ";
 
-const nameOf = (group) => Object.values(group).join(" · ");
+const nameOf = (group) => Object.values(group).join(SEPARATOR);
 
 export class Picker {
   #question;
@@ -15,12 +16,17 @@ export class Picker {
   #options = [];
   #active = -1;
   #searches = 0;
+  #searching;
 
   constructor(question) {
     this.#question = question;
     this.#close();
     this.#input.addEventListener("focus", () => (this.#input.select(), this.#search("")));
-    this.#input.addEventListener("input", () => this.#search(this.#input.value));
+    this.#input.addEventListener("click", () => this.#list.hidden && this.#search(""));
+    this.#input.addEventListener("input", ({ inputType }) => {
+      if (!inputType && !this.#input.value) this.#choose({ group: null }); // the field's own cross, and no key
+      else this.#search(this.#input.value.replaceAll(SEPARATOR.trim(), " "));
+    });
     this.#input.addEventListener("blur", () => this.#close());
     this.#input.addEventListener("keydown", (event) => this.#press(event));
     this.#list.addEventListener("mousedown", (event) => event.preventDefault()); // or the input would lose the focus first
@@ -30,10 +36,14 @@ export class Picker {
     find("#picker").hidden = !fields.length;
   }
 
-  async #search(text) {
-    const search = ++this.#searches;
+  #search(text) {
+    this.#searching = this.#find(text, ++this.#searches);
+  }
+
+  async #find(text, search) {
     const found = await getGroups(new URLSearchParams({ search: text, limit: SHOWN })).catch(() => undefined);
-    if (search !== this.#searches || !found?.groups) return;
+    if (search !== this.#searches) return;
+    if (!found?.groups) return this.#hide();
     this.#options = found.groups.map(({ group, seen }) => ({ group, label: nameOf(group), note: counted(seen, "point") }));
     if (!text.trim()) this.#options.unshift({ group: null, label: "All groups", note: whole(found.total) });
     const items = this.#options.map((option, at) => {
@@ -54,10 +64,17 @@ export class Picker {
     const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
     if (step && this.#list.hidden) this.#search("");
     else if (step) this.#activate((this.#active + step + this.#options.length) % this.#options.length);
-    else if (event.key === "Enter" && this.#options[this.#active]) this.#choose(this.#options[this.#active]);
+    else if (event.key === "Enter") this.#chooseActive();
     else if (event.key === "Escape") this.#close();
     else return;
     event.preventDefault();
+  }
+
+  /** The list on the screen may still be that of an earlier text. */
+  async #chooseActive() {
+    const search = this.#searches;
+    await this.#searching;
+    if (search === this.#searches && this.#options[this.#active]) this.#choose(this.#options[this.#active]);
   }
 
   #activate(at) {
@@ -74,13 +91,17 @@ export class Picker {
     this.#input.select();
   }
 
-  /** The input shows the filter in force, which the address may also have given by hand. */
-  #close() {
+  #hide() {
     this.#searches++;
     this.#options = [];
     this.#list.hidden = true;
     this.#input.ariaExpanded = false;
     this.#input.removeAttribute("aria-activedescendant");
+  }
+
+  /** The input shows the filter in force, which the address may also have given by hand. */
+  #close() {
+    this.#hide();
     const where = this.#question.get("where") ?? "";
     try {
       this.#input.value = nameOf(JSON.parse(where));

@@ -9,6 +9,23 @@ export class Question extends EventTarget {
     return this.#fields.toString();
   }
 
+  /**
+   * For the service: only the fields that it knows, since a link may have gained others on its way. A pinned point goes
+   * whole, as `pins` has its JSON, so that the pin outlasts the point's place in the summary.
+   */
+  request(known, pins) {
+    const fields = new URLSearchParams([...this.#fields].filter(([name]) => known.includes(name) && name !== "include"));
+    for (const entry of this.#entries("include")) {
+      fields.append("include", pins.get(idOf(entry)) ?? JSON.stringify([entry]));
+    }
+    return fields;
+  }
+
+  clear() {
+    this.#fields = new URLSearchParams();
+    this.#changed();
+  }
+
   get(name) {
     return this.#fields.get(name);
   }
@@ -55,7 +72,7 @@ function entriesOf(text) {
   try {
     return [JSON.parse(text, keepDigits)].flat();
   } catch {
-    return [text]; // the service says what is wrong with it, and it can be taken off like an id
+    return [text]; // it is taken for an id, and can be taken off like one
   }
 }
 

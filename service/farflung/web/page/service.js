@@ -1,6 +1,6 @@
 // Talking to the service. Addresses are relative, so the page also works under a proxy's prefix.
 
-const TOKEN = "farflung.token";
+const [TOKEN, PINS] = ["farflung.token", "farflung.pins"];
 
 export class NeedsToken extends Error {}
 
@@ -14,9 +14,9 @@ export function keepToken(token) {
   sessionStorage.setItem(TOKEN, String.fromCharCode(...new TextEncoder().encode(token)));
 }
 
-async function get(path, seconds) {
+async function get(path, seconds, options = {}) {
   const headers = hasToken() ? { Authorization: `Bearer ${sessionStorage.getItem(TOKEN)}` } : {};
-  const response = await fetch(path, { headers, signal: AbortSignal.timeout(1000 * seconds) });
+  const response = await fetch(path, { ...options, headers, signal: AbortSignal.timeout(1000 * seconds) });
   if (response.status === 401) throw new NeedsToken();
   if (response.status === 403) throw new Closed(await response.text());
   if (!response.ok && response.status !== 400) throw new Error(`HTTP ${response.status}`);
@@ -25,7 +25,18 @@ async function get(path, seconds) {
 
 export const getPulse = async () => (await get("page/pulse", 5)).json();
 
-export const getSelection = async (query) => (await get(`page/selection?${query}`, 120)).json();
+/** Pinned points may be too long for an address. */
+export async function getSelection(fields) {
+  const [path, options] = fields.has("include") ? ["", { method: "POST", body: fields }] : [`?${fields}`];
+  return (await get(`page/selection${path}`, 120, options)).json();
+}
+
+/** By id, the JSON of each pinned point. They stay with this tab, also over a reload. */
+export const keptPins = () => new Map(Object.entries(JSON.parse(sessionStorage.getItem(PINS) ?? "{}")));
+
+export function keepPins(pins) {
+  sessionStorage.setItem(PINS, JSON.stringify(Object.fromEntries(pins)));
+}
 
 export const getGroups = async (query) => (await get(`groups?${query}`, 30)).json();
 

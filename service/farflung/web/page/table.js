@@ -4,11 +4,11 @@ import { element, find, showList } from "./dom.js";
 import { measure } from "./format.js";
 
 const MOST_FIELDS = 6;
-const NARROW_CHARACTERS = 52;
+const TALL_ROW = 40; // pixels, which are more than two lines
+const LONG_CHARACTERS = 160; // of a text that is shown whole only on request
 
 export function showTable(rows, question) {
   const [columns, pinned] = [columnsOf(rows), new Set(question.ids("include"))];
-  if (rows.length) find("main").classList.toggle("wordy", isWordy(columns));
   const heading = (className, ...content) => element("th", { scope: "col", className }, ...content);
   showList(find("thead"), [columns.map(({ name, kind }) => [kind, name])], (headings) => {
     const steer = heading("", element("span", { className: "unseen" }, "Pin or ban"));
@@ -19,9 +19,17 @@ export function showTable(rows, question) {
     name: label || id,
     number: at + 1,
     pinned: pinned.has(id),
-    cells: columns.map(({ kind, texts }) => ({ kind, text: texts[at] })),
+    cells: columns.map(({ kind, name, texts }) => ({ kind, name, text: texts[at] })),
   }));
   showList(find("tbody"), lines, (line) => makeRow(line, question));
+  fitLayout();
+}
+
+/** A table that does not fit beside the picture goes below it. It stays there, so that no refresh moves it back and forth. */
+export function fitLayout() {
+  const [box, body] = [find("#selection .scroll"), find("tbody")];
+  const hasTallRows = body.offsetHeight > TALL_ROW * body.children.length;
+  if (box.scrollWidth > box.clientWidth || hasTallRows) find("main").classList.add("wordy");
 }
 
 function columnsOf(rows) {
@@ -39,7 +47,8 @@ function columnsOf(rows) {
     first,
     { ...column("share", ({ count }) => (total ? `${((100 * count) / total).toFixed(1)}%` : "")), kind: "numeric" },
     { ...column("category", categoriesOf), kind: "category" },
-    ...[gap, score, ...rest].map((one) => ({ ...one, kind: `${one.kind} minor` })),
+    { ...gap, kind: "numeric gap" },
+    ...[score, ...rest].map((one) => ({ ...one, kind: `${one.kind} minor` })),
   ].filter((one) => one?.texts.some(Boolean));
 }
 
@@ -50,10 +59,20 @@ function categoriesOf({ categories, assigned }) {
   return assigned && others ? `${assigned} (also ${others})` : (assigned ?? others);
 }
 
-/** By the typical row, so that one long name does not rearrange the page. */
-function isWordy(columns) {
-  const typical = ({ name, texts }) => Math.max(name.length, texts.join("").length / texts.length);
-  return columns.reduce((sum, column) => sum + typical(column) + 2, 0) > NARROW_CHARACTERS;
+function makeCell({ kind, name, text }) {
+  const content = element("bdi", {}, text);
+  const cell = element("td", { className: kind }, content);
+  cell.dataset.name = name;
+  if (text.length > LONG_CHARACTERS) {
+    const [start, more] = [`${text.slice(0, LONG_CHARACTERS)}… `, element("button", { className: "more" })];
+    const show = (isWhole) => {
+      content.textContent = isWhole ? `${text} ` : start;
+      Object.assign(more, { textContent: isWhole ? "Less" : "More", ariaExpanded: isWhole, onclick: () => show(!isWhole) });
+    };
+    show(false);
+    cell.append(more);
+  }
+  return cell;
 }
 
 function makeRow({ id, name, number, pinned, cells }, question) {
@@ -63,7 +82,7 @@ function makeRow({ id, name, number, pinned, cells }, question) {
     "tr",
     { className: pinned ? "pinned" : "" },
     element("td", {}, element("span", { className: "number" }, number)),
-    ...cells.map(({ kind, text }) => element("td", { className: kind }, element("bdi", { title: text }, text))),
+    ...cells.map(makeCell),
     element("td", {}, button("Pin", "include", { ariaPressed: pinned }), button("Ban", "exclude")),
   );
   row.dataset.id = id;

@@ -24,14 +24,19 @@ class Admission:
         self._limits, self._coreset, self._parts = limits, coreset, live_groups(coreset, now)
         self._room = limits.megabytes * 2**20 - sum(part.nbytes for part in self._parts)
 
-    def refusals(self, points: Points) -> dict[int, str]:
-        """By row, the reason for each point that must be rejected."""
-        keys, size = points.group_keys(), size_in_bytes(points) + sum(map(len, points.group_keys()))
-        new = set(keys) - self._known
-        if size <= self._room and len(self._known) + len(new) <= self._limits.groups:
+    def admits_all(self, points: Points) -> bool:
+        """If so, their room is taken."""
+        new, size = set(points.group_keys()) - self._known, _size(points)
+        if has_room := size <= self._room and len(self._known) + len(new) <= self._limits.groups:
             self._known |= new
             self._room -= size
+        return has_room
+
+    def refusals(self, points: Points) -> dict[int, str]:
+        """By row, the reason for each point that must be rejected."""
+        if self.admits_all(points):
             return {}
+        keys, size = points.group_keys(), _size(points)
         refusals, held = {}, self._coreset.holding(points.keys())
         large = self._parts[-1].large if self._parts else {}  # of a window, in the pane that points now go to
         for row, (point, key) in enumerate(zip(points.keys(), keys, strict=True)):
@@ -55,3 +60,7 @@ class Admission:
     @cached_property
     def _known(self) -> set[str]:
         return set[str]().union(*(part.occupied for part in self._parts))
+
+
+def _size(points: Points) -> int:
+    return size_in_bytes(points) + sum(map(len, points.group_keys()))

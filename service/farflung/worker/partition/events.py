@@ -18,6 +18,8 @@ class Found:
     damage: Sequence[str] = ()
     """What is wrong with those that could not be read."""
     in_memory: Checkpoint | None = None
+    former: Sequence[StoredCheckpoint] = ()
+    """If there are no others: those that were made with other settings, the best first."""
 
     @property
     def stored(self) -> list[StoredCheckpoint]:
@@ -28,6 +30,11 @@ class Found:
         """The best first."""
         everywhere: list[Checkpoint | StoredCheckpoint] = [*filter(None, [self.in_memory]), *self.stored]
         return sorted(everywhere, key=lambda one: one.header.rank, reverse=True)
+
+    @property
+    def predecessors(self) -> Sequence[Checkpoint | StoredCheckpoint]:
+        """What a rebuild may inherit from."""
+        return self.former or self.ranked
 
     @property
     def headers(self) -> list[Header]:

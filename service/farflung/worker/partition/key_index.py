@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import chain
 
 from farflung.core.coreset.blocks import Change, Delete
+from farflung.core.data.arrays import Ints
 from farflung.core.data.points import Id, Points, objects
 from farflung.messages.hashing import joined_ids
 from farflung.messages.points.keys import KeyReader, bare_id, digest
@@ -43,20 +44,45 @@ class KeyIndex:
         for point, name in names.items():
             self._set(point, name)
 
-    def resolve(self, change: Change, keys: Keys) -> Iterator[Change]:
+    def resolve(self, change: Points | Delete, keys: Keys) -> Iterator[Change]:
         """Take note of a change whose messages had these keys. Gives it back with all the deletes that it implies."""
         if isinstance(change, Delete):
-            self._read(self._unread.keys())
-            found = map(self._delete, change.ids.tolist(), keys)
-            yield Delete(objects(list(chain.from_iterable(found))))
+            yield Delete(objects(list(chain.from_iterable(self.deleted_by(change, keys)))))
         elif self._unrecorded:
             ids = change.keys()
             self._unread.update(zip(ids, keys, strict=True))
             yield from self._replacing_bare_ids(change, ids)
         else:
-            if not self.is_empty or (any(keys) and not _are_ids(keys, change)):
+            if self._may_need(keys, change):
                 self._unread.update(zip(change.keys(), keys, strict=True))
             yield change
+
+    def deleted_by(self, named: Delete, keys: Keys) -> list[list[str]]:
+        """For each delete, the ids that it takes out."""
+        self._read(self._unread.keys())
+        return list(map(self._delete, named.ids.tolist(), keys))
+
+    def resolve_among(
+        self, points: Points, keys: Keys, named: Delete, their_keys: Keys, places: Ints
+    ) -> list[list[str]]:
+        """As `deleted_by`, where so many of these points come before each delete. Only if it `knows_all_keys`."""
+        if not self._may_need(keys, points):
+            return self.deleted_by(named, their_keys)
+        ids, found, start = points.keys(), [], 0
+        for point, key, place in zip(named.ids.tolist(), their_keys, places.tolist(), strict=True):
+            self._unread.update(zip(ids[start:place], keys[start:place], strict=True))
+            self._read(self._unread.keys())
+            found.append(self._delete(point, key))
+            start = place
+        self._unread.update(zip(ids[start:], keys[start:], strict=True))
+        return found
+
+    def _may_need(self, keys: Keys, points: Points) -> bool:
+        return not self.is_empty or (any(keys) and not _are_ids(keys, points))
+
+    @property
+    def knows_all_keys(self) -> bool:
+        return not self._unrecorded
 
     @property
     def is_empty(self) -> bool:

@@ -16,7 +16,7 @@ The caller carries out effects in order, and stops at the first that fails. Two 
 
 `Worn` and `RebuildAsked` plan a replay, which another thread runs while the partition goes on consuming. It is
 Rebuilding, and waits, only if it has no checkpoint that it can go on from: `--rebuild` finds none, or tombstones may
-have expired unread. `Audited` takes out the points that other partitions have outdated.
+have expired unread, or the settings have changed. `Audited` takes out the points that other partitions have outdated.
 """
 
 from collections.abc import Sequence
@@ -92,6 +92,8 @@ class Restoring:
     paused: Consuming | Rebuilding | None
 
 
+FOR_NEW_SETTINGS = 1
+"""The number of a rebuild that no flag asked for. Those of `--rebuild` are times, and so are higher."""
 State = Standby | Restoring | Consuming | Rebuilding | CatchingUp
 Transition = tuple[State, list[Effect]]
 
@@ -105,6 +107,8 @@ class PartitionMachine:
         self._checked_epoch, self._partitions, self._is_stuck = -1, 1, False
         self._lost_tombstones: LostTombstonesError | None = None
         """What the last poll found, until the partition has been loaded again."""
+        self._change = ""
+        """How the settings have changed, if that is why it rebuilds."""
         self._has_just_mended = False
         """It has rebuilt itself for that, and not caught up since. Another try might be followed by another."""
 
@@ -161,7 +165,7 @@ class PartitionMachine:
             case Consuming(checkpoint, Healing(plan)), ReplayFailed(failed, reason) if failed is plan:
                 transition = Consuming(checkpoint), [self._log(WARNING, f"keeping the summary as it is. {reason}")]
             case Rebuilding(plan), ReplayFailed(failed, reason) if failed is plan:
-                raise CannotResumeError(reason)
+                raise CannotResumeError(f"{reason} {self._change}".strip())
             case (Rebuilding() | CatchingUp(), Fetched()) | (_, Worn() | Replayed() | ReplayFailed() | Audited()):
                 return []  # of no use any more
             case state, _:
@@ -205,7 +209,13 @@ class PartitionMachine:
     def _resume(self, paused: Consuming | Rebuilding | None, loaded: Loaded) -> Transition:
         self._checked_epoch = max(self._checked_epoch, loaded.log.epochs.current)
         self._partitions = loaded.partitions
-        error, self._lost_tombstones = self._lost_tombstones, None
+        error, self._lost_tombstones, self._change = self._lost_tombstones, None, ""
+        if former := loaded.found.former:
+            self._change = (
+                f"The stored summary {self._recovery.other_settings(former[0].header) or 'is another edition'}."
+            )
+            self._rebuild = max(self._rebuild, FOR_NEW_SETTINGS)
+            return self._start_rebuild(paused, loaded)
         if error and not self._is_to_rebuild(loaded.found):
             # A rebuild makes up for them, and loses nothing, if all the points come from a log that is whole.
             if loaded.log.start or self._recovery.backfill.summary.seen or self._has_just_mended:
@@ -248,13 +258,15 @@ class PartitionMachine:
         if isinstance(paused, Rebuilding) and is_same_log and paused.plan.blank.header.generation >= generation:
             return paused, []
         # Without any checkpoint nothing was ever read, so what retention has removed is no gap.
-        offset = 0 if found.headers or found.damage else log.start
+        offset = 0 if found.predecessors or found.damage else log.start
         blank = self._recovery.blank_for_replay(found, self._partition, offset, generation)
         inherited = cache(partial(self._recovery.inherited, found))
         plan = ReplayPlan(
             blank.with_header(rebuilt=self._rebuild), log.stable_end, self._partitions, self._rebuild, inherited
         )
-        return Rebuilding(plan, log.epochs.current), [self._log(INFO, "rebuilding from the start of the topic.")]
+        return Rebuilding(plan, log.epochs.current), [
+            self._log(INFO, f"rebuilding from the start of the topic. {self._change}".strip())
+        ]
 
     def _rebuilding_if_asked(self, state: Consuming) -> Transition:
         under_way = state.healing.plan.rebuild if state.healing else 0

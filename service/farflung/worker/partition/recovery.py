@@ -63,6 +63,10 @@ class Recovery:
             )
         if not may_be_same_topic(header.topic_id, self.topic_id):
             return f"is of an earlier topic {self.topic}, which was deleted and made anew. To go on, {_REBUILD}"
+        return self.other_settings(header)
+
+    def other_settings(self, header: Header) -> str | None:
+        """How this checkpoint's settings differ from the service's, if they do."""
         stored = header.settings
         if header.keys is None and stored.get("id") is None and self.settings.get("id") == "id":
             stored = stored | {"id": "id"}  # before keys were recorded, --id id changed nothing
@@ -70,14 +74,18 @@ class Recovery:
         if ours == f"{whole}.0,{whole}.1":  # the same numbers, in the same order
             stored = stored | {"vector": ours}
         if (stored.get("metric"), self.settings.get("metric")) == ("euclidean", "haversine"):
-            return f"was made on the plane, not the globe. To stay there, pass --metric euclidean. Else {_REBUILD}"
+            return "was made on the plane, not the globe. To stay there, pass --metric euclidean"
         if ours == f"{whole}.1,{whole}.0":
-            return (
-                f"took the latitude from {whole}.0. If it is there, pass --vector {whole}.0,{whole}.1. Else {_REBUILD}"
-            )
+            return f"took the latitude from {whole}.0. If it is there, pass --vector {whole}.0,{whole}.1"
         if difference := first_difference(self.settings, stored):
-            return f"has {difference}. Start with that setting, give a new service its own --name, or {_REBUILD}"
+            return f"has {difference}. To go on from it, start with that setting"
         return None
+
+    def can_inherit(self, header: Header) -> bool:
+        """Whether it would fit with today's values of the adjustable settings."""
+        stored = {name: value for name, value in header.settings.items() if name not in _ADJUSTABLE}
+        settings = {name: value for name, value in self.settings.items() if name in _ADJUSTABLE} | stored
+        return not self.mismatch(header.model_copy(update={"settings": settings}))
 
     def decode(self, stored: StoredCheckpoint, joiner: Joiner | None = None) -> Checkpoint:
         return stored.decode(self.blank.settings.problem.matroid, joiner)
@@ -104,11 +112,8 @@ class Recovery:
 
     def inherited(self, found: Found) -> Checkpoint | None:
         """For a rebuild after retention: the best checkpoint under today's settings, if its points can be used so."""
-        for one in found.ranked:
-            # It fits if it would with today's values of the adjustable settings.
-            stored = {name: value for name, value in one.header.settings.items() if name not in _ADJUSTABLE}
-            settings = {name: value for name, value in self.settings.items() if name in _ADJUSTABLE} | stored
-            if self.mismatch(one.header.model_copy(update={"settings": settings})):
+        for one in found.predecessors:
+            if not self.can_inherit(one.header):
                 return None
             with suppress(FormatError):
                 old = one if isinstance(one, Checkpoint) else self.decode(one)
@@ -119,7 +124,7 @@ class Recovery:
 
     def deleted(self, found: Found) -> tuple[tuple[str, ...], Ledger]:
         """`withdrawn` and `deletes` of the best checkpoint of this topic, whatever its settings."""
-        for one in found.ranked:
+        for one in found.predecessors:
             if one.header.topic == self.topic and may_be_same_topic(one.header.topic_id, self.topic_id):
                 with suppress(FormatError):
                     return one.header.withdrawn, one.deletes if isinstance(one, Checkpoint) else one.deletes()

@@ -167,7 +167,7 @@ class Replay:
     def _without_the_dead(self, decoded: Decoded) -> tuple[Decoded, int]:
         """The same changes, with deletes in place of the dead points; and how many points that leaves out."""
         live, left_out = Decoded(rejects=decoded.rejects, respelled=decoded.respelled), 0
-        for change, origin in zip(decoded.changes, decoded.origins, strict=True):
+        for change, origin in decoded.runs():
             if isinstance(change, Points) and (is_dead := self._are_dead(change, origin)).any():
                 deletes, stays = as_deleted(change, origin, is_dead)
                 live.add(*deletes)

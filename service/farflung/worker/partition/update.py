@@ -1,10 +1,11 @@
 """One poll's changes, made to a checkpoint. The outcome does not depend on where the polls were cut."""
 
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
-from farflung.core.coreset.blocks import Change, Delete
+from farflung.core.coreset.blocks import Change, Delete, Interleaved
 from farflung.core.data.arrays import Mask
 from farflung.core.data.points import Points, objects
 from farflung.messages.points.decoded import Decoded, Origin, PartialUpdate, Truncation
@@ -44,17 +45,35 @@ class Update:
         self.rejects += decoded.rejects
         if decoded.respelled and (outdated := sorted(self._summary.holding(decoded.respelled))):
             self._waiting += self._index.resolve(Delete(objects(outdated)), [None] * len(outdated))
-        for change, origin in zip(decoded.changes, decoded.origins, strict=True):
-            if isinstance(change, Truncation):
-                self._truncate()
-            elif isinstance(change, PartialUpdate):
-                self._take_partial(change)
-            elif isinstance(change, Points) and self._admission:
-                self._take_grouped(change, origin, self._admission)
-            elif isinstance(change, Delete):
-                self._take_deletes(change, origin)
+        for stretch in decoded.stretches():
+            points, origin, tombstones = stretch
+            if tombstones and isinstance(points, Points) and self._takes_whole(points):
+                self._take_interleaved(points, origin, *tombstones)
             else:
-                self._waiting += self._index.resolve(change, origin.keys)
+                for entry in stretch.runs():
+                    self._take_run(*entry)
+
+    def _take_run(self, change: Points | Delete | Truncation | PartialUpdate, origin: Origin) -> None:
+        if isinstance(change, Truncation):
+            self._truncate()
+        elif isinstance(change, PartialUpdate):
+            self._take_partial(change)
+        elif isinstance(change, Delete):
+            self._take_deletes(change, origin)
+        elif self._admission:
+            self._take_grouped(change, origin, self._admission)
+        else:
+            self._waiting += self._index.resolve(change, origin.keys)
+
+    def _takes_whole(self, points: Points) -> bool:
+        return self._index.knows_all_keys and (not self._admission or self._admission.admits_all(points))
+
+    def _take_interleaved(self, points: Points, origin: Origin, named: Delete, tombstones: Origin) -> None:
+        assert tombstones.places is not None
+        found = self._index.resolve_among(points, origin.keys, named, tombstones.keys, tombstones.places)
+        self._note_found(named, found, tombstones)
+        deleted = objects(list(chain.from_iterable(found)))
+        self._waiting.append(Interleaved(points, deleted, tombstones.places.repeat(list(map(len, found)))))
 
     @property
     def sorted_rejects(self) -> list[tuple[Record, str]]:
@@ -80,10 +99,14 @@ class Update:
         )
 
     def _take_deletes(self, change: Delete, origin: Origin) -> None:
-        (resolved,) = self._index.resolve(change, origin.keys if origin.is_tombstones else [None] * len(change))
-        self._waiting.append(resolved)
-        if others := set(resolved.keys()).difference(change.keys()):
-            self._found_by_key |= dict.fromkeys(sorted(others), origin.offsets()[-1])
+        found = self._index.deleted_by(change, origin.keys if origin.is_tombstones else [None] * len(change))
+        self._note_found(change, found, origin)
+        self._waiting.append(Delete(objects(list(chain.from_iterable(found)))))
+
+    def _note_found(self, named: Delete, found: list[list[str]], origin: Origin) -> None:
+        for row, (own, ids) in enumerate(zip(named.keys(), found, strict=True)):
+            if ids != [own]:
+                self._found_by_key |= {one: origin.offsets()[row] for one in ids if one != own}
 
     def _take_grouped(self, points: Points, origin: Origin, admission: Admission) -> None:
         """A point that finds no room still takes its older version away, which is out of date."""

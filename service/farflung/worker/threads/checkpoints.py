@@ -11,7 +11,7 @@ from farflung.kafka.errors import UnavailableError
 from farflung.kafka.producer import Producer
 from farflung.messages.record import Outgoing
 from farflung.state.checkpoint import Encoded
-from farflung.state.snapshots import Assembler, Chain, Snapshot
+from farflung.state.snapshots import Assembler, Chain, Snapshot, key_in
 from farflung.state.store import Store
 from farflung.worker.runtime import Runtime
 from farflung.worker.view import ServiceView
@@ -81,7 +81,10 @@ class Checkpointer:
 
     def _write(self, partition: int, messages: Iterable[tuple[bytes, bytes | None]]) -> None:
         place = partition % self._topic.partitions
-        self._producer.write(self._topic.name, [Outgoing(key, value, partition=place) for key, value in messages])
+        edition = self._runtime.view.edition
+        self._producer.write(
+            self._topic.name, [Outgoing(key_in(edition, key), value, partition=place) for key, value in messages]
+        )
 
     def _report(self, place: str, failure: str | None) -> bool:
         """Count a failure, and log when a place begins or ceases to fail. Returns whether it worked."""

@@ -7,7 +7,7 @@ from functools import cache, partial
 
 from farflung.kafka.consumer import Consumer, Polled
 from farflung.kafka.errors import OutOfRangeError, UnavailableError
-from farflung.state.store import Store
+from farflung.worker.editions import Editions
 from farflung.worker.partition import events
 from farflung.worker.partition.events import Effect, Event
 from farflung.worker.partition.machine import PartitionMachine
@@ -29,7 +29,7 @@ class PointConsumer:
     def __init__(
         self,
         recovery: Recovery,
-        store: Store,
+        editions: Editions,
         state_topic: StateTopicConsumer,
         monitor: EndOffsetMonitor,
         reading: Reading,
@@ -39,7 +39,7 @@ class PointConsumer:
     ) -> None:
         self._machine = cache(partial(PartitionMachine, recovery=recovery, decoder=reading.decoder))
         self._recovery, self._recent = recovery, recent
-        self._store, self._state_topic, self._monitor = store, state_topic, monitor
+        self._editions, self._state_topic, self._monitor = editions, state_topic, monitor
         self._reading, self._reporter, self._runtime = reading, reporter, runtime
         self._next_commit, self._inbox = 0.0, deque[tuple[int, Event]]()
 
@@ -52,12 +52,12 @@ class PointConsumer:
 
         Returns the number of this instance's `--rebuild`, raised above all earlier ones, whatever the clocks said.
         """
-        self._state_topic.catch_up()
-        found = {partition: self._find(partition) for partition in range(partitions)}
+        found = {partition: self._editions.find(partition, self._runtime.view) for partition in range(partitions)}
         if rebuild:
             earlier = [header.rebuilt for one in found.values() for header in one.headers]
             rebuild = max(rebuild, 1 + max([self._runtime.view.rebuild, *earlier]))
             self._runtime.shared.update(ServiceView.with_rebuild, rebuild)
+        if rebuild or any(one.former for one in found.values()):
             self._runtime.shared.set(former_deletes={at: self._recovery.deleted(one)[1] for at, one in found.items()})
         self._tell_of_rebuild(range(partitions), None)
         self._tell({partition: events.Started(one) for partition, one in found.items()}, None)
@@ -89,10 +89,7 @@ class PointConsumer:
             self._reading.registry.is_away = False
             self._runtime.shared.set(waits_for_registry=False)
         log.info("Consuming partitions: %s.", ", ".join(map(str, sorted(partitions))) or "none, so standing by")
-        is_first = self._runtime.view.owned is None
         self._runtime.shared.set(owned=partitions)
-        if is_first:
-            log.info("Ready.")
 
     def _deliver(self, polled: Polled, consumer: Consumer) -> None:
         for partition in polled.positions:
@@ -158,16 +155,12 @@ class PointConsumer:
         starts = self._monitor.starts(max(partitions) + 1)
         times = self._monitor.first_times()
         self._state_topic.catch_up()
-        found = {partition: self._find(partition) for partition in partitions}
+        found = {at: self._editions.find(at, self._runtime.view, starts[at]) for at in partitions}
         stable, ends = self._monitor.ends(committed=True), self._monitor.ends(committed=False)
         epochs = self._monitor.leader_epochs({one: found[one].leader_epochs for one in partitions})
         logs = {at: events.LogOffsets(starts[at], stable[at], ends[at], epochs[at], times[at]) for at in partitions}
         now = self._runtime.clock.now()
         return {one: events.Loaded(found[one], logs[one], now, len(ends)) for one in partitions}
-
-    def _find(self, partition: int) -> events.Found:
-        (on_disk, bad_files), (on_topic, bad) = self._store.load(partition), self._state_topic.snapshots.find(partition)
-        return events.Found(on_disk, on_topic, bad_files + bad, self._runtime.view.checkpoints.get(partition))
 
     def _commit_for_lag_monitors(self, consumer: Consumer) -> None:
         """The service never reads these offsets back."""

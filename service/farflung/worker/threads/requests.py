@@ -1,7 +1,8 @@
 """Requests from the control topic. A second consumer group shares them out; each is committed after its reply."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -87,6 +88,7 @@ class RequestConsumer:
         answerer: Answerer,
         replies: Replies,
         monitor: EndOffsetMonitor,
+        in_background: Callable[[Callable[[], None]], None],
         runtime: Runtime,
     ) -> None:
         self._consumer, self._admin, self._topic, self._answerer = consumer, admin, topic, answerer
@@ -94,10 +96,11 @@ class RequestConsumer:
         self._trackers: dict[int, OffsetTracker] = {}
         self._waiting: dict[tuple[int, int], _Waiting] = {}
         self._committed: dict[int, tuple[int, str]] = {}
+        self._in_background = in_background
+        self._long: tuple[_Waiting, Future[Reply]] | None = None
+        """The one long search that is running. It has a thread of its own, so that no other request waits for it."""
 
     def run(self) -> None:
-        while self._runtime.view.not_ready:  # until then, it leaves the requests to other instances
-            self._runtime.sleep(RECHECK_SECONDS)
         backlog = False
         while True:
             self._runtime.raise_if_stopping()
@@ -168,9 +171,10 @@ class RequestConsumer:
         try:
             address = self._checked_address(record, request.reply_to)
             self._answerer.check(request)
-            if request.wait_s and len(self._waiting) >= limits.WAITING_REQUESTS:
+            if (request.wait_s or request.searches_long) and len(self._waiting) >= limits.WAITING_REQUESTS:
                 raise InputError(
-                    f"{limits.WAITING_REQUESTS} requests are waiting already. Ask later, or without wait_s."
+                    f"{limits.WAITING_REQUESTS} requests are waiting already. Ask later, or without wait_s, "
+                    "search_s and exact."
                 )
         except InputError as error:
             self._replies.send(Reply.error(str(error), request.request_id), address)
@@ -208,10 +212,34 @@ class RequestConsumer:
                 if self._clock.monotonic() > began + _MAX_SECONDS_BETWEEN_POLLS:
                     return True
                 if self._clock.now() <= waiting.expiry:
-                    self._replies.send(self._answerer.serve(waiting.request, waiting.targets), waiting.address)
+                    if not (reply := self._reply_to((partition, offset), waiting)):
+                        continue
+                    self._replies.send(reply, waiting.address)
                 self._trackers[partition].open.remove(offset)
                 del self._waiting[partition, offset]
         return False
+
+    def _reply_to(self, place: tuple[int, int], waiting: _Waiting) -> Reply | None:
+        """None while a long search, its own or another's, is running."""
+        if not waiting.request.searches_long:
+            return self._answerer.serve(waiting.request, waiting.targets)
+        if self._long:
+            running, reply = self._long
+            if reply.done() and running is waiting:
+                self._long = None
+                return reply.result()
+            if not reply.done() or self._is_open(running):
+                return None
+
+        def is_wanted() -> bool:
+            return self._waiting.get(place) is waiting and not self._runtime.stop.is_set()
+
+        self._long = _, reply = waiting, Future()
+        self._in_background(lambda: reply.set_result(self._answerer.serve(waiting.request, waiting.targets, is_wanted)))
+        return None
+
+    def _is_open(self, waiting: _Waiting) -> bool:
+        return any(one is waiting for one in self._waiting.values())
 
     def _has_reached(self, targets: Mapping[int, int]) -> bool:
         return self._runtime.view.reaches(targets)

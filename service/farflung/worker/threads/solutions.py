@@ -37,7 +37,7 @@ class SolutionPublisher:
         """At full speed while intake keeps up, and else within a share of the time."""
         runtime = self._runtime
         while (left := deadline - runtime.clock.monotonic()) > 0:
-            if not (self._groups and self._groups.queue and 0 in (runtime.view.owned or ())):
+            if not (self._groups and self._groups.queue and runtime.view.pushes_solutions):
                 return runtime.sleep(left)
             if not self._throttle_of_groups.delay:
                 with self._throttle_of_groups.running(weight=runtime.view.is_intake_behind):
@@ -47,7 +47,7 @@ class SolutionPublisher:
 
     def _push_if_changed(self) -> None:
         view, now = self._runtime.view, self._runtime.clock.monotonic()
-        if 0 not in (view.owned or ()):  # the owner of partition 0 pushes, so just one instance does
+        if not view.pushes_solutions:
             self._pushed = self._backlog = None
             if self._groups:
                 self._groups.forget()
@@ -58,7 +58,7 @@ class SolutionPublisher:
             return
         reply = self._answerer.reply(request := Request())
         self._answerer.publish_value(request, reply)
-        if (selection := (reply.points, reply.value)) != self._pushed:
+        if (selection := (reply.points, reply.value)) != self._pushed and self._runtime.view.pushes_solutions:
             self._replies.push(reply)
             self._pushed = selection
         if self._groups:

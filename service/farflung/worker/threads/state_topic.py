@@ -14,14 +14,14 @@ from farflung.kafka.consumer import Consumer
 from farflung.kafka.errors import OutOfRangeError
 from farflung.messages.record import Outgoing
 from farflung.state.checkpoint import StoredCheckpoint
-from farflung.state.snapshots import Assembler
+from farflung.state.snapshots import Snapshots
 from farflung.worker.partition.recovery import Recovery
 from farflung.worker.runtime import POLL_SECONDS, RECHECK_SECONDS, Runtime
 from farflung.worker.view import ServiceView
 
 log = logging.getLogger(__name__)
 
-_REBUILD_KEY = b"rebuild"
+_REBUILD_KEY, LEADER_KEY = b"rebuild", b"leader"
 
 
 def rebuild_request(number: int, recovery: Recovery) -> Outgoing:
@@ -31,11 +31,11 @@ def rebuild_request(number: int, recovery: Recovery) -> Outgoing:
 
 class StateTopicConsumer:
     def __init__(self, consumer: Consumer, admin: Admin, topic: Topic, recovery: Recovery, runtime: Runtime) -> None:
-        self.snapshots = Assembler()
+        self.snapshots = Snapshots()
         self._consumer, self._admin, self._topic = consumer, admin, topic
         self._recovery, self._runtime = recovery, runtime
         self._positions: Mapping[int, int] = {}
-        self._has_caught_up = False
+        self._edition: str | None = None
         self._joiners = defaultdict[int, Joiner](lambda: Joiner(None, recovery.blank.settings.problem.matroid))
 
     def run(self) -> None:
@@ -57,7 +57,10 @@ class StateTopicConsumer:
             ends = self._runtime.retry.call(lambda: self._admin.ends(self._topic))
             while any(self._positions.get(partition, 0) < end for partition, end in ends.items()):
                 self._runtime.sleep(RECHECK_SECONDS)
-        self._has_caught_up = True
+
+    def follow(self, edition: str) -> None:
+        """From now on, answer from its new snapshots. Of the earlier ones, restoring decodes only the last."""
+        self._edition = edition
 
     def _read(self) -> None:
         polled = self._runtime.retry.call(lambda: self._consumer.poll(POLL_SECONDS))
@@ -65,8 +68,10 @@ class StateTopicConsumer:
             for record in records:
                 if record.key == _REBUILD_KEY:
                     self._note_rebuild(record.value or b"")
-                # Of the topic's history only the last snapshots are worth decoding, and restoring does that.
-                if (stored := self.snapshots.take(record.key, record.value)) and self._has_caught_up:
+                elif record.key == LEADER_KEY:
+                    self._runtime.shared.set(leading_edition=(record.value or b"").decode(errors="replace"))
+                edition, stored = self.snapshots.take(record.key, record.value)
+                if stored and edition == self._edition:
                     self._publish(stored)
         self._positions = polled.positions
 

@@ -102,8 +102,8 @@ def tangent_bound(
 ) -> float:
     """The least of `known` and the tangents' bounds on the sum."""
     k = len(members)
-    widest = 0 if view.nets else view.radii[view.dropped >= k].max(initial=0)
-    if everything is None and k * k * widest >= known:
+    widest = 0 if view.nets else np.sort(view.radii.repeat(np.minimum(view.dropped, k)))[-k:].sum()
+    if everything is None and k * widest >= known:
         return known  # as is usual in high dimension, the radii alone add more than there is to gain
     if SUM.value(candidates.among(members)) >= known:
         return known  # it is a bound on some other objective, and below any on the sum

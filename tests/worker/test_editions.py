@@ -1,0 +1,118 @@
+"""A change of settings as a rolling restart, the way back, and backups."""
+
+import json
+import shutil
+
+from kafka import TopicPartition
+
+from farflung.state.store import editions_in
+from tests.support.service import PROBLEM, Instance, farflung, until
+from tests.support.undisturbed import assert_undisturbed
+
+
+def files_in(folder):
+    return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+
+
+def forget_points(rig, offset, partitions=1):
+    """As retention would."""
+    rig.admin._client.delete_records({TopicPartition(rig.topics.points, one): offset for one in range(partitions)})
+
+
+def stopped_after(rig, count, *flags):
+    service = rig.serve(*flags)
+    rig.publish(count)
+    assert rig.query().seen == count
+    assert service.stop() == 0
+    return service
+
+
+def test_during_a_rolling_change_of_k_every_ready_instance_answers_for_the_whole_topic(rig):
+    instances = {name: rig.serve("--k", 4, "--partitions", 2, name=name) for name in "ab"}
+    rig.publish(count := 4000, partitions=2)
+    for name in "ab":
+        assert instances[name].solution()["seen"] == count
+        assert instances[name].stop() == 0
+        instances[name] = rig.serve(name=name)
+        at_once = instances[name].solution("")
+        assert (at_once["seen"], len(at_once["points"])) == (count, 5)
+        rig.publish(500, count, partitions=2)
+        count += 500
+        assert [instance.solution()["seen"] for instance in instances.values()] == [count] * 2
+        assert rig.query().seen == count
+    assert "has k = 4, not 5" in instances["a"].log
+    assert_undisturbed(rig, instances.values(), count, 2)
+    until(lambda: len(json.loads(rig.read(rig.topics.solutions)[0][-1].value)["points"]) == 5)
+
+
+def test_a_slip_in_k_is_taken_back_by_a_restart_although_the_topic_has_lost_its_points(rig):
+    before = files_in(stopped_after(rig, 5000).folder)
+    forget_points(rig, 5000)
+    slip = rig.serve("--k", 2)
+    assert (rig.query().seen, len(rig.query().points)) == (5000, 2)
+    rig.publish(1000, 5000)
+    assert rig.query().seen == 6000
+    assert slip.stop() == 0
+    assert before.items() <= files_in(slip.folder).items()
+    assert len(editions_in(slip.folder)) == 2
+
+    back = rig.serve()
+    assert "restored offset 5000" in back.log
+    assert_undisturbed(rig, [back], 6000, 1)
+
+
+def test_settings_under_which_every_message_is_rejected_never_become_ready(rig):
+    stopped_after(rig, 100)
+    slip = rig.launch("--dim", 3)
+    assert "every message" in slip.refusal()
+    assert "Ready." not in slip.log
+    assert_undisturbed(rig, [rig.serve()], 100, 1)
+
+
+def test_a_change_stops_where_neither_the_topic_nor_the_old_summary_can_supply_the_points(rig):
+    stopped_after(rig, 100)
+    forget_points(rig, 60)
+    refusal = rig.launch("--metric", "cosine").refusal()
+    assert ("retention removed 60" in refusal, "metric" in refusal) == (True, True)
+    assert_undisturbed(rig, [rig.serve()], 100, 1)
+
+
+def test_a_backup_of_a_running_service_restores_it_after_the_loss_of_its_disks_and_its_state_topic(rig):
+    service, backup = rig.serve("--partitions", 2), rig.folder / "backup"
+    command = ["backup", backup, *rig.flags]
+    rig.publish(5000, partitions=2)
+    assert rig.query().seen == 5000
+    until(lambda: not any(service.samples("farflung_checkpoint_lag_messages").values()))
+    assert "Saved 2 checkpoints" in farflung(*command).stderr
+    assert "not an empty folder" in farflung(*command).stderr
+    rig.publish(1000, 5000, partitions=2)
+    assert service.stop() == 0
+
+    forget_points(rig, 2500, partitions=2)
+    rig.admin.delete([rig.topics.state])
+    until(lambda: not rig.admin.describe(rig.topics.state))
+    shutil.copytree(backup, rig.folder / "restored")
+    restored = rig.serve(name="restored")
+    assert_undisturbed(rig, [restored], 6000, 2)
+    assert restored.stop() == 0
+    assert rig.serve(name="empty-disk").solution()["seen"] == 6000
+
+
+def test_an_edition_that_nobody_keeps_up_is_removed_from_the_disk_and_the_state_topic(rig):
+    stopped_after(rig, 100, "--k", 4)
+    old_keys = {record.key for record in rig.read(rig.topics.state)[0]}
+    hurried = (
+        "import runpy; from farflung.worker.threads import succession as it; "
+        "it.SECONDS_TO_REMOVE, it._LOOK_SECONDS = 1, 0.1; runpy.run_module('farflung', run_name='__main__')"
+    )
+    service = Instance(
+        [*rig.flags, *PROBLEM, "--checkpoint-seconds", 0.3], rig.folder / "state", launcher=("-c", hurried)
+    )
+    rig.callback(service.kill)
+    assert "" in editions_in(service.ready().folder)
+    rig.publish(100, 100)
+    until(lambda: "Removed the checkpoints" in service.log)
+    assert "" not in editions_in(service.folder)
+    latest = {record.key: record.value for record in rig.read(rig.topics.state)[0]}
+    assert {latest[key] for key in old_keys} == {None}
+    assert_undisturbed(rig, [service], 200, 1)
