@@ -188,7 +188,7 @@ def test_compaction_leaves_gaps_in_the_points_and_bounds_the_state_topic(tmp_pat
 
         def snapshots_are_few():
             records = [record for record in publish_one_and_read(rig.topics.state) if record.value]
-            return records and records[-1].offset > 30 and len(records) <= 8
+            return records and records[-1].offset > 100 and len(records) <= 30  # a snapshot's pieces count too
 
         until(snapshots_are_few)
         numbers = [int(record.key) for record in rig.read(rig.topics.points)[0]]

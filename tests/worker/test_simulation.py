@@ -243,8 +243,9 @@ class Story(Scheduler):
         def is_handed_over():
             """Until then, the next owner may start from an older snapshot, and rightly read the new log."""
             is_saved = (partition, MESSAGES) in {(one.header.partition, one.header.offset) for one in self.snapshots()}
-            views = [view for one in live if (view := one.service._runtime.view).owned]
-            return is_saved and any(partition in view.owned and view.reaches({partition: MESSAGES}) for view in views)
+            views = [one.service._runtime.view for one in live]
+            has_joined = all(view.owned is not None and view.reaches({partition: MESSAGES}) for view in views)
+            return is_saved and has_joined and any(partition in view.owned for view in views)
 
         assert self.run(30, until=is_handed_over)
         if offsets := [record.offset for record in log.records if record.offset >= log.start]:

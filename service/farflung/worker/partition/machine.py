@@ -214,6 +214,8 @@ class PartitionMachine:
             self._change = (
                 f"The stored summary {self._recovery.other_settings(former[0].header) or 'is another edition'}."
             )
+            if self._rebuild <= FOR_NEW_SETTINGS and self._recovery.lacks_backfill_of(former[0].header):
+                raise CannotResumeError(f"{self._change} To go on without the file's points, pass --rebuild.")
             self._rebuild = max(self._rebuild, FOR_NEW_SETTINGS)
             return self._start_rebuild(paused, loaded)
         if error and not self._is_to_rebuild(loaded.found):

@@ -81,6 +81,10 @@ class Recovery:
             return f"has {difference}. To go on from it, start with that setting"
         return None
 
+    def lacks_backfill_of(self, header: Header) -> bool:
+        """Neither the topic nor this checkpoint could supply the points of its --start-from."""
+        return bool(header.settings.get("start_from") and not self.settings.get("start_from"))
+
     def can_inherit(self, header: Header) -> bool:
         """Whether it would fit with today's values of the adjustable settings."""
         stored = {name: value for name, value in header.settings.items() if name not in _ADJUSTABLE}
