@@ -14,7 +14,7 @@ import farflung as ff
 
 def folder():
     if "FARFLUNG_DATA" not in os.environ:
-        raise SystemExit("Set FARFLUNG_DATA to the folder of the real data sets; see docs/benchmarks.md.")
+        raise SystemExit("Set FARFLUNG_DATA to the folder of the real data sets; see docs/benchmarks/index.md.")
     return Path(os.environ["FARFLUNG_DATA"])
 
 

@@ -1,4 +1,4 @@
-# Build from the project's root: docker build --file deploy/Dockerfile --tag farflung:0.1.0 .
+# Build from the project's root: docker build --file deploy/Dockerfile --tag farflung:0.3.0 .
 
 FROM python:3.12-slim AS base
 ENV PATH=/opt/farflung/venv/bin:$PATH NUMBA_CACHE_DIR=/tmp/kernels

@@ -53,14 +53,15 @@ def test_the_readme_and_the_quick_start_print_what_they_show_and_leave_nothing_i
             socket.create_server(("127.0.0.1", port)).close()
         except OSError:
             missing(f"port {port} is in use")
-    readme, quick_start = (steps((clone / name).read_text()) for name in ("README.md", "docs/quickstart.md"))
-    assert readme[:2] == quick_start[:2], "they install alike, so one installation serves both"
+    (demo, *readme), quick_start = (steps((clone / name).read_text()) for name in ("README.md", "docs/quickstart.md"))
+    demo = demo._replace(command=f"{demo.command} BIN=../farflung-env/bin --assume-old .venv/for-demo")
+    assert readme[:2] == quick_start[:2], "they install alike, so one installation serves them and the demo"
 
     env = {"PYTHONUNBUFFERED": "1", "TMPDIR": str(tmp_path)}
     run("bash", "-c", readme[0].command, cwd=clone, env=env)
     activate = readme[0].command.partition(" && ")[2]
     with ExitStack() as servers:
-        for number, step in enumerate(readme[1:] + quick_start[2:]):
+        for number, step in enumerate([*readme[1:], demo, *quick_start[2:]]):
             command = ["bash", "-c", f"{activate} && exec {step.command}"]
             if step.command.startswith(SERVERS):
                 log, options = tmp_path / f"{number}.log", {"cwd": clone, "env": users_environment(env)}

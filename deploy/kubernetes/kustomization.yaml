@@ -10,4 +10,4 @@ resources:
 images:
   - name: farflung
     newName: registry.example/farflung
-    newTag: 0.1.0
+    newTag: 0.3.0

@@ -63,7 +63,7 @@ spec:
             httpGet: {path: /readyz, port: http}
             periodSeconds: 5
             timeoutSeconds: 5
-          # Measured for the settings in settings.yaml; docs/benchmarks.md says how.
+          # Measured for the settings in settings.yaml; docs/benchmarks/service.md says how.
           resources:
             requests:
               cpu: 500m

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
         select,
     )
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "Answer",
     "Bits",
