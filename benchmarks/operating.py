@@ -35,6 +35,7 @@ def written_to_state_topic(rig):
 def until_saved(rig, instance):
     rig.query(wait_s=300)
     until(lambda: not any(instance.samples("farflung_checkpoint_lag_messages").values()))
+    time.sleep(3)  # that metric is of the disk, and the state topic is written next
 
 
 def checkpoints(bench):
@@ -42,8 +43,8 @@ def checkpoints(bench):
     row = table("k", "Dimensions", "Its points, MB", "Whole checkpoint, MB", f"Written for {TRICKLE} more points, MB")
     for k, vectors in [(25, jittered(50_000, 1536)[0]), (1000, glosses), (2000, glosses)]:
         rig, vectors, count = bench.rig(), vectors.astype(np.float32), len(vectors) - TRICKLE
-        problem = ["--k", k, "--dim", vectors.shape[1], "--metric", "cosine", "--checkpoint-seconds", 5]
-        instance = rig.serve(problem=problem, name=rig.connection.name)
+        problem = ["--k", k, "--dim", vectors.shape[1], "--metric", "cosine"]
+        instance = rig.serve("--checkpoint-seconds", 5, problem=problem, name=rig.connection.name)
         rig.client.publish(vectors[:count], np.arange(count), format="arrow")
         until_saved(rig, instance)
         with written_to_state_topic(rig) as sizes:

@@ -82,7 +82,12 @@ def test_a_backup_of_a_running_service_restores_it_after_the_loss_of_its_disks_a
     command = ["backup", backup, *rig.flags]
     rig.publish(5000, partitions=2)
     assert rig.query().seen == 5000
-    until(lambda: not any(service.samples("farflung_checkpoint_lag_messages").values()))
+
+    def saved_partitions():
+        keys = (record.key.split(b"/") for records in rig.read(rig.topics.state).values() for record in records)
+        return {key[1] for key in keys if key[2:3] == [b"2500"] and key[-1] == b"manifest"}
+
+    until(lambda: len(saved_partitions()) == 2)
     assert "Saved 2 checkpoints" in farflung(*command).stderr
     assert "not an empty folder" in farflung(*command).stderr
     rig.publish(1000, 5000, partitions=2)

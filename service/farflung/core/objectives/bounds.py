@@ -33,7 +33,8 @@ def upper_bound(search: Search, objective: Diversity, score: Score, largest: int
         return None
     if largest < 2:
         return 0.0
-    if not (task.effort.searches or len(task.view.dropped)):
+    # What a cluster has dropped, a pool may have kept.
+    if not task.effort.searches and (not len(task.view.dropped) or len(task.view.points) == task.view.seen):
         return _from_greedy(search, objective, largest) * _ROUNDING if len(members) else None
     if len(members) < largest and not task.knows_largest_size:
         return None  # no set of that size is known, around which to bound the others
