@@ -48,7 +48,7 @@ def value(vectors, scores, relevance, rows):
 
 
 def by_size():
-    row = table("Picks", "MMR, ms", "`sum`, ms", "`min`, ms", "`min`, proven optimal")
+    row = table("Picks", "MMR, ms", "`sum`, ms", "`min`, ms")
     for k, results in OTHER_SIZES:
         found = list(searches(results, QUERIES_FOR_EACH))
 
@@ -59,8 +59,7 @@ def by_size():
             return [mmr(*one, 0.5, k) for one in found]
 
         seconds = medians(by_mmr, partial(answers, "sum"), partial(answers, "min")) / len(found)
-        proven = sum(answer.best_on_summary for answer in answers("min"))
-        row(f"{k} of {results:,}", *1000 * seconds, f"{proven} of {len(found)}")
+        row(f"{k} of {results:,}", *1000 * seconds)
 
 
 def by_relevance():

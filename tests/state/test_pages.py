@@ -8,6 +8,7 @@ import scipy.sparse
 
 import farflung as ff
 from farflung.core.data.points import Points
+from farflung.core.space.base import Space
 from farflung.core.storage.encoding import to_bytes
 from farflung.core.storage.pieces import Joiner, Splitter, digest_of, digests_in
 
@@ -70,7 +71,6 @@ def test_a_checkpoint_is_as_large_as_its_points_and_twenty_more_write_little(k, 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_no_points_wait_for_the_garbage_collector(kind):
-    """The service runs it seldom, since it counts objects and not bytes."""
     summary, shelf, random = KINDS[kind](), Shelf(), np.random.default_rng(0)
 
     def use():
@@ -79,6 +79,7 @@ def test_no_points_wait_for_the_garbage_collector(kind):
             summary.solve(objective=objective)
         shelf.save(summary)
         shelf.read()
+        ff.select(random.normal(size=(3000, 40)), 5)
 
     use()
     gc.collect()
@@ -87,7 +88,7 @@ def test_no_points_wait_for_the_garbage_collector(kind):
         for _ in range(3):
             use()
         gc.collect()
-        assert not sum(isinstance(one, Points) for one in gc.garbage)
+        assert not sum(isinstance(one, Points | Space) for one in gc.garbage)
     finally:
         gc.set_debug(0)
         gc.garbage.clear()

@@ -3,6 +3,8 @@
 import gc
 import hashlib
 import logging
+import threading
+import time
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -27,9 +29,12 @@ from farflung.messages.fields import Fields
 from farflung.messages.record import Outgoing
 from farflung.messages.scales import described
 from farflung.messages.topics import Topics
+from farflung.timing import SYSTEM_CLOCK, Throttle
 from farflung.worker.partition.backfill import Backfill
 
 log = logging.getLogger(__name__)
+
+_TIME_SHARE_OF_GARBAGE = 0.01
 
 _MIN_EXTRA_BYTES = 256  # room for an id and a few categories
 _ROOM_FOR_HEADERS = {"max.message.bytes": str(2 * limits.MESSAGE_BYTES)}
@@ -127,7 +132,17 @@ def load_kernels(settings: CoresetSettings, dim: int) -> None:
         warm_up_representing(settings.problem.distance)
     hashing.warm_up()
     gc.freeze()  # the garbage collector need not walk numba's objects again
-    gc.set_threshold(50_000)  # polls make objects by the million. So it seldom runs, and summaries must form no cycles
+    gc.set_threshold(50_000)  # polls make objects by the million, but few cycles
+    threading.Thread(target=_collect_garbage, name="garbage", daemon=True).start()
+
+
+def _collect_garbage() -> None:
+    """Python counts objects and not bytes, but one cycle, such as a client's error with its frames, can hold a poll."""
+    throttle = Throttle(SYSTEM_CLOCK, _TIME_SHARE_OF_GARBAGE)
+    while True:
+        time.sleep(max(1, throttle.delay))
+        with throttle.running():
+            gc.collect()
 
 
 def ensure_topics(admin: Admin, topics: Topics, partitions: int, replicas: int | None) -> tuple[Topic, Topic, Topic]:

@@ -1,6 +1,7 @@
 """Farthest-first that measures a row only while it may be picked next."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -34,7 +35,9 @@ class LazyTraversal(Traversal):
         """With the `matrix` of the space it runs compiled. Gaps also count the fixed targets of the `earlier` scans."""
         super().__init__(space)
         self._queue, self._workers, self._batch = queue, workers or Workers(), _MIN_BATCH
-        self._picks = CompiledScan(matrix) if matrix else PlainScan(len(space), self._nearest, take=space.subset)
+        self._picks = (
+            CompiledScan(matrix) if matrix else PlainScan(len(space), partial(_gaps, space), take=space.subset)
+        )
         self._scans = [self._picks, *earlier]
 
     @property
@@ -78,8 +81,9 @@ class LazyTraversal(Traversal):
         elif survivors > wanted:
             self._batch = max(_MIN_BATCH, self._batch * 2 // 3)
 
-    def _nearest(self, picks: Ints, rows: Ints) -> tuple[Ints, Floats]:
-        return np.zeros(len(rows), np.int64), self._space.gaps_to(picks, rows)  # no owners are needed
+
+def _gaps(space: Space, picks: Ints, rows: Ints) -> tuple[Ints, Floats]:
+    return np.zeros(len(rows), np.int64), space.gaps_to(picks, rows)  # no owners are needed
 
 
 @kernel
