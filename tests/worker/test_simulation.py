@@ -534,6 +534,7 @@ def tell(monkeypatch, tmp_path):
     monkeypatch.setattr(paging, "PAGE_BYTES", 700)
     # What each start would otherwise repeat.
     monkeypatch.setattr(startup, "load_kernels", lambda distance, dim: None)
+    monkeypatch.setattr(startup, "start_collecting_garbage", lambda: None)
     parsers = {fields.group_by: json_codec._parser_for(fields) for fields in FIELDS}
     monkeypatch.setattr(json_codec, "_parser_for", lambda fields: parsers[fields.group_by])
     monkeypatch.setattr(bloom, "_FILTER_BITS", 2**10)

@@ -155,6 +155,7 @@ class Service:
         runtime, settings, connection = self._runtime, self._settings, self._cluster.connection
         runtime.shared.set(phase="compiling")
         startup.load_kernels(self._blank.settings, self._rules.dim)
+        startup.start_collecting_garbage()
 
         runtime.shared.set(phase="waiting for Kafka")
         topics, retry = connection.topics, runtime.retry

@@ -131,6 +131,10 @@ def load_kernels(settings: CoresetSettings, dim: int) -> None:
     if settings.sample:
         warm_up_representing(settings.problem.distance)
     hashing.warm_up()
+
+
+def start_collecting_garbage() -> None:
+    """Once the kernels are loaded."""
     gc.freeze()  # the garbage collector need not walk numba's objects again
     gc.set_threshold(50_000)  # polls make objects by the million, but few cycles
     threading.Thread(target=_collect_garbage, name="garbage", daemon=True).start()
