@@ -164,3 +164,10 @@ def test_comments_are_not_compared_by_their_votes_for_want_of_text(dedupe):
     Path("comments.csv").write_text("body,votes\nfirst,3\nsecond,50\n")
     assert "--text" in dedupe("comments.csv --similarity 0.9 --output out.csv").err
     assert not Path("out.csv").exists()
+
+
+def test_a_column_that_is_only_named_score_decides_nothing_and_the_run_says_so(dedupe):
+    Path("scored.csv").write_text("x,score\n0,1\n0,9\n")
+    assert "pass --score score" in dedupe("scored.csv --min-distance 1 --output first.csv").err
+    assert "pass --score" not in dedupe("scored.csv --min-distance 1 --score score --output best.csv").err
+    assert [pd.read_csv(name).score.tolist() for name in ("first.csv", "best.csv")] == [[1], [9]]

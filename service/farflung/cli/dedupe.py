@@ -84,6 +84,8 @@ def dedupe(file: FileArgument, how: DedupeOptions, reading: FileOptions, as_json
         account_for(source)
         if not len(points):
             raise InputError(source.census.nothing_matches or f"{source.name} has no row that can be used.")
+        if source.layout.score and not (how.score or how.against):
+            say(f"The first row of each kind is kept. To keep the best, pass --score {source.layout.score}.")
         if how.against:
             originals = HeldFile(*points_beside(source, how.against, problem, lambda share: report_reading(share, 1)))
         for doubt in doubts(distance, thresholds[0], points.vectors, is_metric_named=bool(reading.metric)):
