@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import pyarrow as pa
@@ -34,7 +35,7 @@ def seconds(warm_up, place):
     with session("local[1]") as spark:
         for work in (only_count, choose):
             work(spark, warm_up)
-        on_spark = [timed(work, spark, place)[1] for work in (choose, only_count)]
+        on_spark = [timed(work, spark, place)[1] for work in (choose, partial(choose, id=None), only_count)]
     library_seconds(warm_up)
     return *on_spark, library_seconds(place)
 
@@ -42,8 +43,9 @@ def seconds(warm_up, place):
 def run():
     with tempfile.TemporaryDirectory() as home:
         folders = write_points(Path(home))
-        (ours, counting, library), _ = in_own_process(seconds, folders[min(folders)], folders[MANY])
+        (ours, guessing, counting, library), _ = in_own_process(seconds, folders[min(folders)], folders[MANY])
     row = table(f"{MANY:,} points", "Seconds", "Points a second")
-    for name, took in {"`farflung.spark.select`": ours, "Counting": counting, "The library": library}.items():
+    times = {"`farflung.spark.select`": ours, "Without `id=`": guessing, "Counting": counting, "The library": library}
+    for name, took in times.items():
         row(name, f"{took:.1f}", f"{MANY / took:,.0f}")
     at_least("Spark, a DataFrame", "the slower of counting and the library", max(counting, library) / ours, 0.8)

@@ -68,8 +68,9 @@ def write_points(home):
     return folders
 
 
-def choose(spark, place):
-    return select(read_parquet(spark, str(place)), 25, "cosine", matroid=ff.Partition(cap=1)).seen
+def choose(spark, place, id="id"):
+    """A column of ids that is only guessed must be checked for repeats, by a shuffle."""
+    return select(read_parquet(spark, str(place)), 25, "cosine", id=id, matroid=ff.Partition(cap=1)).seen
 
 
 def seconds_on(cores, warm_up, place):

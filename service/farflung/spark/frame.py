@@ -32,7 +32,7 @@ from farflung.spark.batches import collected, first_rows, mapped
 from farflung.spark.mounted import MountedFiles
 from farflung.spark.reader import CONTENT_HASH, FLOAT16, GROUP, POSITION, RANK, Reader, RowCounts, as_chunk
 
-_ROW_ORDER = "farflung serial"
+_ROW_ORDER, _ROWS_WITH_ID = "farflung serial", "farflung rows"
 _ROWS_TO_PROBE = 256  # to tell what the columns hold
 _NO_POSITIONS = (
     "This Spark refuses to keep a copy of the frame, so its rows have no firm positions, and the ids are hashes of the "
@@ -135,9 +135,11 @@ class PointFrame:
         frame, own_id = self._frame.select(*self._used), columns.named(self._id.name)
         if self.reader.skip_bad_rows or self.parser.filter:
             frame = mapped(frame, self.reader.usable_rows)
-        key = sql.struct(own_id, *map(columns.named, self.parser.layout.groups.values()))
-        counts = sql.count("*").alias("rows"), sql.count_distinct(key).alias("distinct")
-        return frame.where(own_id.isNotNull()).agg(*counts).collect()[0]
+        key = [own_id, *map(columns.named, self.parser.layout.groups.values())]
+        # Spark would also count before the shuffle, which doubles the time if few ids repeat.
+        each = frame.where(own_id.isNotNull()).repartition(*key).groupBy(*key).agg(sql.count("*").alias(_ROWS_WITH_ID))
+        rows = sql.coalesce(sql.sum(_ROWS_WITH_ID), sql.lit(0))
+        return each.agg(rows.alias("rows"), sql.count("*").alias("distinct")).collect()[0]
 
     @cached_property
     def filter_counts(self) -> FilterCounts | None:
