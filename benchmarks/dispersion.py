@@ -1,4 +1,13 @@
-"""`min` against proven optima: instances of TSPLIB and its kin in their files' order, and Adult under quotas."""
+"""`min` against proven optima: instances of TSPLIB and its kin in their files' order, and Adult under quotas.
+
+These files in FARFLUNG_DATA must be assembled from the publications:
+
+- dispersion.csv: instance, k, and optimum as a whole number, as Contardo (2020) proved it.
+- adult.parquet: sample (small for 1,000 people, all for 48,842), race as a number from 0, and vector, six z-scores.
+  From UCI Adult (Becker and Kohavi, CC BY 4.0), as prepared by Wang, Fabbri and Mathioudakis.
+- adult.csv: sample, group (race), k, at_least and at_most (a number for each group, separated by spaces), optimum if
+  known, and fmmd_s. From the results of Kurkure et al.
+"""
 
 import csv
 from functools import cache

@@ -1,4 +1,12 @@
-"""`medoids` and `center` against published optima: OR-Library's graphs, and TSPLIB's points in the plane."""
+"""`medoids` and `center` against published optima: OR-Library's graphs, and TSPLIB's points in the plane.
+
+These files in FARFLUNG_DATA must be assembled from the publications:
+
+- location.parquet: instance, x, y and cost; in a graph (pmed) an edge, and else a point. From OR-Library (Beasley) and
+  TSPLIB (Reinelt).
+- location.csv: instance, objective, k, best (for medoids a sum), and rounding (down or none). From OR-Library;
+  Duran-Mateluna, Ales and Elloumi (2023); and HUST-Smart/NPBenchmark-PCenter on GitHub.
+"""
 
 from functools import cache
 

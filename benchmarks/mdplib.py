@@ -1,4 +1,11 @@
-"""MDPLIB's instances with `method="full", search_s=2`, against the best published values."""
+"""MDPLIB's instances with `method="full", search_s=2`, against the best published values.
+
+These files in FARFLUNG_DATA must be assembled from the publications:
+
+- mdplib/*.npy: a matrix of distances or of coordinates, for 100 to 500 points. From MDPLIB (Marti, Duarte and others).
+- mdplib/best_known.csv: file, metric, objective, k and best_known. The values for min are as the max-div project
+  collects them, and those for sum as tabulated in vensller/Maximum-Diversity-Problem on GitHub.
+"""
 
 import csv
 

@@ -1,4 +1,7 @@
-"""How kernels are compiled: on first use, cached on disk, and run without the GIL."""
+"""How kernels are compiled: on first use, cached on disk, and run without the GIL.
+
+`_KernelCache` and `_for_kernels` use private parts of Numba. Check them before you raise the bound on its version.
+"""
 
 import hashlib
 from collections.abc import Callable, Iterator
@@ -217,7 +220,6 @@ def _typed_running_max(context: Any, so_far: Any, number: Any) -> Any:
 
 
 running_max = intrinsic(_typed_running_max)
-
 
 LANES = 16
 """How many numbers `differences_above` compares."""

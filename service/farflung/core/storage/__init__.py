@@ -1,1 +1,1 @@
-"""Coresets as bytes. The layouts are in docs/reference/stored-formats.md."""
+"""Coresets as bytes. docs/reference/stored-formats.md lists the formats and their versions."""

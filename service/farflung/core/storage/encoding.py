@@ -1,4 +1,4 @@
-"""A summary as bytes. The layout is in docs/reference/stored-formats.md; equal states give equal bytes."""
+"""A summary as bytes, in the layout that `taken_apart` gives. Equal states give equal bytes."""
 
 import json
 import zlib

@@ -1,4 +1,8 @@
-"""The consumer and the producer on kafka-python, which is the default."""
+"""The consumer and the producer on kafka-python, which is the default.
+
+They reach into its coordinator, for three bugs in keeping a group's membership, and into its fetcher, subscription and
+sockets, for speed. Check each of those places before you raise the bound on its version.
+"""
 
 import logging
 import socket
