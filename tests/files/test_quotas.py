@@ -44,3 +44,12 @@ def test_each_group_has_its_own_quotas(select):
 )
 def test_a_mistake_is_named(select, flags, words):
     assert words in select(f"panel.csv --k 8 {flags}").err
+
+
+def test_the_picks_are_tallied_so_that_empty_cells_and_unbanded_numbers_show(select):
+    sexes = ["f", "f", "m", "", "F"] * 2
+    Path("people.csv").write_text("x,sex,age\n" + "".join(f"{n},{sex},{20 + n}\n" for n, sex in enumerate(sexes)))
+    said = select("people.csv --vector x --k 10 --quota sex:4 --quota age:4").err
+    by_sex, by_age = (line for line in said.splitlines() if line.startswith("Picks by"))
+    assert by_sex == "Picks by sex: f (4), m (2), empty (2), F (2)."
+    assert by_age.endswith("27 (1), and 2 more. Each value counts on its own.")

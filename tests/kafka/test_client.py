@@ -87,6 +87,13 @@ def test_publish_writes_arrow_and_query_narrows_the_window(service, tmp_path):
     assert {point["id"] for point in reply["points"]} == {"a", "b"}
 
 
+def test_publish_warns_of_rows_that_quotas_would_reject(service, tmp_path):
+    (tmp_path / "new.csv").write_text("id,x,y,outlet\na,0,0,Post\nb,1,0,\n")
+    flags = ["publish", tmp_path / "new.csv", "--vector", "x,y", *service.flags]
+    assert '"outlet" is empty in 1 of the rows' in farflung(*flags, "--category", "outlet").stderr
+    assert "Warning" not in farflung(*flags).stderr
+
+
 def test_follow_starts_at_the_latest_answer_and_goes_on_until_interrupted(service):
     service.client.publish([[0, 0]], ["first"])
     next(reply for reply in service.client.follow() if ids_of(reply) == {"first"})

@@ -38,8 +38,8 @@ class ProblemOptions(BaseModel):
     at_least: Counts = Field(None, description="Minimums by category: a=2,b=1, or a file of them.")
     quota: list[str] = Field(
         [],
-        description="In place of those, limits for any column, repeated for several: outlet:2 (at most two of each), "
-        "age:3..8,80+=2.. (three to eight of each, and at least two of 80+), or for a file sex:proportional.",
+        description="In place of --category, limits for any column, repeated for several: outlet:2 (at most two of "
+        "each), age:3..8,80+=2.. (three to eight of each, and at least two of 80+), or for a file sex:proportional.",
     )
     clusters: int | None = Field(None, description="The most centers in a summary, by default 64.")
     epsilon: float | None = Field(None, description="Instead of --clusters: keep enough to be within 1 - epsilon.")

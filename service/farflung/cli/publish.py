@@ -30,17 +30,22 @@ def publish(
     if reading.metric == "gower":
         raise InputError("A service under gower reads each row's own fields. Send the rows as JSON with any producer.")
     with progress_bar("Publishing") as on_progress, ExitStack() as stack:
-        source, sent = reading.open(file, on_progress), 0
+        source, sent, uncategorized = reading.open(file, on_progress), 0, 0
         publisher = stack.enter_context(open_publisher(connection))
         try:
             for batch in source.batches(payloads=True):
                 publisher.publish(batch, with_ids=source.layout.id is not None, format=sending.format)
                 sent += len(batch)
+                uncategorized += int((batch.categories.counts == 0).sum())
         finally:
             if sent:  # also after an error, so that the user knows what a second try would repeat
-                say(f"Published {sent:,} points to {connection.topics.points}.")
+                say(f"Published {sent:,} {'point' if sent == 1 else 'points'} to {connection.topics.points}.")
     account_for(source)
+    if uncategorized and (column := source.layout.category):
+        say(
+            f'Warning: "{column}" is empty in {uncategorized:,} of the rows. A service with quotas rejects such points.'
+        )
     if sent and source.layout.is_geographic:
-        say("The vectors are latitude and longitude, without their names: the service needs --metric haversine.")
+        say("The vectors are latitude and longitude, for a service with --metric haversine.")
     if source.census.nothing_matches:
         say(f"Warning: {source.census.nothing_matches} Nothing was published.")

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from farflung.library import Cover
 
 _OUTLIERS_NAMED = 5
+_VALUES_TALLIED = 8
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,8 @@ class Outcome:
             self._say_outliers(self.outliers)
         if not layout.groups:
             (part,) = parts
+            for line in _tallies(self.results[0].answer, layout.quotas):
+                say(line)
             report(part.reply, as_json=as_json, headings=headings, extras=part.extras, more=more | part.more)
             return
         if self.nothing_matches:
@@ -94,3 +97,15 @@ class Outcome:
         if small := sum(result.answer.seen < needed for result in self.results):
             which = f"{small:,} of the groups {'has' if small == 1 else 'have'}" if self.layout.groups else "there are"
             say(f"Warning: --outliers {share:g} needs {needed:,} rows to tell one, and {which} fewer.")
+
+
+def _tallies(answer: "Answer", columns: Iterable[str]) -> Iterator[str]:
+    """What the quotas counted. Caps alone hide empty cells, second spellings, and numbers that were meant as bands."""
+    labels = [label.partition("=") for labels in answer.categories for label in labels]
+    for column in columns if labels else ():
+        counts = Counter(value or "empty" for own, _, value in labels if own == column)
+        shown = ", ".join(f"{value} ({count:,})" for value, count in counts.most_common(_VALUES_TALLIED))
+        rest = len(counts) - _VALUES_TALLIED
+        yield f"Picks by {column}: {shown}" + (
+            f", and {rest:,} more. Each value counts on its own." if rest > 0 else "."
+        )

@@ -98,7 +98,7 @@ class StreamCoreset(MutableCoreset[Summary]):
             exact: spend a few seconds, if need be, to prove the answer the best of the points kept.
             search_s: search for this many seconds more. Without it, the same state gives the same answer.
             include: ids that must be in the answer, or whole points: {"id": ..., "vector": ..., "categories": ...}.
-            exclude: ids that must not be.
+            exclude: ids that must not be in the answer.
             avoid: vectors to stay far from. They take no place.
             min_distance: no two points closer than this. Under cosine, similarity 0.9 is the distance 0.144.
             relevance: from 0, for diversity alone, to 1, for the scores alone.

@@ -164,7 +164,7 @@ class Service:
             lambda: startup.ensure_topics(admin, topics, settings.partitions, settings.replication_factor)
         )
         retry.call(lambda: startup.ensure_compacted(admin, self._cluster.producer, state.name))
-        log.info("Connected to %s; %s has %d partitions.", connection.brokers, points.name, points.partitions)
+        log.info("Connected to %s. Partitions of %s: %d.", connection.brokers, points.name, points.partitions)
 
         runtime.shared.set(phase="restoring")
         recovery = Recovery(

@@ -32,7 +32,7 @@ class Query:
     exact: bool = _described(False, "Spend a few seconds, if need be, to prove the answer best of those kept.")
     search_s: float = _described(0.0, "Search for this many seconds more.", ge=0)
     include: Iterable[Any] = _described((), "Ids that must be in the answer, or whole points.")
-    exclude: Iterable[Any] = _described((), "Ids that must not be.")
+    exclude: Iterable[Any] = _described((), "Ids that must not be in the answer.")
     avoid: Any = _described((), "Vectors to stay far from. They take no place.")
     min_distance: float = _described(
         0.0, "No two points closer than this. Under cosine it is the angle over pi: similarity 0.9 is 0.144.", ge=0
