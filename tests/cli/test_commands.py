@@ -26,6 +26,7 @@ def complaints(done):
 def select(tmp_path):
     (tmp_path / "rows.csv").write_text(ROWS)
     (tmp_path / "caps.csv").write_text("a/0,0\nb/1,0\n")
+    (tmp_path / "caps.json").write_text('{"a/0": 0, "b/1": 0}')
     (tmp_path / "rules.py").write_text("def no_nine(ids):\n    return 'p9' not in ids\n")
     return lambda *flags: farflung("select", "rows.csv", "--vector", "x", *flags, cwd=tmp_path)
 
@@ -36,6 +37,8 @@ def select(tmp_path):
         ("", [0, 1, 8, 9]),
         ("--category kind --caps caps.csv --method sequential", [1, 2, 6, 8]),
         ("--category kind --matroid laminar --caps a=1 --method full --exact", [0, 2, 8, 9]),
+        ("--category kind --caps caps.json", [1, 2, 6, 8]),
+        ("--category kind --matroid laminar --cap 1 --caps b=3", [0, 2, 8, 9]),
         ("--category kind --at-least b/0=3", [0, 2, 6, 8]),
         ("--matroid rules:no_nine --metric manhattan", [0, 1, 7, 8]),
     ],

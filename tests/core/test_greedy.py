@@ -245,6 +245,12 @@ def test_near_copies_are_counted_under_sum():
     assert ff.select(np.eye(5), 4, objective="sum").near_copies == 0
 
 
+@pytest.mark.parametrize(("share", "copies"), [(0.049, 2), (0.051, 0)])
+def test_near_copies_are_within_a_twentieth_of_the_mean_distance(share, copies):
+    mean = pdist([[0], [1], [3]]).mean()  # wherever the middle point lies
+    assert ff.select([[0], [share * mean], [3]], 3, objective="sum").near_copies == copies
+
+
 def test_a_poor_incumbent_does_not_keep_the_sum_below_that_of_farthest_first(
     monkeypatch, no_local_search, no_proof_unasked
 ):

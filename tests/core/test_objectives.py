@@ -82,3 +82,9 @@ def test_bipartition_is_exact_at_16_and_close_beyond(k, tolerance):
     assert OBJECTIVES["bipartition"].diversity.value(among) == pytest.approx(
         brute.value("bipartition", among, range(k)), rel=tolerance
     )
+
+
+@pytest.mark.parametrize(("name", "limit"), [("cycle", 16), ("bipartition", 18)])
+def test_a_value_is_said_to_be_exact_just_up_to_its_limit(name, limit):
+    vectors = np.random.default_rng(0).normal(size=(limit + 1, 3))
+    assert [ff.select(vectors[:k], k, objective=name).value_exact for k in (limit, limit + 1)] == [True, False]

@@ -67,6 +67,19 @@ def test_while_the_sample_holds_every_point_the_answer_is_that_of_select():
     assert answer.lower_bound == pytest.approx(full.value)
 
 
+@pytest.mark.parametrize("k", [1, 3])
+def test_the_usual_sample_has_4000_points_and_40_for_each_pick(k):
+    assert len(sampled(summary_of(IDS, k=k, sample=None))) == 4000 + 40 * k
+
+
+@pytest.mark.parametrize(("count", "is_exact"), [(1000, True), (1500, False)])
+def test_a_groups_sample_is_a_quarter_as_large(count, is_exact):
+    """A group stays whole until it has more points than its summary could hold, sample and all."""
+    groups = ff.GroupedCoreset(**SMALL | {"sample": 4000})
+    groups.update(POINTS, IDS, groups={"kind": np.where(count > IDS, "a", "b")})
+    assert groups.solve(where="kind=a").value_exact == is_exact
+
+
 def test_the_sample_depends_on_neither_order_batches_merging_nor_the_spelling_of_ids():
     merged, pieces = summary_of(IDS[:3000]), ff.StreamCoreset(**SMALL)
     merged.merge(summary_of(IDS[3000:]))
@@ -98,6 +111,14 @@ def test_a_sample_that_deletes_have_emptied_says_so_and_heals():
     assert (summary.solve().status, summary._state.needs_healing) == ("partial", True)
     summary.heal([(POINTS[live], live)])
     assert (summary.solve().status, by_clump(summary.solve()).tolist()) == ("ok", list(800 * SHARES))
+
+
+def test_a_sample_asks_for_healing_below_a_half_and_its_answers_are_partial_below_a_fifth():
+    summary, states = summary_of(IDS), []
+    for left in (400, 399, 160, 159):
+        summary.remove(sampled(summary)[left:])
+        states.append((summary._state.current_sample.needs_healing, summary.solve().status))
+    assert states == [(False, "ok"), (True, "ok"), (True, "ok"), (True, "partial")]
 
 
 def test_a_replay_refills_a_live_sample_only_if_it_is_whole_and_is_not_asked_for_twice():

@@ -63,6 +63,21 @@ def test_exact_search_runs_unasked_where_it_fits():
     assert not ff.select(vectors, 20).best_on_summary
 
 
+@pytest.mark.parametrize(
+    ("count", "k", "is_proven"), [(600, 2, True), (601, 2, False), (392, 3, True), (393, 3, False)]
+)
+def test_unasked_it_takes_up_to_600_points_and_ten_million_sets(count, k, is_proven):
+    vectors = np.random.default_rng(0).normal(size=(count, 10))
+    assert ff.select(vectors, k, objective="tree").best_on_summary == is_proven
+
+
+def test_exact_search_of_too_many_points_names_its_limit():
+    vectors = np.random.default_rng(0).normal(size=(5001, 10))
+    with pytest.warns(ff.InputWarning, match="at most 5,000 points, not 5,001"):
+        answer = ff.select(vectors, 3, objective="tree", method="full", exact=True)
+    assert (len(answer.ids), answer.best_on_summary) == (3, False)
+
+
 def test_only_search_s_looks_at_the_clock_and_it_stops_in_time():
     problem = Problem(12, distance_for("euclidean"), ff.Uniform())
     view = CoresetView(as_points(problem, np.random.default_rng(0).normal(size=(200, 9)), None, None), 200)

@@ -97,6 +97,17 @@ def test_an_array_with_gaps_is_a_table_of_numbers():
     assert ff.select(values.tolist(), 3, "gower").value == pytest.approx(ff.select(matrix, 3, "precomputed").value)
 
 
+def test_rows_with_no_column_in_common_are_at_distance_1():
+    rows = np.array([[0, np.nan], [1, np.nan], [np.nan, 0], [np.nan, 1], [0.25, np.nan]])
+    assert ff.assign(rows, rows[[0]], "gower").distances == pytest.approx([0, 1, 1, 1, 0.25])
+
+
+def test_no_difference_counts_for_more_than_the_whole_range():
+    frame = pd.DataFrame({"age": [0, 500], "height": [10, 20]})
+    answer = ff.select(frame, 2, "gower", ranges={"age": (0, 100), "height": (0, 100)})
+    assert answer.value == pytest.approx((1 + 0.1) / 2)
+
+
 def test_a_stream_needs_the_ranges_and_then_agrees_with_select():
     summary = ff.StreamCoreset(4, "gower")
     with pytest.raises(ff.InputError, match=r"not known in advance\. Give those of age, joined"):

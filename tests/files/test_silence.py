@@ -139,6 +139,13 @@ def test_proportional_caps_give_each_its_share(select, flags):
     assert (len(points), counts.pop("main") in (5, 6), set(counts.values())) == (10, True, {1})
 
 
+def test_where_points_have_several_categories_the_shares_are_caps_that_are_rounded_up(select):
+    """Of ten labels six are a, so its share of k is 2.4. Without a cap, it would get all four picks."""
+    Path("a.csv").write_text("x,tags\n" + "".join(f"{100 * row},a\n" for row in range(6)) + "1,b|c\n2,b|c\n")
+    points = select("a.csv --k 4 --category tags --caps proportional --json").reply["points"]
+    assert sorted(point["categories"] for point in points) == [["a"], ["a"], ["a"], ["b", "c"]]
+
+
 def test_the_guess_says_what_it_left_out(read, said):
     more = {"name": "x", "target": np.arange(200) % 3, "seq": range(7, 207), "plz": "01234", "ok": True, "e": None}
     assert np.array_equal(read("a.csv", table(**more).to_csv()).vectors, RANDOM)

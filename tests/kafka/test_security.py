@@ -2,10 +2,12 @@
 
 import json
 import os
+import socket
 import ssl
 import time
 from base64 import urlsafe_b64decode, urlsafe_b64encode
-from contextlib import closing
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
 
 import pytest
 from kafka import KafkaAdminClient
@@ -14,8 +16,9 @@ from kafka.admin import UserScramCredentialUpsertion as ScramUser
 
 from farflung.broker.local import LocalBroker, free_port
 from farflung.kafka.client import Client
+from farflung.kafka.cluster import Cluster
 from farflung.kafka.connection import Connection
-from farflung.kafka.errors import UnavailableError
+from farflung.kafka.errors import BrokerError, UnavailableError
 from farflung.kafka.http import request_json
 from farflung.kafka.tls import tls_context
 from farflung.kafka.tokens import TokenSource
@@ -150,6 +153,33 @@ def test_a_certificate_that_is_not_trusted_is_refused(secured):
     assert "certificate verify failed" in done.stderr
 
 
+def first_words(server, certificate, key):
+    """What the next client says over TLS. Nothing, if it breaks off."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(certificate, key)
+    with server:  # or the client's next try would wait for an answer
+        connection, _ = server.accept()
+    with connection, suppress(OSError), context.wrap_socket(connection, server_side=True) as secure:
+        return secure.recv(1)
+    return b""
+
+
+@CLIENTS
+@pytest.mark.external
+@pytest.mark.parametrize("fault", [None, "chain", "name"])
+def test_neither_client_speaks_to_a_broker_whose_chain_or_name_is_wrong(tmp_path, client, fault):
+    own = self_signed(tmp_path, "broker", host="DNS:other.example" if fault == "name" else "IP:127.0.0.1")
+    trusted = self_signed(tmp_path, "stranger")[0] if fault == "chain" else own[0]
+    brief = "bootstrap_timeout_ms=1000" if client == "kafka-python" else None
+    with socket.create_server(("127.0.0.1", 0)) as server, ThreadPoolExecutor(1) as broker:
+        server.settimeout(60)
+        address, heard = f"127.0.0.1:{server.getsockname()[1]}", broker.submit(first_words, server, *own)
+        cluster = Cluster(Connection(brokers=address, client=client, tls_ca=trusted, client_settings=brief))
+        with suppress(BrokerError), closing(cluster.producer(in_order=True)):
+            heard.result()
+        assert bool(heard.result()) == (fault is None)
+
+
 TOKEN_SECONDS = 6
 
 
@@ -223,6 +253,18 @@ def test_an_old_token_serves_while_it_lasts_if_no_new_one_can_be_had(monkeypatch
         now += TOKEN_SECONDS
         with pytest.raises(UnavailableError, match="gave no token"):
             source.current()
+
+
+def test_a_token_is_renewed_once_half_of_its_life_has_passed(monkeypatch):
+    tokens, start, granted = Tokens(), time.time(), []
+    with serving(tokens) as url:
+        login = {"sasl_user": "app", "sasl_password": PASSWORD, "oauth_scope": "kafka"}
+        source = TokenSource(Connection(sasl="OAUTHBEARER", oauth_token_url=url, **login))
+        for share in (0, 0.49, 0.51):
+            monkeypatch.setattr(time, "time", lambda share=share: start + share * TOKEN_SECONDS)
+            source.current()
+            granted.append(len(tokens.expiries))
+    assert granted == [1, 1, 2]
 
 
 @pytest.mark.external

@@ -11,9 +11,9 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from tests.support.programs import needs
 
 
-def self_signed(folder, name, *options):
+def self_signed(folder, name, *options, host="IP:127.0.0.1"):
     certificate, key = folder / f"{name}.pem", folder / f"{name}.key"
-    request = f"req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN={name} -addext subjectAltName=IP:127.0.0.1"
+    request = f"req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN={name} -addext subjectAltName={host}"
     command = [needs("openssl"), *request.split(), "-keyout", key, "-out", certificate, *options]
     subprocess.run(command, check=True, capture_output=True)
     return certificate, key

@@ -43,6 +43,11 @@ def test_a_token_guards_all_but_the_probes_and_the_pages_files(serve):
     assert {http_get(address, path, {"Authorization": "Bearer s3crét".encode()})[0] for path in paths} == {200}
 
 
+def test_a_token_guards_the_lists_too(serve):
+    address = serve(token="t")
+    assert [http_get(address, path)[0] for path in ("/groups", "/outliers")] == [401, 401]
+
+
 def test_only_the_pages_own_files_are_served(serve):
     address = serve()
     assert {http_get(address, path)[0] for path in ("/page/", "/page/../routes.py", "/page/none.js")} == {404}

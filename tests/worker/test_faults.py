@@ -71,7 +71,7 @@ def test_a_reject_is_on_its_topic_before_a_checkpoint_passes_it(rig):
     assert [record.value for record in rig.read(rig.topics.rejects)[0]] == [b"junk"]
 
 
-def test_a_full_disk_stops_nothing_and_is_reported(rig):
+def test_a_full_disk_stops_nothing_not_even_checkpoints_on_the_state_topic_and_is_reported(rig):
     service = rig.serve(launcher=[SABOTAGE, "full disk"])
     rig.publish(2500)
     saved_up_to(service, 2500)
@@ -81,6 +81,9 @@ def test_a_full_disk_stops_nothing_and_is_reported(rig):
     until(lambda: service.metric("farflung_checkpoint_failures_total") > 2)
     assert service.log.count("No space left on device") == 1
     assert service.metric("farflung_checkpoint_lag_messages", "0") == 2500
+    until(
+        lambda: any(b"/5000/" in record.key and b"manifest" in record.key for record in rig.read(rig.topics.state)[0])
+    )
     (rig.folder / "armed").unlink()
     assert_undisturbed(rig, [service], 5000, 1)
 

@@ -58,6 +58,19 @@ def test_the_latest_message_wins_whichever_partition_and_instance_it_reaches(rig
     assert_served(services, {5: 4})
 
 
+def test_within_one_millisecond_a_delete_wins_over_a_point_and_a_higher_partition_over_a_lower(rig):
+    service, now = rig.serve("--partitions", 2, problem=PROBLEM), int(1000 * time.time())
+    by_partition = {0: ["low", "high"], 1: [None, "high"], 2: ["low", None]}
+    messages = [
+        Outgoing(b"%d" % one, version and json.dumps(point | {"payload": version}).encode(), None, partition, now)
+        for one, versions in by_partition.items()
+        for point in [{"id": one, "vector": [one, 0]}]
+        for partition, version in enumerate(versions)
+    ]
+    rig.producer.write(rig.topics.points, messages)
+    assert_served([service], {0: "high"})
+
+
 def test_an_open_transaction_counts_as_lag_and_is_logged(rig):
     service = rig.serve(problem=PROBLEM)
     send(rig, range(2), 1)

@@ -91,6 +91,23 @@ def test_a_skipped_gap_starts_a_higher_generation_whatever_the_clock_says():
     assert (header.generation, header.offset, header.skipped) == (501, 25, 15)
 
 
+@pytest.mark.parametrize(
+    ("first_time", "retention", "goes_on"), [(900, None, True), (901, None, False), (901, 100, True), (901, 99, False)]
+)
+def test_under_a_window_it_passes_a_gap_only_if_the_lost_messages_had_expired(first_time, retention, goes_on):
+    """The window is 100 seconds, and the time is 1,000."""
+    recovery = replace(RECOVERY, settings={"window": 100}, skip_gaps=False, retention_seconds=retention)
+    partition = PartitionMachine(0, recovery, DECODER)
+    partition.handle(events.Assigned())
+    found = events.Found([stored(recovery.fresh(0, offset=10).with_header(caught_up_at=800))])
+    loaded = events.Loaded(found, events.LogOffsets(25, 99, 99, first_time=first_time), now=1000)
+    if goes_on:
+        assert partition.handle(loaded)[-1] == events.Seek(25)
+    else:
+        with pytest.raises(CannotResumeError, match="retention removed 15"):
+            partition.handle(loaded)
+
+
 def begin(plan):
     replay = Replay(plan, RECOVERY, DECODER)
     assert replay.start_at(0, 0) == [events.Seek(0)]
@@ -202,9 +219,10 @@ def test_a_topic_that_gets_an_id_when_its_cluster_is_upgraded_is_the_same():
     assert [may_be_same_topic(stored, "id") for stored in ("", "None", "id", "other")] == [True, True, True, False]
 
 
-def on_compacted_topic(*, skip_gaps=False):
+def on_compacted_topic(*, skip_gaps=False, backfill=BLANK):
     """Tombstones stay for 100 seconds. It has read two messages at the time 1,000."""
-    partition = PartitionMachine(0, replace(RECOVERY, tombstone_seconds=100, skip_gaps=skip_gaps), DECODER)
+    recovery = replace(RECOVERY, tombstone_seconds=100, skip_gaps=skip_gaps, backfill=Backfill(backfill))
+    partition = PartitionMachine(0, recovery, DECODER)
     assign(partition)
     fetch(partition, "a  b", written=5, now=1000)  # old gaps are harmless to a summary that starts now
     return partition
@@ -228,6 +246,33 @@ def test_a_gap_that_may_have_held_an_expired_tombstone_is_mended_or_refused_or_w
         "Publish",
         "Save",
     ]
+
+
+def load_whole_log(partition, end, *checkpoints, now):
+    partition.handle(events.Loaded(events.Found(list(map(stored, checkpoints))), events.LogOffsets(0, end, end), now))
+
+
+def test_such_a_gap_is_refused_if_the_lost_tombstone_may_have_been_for_a_point_of_the_backfill():
+    history = ff.StreamCoreset(2)
+    history.update([[0]], ["z"])
+    partition = on_compacted_topic(backfill=history._state)
+    fetch(partition, "c d", first=4, written=1050, now=1200)
+    with pytest.raises(CannotResumeError, match="may have removed unread tombstones"):
+        load_whole_log(partition, 7, now=1200)
+
+
+def test_a_second_such_gap_is_refused_if_it_has_not_caught_up_since_the_first_was_mended():
+    partition = on_compacted_topic()
+    fetch(partition, "c d", first=4, written=1050, now=1200)
+    load_whole_log(partition, 7, now=1200)
+    replay = begin(partition.plan)
+    for _ in range(2):
+        fetch(replay, "a  bc d", written=1050, now=1200)
+    mended = partition.handle(replay.result)[0].checkpoint
+    load_whole_log(partition, 10, mended, now=1200)
+    assert kinds(fetch(partition, "e f", first=7, written=1250, now=1400)) == ["Log", "Load"]
+    with pytest.raises(CannotResumeError, match="lacks offset 8"):
+        load_whole_log(partition, 10, mended, now=1400)
 
 
 @pytest.mark.parametrize(

@@ -130,16 +130,21 @@ def test_bad_requests_get_error_replies(rig):
     assert last["status"] == "partial"
 
 
-def test_reply_to_follows_the_allow_list_but_never_reaches_the_inputs(rig):
+def test_reply_to_follows_the_allow_list_but_never_reaches_the_services_own_topics(rig):
     mine = rig.create(f"{rig.connection.name}.mine").name
     rig.serve("--reply-topics", "*")
     rig.publish(10)
     assert rig.query(reply_to=mine).seen == 10
-    rig.send(
-        rig.topics.control,
-        *({"reply_to": topic} for topic in (rig.topics.points, rig.topics.control, rig.topics.state)),
-    )
-    assert all("may not name" in reply["message"] for reply in rig.replies(3))
+    own = [f"{rig.connection.name}.{kind}" for kind in ("points", "control", "rejects", "state", "solutions")]
+    rig.send(rig.topics.control, *({"reply_to": topic} for topic in own))
+    assert all("may not name" in reply["message"] for reply in rig.replies(5))
+
+
+def test_a_token_from_a_file_guards_the_answers_and_is_not_logged(rig):
+    (rig.folder / "token").write_text("hunter2\n")
+    service = rig.serve("--http-token-file", rig.folder / "token")
+    assert [service.get("/solution", header)[0] for header in ({}, {"Authorization": "Bearer hunter2"})] == [401, 200]
+    assert "hunter2" not in service.log
 
 
 def test_requests_too_old_for_anyone_to_be_waiting_are_skipped(rig):

@@ -560,3 +560,84 @@ def test_whatever_the_producers_do_an_answer_without_lag_holds_only_the_latest_v
 
 def test_after_a_downtime_it_goes_on_unless_a_replay_would_lose_points_and_no_deleted_point_returns(tell):
     assert sum(tell(seed, Downtime).heals for seed in range(STORIES // 40 + 4))
+
+
+class Quiet(Scattered):
+    """One instance and no faults, but for those of `happen`."""
+
+    def __init__(self, seed, folder):
+        super().__init__(seed, folder)
+        self.live, self.flags, self.rebuilds, self.is_grouped = {}, {}, False, False
+        self.broker.settings[TOPICS.points] = {}
+
+    def tell(self):
+        try:
+            self.restart("a")
+            self.settle()
+            self.happen()
+        finally:
+            self.end()
+
+    def send(self, point, partition):
+        value = json.dumps({"id": point, "vector": [self.random.random(), 0]}).encode()
+        self.last_time = max(self.last_time + 1, int(1000 * self.now()))
+        self.broker.append(TOPICS.points, Outgoing(None, value, None, partition, self.last_time))
+
+    def answer(self):
+        replies, instance = [], self.instances["a"]
+        self.start(instance.process, lambda: replies.append(instance.service.answer(Request())))
+        assert self.run(30, until=lambda: replies)
+        return replies[0]
+
+    def check_answers(self, instance):
+        """`happen` does."""
+
+
+def test_ten_seconds_after_the_broker_has_gone_it_still_answers_but_the_lag_is_unknown(tell):
+    class Outage(Quiet):
+        def happen(self):
+            self.send("p", 0)
+            self.settle()
+            self.outage_ends = self.time + 14
+            for seconds, lag in [(7, 0), (4, None), (6, 0)]:
+                self.run(seconds)
+                reply = self.answer()
+                assert ([point.id for point in reply.points], reply.lag) == (["p"], lag)
+
+    tell(1, Outage)
+
+
+def test_offsets_are_committed_for_lag_monitors_and_never_read_back(tell):
+    class Monitored(Quiet):
+        def happen(self):
+            for point in "pqr":
+                self.send(point, 0)
+            self.run(5)
+            commits = self.broker.groups[TOPICS.points_group].commits
+            assert commits[0][0] == 3
+            self.stop("a")
+            self.send("s", 0)
+            commits[0] = (4, "")
+            self.restart("a")
+            self.settle()
+            assert self.answer().seen == 4
+
+    tell(1, Monitored)
+
+
+def test_messages_that_retention_removes_before_an_audit_has_seen_them_count_as_skipped(tell, monkeypatch):
+    class Unaudited(Quiet):
+        def happen(self):
+            with monkeypatch.context() as patch:
+                patch.setattr("farflung.worker.threads.auditor.Auditor._due", lambda *_: {})
+                for point, partition in [("p", 0), *((point, 1) for point in "abcdef")]:
+                    self.send(point, partition)
+                self.run(3)
+                self.stop("a")
+            self.broker.trim(TOPICS.points, 1, 3)
+            self.restart("a")
+            self.settle()
+            reply = self.answer()
+            assert (reply.seen, reply.skipped) == (7, 3)
+
+    tell(1, Unaudited)
