@@ -641,3 +641,29 @@ def test_messages_that_retention_removes_before_an_audit_has_seen_them_count_as_
             assert (reply.seen, reply.skipped) == (7, 3)
 
     tell(1, Unaudited)
+
+
+def test_removed_messages_that_an_audit_must_look_back_for_count_as_skipped_once(tell, monkeypatch):
+    class Misplaced(Quiet):
+        def put(self, point, partition, time):
+            value = json.dumps({"id": point, "vector": [self.random.random(), 0]}).encode()
+            self.broker.append(TOPICS.points, Outgoing(point.encode(), value, None, partition, time))
+
+        def happen(self):
+            of_partition_1 = [point for point in map("i{}".format, range(40)) if zlib.crc32(point.encode()) % 2][:6]
+            now = int(1000 * self.now())
+            with monkeypatch.context() as patch:
+                patch.setattr("farflung.worker.threads.auditor.Auditor._due", lambda *_: {})
+                self.put(of_partition_1[0], 0, now)
+                for point in of_partition_1:
+                    self.put(point, 1, now + 1)
+                self.run(3)
+                self.stop("a")
+            self.broker.trim(TOPICS.points, 1, 6)
+            self.restart("a")
+            for late in ("p", "q"):
+                self.settle()
+                assert self.answer().skipped == 6
+                self.put(late, 0, now)
+
+    tell(1, Misplaced)

@@ -1,7 +1,7 @@
 """Audits this instance's partitions, once an id may be in more than one. `partition/audit.py` explains why."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache
 
@@ -62,10 +62,16 @@ class Auditor:
         audit = Audit(due, self._scanner.keys)
         deletes = {partition: view.checkpoints[partition].deletes for partition in starts}
         reached, gaps = feed(audit.take, self._scanner.scan(starts, _ends(view)), starts, deletes)
-        for partition in due:
-            audited = view.audited[partition]
-            lost = sum(max(0, end - max(start, audited[at])) for at, start, end in gaps if at != partition)
+        for (partition, checkpoint), own_starts in zip(due.items(), each, strict=True):
+            unseen = _missing(gaps, {at: view.audited[partition][at] for at in own_starts})
+            # New points may send an audit back over the same gap again and again, which must count only once.
+            lost = max(unseen, _missing(gaps, own_starts) - checkpoint.header.skipped)
             yield replace(audit.result(partition, reached), lost=lost)
+
+
+def _missing(gaps: Iterable[tuple[int, int, int]], starts: Mapping[int, int]) -> int:
+    """How many offsets of these gaps lie at or after their partition's start."""
+    return sum(max(0, end - max(start, starts[at])) for at, start, end in gaps if at in starts)
 
 
 def _ends(view: ServiceView) -> dict[int, int]:
