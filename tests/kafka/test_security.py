@@ -180,6 +180,14 @@ def test_neither_client_speaks_to_a_broker_whose_chain_or_name_is_wrong(tmp_path
         assert bool(heard.result()) == (fault is None)
 
 
+@pytest.mark.external
+def test_a_broker_that_never_answers_the_handshake_is_given_up_on(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as frozen:
+        address, trusted = f"127.0.0.1:{frozen.getsockname()[1]}", self_signed(tmp_path, "broker")[0]
+        done = farflung("query", "--brokers", address, "--tls-ca", trusted, "--wait", 1)
+    assert (done.returncode, "Cannot reach Kafka" in done.stderr) == (1, True), done.stderr
+
+
 TOKEN_SECONDS = 6
 
 

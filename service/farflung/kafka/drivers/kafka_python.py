@@ -1,11 +1,12 @@
 """The consumer and the producer on kafka-python, which is the default.
 
-They reach into its coordinator, for three bugs in keeping a group's membership, and into its fetcher, subscription and
-sockets, for speed. Check each of those places before you raise the bound on its version.
+They reach into its coordinator, for three bugs in keeping a group's membership, into its TLS handshake, and into
+its fetcher, subscription and sockets, for speed. Check each of those places before you raise the bound on its version.
 """
 
 import logging
 import socket
+import ssl
 import threading
 import time
 from collections import deque
@@ -16,6 +17,7 @@ from typing import Any, TypeVar
 from kafka import ConsumerRebalanceListener, KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition, errors
 from kafka.net.inet import KafkaNetSocket
 from kafka.net.sasl.oauth import AbstractTokenProvider
+from kafka.net.transport import KafkaSSLTransport
 
 from farflung.core.errors import InputError
 from farflung.kafka.connection import TIMEOUT_MS, Connection, pairs
@@ -134,6 +136,23 @@ class _Factory(KafkaNetSocket):
 
     def socket(self, *kind: int) -> _Socket:
         return _Socket(*kind)
+
+
+async def _handshake_in_time(transport: Any) -> None:
+    """kafka-python's own handshake has no deadline, so it would wait for ever on a broker that is frozen."""
+    deadline = time.monotonic() + TIMEOUT_MS / 1000
+    while True:
+        try:
+            transport._sock.do_handshake()
+        except ssl.SSLWantReadError:
+            await transport._net.wait_read(transport._sock, deadline)
+        except ssl.SSLWantWriteError:
+            await transport._net.wait_write(transport._sock, deadline)
+        else:
+            return
+
+
+KafkaSSLTransport.handshake = _handshake_in_time  # type: ignore[method-assign,assignment]
 
 
 _GROUP_REQUEST_MS = 30_000  # as in Java; a join, which takes longer, has its own limit
