@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -59,8 +59,7 @@ class Outcome:
             self._say_outliers(self.outliers)
         if not layout.groups:
             (part,) = parts
-            for line in _tallies(self.results[0].answer, layout.quotas):
-                say(line)
+            _say_tallies(self.results[0].answer, layout.quotas)
             report(part.reply, as_json=as_json, headings=headings, extras=part.extras, more=more | part.more)
             return
         if self.nothing_matches:
@@ -99,13 +98,14 @@ class Outcome:
             say(f"Warning: --outliers {share:g} needs {needed:,} rows to tell one, and {which} fewer.")
 
 
-def _tallies(answer: "Answer", columns: Iterable[str]) -> Iterator[str]:
-    """What the quotas counted. Caps alone hide empty cells, second spellings, and numbers that were meant as bands."""
-    labels = [label.partition("=") for labels in answer.categories for label in labels]
-    for column in columns if labels else ():
-        counts = Counter(value or "empty" for own, _, value in labels if own == column)
+def _say_tallies(answer: "Answer", columns: Iterable[str]) -> None:
+    """The picks by each quota's values, which shows empty cells, second spellings, and numbers that need bands."""
+    if not answer.ids:
+        return
+    labels = [label.partition("=") for of_pick in answer.categories for label in of_pick]
+    for column in columns:
+        counts = Counter(value or "empty" for own_column, _, value in labels if own_column == column)
         shown = ", ".join(f"{value} ({count:,})" for value, count in counts.most_common(_VALUES_TALLIED))
-        rest = len(counts) - _VALUES_TALLIED
-        yield f"Picks by {column}: {shown}" + (
-            f", and {rest:,} more. Each value counts on its own." if rest > 0 else "."
-        )
+        if (rest := len(counts) - _VALUES_TALLIED) > 0:
+            shown += f", and {rest:,} more. Each value counts on its own"
+        say(f"Picks by {column}: {shown}.")

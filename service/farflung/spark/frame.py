@@ -32,7 +32,8 @@ from farflung.spark.batches import collected, first_rows, mapped
 from farflung.spark.mounted import MountedFiles
 from farflung.spark.reader import CONTENT_HASH, FLOAT16, GROUP, POSITION, RANK, Reader, RowCounts, as_chunk
 
-_ROW_ORDER, _ROWS_WITH_ID = "farflung serial", "farflung rows"
+_ROW_ORDER = "farflung serial"
+_ROWS_WITH_ID = "farflung rows"
 _ROWS_TO_PROBE = 256  # to tell what the columns hold
 _NO_POSITIONS = (
     "This Spark refuses to keep a copy of the frame, so its rows have no firm positions, and the ids are hashes of the "
@@ -136,7 +137,7 @@ class PointFrame:
         if self.reader.skip_bad_rows or self.parser.filter:
             frame = mapped(frame, self.reader.usable_rows)
         key = [own_id, *map(columns.named, self.parser.layout.groups.values())]
-        # Spark would also count before the shuffle, which doubles the time if few ids repeat.
+        # Without `repartition`, Spark also groups the rows before its shuffle, which is wasted work if few ids repeat.
         each = frame.where(own_id.isNotNull()).repartition(*key).groupBy(*key).agg(sql.count("*").alias(_ROWS_WITH_ID))
         rows = sql.coalesce(sql.sum(_ROWS_WITH_ID), sql.lit(0))
         return each.agg(rows.alias("rows"), sql.count("*").alias("distinct")).collect()[0]

@@ -1,7 +1,10 @@
 """The consumer and the producer on kafka-python, which is the default.
 
-They reach into its coordinator, for three bugs in keeping a group's membership, into its TLS handshake, and into
-its fetcher, subscription and sockets, for speed. Check each of those places before you raise the bound on its version.
+This module uses private parts of kafka-python. Check each of them before you raise the bound on its version:
+
+- the coordinator, to work around three bugs in keeping a group's membership;
+- the TLS handshake, which is replaced for the whole process by one with a deadline;
+- the fetcher, the subscription and the sockets, for speed.
 """
 
 import logging
