@@ -90,6 +90,14 @@ def test_the_encodings_of_windows_are_detected_and_told(read, said, encoding, na
     assert (read("a.csv", content.encode(encoding)).ids.tolist(), "--encoding" in said[0]) == (names.split(","), True)
 
 
+@pytest.mark.parametrize("names", ["Genève", "Łódź,Białystok", "Москва,Казань", "東京,大阪", "Huế,Đà Nẵng"])
+@pytest.mark.parametrize("stray", ["Café".encode("cp1252"), "Café".encode()[:-1]], ids=["pasted", "cut short"])
+def test_a_stray_byte_in_utf8_is_named_and_does_not_garble_the_other_rows(read, names, stray):
+    lines = [b"id,x", *(f"{name},1".encode() for name in names.split(",")), stray + b",2"]
+    with pytest.raises(InputError, match=f"line {len(lines)}: the file looks like UTF-8"):
+        read("a.csv", b"\n".join(lines))
+
+
 @pytest.mark.parametrize("title", ["2,4,red,white", "2,5", "Samples of 2024", "Run 7\nBy Ann"])
 def test_a_short_line_above_a_table_of_numbers_takes_no_row_from_it(read, title):
     assert read("a.csv", f"{title}\n1.5,2,3,4,0\n5,6,7,8,1\n").vectors[:, 0].tolist() == [1.5, 5]

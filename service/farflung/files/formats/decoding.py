@@ -50,6 +50,18 @@ def _detected(origin: Origin) -> str:
     if encoding in (None, "ascii"):  # UTF-8 includes ASCII, and the first accent may come later
         return "utf-8"
     if not encoding.lower().startswith("utf"):
+        _refuse_damaged_utf8(origin)
         example = max(re.findall(r"[^\0-@]*[^\0-\x7f][^\0-@]*|$", start[: 2**16].decode(encoding, "ignore")), key=len)
         origin.note(f'The text is read as {encoding}, as in "{example[:40]}". If that is wrong, pass --encoding.')
     return encoding
+
+
+def _refuse_damaged_utf8(origin: Origin) -> None:
+    """One stray byte makes chardet rule UTF-8 out, and any code page would then garble all the other accents."""
+    text = origin.start.decode(errors="replace")
+    if len(re.findall("[^\0-\x7f\ufffd]", text)) >= text.count("\ufffd") > 0:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise InputError(
+            f"{origin.name}, line {line:,}: the file looks like UTF-8, but this line is not. Correct the line, or if "
+            "the whole file has another encoding, name it with --encoding."
+        )
