@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import pdist, squareform
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import farflung as ff
@@ -41,7 +42,24 @@ def test_the_plan_follows_from_the_request_and_the_size(method, query, survey, r
     settings = CoresetSettings(Problem(query.k or ANY_K, distance_for("euclidean"), ff.Uniform()))
     plan = plan_for(settings, method, query, survey)
     assert (plan.reduction, plan.effort) == (reduction, effort)
-    assert words in str(plan)
+    assert words in plan.explained(has_bound=True)
+
+
+@pytest.mark.parametrize(
+    ("objective", "metric", "method", "has_bound"),
+    [
+        ("min", "euclidean", "auto", True),
+        ("min", "euclidean", "greedy", True),
+        ("min", "precomputed", "auto", False),
+        ("medoids", "euclidean", "auto", True),
+        ("medoids", "euclidean", "greedy", False),
+    ],
+)
+def test_the_plan_speaks_of_a_bound_only_if_the_answer_has_one(objective, metric, method, has_bound):
+    vectors = np.random.default_rng(0).normal(size=(200, 8))
+    given = squareform(pdist(vectors)) if metric == "precomputed" else vectors
+    answer = ff.select(given, 12, metric, objective=objective, method=method)
+    assert ("a bound" in answer.plan) == bool(answer.upper_bound or answer.lower_bound) == has_bound
 
 
 def test_an_answer_tells_the_plan_that_was_carried_out(monkeypatch):

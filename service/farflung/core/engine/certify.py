@@ -64,7 +64,7 @@ def certify(search: Search, query: Query, plan: Plan) -> Answer:
         gaps=None if gaps is None else gaps.tolist(),
         outliers=view.outliers.ids.tolist(),
         counts=counts_of(task, order) if objective.represents else None,
-        plan=str(plan),
+        plan=plan.explained(has_bound=bound is not None),
     )
 
 

@@ -60,8 +60,9 @@ class Plan:
     retries_proof: bool = False
     """If the candidates are too many for `exact`, it is tried on a summary of them."""
 
-    def __str__(self) -> str:
-        reduce, seed, certify = [self.reduction.value], ["greedy picks"], ["the value"]
+    def explained(self, *, has_bound: bool) -> str:
+        """Whether a bound can be had depends on the objective, the metric and the points, so the caller says."""
+        reduce, seed, certify = [self.reduction.value], ["first picks, made without a search"], ["the value"]
         if self.screens_first:
             reduce.insert(0, "two readings leave out the outliers")
         if self.recovers:
@@ -70,10 +71,9 @@ class Plan:
             seed.append("for as long as they keep min_distance")
         if self.effort.searches and self.reduction is not Reduction.NONE:
             seed.append("and the summary's earlier answers")
-        if self.effort.searches:
-            certify.append("and a bound from the candidates and what covers the rest")
-        elif self.reduction is not Reduction.PICKS:
-            certify.append("and a bound from the greedy picks")
+        if has_bound:
+            source = "the candidates and what covers the rest" if self.effort.searches else "the first picks"
+            certify.append(f"and a bound from {source}")
         if self.retries_proof:
             certify.append("and failing a proof, one on a summary")
         return (
