@@ -12,6 +12,7 @@ from contextlib import closing, suppress
 import pytest
 from kafka import KafkaAdminClient
 from kafka.admin import ACL, ACLOperation, ACLPermissionType, ResourcePattern, ResourceType, ScramMechanism
+from kafka.admin import ACLResourcePatternType as Pattern
 from kafka.admin import UserScramCredentialUpsertion as ScramUser
 
 from farflung.broker.local import LocalBroker, free_port
@@ -25,7 +26,7 @@ from farflung.kafka.tokens import TokenSource
 from farflung.messages.record import Outgoing
 from tests.support.https import basic, self_signed, serving
 from tests.support.programs import needs
-from tests.support.service import Rig, farflung, overridden, until
+from tests.support.service import Rig, farflung, overridden, point, until
 
 PASSWORD = "correct-horse-battery"
 READ, WRITE = ACLOperation.READ, ACLOperation.WRITE
@@ -69,8 +70,9 @@ def secured(tmp_path_factory):
         yield broker.address, sasl, {"brokers": mutual, "tls_ca": certificate, "tls_cert": own[0], "tls_key": own[1]}
 
 
-def grant(rig, kind, name, *operations):
-    acls = [ACL("User:app", "*", one, ACLPermissionType.ALLOW, ResourcePattern(kind, name)) for one in operations]
+def grant(rig, kind, name, *operations, pattern=Pattern.LITERAL):
+    resource = ResourcePattern(kind, name, pattern)
+    acls = [ACL("User:app", "*", one, ACLPermissionType.ALLOW, resource) for one in operations]
     assert not rig.admin._client.create_acls(acls)["failed"]
 
 
@@ -114,6 +116,45 @@ def test_every_command_works_with_each_mechanism_and_only_the_documented_rights(
         assert json.loads(queried.stdout)["seen"] == 11
         assert service.stop() == 0
         assert PASSWORD not in denied.log + service.log + published.stderr + queried.stderr
+
+
+@CLIENTS
+def test_groups_a_change_of_settings_and_a_backup_need_only_the_documented_rights(secured, tmp_path, client):
+    flags, secret = [*secured[1], "--client", client, "--sasl", "PLAIN"], {"FARFLUNG_SASL_PASSWORD": PASSWORD}
+    with Rig(secured[0], tmp_path) as rig:
+        topics = rig.topics
+        for topic in topics.all:
+            rig.create(topic, **({"cleanup_policy": "compact"} if topic == topics.state else {}))
+            rights = [READ] if topic in (topics.points, topics.control) else [WRITE]
+            grant(rig, ResourceType.TOPIC, topic, *rights, *[READ] * (topic in (topics.state, topics.solutions)))
+        grant(rig, ResourceType.GROUP, rig.connection.name, READ)
+        grant(rig, ResourceType.GROUP, f"{rig.connection.name}.", READ, pattern=Pattern.PREFIXED)
+        rig.send(topics.points, *(point(n) | {"shop": n % 2} for n in range(40)))
+
+        def pushed_sizes():
+            latest = {record.key: record.value for record in rig.read(topics.solutions)[0]}
+            return [len(json.loads(reply)["points"]) for reply in latest.values()]
+
+        for k in (3, 5):
+            service = rig.serve(*flags, "--group-by", "shop", "--k", k, env=secret)
+            until(lambda k=k: pushed_sizes() == [k] * 3)
+            assert service.stop() == 0
+        saved = farflung("backup", tmp_path / "backup", *overridden(rig.flags, flags), env=secret)
+        assert "Saved 2 checkpoints" in saved.stderr
+
+
+@CLIENTS
+def test_the_system_may_vouch_for_the_broker_and_one_file_may_hold_certificate_and_key(secured, tmp_path, client):
+    brokers, authority, certificate, key = secured[2].values()
+    (tmp_path / "both.pem").write_text(certificate.read_text() + key.read_text())
+    (tmp_path / "a.jsonl").write_text('{"id": "a1", "vector": [1, 2]}\n')
+    with Rig(secured[0], tmp_path, client) as rig:
+        grant(rig, ResourceType.TOPIC, rig.create(rig.topics.points).name, WRITE)
+        flags = overridden(rig.flags, ["--brokers", brokers, "--tls", "--tls-cert", tmp_path / "both.pem"])
+        flags += ["--tls-ca", authority] * (client == "confluent")  # it looks only in the system's usual places
+        done = farflung("publish", tmp_path / "a.jsonl", *flags, env={"SSL_CERT_FILE": str(authority)})
+        assert done.returncode == 0, done.stderr
+        assert len(rig.read(rig.topics.points)[0]) == 1
 
 
 @CLIENTS

@@ -2,11 +2,14 @@
 
 import json
 import shutil
+import time
 
+import pytest
 from kafka import TopicPartition
 
+from farflung.messages.record import Outgoing
 from farflung.state.store import editions_in
-from tests.support.service import PROBLEM, Instance, farflung, until
+from tests.support.service import PROBLEM, Instance, farflung, overridden, point, until
 from tests.support.undisturbed import assert_undisturbed
 
 
@@ -27,6 +30,24 @@ def stopped_after(rig, count, *flags):
     return service
 
 
+def hurried(rig, constants, *flags, name="state"):
+    """An instance whose succession of editions has these times."""
+    script = (
+        "import runpy; from farflung.worker.threads import succession as it; "
+        f"vars(it).update({constants | {'_LOOK_SECONDS': 0.1}}); runpy.run_module('farflung', run_name='__main__')"
+    )
+    flags = overridden([*rig.flags, *PROBLEM, "--checkpoint-seconds", 0.3], flags)
+    service = Instance(flags, rig.folder / name, launcher=("-c", script))
+    rig.callback(service.kill)
+    return service.ready()
+
+
+def last_pushed(rig):
+    """How many points the latest solution has, and of how many."""
+    replies = [json.loads(record.value) for record in rig.read(rig.topics.solutions)[0]]
+    return replies and (len(replies[-1]["points"]), replies[-1]["seen"])
+
+
 def test_during_a_rolling_change_of_k_every_ready_instance_answers_for_the_whole_topic(rig):
     instances = {name: rig.serve("--k", 4, "--partitions", 2, name=name) for name in "ab"}
     rig.publish(count := 4000, partitions=2)
@@ -42,7 +63,45 @@ def test_during_a_rolling_change_of_k_every_ready_instance_answers_for_the_whole
         assert rig.query().seen == count
     assert "has k = 4, not 5" in instances["a"].log
     assert_undisturbed(rig, instances.values(), count, 2)
-    until(lambda: len(json.loads(rig.read(rig.topics.solutions)[0][-1].value)["points"]) == 5)
+    until(lambda: last_pushed(rig)[0] == 5)
+
+
+@pytest.mark.parametrize("has_lost_points", [False, True], ids=["from the topic", "from the old summary"])
+@pytest.mark.parametrize(
+    "kind",
+    [["--group-by", "shop"], ["--window", "1h"], ["--group-by", "shop", "--window", "1h"]],
+    ids=["groups", "window", "both"],
+)
+def test_a_change_of_k_keeps_groups_and_times_and_lets_no_deleted_point_back(rig, kind, has_lost_points):
+    old, now = rig.serve(*kind, "--k", 4), time.time()
+    for n in range(6):  # those from 3 on are half an hour old
+        message = json.dumps(point(n) | {"shop": n % 2, "category": str(n)}).encode()
+        record = Outgoing(b"%d" % n, message, timestamp=int(1000 * (now - 1800 * (n >= 3))))
+        rig.producer.write(rig.topics.points, [record])
+    assert rig.query().seen == 6
+    assert old.stop() == 0
+    if has_lost_points:
+        forget_points(rig, 6)
+    rig.producer.write(rig.topics.points, [Outgoing(b"0", None)])
+    rig.serve(*kind)
+
+    def ids(**request):
+        return sorted(one.id for one in rig.query(**request).points)
+
+    assert ids() == [1, 2, 3, 4, 5]
+    assert "--group-by" not in kind or ids(where={"shop": 0}) == [2, 4]
+    assert "--window" not in kind or ids(window_s=600) == [1, 2]
+
+
+def test_the_old_edition_takes_the_solutions_back_when_the_new_one_stands_still(rig):
+    hurried(rig, {"_SECONDS_TO_LEAD": 3}, "--k", 4, name="old")
+    rig.publish(100)
+    until(lambda: last_pushed(rig) == (4, 100))
+    new = rig.serve(name="new")
+    until(lambda: last_pushed(rig) == (5, 100))
+    new.kill()
+    rig.publish(900, 100)
+    until(lambda: last_pushed(rig)[0] == 4)
 
 
 def test_a_slip_in_k_is_taken_back_by_a_restart_although_the_topic_has_lost_its_points(rig):
@@ -89,6 +148,7 @@ def test_a_backup_of_a_running_service_restores_it_after_the_loss_of_its_disks_a
 
     until(lambda: len(saved_partitions()) == 2)
     assert "Saved 2 checkpoints" in farflung(*command).stderr
+    assert not any(one.stat().st_mode & 0o077 for one in (backup, *backup.rglob("*")))
     assert "not an empty folder" in farflung(*command).stderr
     rig.publish(1000, 5000, partitions=2)
     assert service.stop() == 0
@@ -106,15 +166,8 @@ def test_a_backup_of_a_running_service_restores_it_after_the_loss_of_its_disks_a
 def test_an_edition_that_nobody_keeps_up_is_removed_from_the_disk_and_the_state_topic(rig):
     stopped_after(rig, 100, "--k", 4)
     old_keys = {record.key for record in rig.read(rig.topics.state)[0]}
-    hurried = (
-        "import runpy; from farflung.worker.threads import succession as it; "
-        "it.SECONDS_TO_REMOVE, it._LOOK_SECONDS = 1, 0.1; runpy.run_module('farflung', run_name='__main__')"
-    )
-    service = Instance(
-        [*rig.flags, *PROBLEM, "--checkpoint-seconds", 0.3], rig.folder / "state", launcher=("-c", hurried)
-    )
-    rig.callback(service.kill)
-    assert "" in editions_in(service.ready().folder)
+    service = hurried(rig, {"SECONDS_TO_REMOVE": 1})
+    assert "" in editions_in(service.folder)
     rig.publish(100, 100)
     until(lambda: "Removed the checkpoints" in service.log)
     assert "" not in editions_in(service.folder)
