@@ -24,6 +24,7 @@ PEOPLE = pd.DataFrame(
         "zip": RANDOM.choice([10115, 10117, 80331], COUNT),
     }
 )
+RANGES = {"age": (0, 100), "joined": ("2020-01-01", "2023-01-01")}
 WITH_GAPS = PEOPLE.assign(**{name: PEOPLE[name].mask(RANDOM.random(COUNT) < 0.2) for name in PEOPLE.columns[2:6]})
 
 
@@ -118,6 +119,48 @@ def test_a_stream_needs_the_ranges_and_then_agrees_with_select():
     assert ff.StreamCoreset.from_bytes(summary.to_bytes()).solve().value == pytest.approx(
         ff.select(PEOPLE, 4, "gower").value
     )
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"ranges": RANGES | {"age": (0, 50)}},
+        {"ranges": RANGES | {"joined": ("2020-01-01", "9999-12-31T23:59:59.999999")}},
+        {"ranges": RANGES | {"size": ["M", "S", "L", "XL"]}},
+        {"ranges": RANGES, "column_weights": {"paid": 0.5}},
+    ],
+)
+def test_a_summary_refuses_points_on_another_scale(other):
+    ours, theirs, merged = (ff.StreamCoreset(4, "gower") for _ in range(3))
+    ours.update(PEOPLE[:30], ranges=RANGES)
+    theirs.update(PEOPLE[30:], **other)
+    merged.merge(ours)
+    for summary in (ours, merged, ff.StreamCoreset.from_bytes(ours.to_bytes())):
+        with pytest.raises(
+            ff.InputError, match=r"measures age=0\.\.100, joined=2020-01-01\.\.2023-01-01, size=S<M<L<XL"
+        ):
+            summary.update(PEOPLE[30:], **other)
+        with pytest.raises(ff.InputError, match="the same ranges and column_weights"):
+            summary.merge(theirs)
+        assert summary.seen == 30
+
+
+def test_a_summary_reads_the_rows_of_a_request_on_its_own_scales():
+    summary = ff.StreamCoreset(1, "gower")
+    summary.update(PEOPLE[1:], ranges=RANGES)
+    expected = ff.select(PEOPLE[1:], 1, "gower", ranges=RANGES, avoid=PEOPLE[:1])
+    for avoid in (PEOPLE[:1], [PEOPLE.iloc[0].to_dict()]):
+        answer = ff.StreamCoreset.from_bytes(summary.to_bytes()).solve(avoid=avoid)
+        assert (answer.ids, answer.value) == (expected.ids, pytest.approx(expected.value))
+
+
+def test_extras_of_format_2_open_with_their_scales():
+    summary = ff.StreamCoreset.from_bytes((Path(__file__).parents[1] / "stored/extras-2.bin").read_bytes())
+    row = pd.DataFrame({"id": ["c"], "age": [70], "sex": ["m"]})
+    with pytest.raises(ff.InputError, match=r"measures age=0\.\.100, sex=category, but"):
+        summary.update(row, ranges={"age": (0, 70)})
+    summary.update(row, ranges={"age": (0, 100)})
+    assert (summary.solve().ids, summary.solve().value) == (["a", "c"], pytest.approx(0.75))
 
 
 @pytest.mark.parametrize(

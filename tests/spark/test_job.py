@@ -360,6 +360,22 @@ def test_gower_has_the_ranges_of_the_whole_frame_and_a_bound_if_there_is_no_gap(
     assert (found.value, found.upper_bound is None) == (pytest.approx(expected.value), gap is None)
 
 
+def test_a_summary_under_gower_keeps_the_frames_ranges_and_takes_later_gaps(command, spark, tmp_path):
+    pq.write_table(
+        pa.table({"id": range(COUNT), "age": np.linspace(10, 90, COUNT), "kind": ["a"] * COUNT}),
+        rows := tmp_path / "rows",
+    )
+    command(rows, "--k", 3, "--metric", "gower", "--save", tmp_path / "saved")
+    later = pa.table({"id": [-1, -2], "age": [None, 50.0], "kind": ["b", "a"]})
+    found = select(spark.read.parquet(str(rows)), 3, "gower", **SMALL)
+    for saved in ((tmp_path / "saved").read_bytes(), found.summary().to_bytes()):
+        summary = ff.StreamCoreset.from_bytes(saved)
+        with pytest.raises(ff.InputError, match=r"measures age=10\.\.90, kind=category, but"):
+            summary.update(later, ranges={"age": (0, 100)})
+        summary.update(later, ranges={"age": (10, 90)})
+        assert (sorted(summary.solve().ids), summary.solve().upper_bound) == ([-1, 0, COUNT - 1], None)
+
+
 def test_quotas_on_several_columns_hold(frame):
     rows = frame(3, id=np.arange(COUNT), vector=VECTORS.tolist(), kind=KINDS, side=(VECTORS[:, 0] > 1).tolist())
     found = select(rows, 14, quotas={"kind": "proportional", "side": ff.Partition(cap=7)}, **SMALL)

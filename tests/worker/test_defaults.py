@@ -2,8 +2,10 @@
 
 import json
 
+import pandas as pd
 import pytest
 
+import farflung as ff
 from tests.support.service import until
 
 FIJI = [(179.9, -16.8), (-179.9, -16.8)]  # 21 km apart
@@ -39,3 +41,21 @@ def test_gower_needs_the_ranges_and_then_measures_the_messages_fields(rig):
     rig.send(rig.topics.points, *(dict(zip(("id", "age", "sex"), row, strict=True)) for row in rows))
     reply = service.solution()
     assert ([point["id"] for point in reply["points"]], reply["value"]) == (["a", "c"], 0.75)
+
+
+def test_history_under_gower_must_have_the_services_scales(rig):
+    history, file = ff.StreamCoreset(2, "gower"), rig.folder / "history"
+    rows = pd.DataFrame({"id": ["a"], "age": [20], "sex": ["f"], "job": ["cook"]})
+    history.update(rows, ranges={"age": (0, 100)})
+    file.write_bytes(history.to_bytes())
+
+    def launch(vector, ranges):
+        return rig.launch(
+            "--start-from", file, "--vector", vector, "--ranges", ranges, problem=["--k", 2, "--metric", "gower"]
+        )
+
+    for refused in (launch("age,sex,job", "age=0..80"), launch("age,job,sex", "age=0..100")):
+        assert "measures age=0..100, sex=category, job=category, but" in refused.refusal()
+    service = launch("age,sex,job", "age=0..100").ready()
+    rig.send(rig.topics.points, {"id": "b", "age": 70, "sex": "m", "job": "cook"})
+    assert service.solution()["value"] == pytest.approx((0.5 + 1) / 3)

@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
@@ -30,6 +30,7 @@ from farflung.library.selection import with_plain_vectors
 from farflung.library.table import NamedVectors, for_quotas
 from farflung.library.warnings import errors_with_keywords, warn
 from farflung.memory import memory_limit
+from farflung.messages.scales import Scale, are_unlike, extras_for, listed, scales_in
 
 State = TypeVar("State", bound=Coreset)
 
@@ -85,10 +86,12 @@ class MutableCoreset(ABC, Generic[State]):
                 f"One summary has the columns {', '.join(ours.columns[:9])}, and the other "
                 f"{', '.join(theirs.columns[:9])}. Give both the same, in the same order."
             )
+        self._check_scales(scales_in(theirs))
         self._state = self._suited_to(other._metric).merged(
             other._suited_to(self._metric) if self.seen else other._state
         )
-        self._extras = replace(ours, columns=ours.columns or theirs.columns, next_id=max(ours.next_id, theirs.next_id))
+        columns, scales = ours.columns or theirs.columns, ours.scales or theirs.scales
+        self._extras = replace(ours, columns=columns, scales=scales, next_id=max(ours.next_id, theirs.next_id))
         self._may_change_metric &= not self.seen
 
     def to_bytes(self) -> bytes:
@@ -146,6 +149,14 @@ class MutableCoreset(ABC, Generic[State]):
         metric: Metric = getattr(distance, "measure", distance.name)
         return metric
 
+    @property
+    def _vectors(self) -> NamedVectors:
+        if not self._extras.scales:
+            return NamedVectors(self._extras.columns, self._metric, {})
+        from farflung.files.columns.mixed import MixedColumns
+
+        return NamedVectors(self._extras.columns, self._metric, {}, MixedColumns.of(scales_in(self._extras)))
+
     def _suited_to(self, metric: Metric) -> State:
         if not self._may_change_metric or metric == self._metric:
             return self._state
@@ -155,14 +166,15 @@ class MutableCoreset(ABC, Generic[State]):
     @contextmanager
     def _adding(self, batch: Batch) -> Iterator[tuple[State, Points, bool]]:
         """The state to add to, the points, and whether their ids are made up. All else changes only on success."""
-        extras, known = self._extras, NamedVectors(self._extras.columns, self._metric, {})
+        extras = self._extras
         columns = getattr(self._state.settings.problem.matroid, "columns", ())
         with errors_with_keywords():
             batch = replace(batch, categories=for_quotas(batch.categories, columns, batch.vectors))
-            table = batch.table(None if self._may_change_metric else self._metric, known)
+            table = batch.table(None if self._may_change_metric else self._metric, self._vectors)
             state = self._suited_to(table.metric) if table.length else self._state
             first = max(self.seen, extras.next_id)
             points = batch.points(table, state.settings.problem, first)
+        self._check_scales(scales := table.file.parser.scales if table.file else ())
         is_numbered = bool(len(points)) and not table.has_ids
         if is_numbered and self._awaited is not None:
             raise InputError("heal needs the points' ids. Give each batch as (vectors, ids), or as a frame with ids.")
@@ -170,19 +182,25 @@ class MutableCoreset(ABC, Generic[State]):
             warn(f"These points have no ids, and earlier ones had. They are numbered from {first:,}, to replace none.")
         yield state, points, is_numbered
         if len(points):
-            columns = extras.columns if state.seen else tuple(table.names)
-            self._extras = replace(
-                extras, columns=extras.columns or columns, next_id=max(extras.next_id, _above(points))
-            )
+            if not (state.seen or extras.columns):
+                extras = replace(extras, columns=tuple(table.names), scales=extras_for(scales).scales)
+            self._extras = replace(extras, next_id=max(extras.next_id, _above(points)))
             self._may_change_metric = False
         if self._awaited:
             self._awaited.difference_update(points.keys())
+
+    def _check_scales(self, theirs: Sequence[Scale]) -> None:
+        if are_unlike(ours := scales_in(self._extras), theirs):
+            raise InputError(
+                f"The summary measures {listed(ours)}, but the new points have {listed(theirs)}. Give all points the "
+                "same ranges and column_weights."
+            )
 
     def _solve(self, view: CoresetView, k: int | None, objective: str | None, options: Mapping[str, Any]) -> Answer:
         if "query" in options:
             raise InputError("A summary has dropped points that a query might prefer. Pass query to select instead.")
         with errors_with_keywords():
-            vectors = NamedVectors(self._extras.columns, self._metric, {}).in_order(options)
+            vectors = self._vectors.in_order(options)
         query = Query.of(
             k, {**options, **vectors, "objective": self._extras.objective if objective is None else objective}
         )

@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from datetime import UTC, date, datetime, time, timedelta
 from typing import Any, Literal, Self
 
@@ -13,6 +13,7 @@ import numpy as np
 from farflung.core.data.arrays import Floats
 from farflung.core.data.spelling import tidy, without_zero_fraction
 from farflung.core.errors import InputError
+from farflung.core.storage.extras import Extras
 
 Kind = Literal["number", "date", "ordered", "category"]
 
@@ -40,6 +41,16 @@ class Scale:
                 if -math.inf < low < high < math.inf:
                     return cls(name, kind, (low, high))  # type: ignore[arg-type]
         raise InputError(f'The range of "{name}" is {text!r}. Write one such as 0..100, S<M<L, or category.')
+
+    def __str__(self) -> str:
+        """As `stated` reads it, and then any weight."""
+        if self.levels or not self.span:
+            text = "<".join(self.levels) or "category"
+        elif self.kind == "date":
+            text = "..".join(np.datetime_as_string(np.datetime64(round(end * 1000), "ms"), "auto") for end in self.span)
+        else:
+            text = "..".join(without_zero_fraction(str(float(end))) for end in self.span)
+        return text if self.weight == 1 else f"{text} (weight {self.weight:g})"
 
     def value_of(self, cell: Any) -> float:
         """NaN for None. Raises ValueError with the rest of a sentence that begins with the column's name."""
@@ -78,6 +89,29 @@ def encoded(scales: Sequence[Scale], values: Floats) -> Floats:
     factors = np.divide(weights, highs - lows, out=np.zeros(len(scales)), where=highs > lows)
     is_gap = np.isnan(values)
     return np.hstack([np.where(is_gap, 0, (values - lows) * factors), np.where(is_gap, 0, weights)])
+
+
+def extras_for(scales: Sequence[Scale]) -> Extras:
+    """What a summary remembers of them."""
+    return Extras(columns=tuple(scale.name for scale in scales), scales=tuple(map(asdict, scales)))
+
+
+def scales_in(extras: Extras) -> list[Scale]:
+    return [
+        Scale(one["name"], one["kind"], one["span"] and tuple(one["span"]), tuple(one["levels"]), one["weight"])
+        for one in extras.scales
+    ]
+
+
+def are_unlike(ours: Sequence[Scale], theirs: Sequence[Scale]) -> bool:
+    """Whether their vectors cannot be compared. Columns count by their order, so only swapped names matter."""
+    our_names, their_names = ([scale.name for scale in scales] for scales in (ours, theirs))
+    are_swapped = our_names != their_names and set(our_names) == set(their_names)
+    return bool(ours and theirs) and (are_swapped or list(map(str, ours)) != list(map(str, theirs)))
+
+
+def listed(scales: Sequence[Scale]) -> str:
+    return ", ".join(f"{scale.name}={scale}" for scale in scales)
 
 
 def described(scales: Sequence[Scale]) -> str:

@@ -11,6 +11,7 @@ from farflung.core.coreset.settings import CoresetSettings
 from farflung.core.coreset.summary import Summary
 from farflung.core.data.arrays import Mask, unpacked
 from farflung.core.data.points import Points, objects, shared_ids
+from farflung.core.distances.gower import Gower
 from farflung.core.engine.answer import Answer
 from farflung.core.engine.plan import Plan, Reduction, Survey, check_memory, check_method, plan_for
 from farflung.core.engine.query import Query
@@ -93,7 +94,10 @@ class SummaryJob:
         keys = whole.view.with_samples.keys()
         if (outliers := self.rows.outliers) and len(outliers.sample):
             keys, whole = keys + outliers.latest.keys(), replace(whole, outliers=outliers)
-        return _with_payloads(whole.with_settings(self._settings), self._source.payloads_of(keys))
+        settings = self._settings
+        if self._source.parser.mixed:  # though the frame has no gaps, later points may
+            settings = replace(settings, problem=replace(settings.problem, distance=Gower()))
+        return _with_payloads(whole.with_settings(settings), self._source.payloads_of(keys))
 
     def _reread(self, keep: PointFilter) -> Points:
         rounds = Filtering(self._settings.problem, keep)

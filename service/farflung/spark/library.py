@@ -13,13 +13,12 @@ from farflung.core.engine.answer import Answer
 from farflung.core.engine.request import RequestResolver
 from farflung.core.errors import InputError, whole_number
 from farflung.core.matroids import Matroid
-from farflung.core.storage.extras import Extras
 from farflung.files.options import ReadingOptions
 from farflung.library import StreamCoreset
 from farflung.library.selection import with_plain_vectors
 from farflung.library.warnings import errors_with_keywords, warn
 from farflung.messages.conditions import as_typed
-from farflung.messages.scales import as_text
+from farflung.messages.scales import as_text, extras_for
 from farflung.spark.frame import PointFrame
 from farflung.spark.groups import GroupAnswers, select_by_group
 from farflung.spark.job import GreedyJob, SummaryJob, run
@@ -42,7 +41,8 @@ class Selection(Answer):
 
     def summary(self) -> StreamCoreset:
         """The merged summary, to ask again, to update, or to save for `farflung serve --start-from`."""
-        return StreamCoreset._holding(self._job.summary(), Extras(self.objective))
+        extras = extras_for(self._source.parser.scales)
+        return StreamCoreset._holding(self._job.summary(), replace(extras, objective=self.objective))
 
 
 @dataclass(frozen=True, repr=False)

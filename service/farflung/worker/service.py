@@ -80,7 +80,7 @@ class Service:
         self._problem, self._fields = coreset.problem, fields
         self._rules = rules = PointRules(dim, extra_bytes, window, fields.group_fields, fields.weight)
         self._reading = self._new_reading()
-        self._backfill = startup.load_backfill(settings.start_from, coreset, dim)
+        self._backfill = startup.load_backfill(settings.start_from, coreset, fields, dim)
         self._stream_settings = coreset.describe() | fields.model_dump(include=set(Fields.model_fields))
         self._stream_settings |= {"dim": dim, "window": window, "start_from": self._backfill.digest}
         self._stream_settings["group_by"] = ",".join(fields.group_fields) or None  # however it was spelled

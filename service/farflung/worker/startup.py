@@ -27,7 +27,7 @@ from farflung.kafka.producer import Producer
 from farflung.messages import hashing, limits
 from farflung.messages.fields import Fields
 from farflung.messages.record import Outgoing
-from farflung.messages.scales import described
+from farflung.messages.scales import are_unlike, described, listed, scales_in
 from farflung.messages.topics import Topics
 from farflung.timing import SYSTEM_CLOCK, Throttle
 from farflung.worker.partition.backfill import Backfill
@@ -108,18 +108,23 @@ def extra_bytes_per_point(settings: CoresetSettings, dim: int, megabytes: int, *
     return extra
 
 
-def load_backfill(file: Path | None, settings: CoresetSettings, dim: int) -> Backfill:
+def load_backfill(file: Path | None, settings: CoresetSettings, fields: Fields, dim: int) -> Backfill:
     """Without a file, an empty one."""
     if file is None:
         return Backfill(Summary.blank(settings))
     try:
-        data = Extras.split(file.read_bytes())[1]
+        extras, data = Extras.split(file.read_bytes())
         summary = encoding.from_bytes(data, matroid=settings.problem.matroid)
     except (OSError, InputError) as error:
         raise InputError(f"--start-from {file}: {error} Give a file that `farflung spark --save` wrote.") from error
     theirs = summary.settings.describe() | {"dim": summary.dim or dim}
     if difference := first_difference(settings.describe() | {"dim": dim}, theirs):
         raise InputError(f"--start-from {file} has {difference}. Start with that setting, or make the file anew.")
+    if (scales := scales_in(extras)) and are_unlike(scales, fields.scales()):
+        raise InputError(
+            f"--start-from {file} measures {listed(scales)}, but the service {listed(fields.scales())}. Give "
+            "both the same --ranges and --column-weights, and --vector in the same order."
+        )
     if summary.numbered:
         raise InputError(f"--start-from {file} has positions for ids, which no message can name. Make it with --id.")
     return Backfill(summary, hashlib.sha256(data).hexdigest()[:16])

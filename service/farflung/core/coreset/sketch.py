@@ -218,6 +218,13 @@ class Sketch:
         if net.is_low_dimensional:
             net, clustering = net.shrunk(settings, clustering)
             return replace(self, clustering=clustering, net=net)
+        return self.without_net()
+
+    def without_net(self) -> Self:
+        """With a pool for `min` in its place."""
+        settings, clustering, net = self.settings, self.clustering, self.net
+        if not net:
+            return self
         pools = tuple(
             reoptimize(settings, surrogate, clustering.delegates, [net.points], [pool]) if surrogate.is_local else pool
             for surrogate, pool in zip(SURROGATES, self.pools, strict=True)

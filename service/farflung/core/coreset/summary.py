@@ -60,8 +60,9 @@ class Summary(Buffered):
         return self.sketch.settings
 
     def with_settings(self, settings: CoresetSettings) -> Self:
-        """The same points, under settings that differ only in `outliers` or in holding the user's functions."""
-        return replace(self, sketch=replace(self.sketch, settings=settings))
+        """The same points, under settings that differ only in `outliers`, the user's functions or allowing gaps."""
+        sketch = self.sketch if settings.keeps_net else self.sketch.without_net()
+        return replace(self, sketch=replace(sketch, settings=settings))
 
     def removed(self, ids: NDArray[Any]) -> Self:
         if not (keys := list(filter(self.held_keys.__contains__, map(str, ids.tolist())))):

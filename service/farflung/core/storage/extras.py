@@ -2,13 +2,13 @@
 
 import json
 from dataclasses import asdict, dataclass
-from typing import Self
+from typing import Any, Self
 
 from farflung.core.engine.query import DEFAULT_OBJECTIVE
 from farflung.core.errors import FormatError
 from farflung.core.storage.envelope import Envelope
 
-_ENVELOPE = Envelope(b"FFEXTRAS", 1, "summary")
+_ENVELOPE = Envelope(b"FFEXTRAS", 2, "summary")
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,8 @@ class Extras:
     """The names of the vectors' numbers, if a frame gave them."""
     next_id: int = 0
     """Above every whole number that was an id."""
+    scales: tuple[dict[str, Any], ...] = ()
+    """Under gower, how each column counts, as `messages/scales.py` writes it."""
 
     def around(self, coreset: bytes) -> bytes:
         return coreset if self == Extras() else _ENVELOPE.seal(json.dumps(asdict(self)).encode(), coreset)
@@ -29,8 +31,7 @@ class Extras:
         header, coreset = _ENVELOPE.open(data)
         try:
             stored = json.loads(header)
-            return cls(str(stored["objective"]), tuple(map(str, stored["columns"])), int(stored["next_id"])), bytes(
-                coreset
-            )
+            columns, scales = tuple(map(str, stored["columns"])), tuple(map(dict, stored.get("scales", ())))
+            return cls(str(stored["objective"]), columns, int(stored["next_id"]), scales), bytes(coreset)
         except (ValueError, TypeError, LookupError) as error:
             raise FormatError(f"The summary's header is damaged ({error!r}).") from error

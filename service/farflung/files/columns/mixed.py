@@ -61,6 +61,11 @@ class MixedColumns:
         scales = [stated.get(name) or _scale_of(first, name, reasons.get(name)) for name in names]
         return cls(weighted(scales, options.column_weights), NumberColumn.infer(first, names, options.decimal))
 
+    @classmethod
+    def of(cls, scales: Sequence[Scale]) -> Self:
+        """For scales that are known already."""
+        return cls(scales, [NumberColumn(scale.name, None) for scale in scales])
+
     @property
     def unspanned(self) -> list[str]:
         """The columns whose range only a pass over all the rows can tell."""

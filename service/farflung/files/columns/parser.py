@@ -1,6 +1,6 @@
 """From chunks to points. A cell that cannot be used is noted as a fault, and never guessed at."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from farflung.files.columns.places import read_places
 from farflung.files.columns.text import TextColumns
 from farflung.files.columns.vectors import read_vectors
 from farflung.files.options import ReadingOptions
+from farflung.messages.scales import Scale
 
 _LARGEST = 1e100  # as for distances: squares and their sums stay finite
 _NOT_FOR_SCALING = ("haversine", "jaccard", "hamming", "precomputed")
@@ -76,6 +77,11 @@ class Parser:
         if not self.mixed:
             self._infer_vectors(place, first, options)
         self.notes.append(f"Columns: {layout}.")
+
+    @property
+    def scales(self) -> Sequence[Scale]:
+        """Of the columns, under gower."""
+        return self.mixed.scales if self.mixed else ()
 
     @property
     def refined_metric(self) -> str | None:
