@@ -360,6 +360,14 @@ def test_gower_has_the_ranges_of_the_whole_frame_and_a_bound_if_there_is_no_gap(
     assert (found.value, found.upper_bound is None) == (pytest.approx(expected.value), gap is None)
 
 
+def test_a_saved_summary_knows_the_order_of_its_columns(command, tmp_path):
+    pq.write_table(pa.table({"id": [0, 1], "a": [0, 5], "b": [0, 1]}), tmp_path / "rows")
+    command(tmp_path / "rows", "--k", 2, "--save", tmp_path / "saved")
+    summary = ff.StreamCoreset.from_bytes((tmp_path / "saved").read_bytes())
+    summary.update(pa.table({"b": [0], "a": [90]}), ids=[2])
+    assert summary.solve().vectors.tolist() == [[0, 0], [90, 0]]
+
+
 def test_a_summary_under_gower_keeps_the_frames_ranges_and_takes_later_gaps(command, spark, tmp_path):
     pq.write_table(
         pa.table({"id": range(COUNT), "age": np.linspace(10, 90, COUNT), "kind": ["a"] * COUNT}),

@@ -43,7 +43,7 @@ def test_gower_needs_the_ranges_and_then_measures_the_messages_fields(rig):
     assert ([point["id"] for point in reply["points"]], reply["value"]) == (["a", "c"], 0.75)
 
 
-def test_history_under_gower_must_have_the_services_scales(rig):
+def test_history_must_have_the_services_scales_and_order_of_columns(rig):
     history, file = ff.StreamCoreset(2, "gower"), rig.folder / "history"
     rows = pd.DataFrame({"id": ["a"], "age": [20], "sex": ["f"], "job": ["cook"]})
     history.update(rows, ranges={"age": (0, 100)})
@@ -54,8 +54,8 @@ def test_history_under_gower_must_have_the_services_scales(rig):
             "--start-from", file, "--vector", vector, "--ranges", ranges, problem=["--k", 2, "--metric", "gower"]
         )
 
-    for refused in (launch("age,sex,job", "age=0..80"), launch("age,job,sex", "age=0..100")):
-        assert "measures age=0..100, sex=category, job=category, but" in refused.refusal()
+    assert "measures age=0..100, sex=category, job=category, but" in launch("age,sex,job", "age=0..80").refusal()
+    assert "Pass --vector age,sex,job" in launch("age,job,sex", "age=0..100").refusal()
     service = launch("age,sex,job", "age=0..100").ready()
     rig.send(rig.topics.points, {"id": "b", "age": 70, "sex": "m", "job": "cook"})
     assert service.solution()["value"] == pytest.approx((0.5 + 1) / 3)

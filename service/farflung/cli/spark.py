@@ -94,13 +94,12 @@ def _in_whole_frame(
 ) -> tuple[list[Result], int]:
     """The one result, and how many bad rows were skipped."""
     from farflung.core.storage import encoding
-    from farflung.messages.scales import extras_for
     from farflung.spark.job import run
 
     settings, query = request.resolve(source)
     job = run(source, settings, method, query)
     if target:  # before the search, so that a request that fails does not cost the whole pass
-        content = extras_for(source.parser.scales).around(encoding.to_bytes(job.summary()))
+        content = source.parser.extras.around(encoding.to_bytes(job.summary()))
         with target.writing() as file:
             file.write(content)
     answer = job.answer(tighten=tighten)

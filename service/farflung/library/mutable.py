@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
@@ -30,7 +30,7 @@ from farflung.library.selection import with_plain_vectors
 from farflung.library.table import NamedVectors, for_quotas
 from farflung.library.warnings import errors_with_keywords, warn
 from farflung.memory import memory_limit
-from farflung.messages.scales import Scale, are_unlike, extras_for, listed, scales_in
+from farflung.messages.scales import are_unlike, listed, scales_in
 
 State = TypeVar("State", bound=Coreset)
 
@@ -86,7 +86,7 @@ class MutableCoreset(ABC, Generic[State]):
                 f"One summary has the columns {', '.join(ours.columns[:9])}, and the other "
                 f"{', '.join(theirs.columns[:9])}. Give both the same, in the same order."
             )
-        self._check_scales(scales_in(theirs))
+        self._check_scales(theirs)
         self._state = self._suited_to(other._metric).merged(
             other._suited_to(self._metric) if self.seen else other._state
         )
@@ -174,7 +174,7 @@ class MutableCoreset(ABC, Generic[State]):
             state = self._suited_to(table.metric) if table.length else self._state
             first = max(self.seen, extras.next_id)
             points = batch.points(table, state.settings.problem, first)
-        self._check_scales(scales := table.file.parser.scales if table.file else ())
+        self._check_scales(theirs := table.file.parser.extras if table.file else Extras())
         is_numbered = bool(len(points)) and not table.has_ids
         if is_numbered and self._awaited is not None:
             raise InputError("heal needs the points' ids. Give each batch as (vectors, ids), or as a frame with ids.")
@@ -183,14 +183,14 @@ class MutableCoreset(ABC, Generic[State]):
         yield state, points, is_numbered
         if len(points):
             if not (state.seen or extras.columns):
-                extras = replace(extras, columns=tuple(table.names), scales=extras_for(scales).scales)
+                extras = replace(extras, columns=tuple(table.names), scales=theirs.scales)
             self._extras = replace(extras, next_id=max(extras.next_id, _above(points)))
             self._may_change_metric = False
         if self._awaited:
             self._awaited.difference_update(points.keys())
 
-    def _check_scales(self, theirs: Sequence[Scale]) -> None:
-        if are_unlike(ours := scales_in(self._extras), theirs):
+    def _check_scales(self, extras: Extras) -> None:
+        if are_unlike(ours := scales_in(self._extras), theirs := scales_in(extras)):
             raise InputError(
                 f"The summary measures {listed(ours)}, but the new points have {listed(theirs)}. Give all points the "
                 "same ranges and column_weights."

@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, time, timedelta
 from typing import Any, Literal, Self
 
@@ -91,11 +91,6 @@ def encoded(scales: Sequence[Scale], values: Floats) -> Floats:
     return np.hstack([np.where(is_gap, 0, (values - lows) * factors), np.where(is_gap, 0, weights)])
 
 
-def extras_for(scales: Sequence[Scale]) -> Extras:
-    """What a summary remembers of them."""
-    return Extras(columns=tuple(scale.name for scale in scales), scales=tuple(map(asdict, scales)))
-
-
 def scales_in(extras: Extras) -> list[Scale]:
     return [
         Scale(one["name"], one["kind"], one["span"] and tuple(one["span"]), tuple(one["levels"]), one["weight"])
@@ -104,10 +99,8 @@ def scales_in(extras: Extras) -> list[Scale]:
 
 
 def are_unlike(ours: Sequence[Scale], theirs: Sequence[Scale]) -> bool:
-    """Whether their vectors cannot be compared. Columns count by their order, so only swapped names matter."""
-    our_names, their_names = ([scale.name for scale in scales] for scales in (ours, theirs))
-    are_swapped = our_names != their_names and set(our_names) == set(their_names)
-    return bool(ours and theirs) and (are_swapped or list(map(str, ours)) != list(map(str, theirs)))
+    """Whether their vectors cannot be compared. The columns' names play no part."""
+    return bool(ours and theirs) and list(map(str, ours)) != list(map(str, theirs))
 
 
 def listed(scales: Sequence[Scale]) -> str:

@@ -18,7 +18,7 @@ from farflung.library import StreamCoreset
 from farflung.library.selection import with_plain_vectors
 from farflung.library.warnings import errors_with_keywords, warn
 from farflung.messages.conditions import as_typed
-from farflung.messages.scales import as_text, extras_for
+from farflung.messages.scales import as_text
 from farflung.spark.frame import PointFrame
 from farflung.spark.groups import GroupAnswers, select_by_group
 from farflung.spark.job import GreedyJob, SummaryJob, run
@@ -41,8 +41,8 @@ class Selection(Answer):
 
     def summary(self) -> StreamCoreset:
         """The merged summary, to ask again, to update, or to save for `farflung serve --start-from`."""
-        extras = extras_for(self._source.parser.scales)
-        return StreamCoreset._holding(self._job.summary(), replace(extras, objective=self.objective))
+        extras = replace(self._source.parser.extras, objective=self.objective)
+        return StreamCoreset._holding(self._job.summary(), extras)
 
 
 @dataclass(frozen=True, repr=False)

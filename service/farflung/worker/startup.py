@@ -120,10 +120,14 @@ def load_backfill(file: Path | None, settings: CoresetSettings, fields: Fields, 
     theirs = summary.settings.describe() | {"dim": summary.dim or dim}
     if difference := first_difference(settings.describe() | {"dim": dim}, theirs):
         raise InputError(f"--start-from {file} has {difference}. Start with that setting, or make the file anew.")
+    if set(extras.columns) == set(fields.vector_fields) and list(extras.columns) != list(fields.vector_fields):
+        raise InputError(
+            f"--start-from {file} has its columns in another order. Pass --vector {','.join(extras.columns)}."
+        )
     if (scales := scales_in(extras)) and are_unlike(scales, fields.scales()):
         raise InputError(
             f"--start-from {file} measures {listed(scales)}, but the service {listed(fields.scales())}. Give "
-            "both the same --ranges and --column-weights, and --vector in the same order."
+            "both the same --ranges and --column-weights."
         )
     if summary.numbered:
         raise InputError(f"--start-from {file} has positions for ids, which no message can name. Make it with --id.")

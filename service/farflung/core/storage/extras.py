@@ -19,7 +19,7 @@ class Extras:
     next_id: int = 0
     """Above every whole number that was an id."""
     scales: tuple[dict[str, Any], ...] = ()
-    """Under gower, how each column counts, as `messages/scales.py` writes it."""
+    """Under gower, the fields of each column's `Scale`."""
 
     def around(self, coreset: bytes) -> bytes:
         return coreset if self == Extras() else _ENVELOPE.seal(json.dumps(asdict(self)).encode(), coreset)

@@ -1,6 +1,7 @@
 """From chunks to points. A cell that cannot be used is noted as a fault, and never guessed at."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
+from dataclasses import asdict
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from farflung.core.data.categories import Categories
 from farflung.core.data.points import Points
 from farflung.core.errors import InputError
 from farflung.core.matroids.intersection import labelled
+from farflung.core.storage.extras import Extras
 from farflung.files.chunk import Chunk, Faults, payload
 from farflung.files.columns.bits import BitCells, are_packed, as_bits
 from farflung.files.columns.doubts import doubts
@@ -25,7 +27,6 @@ from farflung.files.columns.places import read_places
 from farflung.files.columns.text import TextColumns
 from farflung.files.columns.vectors import read_vectors
 from farflung.files.options import ReadingOptions
-from farflung.messages.scales import Scale
 
 _LARGEST = 1e100  # as for distances: squares and their sums stay finite
 _NOT_FOR_SCALING = ("haversine", "jaccard", "hamming", "precomputed")
@@ -79,9 +80,10 @@ class Parser:
         self.notes.append(f"Columns: {layout}.")
 
     @property
-    def scales(self) -> Sequence[Scale]:
-        """Of the columns, under gower."""
-        return self.mixed.scales if self.mixed else ()
+    def extras(self) -> Extras:
+        """What a summary of these rows must remember, so that later points are measured alike."""
+        columns = self.layout.vector if self.layout.is_spread or self.mixed else ()
+        return Extras(columns=tuple(columns), scales=tuple(map(asdict, self.mixed.scales if self.mixed else ())))
 
     @property
     def refined_metric(self) -> str | None:
