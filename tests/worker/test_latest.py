@@ -5,7 +5,7 @@ import time
 import zlib
 from contextlib import closing
 
-from kafka import KafkaProducer
+from kafka import KafkaProducer, TopicPartition
 
 from farflung.messages.record import Outgoing
 from tests.support.service import on_both_clients, until
@@ -56,6 +56,25 @@ def test_the_latest_message_wins_whichever_partition_and_instance_it_reaches(rig
     rig.send(rig.topics.points, {"op": "t", "source": {}})
     send(rig, [5], 4)
     assert_served(services, {5: 4})
+
+
+def test_a_rebuild_ends_the_audits_once_the_misplaced_messages_are_gone(rig):
+    service = rig.serve("--partitions", 2, problem=PROBLEM)
+    send(rig, IDS, 1, partition=lambda key: zlib.crc32(key) % 2)
+    ends = rig.admin.ends(rig.admin.describe(rig.topics.points))
+    send(rig, IDS, 2)
+    assert_served([service], dict.fromkeys(IDS, 2))
+    assert service.stop() == 0
+    assert "several partitions" in service.log
+
+    rig.admin._client.delete_records({TopicPartition(rig.topics.points, one): end for one, end in ends.items()})
+    service = rig.serve("--rebuild", problem=PROBLEM)
+    until(lambda: service.metric("farflung_rebuilds_total") == 2)
+    assert service.stop() == 0
+    service = rig.serve(problem=PROBLEM)
+    send(rig, IDS, 3)
+    assert_served([service], dict.fromkeys(IDS, 3))
+    assert "several partitions" not in service.log
 
 
 def test_within_one_millisecond_a_delete_wins_over_a_point_and_a_higher_partition_over_a_lower(rig):
