@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing
 from functools import partial
 
 import pytest
-from kafka import KafkaProducer, TopicPartition
+from kafka import KafkaProducer
 
 from farflung.kafka.cluster import Cluster
 from farflung.kafka.consumer import Group
@@ -42,7 +42,7 @@ class Port:
         return self.rig.enter_context(closing(self.cluster.consumer(self.topic, group, **options)))
 
     def trim(self, offset):
-        self.rig.admin._client.delete_records({TopicPartition(self.topic, 0): offset})
+        self.rig.trim({0: offset}, self.topic)
 
     def commit_one_and_abort_one(self):
         with closing(

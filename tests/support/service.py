@@ -17,6 +17,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 import pytest
+from kafka import TopicPartition
 from prometheus_client.parser import text_string_to_metric_families
 
 from farflung.broker.local import free_port
@@ -200,6 +201,11 @@ class Rig(ExitStack):
     def send(self, topic, *values):
         encoded = [value if isinstance(value, bytes) else json.dumps(value).encode() for value in values]
         self.producer.write(topic, [Outgoing(None, value) for value in encoded])
+
+    def trim(self, starts, topic=None):
+        """As retention would: each of these partitions then starts at its offset."""
+        topic = topic or self.topics.points
+        self.admin._client.delete_records({TopicPartition(topic, one): start for one, start in starts.items()})
 
     def query(self, **fields):
         return self.client.query(**{"wait_s": 50} | fields)

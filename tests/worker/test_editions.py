@@ -5,7 +5,6 @@ import shutil
 import time
 
 import pytest
-from kafka import TopicPartition
 
 from farflung.messages.record import Outgoing
 from farflung.state.store import editions_in
@@ -15,11 +14,6 @@ from tests.support.undisturbed import assert_undisturbed
 
 def files_in(folder):
     return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
-
-
-def forget_points(rig, offset, partitions=1):
-    """As retention would."""
-    rig.admin._client.delete_records({TopicPartition(rig.topics.points, one): offset for one in range(partitions)})
 
 
 def stopped_after(rig, count, *flags):
@@ -81,7 +75,7 @@ def test_a_change_of_k_keeps_groups_and_times_and_lets_no_deleted_point_back(rig
     assert rig.query().seen == 6
     assert old.stop() == 0
     if has_lost_points:
-        forget_points(rig, 6)
+        rig.trim({0: 6})
     rig.producer.write(rig.topics.points, [Outgoing(b"0", None)])
     rig.serve(*kind)
 
@@ -106,7 +100,7 @@ def test_the_old_edition_takes_the_solutions_back_when_the_new_one_stands_still(
 
 def test_a_slip_in_k_is_taken_back_by_a_restart_although_the_topic_has_lost_its_points(rig):
     before = files_in(stopped_after(rig, 5000).folder)
-    forget_points(rig, 5000)
+    rig.trim({0: 5000})
     slip = rig.serve("--k", 2)
     assert (rig.query().seen, len(rig.query().points)) == (5000, 2)
     rig.publish(1000, 5000)
@@ -130,7 +124,7 @@ def test_settings_under_which_every_message_is_rejected_never_become_ready(rig):
 
 def test_a_change_stops_where_neither_the_topic_nor_the_old_summary_can_supply_the_points(rig):
     stopped_after(rig, 100)
-    forget_points(rig, 60)
+    rig.trim({0: 60})
     refusal = rig.launch("--metric", "cosine").refusal()
     assert ("retention removed 60" in refusal, "metric" in refusal) == (True, True)
     assert_undisturbed(rig, [rig.serve()], 100, 1)
@@ -153,7 +147,7 @@ def test_a_backup_of_a_running_service_restores_it_after_the_loss_of_its_disks_a
     rig.publish(1000, 5000, partitions=2)
     assert service.stop() == 0
 
-    forget_points(rig, 2500, partitions=2)
+    rig.trim({0: 2500, 1: 2500})
     rig.admin.delete([rig.topics.state])
     until(lambda: not rig.admin.describe(rig.topics.state))
     shutil.copytree(backup, rig.folder / "restored")

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from kafka import TopicPartition
 from scipy.spatial.distance import pdist
 
 import farflung as ff
@@ -196,7 +195,7 @@ def test_a_service_heals_by_itself_and_one_instance_rebuilds_the_partitions_of_a
     until(lambda: first.metric("farflung_rebuilds_total") and rig.query().value > 0.97 * best)
     until(lambda: "healed at offset" in first.log)
 
-    rig.admin._client.delete_records({TopicPartition(rig.topics.points, 0): 1})
+    rig.trim({0: 1})
     second = rig.serve(*flags, "--rebuild", name="second")
     # Whoever owns a partition rebuilds it, and the first instance may finish both before the second has joined.
     until(lambda: all(f"Partition {number}: rebuilt at offset" in first.log + second.log for number in (0, 1)))

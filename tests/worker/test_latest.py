@@ -5,7 +5,7 @@ import time
 import zlib
 from contextlib import closing
 
-from kafka import KafkaProducer, TopicPartition
+from kafka import KafkaProducer
 
 from farflung.messages.record import Outgoing
 from tests.support.service import on_both_clients, until
@@ -67,7 +67,7 @@ def test_a_rebuild_ends_the_audits_once_the_misplaced_messages_are_gone(rig):
     assert service.stop() == 0
     assert "several partitions" in service.log
 
-    rig.admin._client.delete_records({TopicPartition(rig.topics.points, one): end for one, end in ends.items()})
+    rig.trim(ends)
     service = rig.serve("--rebuild", problem=PROBLEM)
     until(lambda: service.metric("farflung_rebuilds_total") == 2)
     assert service.stop() == 0

@@ -8,7 +8,6 @@ import zlib
 from contextlib import ExitStack
 
 import pytest
-from kafka import TopicPartition
 
 from farflung.broker.local import LocalBroker, free_port
 from farflung.messages.record import Outgoing
@@ -24,14 +23,10 @@ def consumed_and_stopped(rig, count):
     return service
 
 
-def trim(rig, offset):
-    rig.admin._client.delete_records({TopicPartition(rig.topics.points, 0): offset})
-
-
 def test_retention_passed_our_offset(rig):
     consumed_and_stopped(rig, 2500)
     rig.publish(2500, 2500)
-    trim(rig, 3000)
+    rig.trim({0: 3000})
     refusal = rig.launch().refusal()
     assert "retention removed 500" in refusal
     assert "--on-gap skip" in refusal
@@ -51,7 +46,7 @@ def test_retention_passed_only_points_outside_the_window_and_the_state_topic_wou
     long_ago = int(1000 * (time.time() - 7200))
     rig.producer.write(rig.topics.points, [one._replace(timestamp=long_ago) for one in point_messages(10)])
     rig.publish(2, 10)
-    trim(rig, 5)
+    rig.trim({0: 5})
     assert "older than the window" in rig.serve("--window", "1h").log
     reply = rig.query()
     assert (sorted(point.id for point in reply.points), reply.skipped) == ([10, 11], None)
@@ -61,14 +56,14 @@ def test_retention_passed_a_partition_that_was_empty_and_whose_settings_were_fre
     assert rig.serve("--k", 3).stop() == 0
     assert rig.serve().stop() == 0
     rig.publish(100)
-    trim(rig, 60)
+    rig.trim({0: 60})
     assert "retention removed 60" in rig.launch().refusal()
     assert "retention removed 60" in rig.launch("--rebuild").refusal()
 
 
 def test_an_empty_disk_takes_over_although_retention_removed_the_early_points(rig):
     consumed_and_stopped(rig, 5000)
-    trim(rig, 5000)
+    rig.trim({0: 5000})
     rig.publish(1000, 5000)
     assert_undisturbed(rig, [rig.serve(name="empty-disk")], 6000, 1)
 
