@@ -43,7 +43,7 @@ class Scale:
         raise InputError(f'The range of "{name}" is {text!r}. Write one such as 0..100, S<M<L, or category.')
 
     def __str__(self) -> str:
-        """As `stated` reads it, and then any weight."""
+        """The range as --ranges spells it, and the weight unless that is 1."""
         if self.levels or not self.span:
             text = "<".join(self.levels) or "category"
         elif self.kind == "date":
@@ -99,7 +99,7 @@ def scales_in(extras: Extras) -> list[Scale]:
 
 
 def are_unlike(ours: Sequence[Scale], theirs: Sequence[Scale]) -> bool:
-    """Whether their vectors cannot be compared. The columns' names play no part."""
+    """Whether vectors that were encoded on these two sets of scales cannot be compared, whatever the columns' names."""
     return bool(ours and theirs) and list(map(str, ours)) != list(map(str, theirs))
 
 

@@ -95,7 +95,7 @@ class SummaryJob:
         if (outliers := self.rows.outliers) and len(outliers.sample):
             keys, whole = keys + outliers.latest.keys(), replace(whole, outliers=outliers)
         settings = self._settings
-        if self._source.parser.mixed:  # though the frame has no gaps, later points may
+        if self._source.parser.mixed:  # later points may have empty cells, even if the frame has none
             settings = replace(settings, problem=replace(settings.problem, distance=Gower()))
         return _with_payloads(whole.with_settings(settings), self._source.payloads_of(keys))
 

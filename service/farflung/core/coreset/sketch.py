@@ -221,7 +221,7 @@ class Sketch:
         return self.without_net()
 
     def without_net(self) -> Self:
-        """With a pool for `min` in its place."""
+        """With a pool for `min` in place of the net."""
         settings, clustering, net = self.settings, self.clustering, self.net
         if not net:
             return self

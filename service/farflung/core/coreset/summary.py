@@ -60,7 +60,10 @@ class Summary(Buffered):
         return self.sketch.settings
 
     def with_settings(self, settings: CoresetSettings) -> Self:
-        """The same points, under settings that differ only in `outliers`, the user's functions or allowing gaps."""
+        """The same points, under other settings that give them the same distances, k and quotas.
+
+        The net is dropped if the new metric does not promise the triangle inequality.
+        """
         sketch = self.sketch if settings.keeps_net else self.sketch.without_net()
         return replace(self, sketch=replace(sketch, settings=settings))
 
